@@ -18,10 +18,11 @@ from netCDF4 import Dataset
 
 from hpc_wxctl.case.builtin import BuiltinSettings
 from hpc_wxctl.case.scale import ScaleSettings
-from hpc_wxctl.grid import NOMINAL, Array
+from hpc_wxctl.grid import Array
 from hpc_wxctl.models.builtin import BuiltinModel
 from hpc_wxctl.models.builtin.mesh import Mesh
 from hpc_wxctl.models.scale import ScaleModel
+from hpc_wxctl.runs import Run
 
 MINUTES = (15, 25, 35, 50)
 SHADES = (0.05, 0.2, 0.5, 1, 2, 4, 8)  # g/kg
@@ -49,7 +50,7 @@ def scale_rainfall(executable: Path, run_conf: Path, edits: dict[str, str]) -> A
         config.chmod(0o644)
         config.write_text(text)
         model = ScaleModel(ScaleSettings(executable=executable, config=config))
-        return model.run([NOMINAL], Path(scratch))[0]
+        return model.run([Run()], Path(scratch))[0].outputs
 
 
 def scale_field(run_conf: Path, names: tuple[str, ...], minute: int) -> Array:

@@ -16,9 +16,9 @@ from hpc_wxctl.case.controls import ControlSettings
 from hpc_wxctl.case.problems import ProblemSettings
 from hpc_wxctl.case.search import SearchSettings
 from hpc_wxctl.controls import build
+from hpc_wxctl.goals import pose
 from hpc_wxctl.grid import NOMINAL, Array, Field, Increment, Surface
-from hpc_wxctl.solve.goals import pose
-from hpc_wxctl.study.linear import InMemory
+from hpc_wxctl.measure.sensitivity import Sensitivity
 from hpc_wxctl.study.refine import Effort
 from hpc_wxctl.study.search import search
 
@@ -56,11 +56,11 @@ def excess(model: LinearModel, cap: float, norm: str, runs: int) -> float:
     surface = Surface.of_length(len(model.nominal))
     problem = pose(settings, model.nominal, surface, controls.space(), len(controls))
     found = search(SearchSettings(max_runs=runs), controls, [problem], [Effort()], model, 1)
-    answer = InMemory(found.matrix).solve(found.coarsening.restrict(problem))
+    answer = Sensitivity.of(found.matrix).solve(found.coarsening.restrict(problem))
     [outputs] = model.run([found.controls.increment(answer.perturbation)], "verification")
     assert model.spent <= runs
     assert problem.miss(outputs) < 1e-5
-    return answer.norm / InMemory(model.matrix).solve(problem).norm - 1
+    return answer.norm / Sensitivity.of(model.matrix).solve(problem).norm - 1
 
 
 def main() -> None:

@@ -14,7 +14,7 @@ from scipy import optimize, sparse
 from threadpoolctl import threadpool_limits
 
 from hpc_wxctl.grid import Array
-from hpc_wxctl.study.linear import InMemory
+from hpc_wxctl.measure.sensitivity import Sensitivity
 
 CONTROLS, OUTPUTS = 20_000, 100
 LIMIT_SECONDS = 15
@@ -61,7 +61,7 @@ def main(every_method: bool) -> None:
     table("Norm", "Goal", "wxctl", "Peer", "Its time", "Ratio", "Optima differ by")
     for (norm, peers), goal in product((("l1", linprog_peers), ("l2", clarabel_peers)), GOALS):
         problem = problem_for(goal, norm, nominal, CONTROLS)
-        ours, solution = timed(lambda p: InMemory(jacobian).solve(p), problem, repeats=9)
+        ours, solution = timed(lambda p: Sensitivity.of(jacobian).solve(p), problem, repeats=9)
         stated = peers(rows, problem.goal.upper - nominal, goal == "reference")
         for label, solve in islice(stated, None if every_method else 1):
             theirs, optimum = timed(solve, repeats=1 if every_method else 3)

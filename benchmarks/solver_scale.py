@@ -15,8 +15,8 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
-from hpc_wxctl.parallel.crew import Crew, follow
 from hpc_wxctl.parallel.launch import join_world, outside_job
+from hpc_wxctl.parallel.leader import Leader, follow
 from hpc_wxctl.parallel.ranks import Ranks
 
 ENVIRONMENT = outside_job(os.environ) | {"OMP_NUM_THREADS": "1"}
@@ -28,10 +28,10 @@ import numpy as np  # noqa: E402
 from measuring import GOALS, problem_for, row, stack, table, timed  # noqa: E402
 from threadpoolctl import threadpool_limits  # noqa: E402
 
+from hpc_wxctl.measure.sensitivity import Sensitivity  # noqa: E402
 from hpc_wxctl.solve.petsc import petsc_available  # noqa: E402
 from hpc_wxctl.solve.problem import Space  # noqa: E402
 from hpc_wxctl.store.columns import read_nominal  # noqa: E402
-from hpc_wxctl.study.linear import Stored  # noqa: E402
 
 NORMS = ("l1", "l2")
 PASS_VALUES = 10**8
@@ -73,7 +73,7 @@ def wide(folder: Path) -> None:
 
 def general(folder: Path) -> None:
     path = written(folder, 20_000, 100)
-    linear, (nominal, controls) = Stored(Crew(), path), read_nominal(path)
+    linear, (nominal, controls) = Sensitivity.stored(Leader(), path), read_nominal(path)
     posed = {
         norm: problem_for("cap", norm, nominal, controls) for norm in (*NORMS, "linf", "1.5", "mix")
     }
@@ -131,16 +131,19 @@ def peak_bytes(ranks: Ranks) -> list[int]:
     return ranks.gather(1024 * int(status.split("VmHWM:")[1].split()[0]))
 
 
-def measure(crew: Crew, file: str, goal: str, norm: str, repeats: str) -> None:
-    own = crew.call(peak_bytes)
+def measure(leader: Leader, file: str, goal: str, norm: str, repeats: str) -> None:
+    own = leader.call(peak_bytes)
     nominal, controls = read_nominal(Path(file))
-    linear, problem = Stored(crew, Path(file)), problem_for(goal, norm, nominal, controls)
+    linear, problem = (
+        Sensitivity.stored(leader, Path(file)),
+        problem_for(goal, norm, nominal, controls),
+    )
     seconds, solution = timed(linear.solve, problem, repeats=int(repeats))
-    grown = np.max(np.subtract(crew.call(peak_bytes), own))
+    grown = np.max(np.subtract(leader.call(peak_bytes), own))
     figures = {
         "seconds": seconds,
-        "memory": grown / (8 * controls * len(nominal) / crew.size),
-        "binding": int(np.count_nonzero(solution.prices)),
+        "memory": grown / (8 * controls * len(nominal) / leader.size),
+        "binding": int(np.count_nonzero(solution.multipliers)),
         "residual": solution.residual,
         "gap": solution.gap,
     }
@@ -157,9 +160,9 @@ def main() -> None:
     if WORLD.rank:
         follow(WORLD)
     elif args.measure:
-        crew = Crew(WORLD)
-        measure(crew, *args.measure)
-        crew.dismiss()
+        leader = Leader(WORLD)
+        measure(leader, *args.measure)
+        leader.dismiss()
     else:
         print(stack())
         with tempfile.TemporaryDirectory() as scratch, threadpool_limits(1):

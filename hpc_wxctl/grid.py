@@ -29,6 +29,7 @@ class Field:
     non_negative: bool = False
     volume: Array | None = None  # of each cell in m³, as (z, y, x); None if the model can't say
     mass: Array | None = None  # of the air in each cell in kg, likewise
+    downward: bool = False  # z is a depth
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +40,9 @@ class Surface:
     x: Array
     units: str = "mm"
     length_units: str = "m"
+    period: tuple[float, float] | None = None  # of the accumulation, in seconds of model time
+    periodic: str = ""  # the axes along which the domain is, such as "yx"
+    sampling: str = ""  # in words, if the outputs are snapshots and not the rain that fell
 
     @classmethod
     def of_length(cls, outputs: int) -> Surface:

@@ -45,6 +45,7 @@ class Answer:
     predicted_miss: float
     verified: Array | None = None
     verified_miss: float | None = None
+    diagnostics: Mapping[str, Array] = field(default_factory=dict)  # of the verifying run
     tolerance: float | None = None
     trials: tuple[Trial, ...] = ()  # the first is the linear answer, before any refinement
     trade_off: tuple[TradeOff, ...] = ()
@@ -79,6 +80,9 @@ class Outcome:
     parallel_hdf5: bool
     petsc: bool
     inputs: Mapping[str, str] = field(default_factory=dict)  # the model's fingerprint
+    diagnostics: Mapping[str, Array] = field(default_factory=dict)  # of the nominal run
+    until: float | None = None  # the end of the longer verification, in seconds of model time
+    storm: Mapping[str, Field] = field(default_factory=dict)  # the initial state, to draw on
     probes: tuple[Probe, ...] = ()
     notes: tuple[str, ...] = ()
     versions: Mapping[str, str] = field(default_factory=software_versions)

@@ -20,15 +20,15 @@ from hpc_wxctl.case.problems import ProblemSettings
 from hpc_wxctl.case.section import first_error
 from hpc_wxctl.controls import Controls
 from hpc_wxctl.errors import InputError
+from hpc_wxctl.goals import pose
 from hpc_wxctl.grid import Array, Surface
+from hpc_wxctl.measure.sensitivity import Sensitivity
 from hpc_wxctl.parallel.ranks import ALONE
-from hpc_wxctl.solve.goals import pose
 from hpc_wxctl.solve.problem import Problem, Space
 from hpc_wxctl.store.exchange import Whole, is_matlab, read_whole, write_whole
 from hpc_wxctl.store.jacobian import State, survey
 from hpc_wxctl.store.results import read_outcome
 from hpc_wxctl.study.answer import unverified_answer
-from hpc_wxctl.study.linear import InMemory
 
 
 class Jacobian:
@@ -42,7 +42,7 @@ class Jacobian:
         without: tuple[int, ...] = (),
     ) -> None:
         self._whole, self._without = whole, without
-        self._linear = InMemory(whole.columns, without)
+        self._linear = Sensitivity.of(whole.columns, without)
         self._controls = controls or numbered_controls(len(whole.columns))
         if isinstance(source, str):
             source = _unknown_model(source, whole.nominal)
@@ -103,7 +103,7 @@ class Jacobian:
         norms, misses = np.array(
             [(p.norm, p.miss) for p in self._linear.trade_off(problem, points)]
         ).T
-        violations = misses * problem.goal.violation(problem.baseline)
+        violations = misses * problem.goal.violation(problem.nominal)
         units = {"units": self._outcome.surface.units}
         curve = {"miss": ("norm", misses), "violation": ("norm", violations, units)}
         return xr.Dataset(curve, {"norm": norms})

@@ -53,6 +53,11 @@ class ScaleSettings(Section):
         description="[start, end] of the accumulation, in seconds of model time; by default the "
         "whole run. Runs stop at its end.",
     )
+    rainfall: Literal["exact", "history"] = Field(
+        "exact",
+        description='"exact" is the rain that fell. "history" samples it as the history of your '
+        "`run.conf` does, to reproduce the paper.",
+    )
     area: Area = Field(
         Area(x=None, y=None),
         description="The surface cells whose rainfall is the outputs; by default all of them.",

@@ -1,7 +1,7 @@
 """The command line. Each command is a module with `configure(parser)` and `execute(...)`.
 
 `execute(args)` runs in one process without MPI. A command listed in `PARALLEL` gets
-`execute(args, crew)` on rank 0 instead, and its module is imported after MPI has started.
+`execute(args, leader)` on rank 0 instead, and its module is imported after MPI has started.
 """
 
 from __future__ import annotations
@@ -60,14 +60,14 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _on_all_ranks(words: list[str]) -> None:
-    from hpc_wxctl.parallel.crew import lead
     from hpc_wxctl.parallel.launch import join_world
+    from hpc_wxctl.parallel.leader import lead
     from hpc_wxctl.parallel.signals import catch_stop_signals
 
     catch_stop_signals()
     ranks = join_world()
     import_module(f"{__name__}.{words[0]}")  # followers too: while the leader does, not after
-    lead(ranks, lambda crew: (args := _parse(words)).execute(args, crew))
+    lead(ranks, lambda leader: (args := _parse(words)).execute(args, leader))
 
 
 class _Parser(argparse.ArgumentParser):

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from hpc_wxctl.case.load import load_case
 from hpc_wxctl.cli.run import seconds
-from hpc_wxctl.parallel.crew import Crew
+from hpc_wxctl.parallel.leader import Leader
 from hpc_wxctl.study.estimate import estimate
 
 
@@ -19,8 +19,8 @@ def configure(parser: ArgumentParser) -> None:
     )
 
 
-def execute(args: Namespace, crew: Crew) -> None:
-    cost = estimate(load_case(args.case), args.out, crew, args.run_time)
+def execute(args: Namespace, leader: Leader) -> None:
+    cost = estimate(load_case(args.case), args.out, leader, args.run_time)
     unchecked = (
         "" if args.run_time is None else ", but only a run can check its goals and their files"
     )

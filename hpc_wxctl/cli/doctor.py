@@ -6,7 +6,7 @@ from pathlib import Path
 from hpc_wxctl.cli.jobscript import add_launcher
 from hpc_wxctl.cluster.doctor import FIXES, diagnose
 from hpc_wxctl.errors import WxctlError
-from hpc_wxctl.parallel.crew import Crew
+from hpc_wxctl.parallel.leader import Leader
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -20,9 +20,9 @@ def configure(parser: ArgumentParser) -> None:
     add_launcher(parser)
 
 
-def execute(args: Namespace, crew: Crew | None = None) -> None:
+def execute(args: Namespace, leader: Leader | None = None) -> None:
     failed = []
-    for topic, (verdict, detail) in diagnose(args.out, args.launcher, crew):
+    for topic, (verdict, detail) in diagnose(args.out, args.launcher, leader):
         print(f"{verdict:8} {topic:6} {detail}", flush=True)
         if verdict != "ok":
             print(f"{'':8} {'fix:':6} {FIXES[topic]}", flush=True)

@@ -3,10 +3,10 @@
 from argparse import Namespace
 
 from hpc_wxctl.cli.run import configure, run_stage
-from hpc_wxctl.parallel.crew import Crew
+from hpc_wxctl.parallel.leader import Leader
 
 __all__ = ["configure", "execute"]
 
 
-def execute(args: Namespace, crew: Crew) -> None:
-    run_stage("jacobian", args, crew)
+def execute(args: Namespace, leader: Leader) -> None:
+    run_stage("jacobian", args, leader)

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from hpc_wxctl.case.load import load_case
 from hpc_wxctl.farm.deadline import deadline, parse_duration
-from hpc_wxctl.parallel.crew import Crew
+from hpc_wxctl.parallel.leader import Leader
 from hpc_wxctl.parallel.signals import insist
 from hpc_wxctl.study.stages import Stage, carry_out
 
@@ -22,14 +22,14 @@ def configure(parser: ArgumentParser) -> None:
     )
 
 
-def execute(args: Namespace, crew: Crew) -> None:
-    run_stage("run", args, crew)
+def execute(args: Namespace, leader: Leader) -> None:
+    run_stage("run", args, leader)
 
 
-def run_stage(stage: Stage, args: Namespace, crew: Crew) -> None:
+def run_stage(stage: Stage, args: Namespace, leader: Leader) -> None:
     end = deadline(getattr(args, "deadline", None))
     insist("reached the deadline", after=end - time.time())
-    carry_out(stage, load_case(args.case), args.out, crew, end)
+    carry_out(stage, load_case(args.case), args.out, leader, end)
 
 
 def seconds(text: str) -> float:

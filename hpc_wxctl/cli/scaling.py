@@ -10,7 +10,7 @@ from hpc_wxctl.cli.jobscript import add_launcher, count
 from hpc_wxctl.cluster.launcher import on_ranks
 from hpc_wxctl.cluster.scaling.points import Plan, Point
 from hpc_wxctl.errors import InputError
-from hpc_wxctl.parallel.crew import Crew
+from hpc_wxctl.parallel.leader import Leader
 
 log = logging.getLogger(__name__)
 
@@ -40,10 +40,10 @@ def configure(parser: ArgumentParser) -> None:
     add_launcher(parser)
 
 
-def execute(args: Namespace, crew: Crew | None = None) -> None:
-    most = crew.size if crew else psutil.cpu_count(logical=False) or 1
+def execute(args: Namespace, leader: Leader | None = None) -> None:
+    most = leader.size if leader else psutil.cpu_count(logical=False) or 1
     counts = tuple(sorted(set(args.ranks or (max(1, most // part) for part in (8, 4, 2, 1)))))
-    if crew and counts[-1] > most:
+    if leader and counts[-1] > most:
         raise InputError(f"--ranks asks for {counts[-1]}, but this job has {most}")
     if args.controls < 1000:
         raise InputError("--controls must be at least 1000, or there is nothing to time")
@@ -53,8 +53,8 @@ def execute(args: Namespace, crew: Crew | None = None) -> None:
         raise InputError(f"cannot use {args.out} as the output folder: {error.strerror}") from None
     plan = Plan(args.case, args.out.absolute(), counts, args.runs, args.controls)
     log.info("measuring on %s ranks", ", ".join(map(str, counts)))
-    if crew:
-        points = _measure(crew, plan)
+    if leader:
+        points = _measure(leader, plan)
     else:
         points = on_ranks(args.launcher if counts[-1] > 1 else (), counts[-1], _measure, plan)
 
@@ -64,7 +64,7 @@ def execute(args: Namespace, crew: Crew | None = None) -> None:
     log.info("wrote scaling.md, scaling.csv and scaling.png in %s", args.out)
 
 
-def _measure(crew: Crew, plan: Plan) -> list[Point]:
+def _measure(leader: Leader, plan: Plan) -> list[Point]:
     from hpc_wxctl.cluster.scaling.study import measure  # h5py starts MPI; only ranks may do that
 
-    return measure(crew, plan)
+    return measure(leader, plan)

@@ -9,7 +9,7 @@ from pydantic import ValidationError
 from hpc_wxctl.case.problems import ProblemSettings
 from hpc_wxctl.case.section import first_error
 from hpc_wxctl.errors import Infeasible, InputError
-from hpc_wxctl.parallel.crew import Crew
+from hpc_wxctl.parallel.leader import Leader
 from hpc_wxctl.store.columns import is_jacobian_file
 from hpc_wxctl.study.standalone import solve_file
 
@@ -39,14 +39,14 @@ def add_arguments(parser: ArgumentParser, result: str) -> None:
     flags.add_argument("--budget", type=float, help="come as near the goal as this norm allows")
 
 
-def execute(args: Namespace, crew: Crew) -> None:
+def execute(args: Namespace, leader: Leader) -> None:
     settings = problem_from(args)
     if settings is None:
         from hpc_wxctl.cli.run import run_stage  # which a Jacobian file need not wait for
 
-        run_stage("solve", args, crew)
+        run_stage("solve", args, leader)
         return
-    solution, miss = solve_file(crew, args.case, settings, args.out)
+    solution, miss = solve_file(leader, args.case, settings, args.out)
     if solution.status == "infeasible":
         raise Infeasible(f"{solution.conflict}. Its answer is in {args.out}")
     print(

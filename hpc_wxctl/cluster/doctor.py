@@ -17,7 +17,7 @@ import numpy as np
 
 from hpc_wxctl.cluster.launcher import on_ranks
 from hpc_wxctl.errors import WxctlError
-from hpc_wxctl.parallel.crew import Crew
+from hpc_wxctl.parallel.leader import Leader
 from hpc_wxctl.parallel.ranks import Ranks
 from hpc_wxctl.store.lock import LEASE_SECONDS
 
@@ -45,22 +45,22 @@ class Finding(NamedTuple):
 
 
 def diagnose(
-    folder: Path, launcher: Sequence[str], crew: Crew | None = None
+    folder: Path, launcher: Sequence[str], leader: Leader | None = None
 ) -> Iterator[tuple[str, Finding]]:
-    """Each topic's finding, on the crew given, or else on two new ranks for each check."""
+    """Each topic's finding, on the leader given, or else on two new ranks for each check."""
     folder = next(path for path in (folder.absolute(), *folder.absolute().parents) if path.exists())
-    checks: dict[str, Callable[[Crew, Path], Finding]]
+    checks: dict[str, Callable[[Leader, Path], Finding]]
     checks = {"MPI": _mpi, "HDF5": _hdf5, "PETSc": _petsc, "locks": _locks}
     for topic, check in checks.items():
         try:
-            if crew:
-                finding = check(crew, folder)
+            if leader:
+                finding = check(leader, folder)
             else:
                 count = 2 if launcher else 1
                 finding = on_ranks(launcher, count, check, folder, timeout=PATIENCE_SECONDS)
         except WxctlError as error:
             finding = Finding("failure", str(error))
-        if topic == "MPI" and finding.verdict == "failure" and not crew:
+        if topic == "MPI" and finding.verdict == "failure" and not leader:
             finding, launcher = Finding("failure", f"{_library_alone()}; {finding.detail}"), ()
         yield topic, finding
 
@@ -72,7 +72,7 @@ def _library_alone() -> str:
         return f"MPI does not start even alone ({error})"
 
 
-def _library(_crew: Crew) -> str:
+def _library(_leader: Leader) -> str:
     try:
         from mpi4py import MPI
     except (ImportError, RuntimeError):
@@ -80,17 +80,17 @@ def _library(_crew: Crew) -> str:
     return " ".join(MPI.Get_library_version().splitlines()[0].split(",")[0].split())
 
 
-def _mpi(crew: Crew, _folder: Path) -> Finding:
-    nodes = crew.call(_count_nodes)
+def _mpi(leader: Leader, _folder: Path) -> Finding:
+    nodes = leader.call(_count_nodes)
     where = f"{nodes} nodes" if nodes > 1 else "one node"
-    return Finding("ok", f"{crew.size} ranks on {where}, with {_library(crew)}")
+    return Finding("ok", f"{leader.size} ranks on {where}, with {_library(leader)}")
 
 
 def _count_nodes(ranks: Ranks) -> int:
     return len(set(ranks.gather(socket.gethostname())))
 
 
-def _hdf5(crew: Crew, folder: Path) -> Finding:
+def _hdf5(leader: Leader, folder: Path) -> Finding:
     import h5py
 
     from hpc_wxctl.store import jacobian
@@ -103,12 +103,12 @@ def _hdf5(crew: Crew, folder: Path) -> Finding:
         path = trial / "jacobian.h5"
         with h5py.File(path, "w") as file:
             file.attrs["format_version"] = FORMAT_VERSION
-            file["jacobian"], file["seconds"] = np.zeros((crew.size, 3)), np.zeros(crew.size)
-            file["checksum"] = np.zeros(crew.size, dtype="<u8")
-        crew.call(_write_own_column, path)
-        lost = np.sum(crew.call(jacobian.survey, path) != jacobian.State.DONE)
+            file["jacobian"], file["seconds"] = np.zeros((leader.size, 3)), np.zeros(leader.size)
+            file["checksum"] = np.zeros(leader.size, dtype="<u8")
+        leader.call(_write_own_column, path)
+        lost = np.sum(leader.call(jacobian.survey, path) != jacobian.State.DONE)
     if lost:
-        return Finding("failure", f"{version} lost {lost} of {crew.size} columns in {folder}")
+        return Finding("failure", f"{version} lost {lost} of {leader.size} columns in {folder}")
     return Finding("ok", f"{version} is parallel, and each rank's column arrived")
 
 
@@ -120,14 +120,14 @@ def _write_own_column(ranks: Ranks, path: Path) -> None:
             own.write(ranks.rank, np.full(3, ranks.rank + 0.5), seconds=0.0)
 
 
-def _petsc(crew: Crew, _folder: Path) -> Finding:
+def _petsc(leader: Leader, _folder: Path) -> Finding:
     from hpc_wxctl.solve.petsc import petsc_available
 
     if not petsc_available():
         return Finding("warning", "petsc4py is missing or unusable, so NumPy will take its place")
-    version, size = crew.call(_petsc_world)
-    if size != crew.size:
-        return Finding("failure", f"PETSc {version} sees {size} of {crew.size} ranks")
+    version, size = leader.call(_petsc_world)
+    if size != leader.size:
+        return Finding("failure", f"PETSc {version} sees {size} of {leader.size} ranks")
     return Finding("ok", f"PETSc {version} sees every rank")
 
 
@@ -144,7 +144,7 @@ def _petsc_world(ranks: Ranks) -> tuple[str, int]:
     return ".".join(map(str, PETSc.Sys.getVersion())), size
 
 
-def _locks(crew: Crew, folder: Path) -> Finding:
+def _locks(leader: Leader, folder: Path) -> Finding:
     lease = (
         "A lease will keep a second job out, and a dead job's successor waits up to "
         f"{LEASE_SECONDS:g} s"
@@ -154,7 +154,7 @@ def _locks(crew: Crew, folder: Path) -> Finding:
             fcntl.flock(held, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except OSError as error:
             return Finding("warning", f"{folder} cannot lock ({error.strerror}). {lease}")
-        intruders = crew.call(_try_held_lock, trial / "lock")
+        intruders = leader.call(_try_held_lock, trial / "lock")
     if intruders:
         return Finding("warning", f"a lock in {folder} does not hold on {intruders[0]}. {lease}")
     return Finding("ok", f"a lock in {folder} keeps every rank out")

@@ -15,8 +15,8 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from hpc_wxctl.errors import WxctlError
-from hpc_wxctl.parallel.crew import Crew, lead
 from hpc_wxctl.parallel.launch import join_world, launched_rank, outside_job, python_command
+from hpc_wxctl.parallel.leader import Leader, lead
 
 T = TypeVar("T")
 
@@ -41,7 +41,7 @@ def on_ranks(
     *args: Any,
     timeout: float | None = None,
 ) -> T:
-    """What `study(crew, ...)` returns on that many new ranks. With no launcher, there is one.
+    """What `study(leader, ...)` returns on that many new ranks. With no launcher, there is one.
 
     With a `timeout`, their stderr is held back, and its gist names the cause of a failure.
     """
@@ -79,11 +79,11 @@ def on_ranks(
 def serve(count: str, order: str) -> None:
     """What each new rank does."""
 
-    def carry_out(crew: Crew) -> None:
-        if crew.size != int(count):
-            raise LaunchFailed(f"asked for {count} ranks, but each is one of {crew.size}")
+    def carry_out(leader: Leader) -> None:
+        if leader.size != int(count):
+            raise LaunchFailed(f"asked for {count} ranks, but each is one of {leader.size}")
         study, args = pickle.loads(bytes.fromhex(order))  # only now, since h5py needs MPI started
-        _answer(study(crew, *args))
+        _answer(study(leader, *args))
 
     try:
         lead(join_world(), carry_out)

@@ -7,7 +7,8 @@ import math
 import secrets
 import shutil
 import tempfile
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -17,15 +18,25 @@ from hpc_wxctl.case.case import ModelSettings
 from hpc_wxctl.case.farm import FarmSettings
 from hpc_wxctl.errors import Stopped
 from hpc_wxctl.farm.job import Job
+from hpc_wxctl.farm.launcher import Launcher
 from hpc_wxctl.farm.manager import Manager
 from hpc_wxctl.farm.post import FollowerPost, LeaderPost
 from hpc_wxctl.farm.process import ModelProcess
 from hpc_wxctl.farm.progress import Progress, Tally
 from hpc_wxctl.farm.worker import Rules, Worker
-from hpc_wxctl.parallel.crew import Crew
+from hpc_wxctl.models import open_model
+from hpc_wxctl.models.protocol import Model
+from hpc_wxctl.parallel.leader import Leader
 from hpc_wxctl.parallel.ranks import Ranks
 
 HUNG_FACTOR, HUNG_SECONDS = 20, 60.0
+
+
+@contextmanager
+def described(settings: ModelSettings) -> Iterator[Model]:
+    """The model as the leader sees it: to ask about its state, and to write restart files."""
+    Launcher(settings, Path())  # refuses a launcher that is missing
+    yield open_model(settings)
 
 
 @dataclass(frozen=True)
@@ -47,7 +58,7 @@ class Farm:
 
     def __init__(
         self,
-        crew: Crew,
+        leader: Leader,
         model: ModelSettings,
         settings: FarmSettings,
         *,
@@ -59,10 +70,10 @@ class Farm:
         """Only one farm at a time may have this `owner`: it removes what earlier ones left."""
         campaign = "wxctl-" + hashlib.sha256(ascii(owner).encode()).hexdigest()[:10]
         self._site = Site(model, settings.scratch, campaign, secrets.token_hex(3))
-        self._crew, self._settings = crew, settings
+        self._leader, self._settings = leader, settings
         self._deadline, self._publish = deadline, publish
         self._rules = Rules(batch, None, settings.timeout or math.inf)
-        crew.call(_sweep, self._site)
+        leader.call(_sweep, self._site)
 
     def expect(self, outputs: int, seconds: float) -> None:
         """Hold later runs to the nominal run's number of outputs, and roughly to its time."""
@@ -75,9 +86,9 @@ class Farm:
             return {}
         progress = Progress(purpose, len(tasks), earlier, self._publish)
         retries = self._settings.retries
-        manager = Manager(job, tasks, self._crew.size, self._rules.batch, retries, progress)
+        manager = Manager(job, tasks, self._leader.size, self._rules.batch, retries, progress)
         try:
-            self._crew.direct(manager, _take_part, job, self._site, self._rules, self._deadline)
+            self._leader.direct(manager, _take_part, job, self._site, self._rules, self._deadline)
         finally:
             progress.close()
         just_in_time = isinstance(manager.trouble, Stopped) and progress.tally.seconds_left == 0
@@ -87,10 +98,10 @@ class Farm:
 
     def warm_up(self) -> None:
         """Wait until every rank has loaded its model, so that timed runs do not include that."""
-        self._crew.call(_await_process, self._site)
+        self._leader.call(_await_process, self._site)
 
     def close(self) -> None:
-        self._crew.call(_end_processes)
+        self._leader.call(_end_processes)
 
 
 _processes: dict[str, ModelProcess] = {}  # this rank's, by launch

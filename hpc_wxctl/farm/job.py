@@ -8,8 +8,8 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
 from hpc_wxctl.errors import RunFailed, WxctlError
-from hpc_wxctl.grid import Array, Increment
 from hpc_wxctl.parallel.ranks import Ranks
+from hpc_wxctl.runs import Result, Run
 
 
 class Job(Protocol):
@@ -18,10 +18,10 @@ class Job(Protocol):
     def attend(self, ranks: Ranks) -> AbstractContextManager[object]:
         """Entered by all ranks together, for as long as the job lasts."""
 
-    def increments(self, task: Any) -> Sequence[Increment]:
+    def runs(self, task: Any) -> Sequence[Run]:
         """The runs that a task takes."""
 
-    def finish(self, task: Any, outputs: list[Array], seconds: float) -> object:
+    def finish(self, task: Any, results: list[Result]) -> object:
         """On the rank that ran it: keep the result, or return it for `collect`."""
 
     def collect(self, task: Any, result: Any) -> None:

@@ -14,9 +14,9 @@ from pathlib import Path
 
 from hpc_wxctl.case.case import ModelSettings
 from hpc_wxctl.errors import RunFailed
-from hpc_wxctl.farm.child import READY, Result
-from hpc_wxctl.grid import Increment
+from hpc_wxctl.farm.child import READY
 from hpc_wxctl.parallel.launch import outside_job, python_command
+from hpc_wxctl.runs import Result, Run
 
 LOG_BYTES = 1 << 16
 START_KEEPER = "import runpy; runpy.run_module('hpc_wxctl.farm.keeper', run_name='__main__')"
@@ -41,7 +41,7 @@ class ModelProcess:
         )
         os.close(lifeline)
         far_end.close()
-        self._waiting: tuple[Sequence[Increment], int | None] | None = None
+        self._waiting: tuple[Sequence[Run], int | None] | None = None
         self.ready = False
         self._send(model)
 
@@ -49,12 +49,12 @@ class ModelProcess:
     def closed(self) -> bool:
         return self._child.closed
 
-    def submit(self, increments: Sequence[Increment], outputs: int | None) -> None:
+    def submit(self, runs: Sequence[Run], outputs: int | None) -> None:
         """Start a batch of runs, each of which must give that many outputs."""
-        self._waiting = (increments, outputs)
+        self._waiting = (runs, outputs)
         self._pass_on()
 
-    def poll(self, seconds: float) -> Result | None:
+    def poll(self, seconds: float) -> list[Result] | None:
         """The batch's result if it comes within that time, or `RunFailed`."""
         if not self._child.poll(seconds):
             return None

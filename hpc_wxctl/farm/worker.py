@@ -10,10 +10,10 @@ from itertools import islice
 from typing import Any, Protocol
 
 from hpc_wxctl.errors import RunFailed, Stopped, WxctlError
-from hpc_wxctl.farm.child import Result
 from hpc_wxctl.farm.deadline import reason_to_stop
 from hpc_wxctl.farm.job import Job, Order, Report
 from hpc_wxctl.farm.process import ModelProcess
+from hpc_wxctl.runs import Result
 
 NAP_SECONDS = 0.0005  # while an order is on its way
 LOADING_SECONDS = 600.0  # besides a run's timeout: all ranks may be reading the inputs at once
@@ -75,12 +75,12 @@ class Worker:
             self._report.trouble = error
 
     def _run(self, batch: list[tuple[int, Any]]) -> None:
-        groups = [self._job.increments(task) for _, task in batch]
-        increments = [increment for group in groups for increment in group]
+        groups = [self._job.runs(task) for _, task in batch]
+        runs = [run for group in groups for run in group]
         process = self._process()
-        process.submit(increments, self._rules.outputs)
+        process.submit(runs, self._rules.outputs)
         try:
-            result = self._await_result(process, self._rules.timeout * len(increments))
+            results = self._await_result(process, self._rules.timeout * len(runs))
         except RunFailed as failure:
             if len(batch) > 1:
                 self._report.suspect += [place for place, _ in batch]
@@ -90,14 +90,14 @@ class Worker:
         except (_Dismissed, Stopped):
             process.close()
             raise
-        outputs = iter(result.outputs)
+        remaining = iter(results)
         for (place, task), group in zip(batch, groups, strict=True):
-            own = list(islice(outputs, len(group)))
-            kept = self._job.finish(task, own, result.seconds / len(batch))
+            own = list(islice(remaining, len(group)))
+            kept = self._job.finish(task, own)
             self._report.done.append((place, kept))
-        self._report.seconds += result.seconds
+        self._report.seconds += sum(result.seconds for result in results)
 
-    def _await_result(self, process: ModelProcess, timeout: float) -> Result:
+    def _await_result(self, process: ModelProcess, timeout: float) -> list[Result]:
         loading, running, before = 0.0, 0.0, time.monotonic()
         while (result := process.poll(self._post.patience)) is None:
             self._listen()

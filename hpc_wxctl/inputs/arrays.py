@@ -5,12 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from hpc_wxctl import limits
 from hpc_wxctl.errors import InputError
 from hpc_wxctl.grid import Array
 from hpc_wxctl.inputs.table import read_table
 from hpc_wxctl.inputs.text import reading
-
-VALUES_LIMIT = 250_000_000  # 2 GB in double precision
 
 _NETCDF = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
 _AXES = "zyx"
@@ -79,5 +78,7 @@ def _choose(file: Any, name: str | None, path: Path) -> str:
 def _check(stored: Any, label: str) -> None:
     if np.dtype(stored.dtype).kind not in "biuf":
         raise InputError(f"{label} holds {np.dtype(stored.dtype).name}, not real numbers")
-    if stored.size > VALUES_LIMIT:
-        raise InputError(f"{label} has {stored.size:,} values, above the limit of {VALUES_LIMIT:,}")
+    if stored.size > limits.ARRAY_VALUES:
+        raise InputError(
+            f"{label} has {stored.size:,} values, above the limit of {limits.ARRAY_VALUES:,}"
+        )

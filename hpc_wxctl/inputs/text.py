@@ -9,12 +9,12 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from hpc_wxctl import limits
 from hpc_wxctl.errors import InputError
 
 log = logging.getLogger(__name__)
 
 MIB = 2**20
-TEXT_LIMIT = 64 * MIB
 
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
 _MARKS = (
@@ -55,7 +55,7 @@ def reading(path: Path, limit: float = float("inf")) -> Iterator[None]:
         raise InputError(f"cannot read {path}: {error.strerror or error}") from None
 
 
-def read_text(path: Path, limit: int = TEXT_LIMIT) -> str:
+def read_text(path: Path, limit: int = limits.TEXT_BYTES) -> str:
     """The file's text, with no byte-order mark and each line ended by a line feed."""
     with reading(path, limit):
         data = path.read_bytes()

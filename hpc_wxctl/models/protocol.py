@@ -1,10 +1,24 @@
 """What the rest of the program asks of a model: state + increment → outputs."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Protocol
 
-from hpc_wxctl.grid import Array, Field, Increment, Surface
+from hpc_wxctl.grid import Field, Increment, Surface
+from hpc_wxctl.runs import Result, Run
+
+
+class Host(Protocol):
+    """What the farm lends a model: a folder, and cores on which to start a program."""
+
+    @property
+    def scratch(self) -> Path:
+        """This process's own folder. It lasts from run to run, so it may hold what all share."""
+
+    def launch(
+        self, command: Sequence[str], folder: Path, log: Path, defaults: Mapping[str, str]
+    ) -> None:
+        """Run an MPI program to its end, or raise `RunFailed`. `defaults` are its variables."""
 
 
 class Model(Protocol):
@@ -25,18 +39,17 @@ class Model(Protocol):
     def field(self, name: str) -> Field:
         """One variable of the initial state."""
 
+    def storm(self) -> Mapping[str, Field]:
+        """The initial "THETA" in K and "U", "V" and "W" in m/s at cell centres, if it has them."""
+
     def surface(self) -> Surface | None:
         """Where the outputs lie, if the model says."""
 
     def fingerprint(self) -> dict[str, str]:
         """A checksum or value of everything the outputs depend on, under a name users know."""
 
-    def run(self, increments: Sequence[Increment], scratch: Path) -> list[Array]:
-        """Each increment's outputs, or `RunFailed`.
-
-        `scratch` is this process's own folder. It lasts from call to call, so it may hold what
-        all runs share, and whatever one run makes there must be gone when the call ends.
-        """
+    def run(self, runs: Sequence[Run], host: Host) -> list[Result]:
+        """Each run's result, or `RunFailed`. What a run puts in scratch is gone at its end."""
 
     def write_restart(self, increment: Increment, folder: Path) -> None:
         """Save the changed state as the model's own input files, if it has any."""

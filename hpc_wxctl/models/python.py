@@ -18,6 +18,8 @@ from hpc_wxctl.case.python import PythonSettings
 from hpc_wxctl.errors import InputError
 from hpc_wxctl.grid import Array, Field, Increment, Surface
 from hpc_wxctl.inputs.digest import file_digest
+from hpc_wxctl.models.protocol import Host
+from hpc_wxctl.runs import Result, Run
 
 WATER = ("QV", "QC", "QR", "QI", "QS", "QG")
 
@@ -55,6 +57,9 @@ class PythonModel:
                 non_negative=name in getattr(self._model, "non_negative", WATER),
             )
 
+    def storm(self) -> dict[str, Field]:
+        return {}
+
     def surface(self) -> Surface | None:
         if not hasattr(self._model, "output_coordinates"):
             return None
@@ -77,12 +82,12 @@ class PythonModel:
             },
         }
 
-    def run(self, increments: Sequence[Increment], scratch: Path) -> list[Array]:
+    def run(self, runs: Sequence[Run], host: Host) -> list[Result]:
         states = (
-            {name: increment.added_to(name, values) for name, values in self._state.items()}
-            for increment in increments
+            {name: run.initial.added_to(name, values) for name, values in self._state.items()}
+            for run in runs
         )
-        return [self._model.run(state) for state in states]
+        return [Result(self._model.run(state)) for state in states]
 
     def write_restart(self, increment: Increment, folder: Path) -> None:
         """A Python model has no input files; `perturbation.nc` is all that it needs."""

@@ -1,1 +1,1 @@
-"""MPI, kept at the edge: the rest of the program sees only `Ranks` and `Crew`."""
+"""MPI, kept at the edge: the rest of the program sees only `Ranks` and `Leader`."""

@@ -1,9 +1,11 @@
 """How this process was launched, and what a child must not inherit from that."""
 
 import os
+import shutil
 import sys
 import time
 from collections.abc import Mapping
+from pathlib import Path
 
 from hpc_wxctl.errors import InputError
 from hpc_wxctl.parallel.ranks import ALONE, Ranks
@@ -86,3 +88,14 @@ def outside_job(environment: Mapping[str, str]) -> dict[str, str]:
         for name, value in environment.items()
         if name.startswith(SITE_PREFIXES) or not name.startswith(JOB_PREFIXES)
     }
+
+
+def require_program(program: str, role: str) -> None:
+    """Refuse a program that cannot be started, with the reason."""
+    if shutil.which(program):
+        return
+    if "/" not in program:
+        hint = f"; a variable is written ${{{program[1:]}}}" if program.startswith("$") else ""
+        raise InputError(f"{role} {program} is not on PATH{hint}")
+    cause = "is not a program that you may run" if Path(program).exists() else "does not exist"
+    raise InputError(f"{role} {program} {cause}")

@@ -4,21 +4,20 @@ from __future__ import annotations
 
 import numpy as np
 
+from hpc_wxctl import limits
 from hpc_wxctl.errors import InputError
 from hpc_wxctl.grid import Array, Mask
 from hpc_wxctl.solve.problem import Problem, Rows, Space
 
-MOST_OVERLAPPING = 10_000  # controls of a basis, whose Gram matrix is held whole
-
 
 def check(problem: Problem, controls: int, outputs: int) -> None:
     """Refuse, by name, whatever would otherwise be misread or ignored."""
-    if np.shape(problem.baseline) != (outputs,):
+    if np.shape(problem.nominal) != (outputs,):
         raise InputError(
-            f"the nominal outputs have shape {np.shape(problem.baseline)}, "
+            f"the nominal outputs have shape {np.shape(problem.nominal)}, "
             f"but the Jacobian has {outputs:,} outputs"
         )
-    _refuse(~np.isfinite(problem.baseline), "the nominal value of output {} is NaN or infinite")
+    _refuse(~np.isfinite(problem.nominal), "the nominal value of output {} is NaN or infinite")
     _check_rows(problem.goal, "the goal", outputs, "outputs")
     if problem.limits:
         _check_rows(problem.limits, "A", controls, "controls")
@@ -62,10 +61,10 @@ def _check_space(space: Space, controls: int) -> None:
         return
     if space.basis.shape[1] != controls or not np.isfinite(space.basis.data).all():
         raise InputError(f"the basis must be {controls:,} finite vectors, one for each control")
-    if controls > MOST_OVERLAPPING:
+    if controls > limits.OVERLAPPING_CONTROLS:
         raise InputError(
             f"{controls:,} overlapping basis vectors are above the limit of "
-            f"{MOST_OVERLAPPING:,}; use blocks or cells, which have none"
+            f"{limits.OVERLAPPING_CONTROLS:,}; use blocks or cells, which have none"
         )
     _refuse((lower > 0) | (upper < 0), "with a basis, the bounds of cell {} must allow no change")
 

@@ -34,7 +34,7 @@ class Point(NamedTuple):
     x: Array
     y: Array  # the multipliers of the equalities, and 0 at other rows
     slacks: Array  # of every inequality
-    prices: Array  # their multipliers
+    multipliers: Array  # their multipliers
 
 
 def solve_interior(program: Program) -> Candidate:
@@ -53,7 +53,7 @@ def _follow_path(program: Program, start: float) -> Candidate:
     proof = best
     for _ in range(STEPS):
         point = _advanced(program, sides, point)
-        barrier = sum(program.ranks.gather(float(point.slacks @ point.prices)))
+        barrier = sum(program.ranks.gather(float(point.slacks @ point.multipliers)))
         if not barrier < IMPOSSIBLE**2:
             break
         found, before = _judged(program, sides, point), best.error
@@ -73,7 +73,7 @@ def _first_point(program: Program, sides: Sides, start: float) -> Point:
     sizes = np.ones(len(program.least)) if objective.slope is None else 1 / objective.slope
     sizes *= start / objective.value(sizes)
     zeros, rows = np.zeros(len(sizes)), np.zeros(len(program.lower))
-    # A narrow box starts with its true room and high prices, or the path crawls once it binds.
+    # A narrow box starts with its true room and high multipliers, or the path crawls once it binds.
     half = (program.most - program.least) / 2
     room = np.minimum(sizes, half, out=sizes.copy(), where=half > 0)
     floor = sides.spread(sizes, sizes, room, np.full(len(rows), ROW_ROOM))
@@ -82,7 +82,7 @@ def _first_point(program: Program, sides: Sides, start: float) -> Point:
 
 
 def _judged(program: Program, sides: Sides, point: Point) -> Candidate:
-    plus, minus, at_bounds, at_rows = sides.net(point.prices)
+    plus, minus, at_bounds, at_rows = sides.net(point.multipliers)
     x, slope = point.x, program.objective.slope
     if slope is not None and not program.basis:  # what the norm holds at zero is exactly zero
         x = np.where(np.abs(x) * slope < AIM * np.minimum(plus, minus), 0, x)
@@ -94,12 +94,12 @@ def _advanced(program: Program, sides: Sides, point: Point) -> Point:
     count = sum(program.ranks.gather(len(point.slacks)))
 
     def barrier(at: Point) -> float:
-        return sum(program.ranks.gather(float(at.slacks @ at.prices))) / count
+        return sum(program.ranks.gather(float(at.slacks @ at.multipliers))) / count
 
     predicted = model.step(0.0, 1.0)
     now = barrier(point)
     centring = min(1.0, (barrier(model.moved(predicted, 1.0)) / now) ** 3)
-    aim = centring * now - predicted.slacks * predicted.prices
+    aim = centring * now - predicted.slacks * predicted.multipliers
     return model.moved(model.step(aim, 1 - centring), TO_BOUNDARY)
 
 
@@ -113,9 +113,9 @@ class _Linearised:
     def __init__(self, program: Program, sides: Sides, point: Point) -> None:
         self.program, self.sides, self.point = program, sides, point
         objective, ranks = program.objective, program.ranks
-        plus, minus, at_bounds, at_rows = sides.net(point.prices)
+        plus, minus, at_bounds, at_rows = sides.net(point.multipliers)
         self.curved = 1 < objective.p < np.inf
-        self.ratios = point.prices / point.slacks
+        self.ratios = point.multipliers / point.slacks
         above, below, bounded, held = sides.total(self.ratios)
         both, self.lean = above + below, above - below
         sizes = np.add(*sides.total(point.slacks)[:2]) / 2
@@ -150,9 +150,9 @@ class _Linearised:
             self.resistance = sum(ranks.gather(float(energy.sum()))) + self.give @ dy**2
 
     def step(self, aim: Array | float, reduction: float) -> Point:
-        """Newton's step to slacks·prices = aim, with every residual cut by that share."""
+        """Newton's step to slacks·multipliers = aim, with every residual cut by that share."""
         program, sides, point = self.program, self.sides, self.point
-        shift = aim / point.slacks - point.prices - reduction * self.ratios * self.slack_error
+        shift = aim / point.slacks - point.multipliers - reduction * self.ratios * self.slack_error
         plus, minus, at_bounds, at_rows = sides.net(shift)
         push = plus + minus - (1 if self.curved else reduction) * self.size_error
         forces = program.gathered(self.lean * self.own * push - plus + minus + at_bounds)
@@ -168,18 +168,18 @@ class _Linearised:
         entries = program.entries(dx)
         sizes = self.own * (push + self.lean * entries) + growth * self.common * self.sizes
         change = sides.values(sizes, entries, gaps - self.give * dy)
-        prices = shift - self.ratios * change
-        return Point(dx, dy * sides.equal, change + reduction * self.slack_error, prices)
+        multipliers = shift - self.ratios * change
+        return Point(dx, dy * sides.equal, change + reduction * self.slack_error, multipliers)
 
     def moved(self, step: Point, fraction: float) -> Point:
         """The point after as much of the step as keeps it inside, and the linear model true."""
         point, p = self.point, self.program.objective.p
         rates = [
             np.max(-step.slacks / point.slacks, initial=0.0) / fraction,
-            np.max(-step.prices / point.prices, initial=0.0) / fraction,
+            np.max(-step.multipliers / point.multipliers, initial=0.0) / fraction,
         ]
         if STEEP < p < np.inf:
-            now, change = (np.add(*self.sides.total(at.prices)[:2]) for at in (point, step))
+            now, change = (np.add(*self.sides.total(at.multipliers)[:2]) for at in (point, step))
             allowed = now * np.where(change < 0, -MOST_FALL, MOST_RISE)
             rates[1] = np.max(change / allowed, initial=rates[1])
         primal, dual = 1 / np.max(self.program.ranks.gather(rates), axis=0, initial=1.0)
@@ -189,14 +189,16 @@ class _Linearised:
         return Point(*(v + t * d for v, t, d in zip(point, lengths, step, strict=True)))
 
 
-def _smooth_norm(program: Program, sizes: Array, prices: Array) -> tuple[Array, Array]:
-    """By how much the norm's gradient exceeds the sizes' prices, and its diagonal curvature."""
+def _smooth_norm(program: Program, sizes: Array, multipliers: Array) -> tuple[Array, Array]:
+    """How far the norm's gradient exceeds the sizes' multipliers, and its diagonal curvature."""
     objective = program.objective
     if objective.slope is not None:
         length = p_norm(sizes, 2, program.ranks) if objective.height else 1.0
         curvature = np.full(len(sizes), objective.height / length)
-        return objective.slope + curvature * sizes - prices, curvature
+        return objective.slope + curvature * sizes - multipliers, curvature
     # Price = (a/‖a‖)^(p−1) is linearised in its logarithm, where a large p does not overflow.
     power = objective.p - 1
     relative = sizes / p_norm(sizes, objective.p, program.ranks)
-    return prices * (power * np.log(relative) - np.log(prices)), power * prices / sizes
+    return multipliers * (
+        power * np.log(relative) - np.log(multipliers)
+    ), power * multipliers / sizes

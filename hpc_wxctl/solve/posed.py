@@ -63,7 +63,7 @@ def posed(jacobian: Matrix, problem: Problem, without: Sequence[int]) -> Posed:
         basis, transform = independent(sparse.diags(weights) @ space.basis, usable)
         columns = transform.T @ matrix.columns(np.arange(matrix.controls))
         matrix = Matrix.of(np.ascontiguousarray(columns), ALONE)
-    offset = goal.matrix @ problem.baseline
+    offset = goal.matrix @ problem.nominal
     sides = (
         np.append(goal.lower - offset, limits.lower),
         np.append(goal.upper - offset, limits.upper),

@@ -66,12 +66,12 @@ class Space:
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Minimise ‖ΔX‖ such that the outputs, baseline + S·ΔX, meet the goal.
+    """Minimise ‖ΔX‖ such that the outputs, nominal + S·ΔX, meet the goal.
 
     With a `budget`, minimise the goal's largest violation such that ‖ΔX‖ ≤ budget instead.
     """
 
-    baseline: Array
+    nominal: Array
     goal: Rows
     norm: Norm
     space: Space = Space()
@@ -80,8 +80,8 @@ class Problem:
     terms: Sequence[Term] = ()  # to give the nearest goal in the user's own keys, if they can
 
     def miss(self, outputs: Array) -> float:
-        """The goal's largest violation, over the baseline's; 0 if the baseline meets it."""
-        uncontrolled = self.goal.violation(self.baseline)
+        """The goal's largest violation, over the nominal's; 0 if the nominal meets it."""
+        uncontrolled = self.goal.violation(self.nominal)
         return self.goal.violation(outputs) / uncontrolled if uncontrolled else 0.0
 
 
@@ -92,8 +92,10 @@ class Solution:
     status: Literal["optimal", "infeasible"]
     perturbation: Array  # every control, on every rank
     norm: float
-    outputs: Array  # baseline + S·ΔX
-    prices: Array  # the dual, by output: a column s is worth prices·s in norm saved per unit
+    outputs: Array  # nominal + S·ΔX
+    multipliers: (
+        Array  # the dual, by output: a column s is worth multipliers·s in norm saved per unit
+    )
     residual: float  # largest violation of a row or bound, on the unscaled matrix
     gap: float  # relative duality gap
     conflict: str = ""  # if infeasible: what is in conflict, and the nearest goal that can be met

@@ -10,6 +10,7 @@ from scipy import sparse
 
 from hpc_wxctl.errors import InputError
 from hpc_wxctl.grid import Array, Indices, Mask
+from hpc_wxctl.limits import BINDING_ROWS
 from hpc_wxctl.solve.basis import Basis
 from hpc_wxctl.solve.interior import solve_interior
 from hpc_wxctl.solve.l1 import ColumnGeneration
@@ -19,7 +20,6 @@ from hpc_wxctl.solve.norms import Objective
 from hpc_wxctl.solve.program import AIM, MET, Candidate, Program, excess
 
 FEW_ROWS = 256  # so few are all taken from the start
-MOST_ROWS = 12_000  # in use at once: their Gram matrix takes 1.2 GB on every rank
 DEAD = 1e-15  # a row this much smaller than the largest is zero
 DUST = 1e-9  # and may be broken by this share of the largest violation
 
@@ -130,9 +130,9 @@ class Scaled:
         return len(broken) > 0
 
     def _work_on(self, rows: Indices) -> None:
-        if len(rows) > MOST_ROWS:
+        if len(rows) > BINDING_ROWS:
             raise InputError(
-                f"{len(rows):,} constraints may bind at once, above the limit of {MOST_ROWS:,}; "
+                f"{len(rows):,} constraints may bind at once, above the limit of {BINDING_ROWS:,}; "
                 "coarsen the outputs, or narrow the goal to a region"
             )
         chosen = sparse.diags(1 / self.reach, format="csr", shape=(len(self.reach),) * 2)[rows]

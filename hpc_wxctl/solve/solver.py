@@ -70,7 +70,7 @@ def trade_off(
     for slack in slacks[1:]:
         found = task.scaled.attempt(slack)
         curve += [(found.norm, slack)] if found.met else []
-    uncontrolled = problem.goal.violation(problem.baseline) or np.inf
+    uncontrolled = problem.goal.violation(problem.nominal) or np.inf
     return [TradeOff(float(norm), float(slack / uncontrolled)) for norm, slack in reversed(curve)]
 
 
@@ -116,7 +116,7 @@ def _solution(task: Posed, best: Attempt, reason: str = "", gap: float | None = 
     """The residual is measured afresh, on the matrix and the problem as they were given."""
     problem, jacobian, space = task.problem, task.jacobian, task.problem.space
     perturbation = task.perturbation(best.x)
-    outputs = problem.baseline + jacobian.times(perturbation[jacobian.share])
+    outputs = problem.nominal + jacobian.times(perturbation[jacobian.share])
     norm = size(problem.norm, space, perturbation)
     entries = perturbation if space.basis is None else space.basis @ perturbation
     residual = max(
@@ -133,7 +133,7 @@ def _solution(task: Posed, best: Attempt, reason: str = "", gap: float | None = 
         perturbation=perturbation,
         norm=norm,
         outputs=outputs,
-        prices=best.y[task.scaled.is_goal] @ problem.goal.matrix,
+        multipliers=best.y[task.scaled.is_goal] @ problem.goal.matrix,
         residual=residual,
         gap=float(gap),
         conflict=reason,

@@ -15,7 +15,7 @@ def write_solution(path: Path, solution: Solution, **attributes: str | float) ->
     with replacing(path) as draft, h5py.File(draft, "w") as file:
         file["perturbation"] = solution.perturbation
         file["outputs"] = solution.outputs
-        file["prices"] = solution.prices
+        file["prices"] = solution.multipliers
         file.attrs.update(attributes, format_version=FORMAT_VERSION)
         for name in ("status", "norm", "residual", "gap", "conflict"):
             file.attrs[name] = getattr(solution, name)

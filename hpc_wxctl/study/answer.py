@@ -2,8 +2,8 @@
 
 from hpc_wxctl.case.problems import ProblemSettings
 from hpc_wxctl.controls import Controls
+from hpc_wxctl.goals import envelope
 from hpc_wxctl.outcome import Answer
-from hpc_wxctl.solve.goals import envelope
 from hpc_wxctl.solve.problem import Problem, Solution
 
 
@@ -23,7 +23,7 @@ def unverified_answer(
         gap=solution.gap,
         lower=lower,
         upper=upper,
-        violation=problem.goal.violation(problem.baseline),
+        violation=problem.goal.violation(problem.nominal),
         predicted=solution.outputs,
         predicted_miss=problem.miss(solution.outputs),
         tolerance=settings.tolerance,

@@ -17,7 +17,7 @@ from hpc_wxctl.farm.farm import Farm
 from hpc_wxctl.inputs.digest import file_digest
 from hpc_wxctl.models import open_model
 from hpc_wxctl.models.protocol import Model
-from hpc_wxctl.parallel.crew import Crew
+from hpc_wxctl.parallel.leader import Leader
 from hpc_wxctl.solve.petsc import petsc_available
 from hpc_wxctl.store.campaign import Folder
 from hpc_wxctl.store.columns import read_nominal
@@ -36,7 +36,7 @@ class Campaign:
     model: Model
     controls: Controls
     folder: Folder
-    crew: Crew
+    leader: Leader
     farm: Farm
     runner: StoredRunner
     inputs: dict[str, str]  # the model's fingerprint
@@ -46,8 +46,8 @@ class Campaign:
         if record := self.folder.solves.get("width"):
             return record["ranks"]
         if self.runner.refusal is None:
-            self.folder.solves.put("width", ranks=self.crew.size)
-        return self.crew.size
+            self.folder.solves.put("width", ranks=self.leader.size)
+        return self.leader.size
 
 
 def examine(case: Case) -> tuple[Model, Controls]:
@@ -66,7 +66,7 @@ def examine(case: Case) -> tuple[Model, Controls]:
 
 @contextmanager
 def open_campaign(
-    case: Case, out: Path, crew: Crew, deadline: float = math.inf
+    case: Case, out: Path, leader: Leader, deadline: float = math.inf
 ) -> Iterator[Campaign]:
     """Check the case, lock the folder, and refuse it if it holds another case's runs."""
     model, controls = examine(case)
@@ -76,10 +76,10 @@ def open_campaign(
         stack.enter_context(folder.locked())
         folder.claim(inputs | controls.fingerprint() | _source(case))
         stack.enter_context(_logging_to(folder.log))
-        log.info("%s", _stack(crew))
+        log.info("%s", _stack(leader))
         log.info("%s, %s", model.label, controls.describe())
         farm = Farm(
-            crew,
+            leader,
             case.model,
             case.farm,
             owner=str(out.resolve()),
@@ -89,7 +89,7 @@ def open_campaign(
         )
         stack.callback(farm.close)
         runner = StoredRunner(farm, folder)
-        yield Campaign(case, model, controls, folder, crew, farm, runner, inputs)
+        yield Campaign(case, model, controls, folder, leader, farm, runner, inputs)
 
 
 def _source(case: Case) -> dict[str, str]:
@@ -99,10 +99,10 @@ def _source(case: Case) -> dict[str, str]:
     return {"[search]": "given"} if case.search else {}
 
 
-def _stack(crew: Crew) -> str:
+def _stack(leader: Leader) -> str:
     store = "parallel HDF5" if parallel_hdf5() else "serial HDF5 (one writing rank)"
     algebra = "PETSc" if petsc_available() else "NumPy in PETSc's place"
-    ranks = f"{crew.size} ranks" if crew.size > 1 else "1 rank"
+    ranks = f"{leader.size} ranks" if leader.size > 1 else "1 rank"
     return f"wxctl {__version__} on {ranks}, with {store} and {algebra}"
 
 

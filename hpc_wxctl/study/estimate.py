@@ -15,7 +15,7 @@ from tqdm import tqdm
 
 from hpc_wxctl.case.case import Case
 from hpc_wxctl.controls import Controls
-from hpc_wxctl.parallel.crew import Crew
+from hpc_wxctl.parallel.leader import Leader
 from hpc_wxctl.store.campaign import Folder
 from hpc_wxctl.store.columns import HEADROOM
 from hpc_wxctl.study.campaign import examine, open_campaign
@@ -48,14 +48,14 @@ class Estimate:
         )
 
 
-def estimate(case: Case, out: Path | None, crew: Crew, run_seconds: float | None) -> Estimate:
+def estimate(case: Case, out: Path | None, leader: Leader, run_seconds: float | None) -> Estimate:
     """Check the case and price it. Unless `run_seconds` is given, this makes the nominal run."""
     if run_seconds is not None:
         model, controls = examine(case)
         surface = model.surface()
         outputs = surface.y.size * surface.x.size if surface else None
         return _priced(case, controls, outputs, run_seconds, None)
-    with _spare_folder() as spare, open_campaign(case, out or spare, crew) as campaign:
+    with _spare_folder() as spare, open_campaign(case, out or spare, leader) as campaign:
         nominal = campaign.runner.nominal()
         pose_all(campaign, nominal)
     peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss

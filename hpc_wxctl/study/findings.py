@@ -9,7 +9,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from hpc_wxctl.grid import Array, Increment, Surface
+from hpc_wxctl.effects import log_lines
+from hpc_wxctl.grid import Array, Increment
 from hpc_wxctl.outcome import Answer, Outcome
 from hpc_wxctl.solve.petsc import petsc_available
 from hpc_wxctl.solve.problem import Solution
@@ -45,7 +46,7 @@ def conclude(
         else:
             campaign.model.write_restart(Increment.of(answer.changes), restart)
     write_outcome(outcome, campaign.folder.path)
-    for line in [*outcome.notes, *(_line(answer, outcome.surface) for answer in answers)]:
+    for line in log_lines(outcome):
         log.info("%s", line)
     return answers
 
@@ -67,7 +68,7 @@ def _outcome(
         answers=answers,
         runs=runner.spent + column_runs,
         model_seconds=runner.model_seconds + census(campaign.folder.jacobian).seconds,
-        ranks=campaign.crew.size,
+        ranks=campaign.leader.size,
         parallel_hdf5=parallel_hdf5(),
         petsc=petsc_available(),
         inputs=campaign.inputs,
@@ -101,15 +102,3 @@ def _answer(
         trials=verified.trials,
         notes=verified.notes,
     )
-
-
-def _line(answer: Answer, surface: Surface) -> str:
-    if answer.status == "infeasible":
-        return f"{answer.name}: infeasible"
-    line = f"{answer.name}: {answer.status}, {answer.norm_name} norm {answer.norm:.6g}"
-    line += f", predicted miss {answer.predicted_miss:.3f}"
-    if answer.verified_miss is not None:
-        line += f", verified miss {answer.verified_miss:.3f}"
-        if surface.units != "1":
-            line += f" ({answer.verified_miss * answer.violation:.3g} {surface.units})"
-    return "\n  ".join([line, *answer.notes])

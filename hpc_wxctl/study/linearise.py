@@ -13,12 +13,12 @@ from hpc_wxctl.case.search import SearchSettings
 from hpc_wxctl.controls import Controls
 from hpc_wxctl.errors import InputError
 from hpc_wxctl.grid import Array
+from hpc_wxctl.measure.sensitivity import Sensitivity
 from hpc_wxctl.solve.problem import Problem
 from hpc_wxctl.store import jacobian
 from hpc_wxctl.store.columns import opened, read_nominal
 from hpc_wxctl.store.digest import digest
 from hpc_wxctl.study.campaign import Campaign
-from hpc_wxctl.study.linear import InMemory, Stored
 from hpc_wxctl.study.protocols import Linear
 from hpc_wxctl.study.refine import Effort
 from hpc_wxctl.study.remembered import Remembered
@@ -57,7 +57,9 @@ def linearise(campaign: Campaign, nominal: Array, problems: Sequence[Problem]) -
             f"The first is {controls.name(without[0])}."
         )
     key = digest(__version__, without)
-    linear = Remembered(Stored(campaign.crew, folder.jacobian, without), folder.solves, key)
+    linear = Remembered(
+        Sensitivity.stored(campaign.leader, folder.jacobian, without), folder.solves, key
+    )
     return Linearisation(linear, key, controls, problems, method, tuple(notes), without)
 
 
@@ -72,7 +74,7 @@ def _searched(
     jacobian.create(campaign.folder.jacobian, controls, nominal, matrix)
     posed = [found.coarsening.restrict(problem) for problem in problems]
     key = digest(__version__, matrix)
-    return Linearisation(InMemory(matrix), key, controls, posed, found.method, found.notes)
+    return Linearisation(Sensitivity.of(matrix), key, controls, posed, found.method, found.notes)
 
 
 def _adopt(campaign: Campaign, source: Path, nominal: Array) -> list[str]:
@@ -82,7 +84,7 @@ def _adopt(campaign: Campaign, source: Path, nominal: Array) -> list[str]:
     if theirs.size != nominal.size:
         raise InputError(f"{source} has {theirs.size:,} outputs, and the model {nominal.size:,}")
     if not path.exists():
-        Stored(campaign.crew, source)  # refuses missing and NaN columns
+        Sensitivity.stored(campaign.leader, source)  # refuses missing and NaN columns
         with opened(source) as file:
             jacobian.create(path, controls, nominal, file["jacobian"])
     mismatch = np.abs(theirs - nominal).max()

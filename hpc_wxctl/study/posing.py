@@ -3,9 +3,9 @@
 import logging
 
 from hpc_wxctl.errors import InputError
+from hpc_wxctl.goals import pose
 from hpc_wxctl.grid import Array, Surface
 from hpc_wxctl.solve.checks import check
-from hpc_wxctl.solve.goals import pose
 from hpc_wxctl.solve.problem import Problem
 from hpc_wxctl.study.campaign import Campaign
 

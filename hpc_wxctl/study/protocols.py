@@ -33,8 +33,8 @@ class Linear(Protocol):
     def times(self, perturbation: Array) -> Array:
         """S·ΔX."""
 
-    def transposed_times(self, prices: Array) -> Array:
-        """Sᵀ·prices."""
+    def transposed_times(self, multipliers: Array) -> Array:
+        """Sᵀ·multipliers."""
 
     def column_norms(self) -> Array:
         """The ℓ2 norm of each column."""

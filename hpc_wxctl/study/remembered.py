@@ -32,8 +32,8 @@ class Remembered:
     def times(self, perturbation: Array) -> Array:
         return self._array(self.linear.times, perturbation)
 
-    def transposed_times(self, prices: Array) -> Array:
-        return self._array(self.linear.transposed_times, prices)
+    def transposed_times(self, multipliers: Array) -> Array:
+        return self._array(self.linear.transposed_times, multipliers)
 
     def column_norms(self) -> Array:
         return self._array(self.linear.column_norms)

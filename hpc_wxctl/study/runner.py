@@ -10,6 +10,7 @@ from hpc_wxctl.errors import InputError, RunFailed, WxctlError
 from hpc_wxctl.farm.farm import Farm
 from hpc_wxctl.grid import NOMINAL, Array, Increment
 from hpc_wxctl.parallel.ranks import Ranks
+from hpc_wxctl.runs import Result, Run
 from hpc_wxctl.store.campaign import Folder
 
 
@@ -73,11 +74,11 @@ class _Runs:
     def attend(self, ranks: Ranks) -> AbstractContextManager[object]:
         return nullcontext()
 
-    def increments(self, task: Increment) -> list[Increment]:
-        return [task]
+    def runs(self, task: Increment) -> list[Run]:
+        return [Run.of(task)]
 
-    def finish(self, task: Increment, outputs: list[Array], seconds: float) -> tuple[Array, float]:
-        return outputs[0], seconds
+    def finish(self, task: Increment, results: list[Result]) -> tuple[Array, float]:
+        return results[0].outputs, results[0].seconds
 
     def collect(self, task: Increment, result: tuple[Array, float]) -> None:
         self.folder.runs.put(task.key, outputs=result[0], seconds=result[1])

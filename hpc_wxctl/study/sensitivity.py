@@ -9,8 +9,9 @@ import numpy as np
 
 from hpc_wxctl.controls import Controls
 from hpc_wxctl.errors import RunFailed, WxctlError
-from hpc_wxctl.grid import Array, Increment, Indices
+from hpc_wxctl.grid import Array, Indices
 from hpc_wxctl.parallel.ranks import Ranks
+from hpc_wxctl.runs import Result, Run
 from hpc_wxctl.store import jacobian
 from hpc_wxctl.store.campaign import Folder
 from hpc_wxctl.store.jacobian import State
@@ -19,13 +20,13 @@ from hpc_wxctl.study.campaign import Campaign
 
 def measure(campaign: Campaign, nominal: Array) -> Indices:
     """Run the columns that the folder lacks. Returns those to be done without."""
-    controls, folder, crew = campaign.controls, campaign.folder, campaign.crew
+    controls, folder, leader = campaign.controls, campaign.folder, campaign.leader
     skip_failed = campaign.case.farm.skip_failed
     if folder.jacobian.exists():
         jacobian.restate(folder.jacobian, controls.space())
     else:
         jacobian.create(folder.jacobian, controls, nominal)
-    states = crew.call(jacobian.survey, folder.jacobian)
+    states = leader.call(jacobian.survey, folder.jacobian)
     # In a random order, a streak of failures means that nearly all fail, not one bad corner,
     # and the rate so far is a fair guide to the time left.
     todo = np.random.default_rng(0).permutation(np.flatnonzero(states == State.MISSING))
@@ -42,7 +43,7 @@ def measure(campaign: Campaign, nominal: Array) -> Indices:
             "or set skip_failed = true under [farm] to solve without them"
         )
     if todo.size:
-        states = crew.call(jacobian.survey, folder.jacobian)
+        states = leader.call(jacobian.survey, folder.jacobian)
     if lost := np.sum(states == State.MISSING):
         raise WxctlError(f"{lost:,} columns did not reach {folder.jacobian} whole; run again")
     return np.flatnonzero(states == State.FAILED)
@@ -60,10 +61,11 @@ class Columns:
         with jacobian.writer(self._folder.jacobian, ranks) as self._writer:
             yield
 
-    def increments(self, control: int) -> Sequence[Increment]:
-        return self._controls.column(control).increments
+    def runs(self, control: int) -> Sequence[Run]:
+        return [Run.of(each) for each in self._controls.column(control).increments]
 
-    def finish(self, control: int, outputs: list[Array], seconds: float) -> object:
+    def finish(self, control: int, results: list[Result]) -> object:
+        outputs, seconds = [r.outputs for r in results], sum(r.seconds for r in results)
         result = self._controls.column(control).quotient(outputs, self._nominal), seconds
         if self._writer is None:
             return result

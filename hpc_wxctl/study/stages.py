@@ -14,7 +14,7 @@ from hpc_wxctl.case.case import Case
 from hpc_wxctl.errors import Infeasible, InputError, WxctlError
 from hpc_wxctl.grid import Array
 from hpc_wxctl.outcome import Answer
-from hpc_wxctl.parallel.crew import Crew
+from hpc_wxctl.parallel.leader import Leader
 from hpc_wxctl.solve.problem import Solution
 from hpc_wxctl.study import asides
 from hpc_wxctl.study.campaign import Campaign, open_campaign
@@ -32,9 +32,9 @@ class _NotRunYet(InputError):
     """A stage needs a model run that an earlier stage should have made."""
 
 
-def carry_out(stage: Stage, case: Case, out: Path, crew: Crew, deadline: float) -> None:
+def carry_out(stage: Stage, case: Case, out: Path, leader: Leader, deadline: float) -> None:
     """Do one stage of a case, or all of them."""
-    with open_campaign(case, out, crew, deadline) as campaign:
+    with open_campaign(case, out, leader, deadline) as campaign:
         if stage not in ("run", "probe", "jacobian"):
             campaign.runner.refusal = _NotRunYet(
                 f"the Jacobian in {out} is not complete; `wxctl jacobian` or `wxctl run` makes it"

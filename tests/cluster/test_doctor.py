@@ -8,7 +8,7 @@ import pytest
 from hpc_wxctl.cluster import doctor
 from hpc_wxctl.cluster.launcher import LaunchFailed, on_ranks
 from hpc_wxctl.errors import WxctlError
-from hpc_wxctl.parallel.crew import Crew
+from hpc_wxctl.parallel.leader import Leader
 
 # As a launcher of another MPI does, it starts processes that know nothing of each other.
 FOREIGN_LAUNCHER = "sh -c 'shift 2; \"$@\"' foreign"
@@ -63,11 +63,11 @@ def refuse(*_):
 )
 def test_a_disk_with_no_locks_or_false_ones_gets_a_warning(tmp_path, monkeypatch, flock, cause):
     monkeypatch.setattr(fcntl, "flock", flock)
-    verdict, detail = doctor._locks(Crew(), tmp_path)
+    verdict, detail = doctor._locks(Leader(), tmp_path)
     assert verdict == "warning"
     assert cause in detail
 
 
 def test_a_folder_that_cannot_be_written_is_a_failure():
     with pytest.raises(WxctlError, match="cannot write in"):
-        doctor._locks(Crew(), Path(__file__))
+        doctor._locks(Leader(), Path(__file__))

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from running import outputs_of
 
 from hpc_wxctl.case.python import PythonSettings
 from hpc_wxctl.errors import InputError
@@ -35,7 +36,7 @@ def test_coordinates_default_to_indices_and_water_is_non_negative(model_of):
 
 def test_a_model_that_changes_its_state_in_place_spoils_no_later_run(model_of, tmp_path):
     wetter = Increment.of({"QV": np.array([[[0, 0, 0], [0, 0.5, 0]]])})
-    outputs = model_of(SOURCE).run([wetter, NOMINAL], tmp_path)
+    outputs = outputs_of(model_of(SOURCE), [wetter, NOMINAL], tmp_path)
     np.testing.assert_array_equal(outputs, [[6, 7], [6, 6]])
 
 

@@ -19,10 +19,10 @@ def test_a_launcher_of_another_mpi_is_detected(linear_case):
 def test_a_bug_on_one_rank_ends_them_all(python, tmp_path):
     script = tmp_path / "bug.py"
     script.write_text(
-        "from hpc_wxctl.parallel.crew import Crew, follow\n"
+        "from hpc_wxctl.parallel.leader import Leader, follow\n"
         "from hpc_wxctl.parallel.launch import join_world\n"
         "def task(ranks):\n    ranks.gather(1 / (ranks.rank - 1))\n"
         "ranks = join_world()\n"
-        "follow(ranks) if ranks.rank else Crew(ranks).call(task)\n"
+        "follow(ranks) if ranks.rank else Leader(ranks).call(task)\n"
     )
     assert "ZeroDivisionError" in python(script, ranks=2, status=1).stderr

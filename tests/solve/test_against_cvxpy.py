@@ -7,10 +7,10 @@ import pytest
 from scipy import sparse
 
 from hpc_wxctl.case.problems import ProblemSettings
+from hpc_wxctl.goals import pose
 from hpc_wxctl.grid import Surface
-from hpc_wxctl.solve.goals import pose
+from hpc_wxctl.measure.sensitivity import Sensitivity
 from hpc_wxctl.solve.problem import Rows, Space
-from hpc_wxctl.study.linear import InMemory
 
 cp = pytest.importorskip("cvxpy")
 
@@ -168,7 +168,7 @@ def assert_proved(solution):
 def test_the_optimum_or_the_nearest_goal_is_cvxpys(case):
     drawn = draw(*case)
     problem = drawn.problem()
-    solution = InMemory(drawn.jacobian).solve(problem)
+    solution = Sensitivity.of(drawn.jacobian).solve(problem)
     least = drawn.least_violation()
     assert_proved(solution)
     assert problem.goal.violation(solution.outputs) == pytest.approx(least, rel=1e-6, abs=1e-7)
@@ -180,7 +180,7 @@ def test_the_optimum_or_the_nearest_goal_is_cvxpys(case):
 @pytest.mark.parametrize("case", cases(48), ids=str)
 def test_a_budget_buys_as_much_as_cvxpy_finds(case):
     drawn = draw(*case)
-    linear = InMemory(drawn.jacobian)
+    linear = Sensitivity.of(drawn.jacobian)
     budget = 0.7 * linear.solve(drawn.problem()).norm
     problem = drawn.problem(budget=budget)
     solution, least = linear.solve(problem), drawn.least_violation(budget)
@@ -202,10 +202,10 @@ def test_rows_scaled_from_1e_minus_9_to_1e3_give_the_same_verdict_and_norm(case)
     each = sparse.identity(rows, format="csr")
     scaled = replace(
         problem,
-        baseline=factors * (goal.matrix @ drawn.nominal),
+        nominal=factors * (goal.matrix @ drawn.nominal),
         goal=Rows(each, factors * goal.lower, factors * goal.upper, goal.names),
     )
-    solution = InMemory(drawn.jacobian @ goal.matrix.T * factors).solve(scaled)
+    solution = Sensitivity.of(drawn.jacobian @ goal.matrix.T * factors).solve(scaled)
     assert solution.status == ("infeasible" if expected == np.inf else "optimal")
     if solution.status == "optimal":
         assert solution.norm == pytest.approx(expected, rel=1e-6, abs=1e-9)
@@ -216,7 +216,7 @@ def test_rows_scaled_from_1e_minus_9_to_1e3_give_the_same_verdict_and_norm(case)
 def test_every_point_of_a_trade_off_is_an_optimum(norm):
     drawn = draw(1, norm, "band", "box", "plain")
     problem = drawn.problem()
-    curve = InMemory(drawn.jacobian).trade_off(problem, 5)
+    curve = Sensitivity.of(drawn.jacobian).trade_off(problem, 5)
     uncontrolled = problem.goal.violation(drawn.nominal)
     assert [point.miss for point in curve] == pytest.approx([1, 0.75, 0.5, 0.25, 0])
     expected = [drawn.least_norm(point.miss * uncontrolled) for point in curve]

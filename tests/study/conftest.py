@@ -4,8 +4,8 @@ import pytest
 from hpc_wxctl.case.controls import ControlSettings
 from hpc_wxctl.case.problems import ProblemSettings
 from hpc_wxctl.controls import build
+from hpc_wxctl.goals import pose
 from hpc_wxctl.grid import NOMINAL, Field, Surface
-from hpc_wxctl.solve.goals import pose
 
 
 class Toy:

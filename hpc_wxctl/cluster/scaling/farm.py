@@ -17,7 +17,7 @@ from hpc_wxctl.case.case import Case
 from hpc_wxctl.cluster.scaling.points import STUDIES, Plan, Point
 from hpc_wxctl.errors import WxctlError
 from hpc_wxctl.grid import Array
-from hpc_wxctl.parallel.crew import Crew
+from hpc_wxctl.parallel.leader import Leader
 from hpc_wxctl.parallel.ranks import Ranks
 from hpc_wxctl.store import jacobian
 from hpc_wxctl.study.campaign import open_campaign
@@ -32,7 +32,7 @@ class Timing(NamedTuple):
     controls: int  # of the whole case
 
 
-def points(crew: Crew, plan: Plan, case: Case, latency: float) -> Iterator[Point]:
+def points(leader: Leader, plan: Plan, case: Case, latency: float) -> Iterator[Point]:
     """Efficiency is the time that the columns took in the model on the fewest ranks, over the
     rank time spent. It falls with the farm's own overhead, an uneven end, and a crowded node.
     """
@@ -43,7 +43,7 @@ def points(crew: Crew, plan: Plan, case: Case, latency: float) -> Iterator[Point
     }
     with tempfile.TemporaryDirectory(prefix=".work-", dir=plan.out) as work:
         timings = {
-            (ranks, size): crew.among(ranks, _timed, case, Path(work), size)
+            (ranks, size): leader.among(ranks, _timed, case, Path(work), size)
             for ranks, size in sorted({(ranks, size) for (_, ranks), size in sizes.items()})
         }
     largest = max(sizes.values())
@@ -90,8 +90,8 @@ class _TimedColumns(Columns):
             self.seconds = time.perf_counter() - start
 
 
-def _timed(crew: Crew, case: Case, work: Path, columns: int) -> Timing:
-    with open_campaign(case, work, crew) as campaign:
+def _timed(leader: Leader, case: Case, work: Path, columns: int) -> Timing:
+    with open_campaign(case, work, leader) as campaign:
         controls, folder = campaign.controls, campaign.folder
         nominal = campaign.runner.nominal()
         jacobian.create(folder.jacobian, controls, nominal)

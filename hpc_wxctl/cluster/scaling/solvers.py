@@ -12,10 +12,10 @@ import numpy as np
 
 from hpc_wxctl.case.problems import ProblemSettings
 from hpc_wxctl.cluster.scaling.points import STUDIES, Plan, Point
+from hpc_wxctl.goals import pose
 from hpc_wxctl.grid import Array, Surface
-from hpc_wxctl.parallel.crew import Crew
+from hpc_wxctl.parallel.leader import Leader
 from hpc_wxctl.parallel.ranks import Ranks
-from hpc_wxctl.solve.goals import pose
 from hpc_wxctl.solve.matrix import Matrix
 from hpc_wxctl.solve.problem import Space
 from hpc_wxctl.solve.solver import solve
@@ -33,12 +33,12 @@ class Timing(NamedTuple):
     gather_seconds: float  # to put the whole answer on every rank
 
 
-def points(crew: Crew, plan: Plan, norm: str, latency: float) -> Iterator[Point]:
+def points(leader: Leader, plan: Plan, norm: str, latency: float) -> Iterator[Point]:
     """Efficiency is the controls solved in a second of rank time, over that on the fewest ranks."""
 
     @cache
     def timed(ranks: int, controls: int) -> Timing:
-        return crew.among(ranks, Crew.call, _timed, controls, norm)
+        return leader.among(ranks, Leader.call, _timed, controls, norm)
 
     fewest, most, share = plan.counts[0], plan.counts[-1], plan.controls_per_rank
     full = timed(most, most * share)

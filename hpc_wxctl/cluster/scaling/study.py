@@ -1,4 +1,4 @@
-"""All the studies of a plan, on one crew."""
+"""All the studies of a plan, on one leader."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from hpc_wxctl.case.case import Case
 from hpc_wxctl.case.load import load_case
 from hpc_wxctl.cluster.scaling import farm, sleeper, solvers
 from hpc_wxctl.cluster.scaling.points import Plan, Point
-from hpc_wxctl.parallel.crew import Crew
+from hpc_wxctl.parallel.leader import Leader
 from hpc_wxctl.parallel.ranks import Ranks
 
 SLEEPING_CASE = {
@@ -19,14 +19,14 @@ SLEEPING_CASE = {
 }
 
 
-def measure(crew: Crew, plan: Plan) -> list[Point]:
+def measure(leader: Leader, plan: Plan) -> list[Point]:
     """The farm's points, then each solver's."""
     case = load_case(plan.case) if plan.case else Case.model_validate(SLEEPING_CASE)
-    latency = crew.among(plan.counts[-1], Crew.call, _latency)
+    latency = leader.among(plan.counts[-1], Leader.call, _latency)
     return [
-        *farm.points(crew, plan, case, latency),
-        *solvers.points(crew, plan, "l2", latency),
-        *solvers.points(crew, plan, "l1", latency),
+        *farm.points(leader, plan, case, latency),
+        *solvers.points(leader, plan, "l2", latency),
+        *solvers.points(leader, plan, "l1", latency),
     ]
 
 

@@ -9,9 +9,9 @@ import numpy as np
 from hpc_wxctl.case.builtin import BuiltinSettings
 from hpc_wxctl.errors import InputError
 from hpc_wxctl.grid import Array
+from hpc_wxctl.limits import BUILTIN_CELLS
 
 SHORTEST_SIDE = 4  # the core's halo
-CELLS_LIMIT = 50_000_000  # at about 700 bytes each
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,9 +73,9 @@ def check_size(nz: int, ny: int, nx: int) -> None:
             f"the built-in model needs at least {SHORTEST_SIDE} levels, and as many cells along "
             f"x or y, but has {nx} × {ny} × {nz}"
         )
-    if nx * ny * nz > CELLS_LIMIT:
+    if nx * ny * nz > BUILTIN_CELLS:
         raise InputError(
-            f"{nx} × {ny} × {nz} cells are above the built-in model's limit of {CELLS_LIMIT:,}"
+            f"{nx} × {ny} × {nz} cells are above the built-in model's limit of {BUILTIN_CELLS:,}"
         )
 
 

@@ -8,13 +8,15 @@ import numpy as np
 
 from hpc_wxctl.case.builtin import BuiltinSettings
 from hpc_wxctl.errors import InputError, RunFailed
-from hpc_wxctl.grid import NOMINAL, Array, Field, Increment, Surface
+from hpc_wxctl.grid import NOMINAL, Field, Increment, Surface
 from hpc_wxctl.inputs.digest import file_digest
 from hpc_wxctl.models.builtin.air import MOMENTUM_AXES, UNITS, DryForm, State
 from hpc_wxctl.models.builtin.initial import idealised_state
 from hpc_wxctl.models.builtin.integrator import Forecast, Integrator, unphysical
 from hpc_wxctl.models.builtin.mesh import Mesh
 from hpc_wxctl.models.builtin.stepping import choose_steps
+from hpc_wxctl.models.protocol import Host
+from hpc_wxctl.runs import Result, Run
 
 EQUATIONS = 1  # raise it with any change that alters rainfall, so that old columns are refused
 HOUR = 3600.0
@@ -62,6 +64,9 @@ class BuiltinModel:
         mass = volume * self.state["DENS"]
         return Field(name, self.state[name], z, y, x, UNITS[name], "m", amount, volume, mass)
 
+    def storm(self) -> dict[str, Field]:
+        return {}
+
     def surface(self) -> Surface:
         return Surface(self.mesh.y, self.mesh.x)
 
@@ -88,8 +93,8 @@ class BuiltinModel:
         steps = None if seconds is None else round(seconds / self.integrator.stepping.time_step)
         return self.integrator.run(DryForm.of(state), steps)
 
-    def run(self, increments: Sequence[Increment], scratch: Path) -> list[Array]:
-        return [self.forecast(increment).rainfall.ravel() for increment in increments]
+    def run(self, runs: Sequence[Run], host: Host) -> list[Result]:
+        return [Result(self.forecast(run.initial).rainfall.ravel()) for run in runs]
 
     def write_restart(self, increment: Increment, folder: Path) -> None:
         """The built-in model has no input files of its own."""

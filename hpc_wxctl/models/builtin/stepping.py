@@ -7,6 +7,7 @@ import numpy as np
 
 from hpc_wxctl.errors import InputError
 from hpc_wxctl.grid import Array
+from hpc_wxctl.limits import BUILTIN_STEPS
 from hpc_wxctl.models.builtin.air import DRY_AIR, GAMMA, DryForm
 from hpc_wxctl.models.builtin.mesh import Mesh
 
@@ -17,7 +18,6 @@ WEAK_DAMPING, STRONG_DAMPING = 0.1, 0.5  # of divergence; stable up to Mach 0.17
 STRONG_WIND = 20.0  # m/s
 STORM_WIND = 50.0  # m/s, added to the initial wind, that the chosen step is to bear
 STORM_UPDRAFT = 42.0  # m/s, likewise
-STEPS_LIMIT = 100_000_000
 ROUNDING = 1e-9
 
 
@@ -52,10 +52,10 @@ def choose_steps(
         *(limit / 2 for limit in limits.values()),
     )
     longest = asked or _two_digits(bearable)
-    if duration / longest > STEPS_LIMIT:
+    if duration / longest > BUILTIN_STEPS:
         raise InputError(
             f"{duration:g} s in steps of {longest:.3g} s is above the limit of "
-            f"{STEPS_LIMIT:,} steps"
+            f"{BUILTIN_STEPS:,} steps"
         )
     steps = _whole(duration / longest)
     damping = STRONG_DAMPING if wind > STRONG_WIND else WEAK_DAMPING

@@ -10,16 +10,29 @@ from hpc_wxctl.errors import InputError, RunFailed
 from hpc_wxctl.grid import Array, Field, Increment, Surface
 from hpc_wxctl.inputs.digest import file_digest
 from hpc_wxctl.inputs.text import reading
+from hpc_wxctl.models.protocol import Host
 from hpc_wxctl.models.scale.config import RunConfig
-from hpc_wxctl.models.scale.diagnosis import explain
+from hpc_wxctl.models.scale.diagnosis import LOG_NAME, explain
 from hpc_wxctl.models.scale.files import find_inputs
 from hpc_wxctl.models.scale.history import History
 from hpc_wxctl.models.scale.outputs import Outputs
-from hpc_wxctl.models.scale.process import Program
 from hpc_wxctl.models.scale.restart import Restart
 from hpc_wxctl.models.scale.tiles import TileSet
 from hpc_wxctl.models.scale.unsupported import tied_to_tiling
-from hpc_wxctl.models.scale.workspace import Workspace, tuned
+from hpc_wxctl.models.scale.workspace import CONFIG_NAME, Workspace, tuned
+from hpc_wxctl.parallel.launch import require_program
+from hpc_wxctl.runs import Result, Run
+
+# SCALE-RM frees and allocates its work arrays at every step. Left to itself, glibc hands them
+# back to the kernel each time, and a third of the run goes on page faults.
+_ALLOCATOR = {
+    "MALLOC_TRIM_THRESHOLD_": str(2**30),
+    "MALLOC_MMAP_THRESHOLD_": str(2**30),
+    "MALLOC_TOP_PAD_": str(2**26),  # a heap that grows in large steps can lie on huge pages
+    "GLIBC_TUNABLES": "glibc.malloc.hugetlb=1",
+}
+# An abort would otherwise lose the ERROR line, still in its buffer.
+_UNBUFFERED = {"GFORTRAN_UNBUFFERED_PRECONNECTED": "y"}
 
 
 class ScaleModel:
@@ -29,7 +42,7 @@ class ScaleModel:
 
     def __init__(self, settings: ScaleSettings) -> None:
         self.settings = settings
-        self.program = Program(settings)
+        require_program(str(settings.executable), "the SCALE-RM executable")
         self.config = config = RunConfig.read(settings.config)
         self.tiling = config.tiling_for(settings.ranks)
         if self.tiling != config.tiling and (tie := tied_to_tiling(config.namelist)):
@@ -44,9 +57,9 @@ class ScaleModel:
 
     @cached_property
     def label(self) -> str:
-        with reading(self.program.executable):
+        with reading(self.settings.executable):
             version = re.search(
-                rb"SCALE-RM ver\. (\d+\.\d+\.\d+)", self.program.executable.read_bytes()
+                rb"SCALE-RM ver\. (\d+\.\d+\.\d+)", self.settings.executable.read_bytes()
             )
         return f"SCALE-RM {version[1].decode()}" if version else "SCALE-RM"
 
@@ -56,6 +69,9 @@ class ScaleModel:
 
     def field(self, name: str) -> Field:
         return self.restart.field(name)
+
+    def storm(self) -> dict[str, Field]:
+        return {}
 
     def surface(self) -> Surface:
         return self.outputs.surface
@@ -68,19 +84,19 @@ class ScaleModel:
         files = (self.config.path, *tiles, *inputs.files.values(), *inputs.beside.values())
         area = self.settings.area
         return {
-            "executable": file_digest(self.program.executable),
+            "executable": file_digest(self.settings.executable),
             **{_name_from(folder, path): file_digest(path) for path in files},
             "window": str(self.history),
             "area": f"x {area.x or 'all'}, y {area.y or 'all'}",
             "coarsen": str(self.settings.coarsen),
         }
 
-    def run(self, increments: Sequence[Increment], scratch: Path) -> list[Array]:
+    def run(self, runs: Sequence[Run], host: Host) -> list[Result]:
         try:
-            workspace = self.workspace(scratch)
-            return [self._rainfall(increment, workspace) for increment in increments]
+            workspace = self.workspace(host.scratch)
+            return [Result(self._rainfall(run.initial, workspace, host)) for run in runs]
         except (OSError, RuntimeError) as error:  # netCDF reports a full disk as RuntimeError
-            raise RunFailed(f"cannot run SCALE-RM in {scratch}: {error}") from None
+            raise RunFailed(f"cannot run SCALE-RM in {host.scratch}: {error}") from None
 
     def workspace(self, scratch: Path) -> Workspace:
         """The inputs, made ready in `scratch` when it is first used."""
@@ -91,13 +107,20 @@ class ScaleModel:
             self._workspace = kept
         return kept
 
-    def _rainfall(self, increment: Increment, workspace: Workspace) -> Array:
+    def _rainfall(self, increment: Increment, workspace: Workspace, host: Host) -> Array:
         with workspace.run_folder(self.restart.changes(increment)) as folder:
             try:
-                self.program.run(folder)
+                self._launch(folder, host)
                 return self.outputs.of(self.history.accumulated(folder, self.tiling))
             except RunFailed as symptom:
                 raise explain(str(symptom), folder, self.inputs.missing) from None
+
+    def _launch(self, folder: Path, host: Host) -> None:
+        command = [str(self.settings.executable), CONFIG_NAME]
+        try:
+            host.launch(command, folder, folder / LOG_NAME, _ALLOCATOR | _UNBUFFERED)
+        except RunFailed as ending:
+            raise RunFailed(f"SCALE-RM {ending}") from None
 
     def write_restart(self, increment: Increment, folder: Path) -> None:
         self.restart.write(increment, folder)

@@ -14,10 +14,9 @@ from typing import Any, TypeVar
 
 import f90nml
 
+from hpc_wxctl import limits
 from hpc_wxctl.errors import InputError
-from hpc_wxctl.inputs.text import MIB, read_text
-
-NAMELIST_LIMIT = 1 * MIB
+from hpc_wxctl.inputs.text import read_text
 
 Scalar = bool | int | float | str
 T = TypeVar("T", bool, int, float, str)
@@ -103,7 +102,7 @@ class Namelist:
 
     @classmethod
     def read(cls, path: Path) -> Namelist:
-        return cls(tuple(_groups(read_text(path, NAMELIST_LIMIT), path)))
+        return cls(tuple(_groups(read_text(path, limits.NAMELIST_BYTES), path)))
 
     def __getitem__(self, name: str) -> Group:
         """The first group of that name, which is the one Fortran reads; empty if there is none."""

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from netCDF4 import Dataset
 
+from hpc_wxctl import limits
 from hpc_wxctl.atomic import cannot_write, replacing
 from hpc_wxctl.errors import InputError
 from hpc_wxctl.grid import Array, Field, Increment
@@ -20,8 +21,6 @@ from hpc_wxctl.inputs.text import is_file
 from hpc_wxctl.models.scale.config import Counts, RunConfig
 from hpc_wxctl.models.scale.retile import write_tile
 from hpc_wxctl.models.scale.tiles import TileSet, extents, interior, open_tile, shared
-
-CELLS_LIMIT = 250_000_000  # each process holds the controlled variables whole
 
 _GEOMETRY = re.compile(r"(lon|lat|topo|lsmask|height|cell_area|cell_volume)(_|$)")
 _AMOUNT = re.compile(r"DENS|RHOT|LAND_WATER|LAND_ICE|[QN][VCRISGH]")
@@ -51,8 +50,10 @@ class Restart:
     def __init__(self, config: RunConfig) -> None:
         self.config = config
         self.tiles = TileSet(config.path.parent / config.restart_basename(), config.tiling)
-        if config.levels * config.cells.total > CELLS_LIMIT:
-            raise InputError(f"{config.path} has more than the limit of {CELLS_LIMIT:,} cells")
+        if config.levels * config.cells.total > limits.SCALE_CELLS:
+            raise InputError(
+                f"{config.path} has more than the limit of {limits.SCALE_CELLS:,} cells"
+            )
         if missing := [path for path in self.tiles.paths if not is_file(path)]:
             raise InputError(
                 f"{config.path} starts from {config.tiling} restart tiles, but {missing[0]} does "

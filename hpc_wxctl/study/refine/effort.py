@@ -31,6 +31,6 @@ class Effort:
 
     def expected_runs(self, solution: Solution) -> int:
         """Enough to learn anew how each priced output responds."""
-        prices = np.abs(solution.prices)
-        priced = int(np.count_nonzero(prices > 1e-6 * prices.max()))
+        multipliers = np.abs(solution.multipliers)
+        priced = int(np.count_nonzero(multipliers > 1e-6 * multipliers.max()))
         return min(FIRST_RUNS + RUNS_PER_OUTPUT * priced, self.most_runs)

@@ -22,7 +22,7 @@ def noise_warning(
     exact = goal.lower == goal.upper
     if np.count_nonzero(exact) < 2 or problem.budget is not None:
         return []
-    violation = goal.violation(problem.baseline)
+    violation = goal.violation(problem.nominal)
     error = np.sqrt(np.mean((goal.matrix @ (outputs - solution.outputs))[exact] ** 2))
     band = float(f"{min(error, WIDEST_BAND * violation):.1g}")
     banded = replace(goal, lower=goal.lower - band * exact, upper=goal.upper + band * exact)

@@ -49,10 +49,10 @@ class Refinement:
     ) -> None:
         self._problem, self._solution, self._tolerance = problem, solution, tolerance
         self._linear = linear
-        self._surrogate = Surrogate(linear, problem.baseline, column_norms)
-        self._violation = problem.goal.violation(problem.baseline)
+        self._surrogate = Surrogate(linear, problem.nominal, column_norms)
+        self._violation = problem.goal.violation(problem.nominal)
         self._random = np.random.default_rng(0)
-        quantiles = np.tile(ndtri((np.arange(DRAWS) + 0.5) / DRAWS), (len(problem.baseline), 1))
+        quantiles = np.tile(ndtri((np.arange(DRAWS) + 0.5) / DRAWS), (len(problem.nominal), 1))
         self._draws = self._random.permuted(quantiles, axis=1)
         self._failed: list[Point] = []
         self._newton: Run | None = None  # where the last bold step began
@@ -82,7 +82,7 @@ class Refinement:
             if outputs is None:
                 self._failed.append(point)
                 continue
-            linear = self._problem.baseline + point.response
+            linear = self._problem.nominal + point.response
             predicted = self._surrogate.expect(point)[0] if self.runs else linear
             miss = self._problem.miss(outputs)
             new.append(

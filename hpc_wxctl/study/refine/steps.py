@@ -31,8 +31,8 @@ class Steps:
     ) -> None:
         """`slack` is the violation that is tolerated."""
         self._surrogate, self._centre, self._outputs = surrogate, centre, outputs
-        self._linear, baseline = surrogate.tangent(centre)
-        self._problem = replace(problem, baseline=baseline, terms=())
+        self._linear, nominal = surrogate.tangent(centre)
+        self._problem = replace(problem, nominal=nominal, terms=())
         self._violation = problem.goal.violation(outputs)
         self._slack = slack
 
@@ -80,7 +80,7 @@ class Steps:
         if problem.budget is None:
             half = widened(problem.goal, problem.goal.violation(self._outputs + error) / 2)
             return self._corrected(half, self._outputs + error)
-        solved = self._solved(replace(problem, baseline=problem.baseline + error))
+        solved = self._solved(replace(problem, nominal=problem.nominal + error))
         return self._centre.towards(solved, 0.5)
 
     def _solved(self, problem: Problem) -> Point:
@@ -100,7 +100,7 @@ class Steps:
         if limits is not None:
             used = limits.matrix @ centre
             limits = replace(limits, lower=limits.lower - used, upper=limits.upper - used)
-        change = replace(self._problem, baseline=outputs, goal=goal, space=space, limits=limits)
+        change = replace(self._problem, nominal=outputs, goal=goal, space=space, limits=limits)
         return self._surrogate.point(centre + self._linear.solve(change).perturbation)
 
 
@@ -122,7 +122,7 @@ def sites(problem: Problem, solution: Solution, linear: Linear, most: int) -> li
     if not sparse or space.basis is not None or problem.limits is not None:
         return []
     cost = np.broadcast_to(space.measure * space.scale, solution.perturbation.shape)
-    worth = linear.transposed_times(solution.prices)
+    worth = linear.transposed_times(solution.multipliers)
     amounts = np.clip(np.sign(worth) * solution.norm / cost, space.lower, space.upper)
     best = np.argsort(-(worth * amounts).astype(np.float32), kind="stable")[:most]
     return [np.where(np.arange(len(amounts)) == site, amounts, 0) for site in best if amounts[site]]

@@ -66,12 +66,12 @@ def _matern(scaled: Array | float) -> Array:
 class Surrogate:
     """The outputs expected of any perturbation. `learn` must come first."""
 
-    def __init__(self, linear: Linear, baseline: Array, column_norms: Array) -> None:
-        self._linear, self._baseline = linear, baseline
+    def __init__(self, linear: Linear, nominal: Array, column_norms: Array) -> None:
+        self._linear, self._nominal = linear, nominal
         self._own = np.sqrt(OWN_SHARE) * column_norms
-        self._places = np.empty((0, len(baseline) + len(column_norms)))
+        self._places = np.empty((0, len(nominal) + len(column_norms)))
         self._pulls = np.empty((0, len(column_norms)))
-        self._defects = np.empty((0, len(baseline)))
+        self._defects = np.empty((0, len(nominal)))
 
     @property
     def erring(self) -> Mask:
@@ -88,7 +88,7 @@ class Surrogate:
         """Take in some runs' outputs."""
         self._places = np.vstack([self._places, *(self._place(point) for point, _ in runs)])
         self._pulls = np.vstack([self._pulls, *(self._pull(point) for point, _ in runs)])
-        defects = (outputs - self._baseline - point.response for point, outputs in runs)
+        defects = (outputs - self._nominal - point.response for point, outputs in runs)
         self._defects = np.vstack([self._defects, *defects])
         self._fit()
 
@@ -99,11 +99,11 @@ class Surrogate:
             self._variogram(reach) + self._variogram(self._reaches) - self._variogram(apart)
         )
         unexplained = 2 * self._variogram(reach) - covariance @ cho_solve(self._factor, covariance)
-        mean = self._baseline + point.response + covariance @ self._weights
+        mean = self._nominal + point.response + covariance @ self._weights
         return mean, np.sqrt(max(unexplained, 0)) * self._sizes
 
     def tangent(self, point: Point) -> tuple[Linear, Array]:
-        """The linear model that touches the expected outputs at a point, and its baseline."""
+        """The linear model that touches the expected outputs at a point, and its nominal."""
         apart, reach = self._distances(self._place(point))
         pull = self._pull(point)
         directions = self._variogram.slope(reach) * pull - self._variogram.slope(apart)[:, None] * (

@@ -34,7 +34,7 @@ class Claim:
 
 @dataclass(frozen=True, eq=False)
 class Verified:
-    """The best answer that was run. Its residual, gap and prices are the linear answer's."""
+    """The best answer that was run. Its residual, gap and multipliers are the linear answer's."""
 
     solution: Solution  # whose `outputs` are those expected before the run
     outputs: Array | None  # None if the run kept failing
@@ -134,7 +134,7 @@ class _Work:
         problem, solution = self.claim.problem, self.claim.solution
         tolerance = self.claim.effort.tolerance
         if not self.needs_run:
-            return Verified(solution, problem.baseline)
+            return Verified(solution, problem.nominal)
         if not self.refinement.runs:
             return Verified(solution, None, notes=("The model kept failing from this answer.",))
         best, notes = self.refinement.best, []

@@ -8,8 +8,8 @@ from dataclasses import replace
 from hpc_wxctl.case.search import SearchSettings
 from hpc_wxctl.controls import Controls
 from hpc_wxctl.errors import InputError
+from hpc_wxctl.measure.sensitivity import Sensitivity
 from hpc_wxctl.solve.problem import Problem
-from hpc_wxctl.study.linear import InMemory
 from hpc_wxctl.study.protocols import Runner
 from hpc_wxctl.study.refine import Effort
 from hpc_wxctl.study.search import ensemble
@@ -53,7 +53,7 @@ def search(
     check(settings, eligible, len(problems))
     budget = Budget(settings.max_runs, efforts, _cost(eligible), runner)
     if settings.method == "ensemble":
-        found = ensemble.estimate(eligible, runner, problems[0].baseline, budget.members())
+        found = ensemble.estimate(eligible, runner, problems[0].nominal, budget.members())
     else:
         found = search_boxes(eligible, problems, runner, budget, width)
     if len(found.controls) < len(eligible) and not _all_feasible(found, problems):
@@ -62,7 +62,7 @@ def search(
 
 
 def _all_feasible(found: Estimate, problems: Sequence[Problem]) -> bool:
-    linear = InMemory(found.matrix)
+    linear = Sensitivity.of(found.matrix)
     return all(linear.solve(found.coarsening.restrict(p)).status == "optimal" for p in problems)
 
 

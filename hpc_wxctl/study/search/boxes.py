@@ -9,8 +9,8 @@ import numpy as np
 
 from hpc_wxctl.controls import Controls
 from hpc_wxctl.grid import Array
+from hpc_wxctl.measure.sensitivity import Sensitivity
 from hpc_wxctl.solve.problem import Problem
-from hpc_wxctl.study.linear import InMemory
 from hpc_wxctl.study.protocols import Runner
 from hpc_wxctl.study.search.budget import Budget
 from hpc_wxctl.study.search.kriging import Correlation
@@ -29,7 +29,7 @@ def search_boxes(
     """Spend the budget's runs for columns on the boxes that lower the problems' norms most."""
     correlations = [Correlation(lattice_of(group).counts) for group in eligible.groups]
     coarse = min(width * math.ceil(COARSE / width), budget.columns() // 2)
-    survey = Survey(eligible, runner, problems[0].baseline, coarse)
+    survey = Survey(eligible, runner, problems[0].nominal, coarse)
     while True:
         state = _Round(eligible, survey, problems, correlations)
         correlations = state.correlations
@@ -62,10 +62,10 @@ class _Round:
         self.coarsening = Coarsening(eligible, self.boxes)
         self._sizes = sizes(np.concatenate(self.boxes))
         posed = [self.coarsening.restrict(problem) for problem in problems]
-        linear = InMemory(self.matrix)
+        linear = Sensitivity.of(self.matrix)
         self.solutions = [linear.solve(problem) for problem in posed]
         each = [
-            signals(problem, self.matrix, solution.prices)
+            signals(problem, self.matrix, solution.multipliers)
             for problem, solution in zip(posed, self.solutions, strict=True)
         ]
         by_group = zip(correlations, self.boxes, self._split(np.hstack(each)), strict=True)

@@ -1,6 +1,6 @@
 """Which boxes to halve next, and along which axis.
 
-By duality, the least ℓp norm that meets a goal falls as Σ|g|^q rises, where g = Sᵀ·prices and
+By duality, the least ℓp norm that meets a goal falls as Σ|g|^q rises, where g = Sᵀ·multipliers and
 1/p + 1/q = 1. Halving a box raises that sum by about |g|^(q−2) times the variance that it reveals.
 """
 
@@ -21,7 +21,7 @@ SHARPEST = 6.0  # stands for ℓ1's q = ∞, which would look at the best box al
 UNSEEN = 0.5  # the discount on a half whose own column is not known yet
 
 
-def signals(problem: Problem, matrix: Array, prices: Array) -> Array:
+def signals(problem: Problem, matrix: Array, multipliers: Array) -> Array:
     """What each box does for a problem per unit of norm, as (boxes, signals).
 
     The first signal is the priced column. The rest, which together weigh the same, are the goal's
@@ -29,12 +29,12 @@ def signals(problem: Problem, matrix: Array, prices: Array) -> Array:
     priced column happens to average out over a box.
     """
     goal, space = problem.goal, problem.space
-    values = goal.matrix @ problem.baseline
+    values = goal.matrix @ problem.nominal
     slack = np.minimum(goal.upper - values, values - goal.lower)
-    nearness = np.exp(-np.maximum(slack, 0) / (2 * goal.violation(problem.baseline) or 1.0))
+    nearness = np.exp(-np.maximum(slack, 0) / (2 * goal.violation(problem.nominal) or 1.0))
     measure = np.reshape(space.measure, (-1, 1))
     density = matrix / (measure * np.reshape(space.scale, (-1, 1)))
-    parts = (density @ prices[:, None], (goal.matrix @ density.T).T * nearness)
+    parts = (density @ multipliers[:, None], (goal.matrix @ density.T).T * nearness)
     return np.hstack([part / (np.sqrt(2 * np.sum(measure * part**2)) or 1.0) for part in parts])
 
 

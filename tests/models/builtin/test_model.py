@@ -3,6 +3,7 @@ import re
 
 import numpy as np
 import pytest
+from running import outputs_of
 
 from hpc_wxctl.errors import InputError, RunFailed
 from hpc_wxctl.grid import NOMINAL, Increment
@@ -27,7 +28,7 @@ def test_the_default_is_the_papers_grid_bubble_and_hour(builtin, tmp_path):
     assert model.mesh.faces[-1] == pytest.approx(20222.49, abs=0.01)
     assert warming.max() == pytest.approx(3, abs=0.05)
     assert (model.mesh.z[k], model.mesh.y[j]) == pytest.approx((500, 10000), abs=250)
-    first, again = model.run([NOMINAL, NOMINAL], tmp_path)
+    first, again = outputs_of(model, [NOMINAL, NOMINAL], tmp_path)
     assert first.shape == (40,) and 2 < first.max() < 15
     np.testing.assert_array_equal(first, again)
 

@@ -2,6 +2,7 @@ import shutil
 
 import numpy as np
 import pytest
+from running import outputs_of
 
 from hpc_wxctl.errors import InputError, RunFailed
 from hpc_wxctl.grid import NOMINAL, Increment
@@ -15,7 +16,9 @@ def snapshot(folder):
 def test_an_increment_reaches_every_cell_and_is_gone_by_the_next_run(synthetic, across, up, halo):
     case = synthetic(across, up, halo)
     change = np.random.default_rng(2).normal(size=(3, 8, 6))
-    changed, nominal = case.model().run([Increment.of({"RHOT": change}), NOMINAL], case.scratch)
+    changed, nominal = outputs_of(
+        case.model(), [Increment.of({"RHOT": change}), NOMINAL], case.scratch
+    )
     np.testing.assert_allclose(nominal, case.rainfall().ravel())
     np.testing.assert_allclose(changed - nominal, change.sum(axis=0).ravel() * 600**2 / 2)
     assert [path.name for path in case.scratch.iterdir()] == ["shared"]
@@ -26,14 +29,14 @@ def test_outputs_cover_a_window_and_an_area_in_blocks(synthetic):
     model = case.model(window=(120, 480), area={"x": (1000, 4000), "y": (4000, 8000)}, coarsen=2)
     rain = case.rainfall(120, 480)
     blocks = [rain[j : j + 2, i:end].mean() for j in (4, 6) for i, end in ((1, 3), (3, 4))]
-    np.testing.assert_allclose(model.run([NOMINAL], case.scratch)[0], blocks)
+    np.testing.assert_allclose(outputs_of(model, [NOMINAL], case.scratch)[0], blocks)
     assert (list(model.surface().y), list(model.surface().x)) == ([5000, 7000], [2000, 3500])
 
 
 def test_a_time_mean_allows_a_window_between_its_records(synthetic):
     case = synthetic()
     case.edit("name = 'PREC'", "name = 'PREC', taverage = T")
-    (rainfall,) = case.model(window=(30, 450)).run([NOMINAL], case.scratch)
+    (rainfall,) = outputs_of(case.model(window=(30, 450)), [NOMINAL], case.scratch)
     np.testing.assert_allclose(rainfall, case.rainfall(30, 450).ravel())
 
 
@@ -59,7 +62,9 @@ def test_paths_of_any_spelling_stay_out_of_the_namelist(synthetic):
     (case.config.parents[1] / "init").rename(odd)
     case.edit("../init/state", f"../{odd.name}/state")
     model = case.model()
-    np.testing.assert_allclose(model.run([NOMINAL], case.scratch)[0], case.rainfall().ravel())
+    np.testing.assert_allclose(
+        outputs_of(model, [NOMINAL], case.scratch)[0], case.rainfall().ravel()
+    )
     assert "$" not in str(model.namelist)
 
 
@@ -76,7 +81,7 @@ def test_a_model_that_writes_to_every_path_it_is_given_leaves_the_users_files(sy
     case.script("for f in $(grep -o '\".*\"' $1 | tr -d '\"') micpara.dat; do echo no > $f; done")
     before = snapshot(folder.parent)
     with pytest.raises(RunFailed, match="no usable history"):
-        case.model().run([NOMINAL], case.scratch)
+        outputs_of(case.model(), [NOMINAL], case.scratch)
     shutil.rmtree(case.scratch / "shared")
     assert not list(case.scratch.iterdir())
     assert snapshot(folder.parent) == before
@@ -90,7 +95,7 @@ def test_tiles_that_a_user_module_names_are_copied_and_not_linked(synthetic):
     case.script("echo no > $(grep dump $1 | cut -d'\"' -f2).pe000000.nc")
     before = tile.read_bytes()
     with pytest.raises(RunFailed, match="no usable history"):
-        case.model().run([NOMINAL], case.scratch)
+        outputs_of(case.model(), [NOMINAL], case.scratch)
     assert tile.read_bytes() == before
 
 
@@ -102,7 +107,7 @@ def test_input_files_are_found_where_the_model_looks(synthetic):
     case.prepend('&PARAM_LAND_PROPERTY LAND_PROPERTY_IN_FILENAME = "../table" /')
     case.script("cat cira.nc own.txt $(grep PROPERTY_IN $1 | cut -d'\"' -f2); exit 1")
     with pytest.raises(RunFailed) as failure:
-        case.model(extra_inputs=[folder.parent / "own.txt"]).run([NOMINAL], case.scratch)
+        outputs_of(case.model(extra_inputs=[folder.parent / "own.txt"]), [NOMINAL], case.scratch)
     assert failure.value.log == "cira.nc ../own.txt ../table "
 
 
@@ -114,7 +119,7 @@ def test_bad_history_fails_the_run(synthetic, monkeypatch, fault, cause):
     case = synthetic(1, 1)
     monkeypatch.setenv("STAND_IN_FAULT", fault)
     with pytest.raises(RunFailed, match=cause):
-        case.model().run([NOMINAL], case.scratch)
+        outputs_of(case.model(), [NOMINAL], case.scratch)
 
 
 ABORT = """\
@@ -145,7 +150,7 @@ def test_a_crash_names_its_cause_and_leaves_no_run_folder(synthetic, body, cause
     case = synthetic(1, 1)
     case.script(body)
     with pytest.raises(RunFailed) as failure:
-        case.model().run([NOMINAL], case.scratch)
+        outputs_of(case.model(), [NOMINAL], case.scratch)
     assert cause in str(failure.value)
     assert not list(case.scratch.glob("run-*"))
 
@@ -155,7 +160,7 @@ def test_a_crash_mentions_input_files_that_are_missing(synthetic):
     case.prepend('&PARAM_TOPOGRAPHY TOPOGRAPHY_IN_BASENAME = "../pp/topo" /')
     case.script("exit 1")
     with pytest.raises(RunFailed, match=r"do not exist: \.\./pp/topo"):
-        case.model().run([NOMINAL], case.scratch)
+        outputs_of(case.model(), [NOMINAL], case.scratch)
 
 
 def test_the_fingerprint_follows_results_and_not_the_way_runs_are_started(synthetic):

@@ -7,6 +7,7 @@ import functools
 
 import numpy as np
 import pytest
+from running import outputs_of
 
 from hpc_wxctl.case.scale import ScaleSettings
 from hpc_wxctl.grid import NOMINAL, Increment
@@ -146,9 +147,9 @@ def stirred(model):
 
 def test_two_tiles_on_one_rank_rain_as_the_case_made_in_one_tile(model, tmp_path):
     merged, whole = model(tiles=2), model(tiles=1)
-    nominal, changed = merged.run([NOMINAL, stirred(merged)], tmp_path)
+    nominal, changed = outputs_of(merged, [NOMINAL, stirred(merged)], tmp_path)
     assert np.abs(changed - nominal).max() > 1e-2 * nominal.max() > 0
-    np.testing.assert_allclose(changed, whole.run([stirred(whole)], tmp_path)[0], atol=1e-9)
+    np.testing.assert_allclose(changed, outputs_of(whole, [stirred(whole)], tmp_path)[0], atol=1e-9)
 
 
 @pytest.mark.parallel
@@ -162,7 +163,7 @@ def test_the_written_restart_gives_the_same_rainfall_by_hand(
     text = tiled.config.path.read_text().replace("../init/init", "../controlled/init")
     (root / "hand" / "run.conf").write_text(text)
     by_hand(root / "hand", ranks=2, program=scale_rm)
-    (verified,) = tiled.run([stirred(tiled)], tmp_path)
+    (verified,) = outputs_of(tiled, [stirred(tiled)], tmp_path)
     np.testing.assert_allclose(verified, history_rainfall(root / "hand"), atol=1e-12)
 
 
@@ -179,6 +180,7 @@ def test_the_fingerprint_covers_boundary_surface_and_parameter_files(model):
 
 def test_two_windows_add_up_to_the_whole_run(model, tmp_path):
     first, second, whole = (
-        model(window=window).run([NOMINAL], tmp_path)[0] for window in ((0, 750), (750, 1200), None)
+        outputs_of(model(window=window), [NOMINAL], tmp_path)[0]
+        for window in ((0, 750), (750, 1200), None)
     )
     np.testing.assert_allclose(first + second, whole, rtol=1e-12)

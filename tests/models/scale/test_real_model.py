@@ -5,6 +5,7 @@ import shutil
 import numpy as np
 import pytest
 from netCDF4 import Dataset
+from running import outputs_of
 
 from hpc_wxctl.case.scale import ScaleSettings
 from hpc_wxctl.errors import RunFailed
@@ -38,7 +39,7 @@ def test_the_papers_case_gives_its_rainfall_and_a_known_column(sample, shared_da
     model = sample("warm-bubble-2d/run.conf")
     if model.label != "SCALE-RM 5.4.5":
         pytest.skip("the known rainfall is that of 5.4.5")
-    nominal, changed = model.run([NOMINAL, Increment({"RHOT": poke([340])})], tmp_path)
+    nominal, changed = outputs_of(model, [NOMINAL, Increment({"RHOT": poke([340])})], tmp_path)
     folder = shared_data / "warm-bubble-2d"
     np.testing.assert_allclose(nominal, np.loadtxt(folder / "accumulated.txt"), atol=1e-6)
     with Dataset(folder / "jacobian-rhot.h5") as known:
@@ -53,7 +54,7 @@ def test_both_3d_tilings_give_their_rainfall_and_the_same_column(sample, shared_
     columns = []
     for name in ("bubble-3d-1x1", "bubble-3d-2x2"):
         model = sample(f"{name}/run/run.conf")
-        nominal, changed = model.run([NOMINAL, increment], tmp_path)
+        nominal, changed = outputs_of(model, [NOMINAL, increment], tmp_path)
         columns.append(changed - nominal)
         if model.label == "SCALE-RM 5.4.5":
             known = np.loadtxt(shared_data / name / "accumulated.txt").ravel()
@@ -68,7 +69,9 @@ def test_one_tile_cut_for_two_ranks_gives_the_one_rank_rainfall(sample, tmp_path
     scratch.mkdir()
     increment = Increment({"RHOT": poke([2 * 192 + 7 * 12 + 5, 2 * 192 + 8 * 12 + 6])})
     one, two = (
-        sample("bubble-3d-1x1/run/run.conf", ranks=ranks, window=(0, 600)).run([increment], scratch)
+        outputs_of(
+            sample("bubble-3d-1x1/run/run.conf", ranks=ranks, window=(0, 600)), [increment], scratch
+        )
         for ranks in (1, 2)
     )
     assert one[0].max() > 1e-4
@@ -82,7 +85,7 @@ def test_the_written_restart_gives_the_one_rank_rainfall_by_hand(
     bubble.write_text(bubble.read_text().replace("3600.0D0", "1200.0D0"))
     model = ScaleModel(ScaleSettings(executable=scale_rm, config=bubble))
     increment = Increment({"RHOT": poke([339, 340], -0.5), "QV": poke([99, 100], -1e-3)})
-    (verified,) = model.run([increment], tmp_path)
+    (verified,) = outputs_of(model, [increment], tmp_path)
     model.write_restart(increment, tmp_path / "hand")
     shutil.copy(bubble, tmp_path / "hand")
     by_hand(tmp_path / "hand", ranks=2, program=scale_rm)
@@ -93,7 +96,9 @@ def test_the_written_restart_gives_the_one_rank_rainfall_by_hand(
 def test_a_namelist_error_is_reported_in_scale_rms_own_words(bubble, scale_rm, tmp_path):
     bubble.write_text(bubble.read_text().replace("ATMOS_DYN_WDAMP_TAU ", "ATMOS_DYN_WDAMP_TOW "))
     with pytest.raises(RunFailed) as failure:
-        ScaleModel(ScaleSettings(executable=scale_rm, config=bubble)).run([NOMINAL], tmp_path)
+        outputs_of(
+            ScaleModel(ScaleSettings(executable=scale_rm, config=bubble)), [NOMINAL], tmp_path
+        )
     assert str(failure.value) == (
         "SCALE-RM: ERROR [ATMOS_DYN_driver_setup] "
         "Not appropriate names in namelist PARAM_ATMOS_DYN. Check!"
@@ -103,4 +108,6 @@ def test_a_namelist_error_is_reported_in_scale_rms_own_words(bubble, scale_rm, t
 
 def test_an_unphysical_increment_fails_and_names_the_variable(sample, tmp_path):
     with pytest.raises(RunFailed, match=r"ERROR \[VALCHECK.*RHOT"):
-        sample("warm-bubble-2d/run.conf").run([Increment({"RHOT": poke([0], 1e4)})], tmp_path)
+        outputs_of(
+            sample("warm-bubble-2d/run.conf"), [Increment({"RHOT": poke([0], 1e4)})], tmp_path
+        )

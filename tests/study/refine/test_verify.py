@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.optimize import minimize
 
-from hpc_wxctl.study.linear import InMemory
+from hpc_wxctl.measure.sensitivity import Sensitivity
 from hpc_wxctl.study.refine import Claim, Effort, verify
 from hpc_wxctl.study.refine.surrogate import Surrogate
 
@@ -21,7 +21,7 @@ def rough(heat, _=None):
 
 
 def run(model, *goals, matrix=MATRIX, width=1, max_runs=None):
-    linear, claims = InMemory(matrix), []
+    linear, claims = Sensitivity.of(matrix), []
     for goal in goals:
         problem = model.pose(**goal)
         effort = Effort(goal.get("tolerance"), goal.get("max_trials"))
@@ -87,7 +87,7 @@ def test_l1_leaves_a_cell_whose_column_was_too_good(toy):
     [(miss, result)] = run(model, {"cap": 0.9, "norm": "l1", "tolerance": 0.01}, matrix=noisy)
     assert result.trials[0].miss > 0.5
     assert miss <= 0.01
-    optimum = InMemory(MATRIX).solve(model.pose(cap=0.9, norm="l1")).norm
+    optimum = Sensitivity.of(MATRIX).solve(model.pose(cap=0.9, norm="l1")).norm
     assert result.solution.norm < 1.25 * optimum
 
 
@@ -147,13 +147,13 @@ def test_an_exact_fit_to_noise_gets_a_warning_and_a_band(toy):
 
 
 def test_the_surrogate_learns_the_jacobian_at_the_answer():
-    linear = InMemory(MATRIX)
+    linear = Sensitivity.of(MATRIX)
     surrogate = Surrogate(linear, NOMINAL, linear.column_norms())
     centre = 0.05 * RANDOM.normal(size=30)
     around = centre + 1e-3 * np.vstack([np.zeros(30), np.eye(30), -np.eye(30)])
     surrogate.learn([(surrogate.point(heat), curved(heat)) for heat in around])
-    tangent, baseline = surrogate.tangent(surrogate.point(centre))
+    tangent, nominal = surrogate.tangent(surrogate.point(centre))
     true = np.array([(curved(centre + 1e-7 * e) - curved(centre)) / 1e-7 for e in np.eye(30)])
     error = np.linalg.norm([tangent.times(e) for e in np.eye(30)] - true)
     assert error < 0.1 * np.linalg.norm(MATRIX - true)
-    np.testing.assert_allclose(baseline + tangent.times(centre), curved(centre), atol=1e-4)
+    np.testing.assert_allclose(nominal + tangent.times(centre), curved(centre), atol=1e-4)

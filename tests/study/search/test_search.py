@@ -3,7 +3,7 @@ import pytest
 
 from hpc_wxctl.case.search import SearchSettings
 from hpc_wxctl.errors import InputError, WxctlError
-from hpc_wxctl.study.linear import InMemory
+from hpc_wxctl.measure.sensitivity import Sensitivity
 from hpc_wxctl.study.refine import Claim, Effort, verify
 from hpc_wxctl.study.search import search
 
@@ -26,7 +26,7 @@ def solve(model, max_runs, tolerance=None, method="boxes", width=1, **keys):
     problem = model.pose(**{"cap": 0.9} | keys)
     settings = SearchSettings(max_runs=max_runs, method=method)
     found = search(settings, model.controls, [problem], [Effort(tolerance)], model, width)
-    jacobian, posed = InMemory(found.matrix), found.coarsening.restrict(problem)
+    jacobian, posed = Sensitivity.of(found.matrix), found.coarsening.restrict(problem)
     claim = Claim(posed, jacobian.solve(posed), Effort(tolerance))
     [result] = verify([claim], jacobian, found.controls, model, width, max_runs)
     assert model.spent <= max_runs
@@ -35,7 +35,7 @@ def solve(model, max_runs, tolerance=None, method="boxes", width=1, **keys):
 
 def excess(model, matrix, field, p, **keys):
     """The field's norm over the optimum among all cells."""
-    optimum = InMemory(matrix).solve(model.pose(**{"cap": 0.9, "norm": p} | keys)).norm
+    optimum = Sensitivity.of(matrix).solve(model.pose(**{"cap": 0.9, "norm": p} | keys)).norm
     return np.linalg.norm(field.ravel(), p) / optimum
 
 
@@ -114,8 +114,8 @@ def test_two_problems_each_get_fine_boxes_where_they_need_them(toy):
     problems = [model.pose(cap=0.9, **goal) for goal in goals]
     found = search(SearchSettings(max_runs=150), model.controls, problems, [Effort()] * 2, model, 1)
     for problem in problems:
-        norm = InMemory(found.matrix).solve(found.coarsening.restrict(problem)).norm
-        assert norm < 1.1 * InMemory(matrix).solve(problem).norm
+        norm = Sensitivity.of(found.matrix).solve(found.coarsening.restrict(problem)).norm
+        assert norm < 1.1 * Sensitivity.of(matrix).solve(problem).norm
     assert model.spent == 148
 
 
@@ -155,7 +155,7 @@ def test_failed_runs_are_never_taken_for_zero(toy):
 def test_a_goal_out_of_reach_of_the_boxes_is_not_said_to_be_out_of_the_cells(toy):
     model = toy(linear(packets((4, 7, 7))), SHAPE, [{"lower": -0.02, "upper": 0.02}])
     problem = model.pose(cap=0.9)
-    assert InMemory(packets((4, 7, 7))).solve(problem).status == "optimal"
+    assert Sensitivity.of(packets((4, 7, 7))).solve(problem).status == "optimal"
     found = search(SearchSettings(max_runs=8), model.controls, [problem], [Effort()], model, 1)
     assert "may be within reach of the cells" in found.notes[0]
 

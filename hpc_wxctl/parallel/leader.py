@@ -16,7 +16,7 @@ T = TypeVar("T")
 P = ParamSpec("P")
 
 
-class Crew:
+class Leader:
     """The leader's handle on all ranks."""
 
     def __init__(self, ranks: Ranks = ALONE) -> None:
@@ -38,8 +38,8 @@ class Crew:
         return _perform(self._ranks, task, (own, *args), {})
 
     def among(self, count: int, study: Callable[..., T], *args: Any) -> T:
-        """Run `study(crew, ...)` here with a crew of the first `count` ranks; the rest sleep."""
-        result = self.direct(lambda crew: study(crew, *args), _apart, count)
+        """Run `study(leader, ...)` here as leader of the first `count` ranks; the rest sleep."""
+        result = self.direct(lambda leader: study(leader, *args), _apart, count)
         if isinstance(result, WxctlError):
             raise result
         return result
@@ -59,19 +59,19 @@ def follow(ranks: Ranks) -> None:
             continue  # the leader has it too, and reports it once
 
 
-def lead(ranks: Ranks, study: Callable[[Crew], T]) -> T | None:
+def lead(ranks: Ranks, study: Callable[[Leader], T]) -> T | None:
     """Called by all ranks: rank 0 runs the study and returns its result, and the others follow."""
     if ranks.rank > 0:
         follow(ranks)
         return None
-    crew = Crew(ranks)
+    leader = Leader(ranks)
     try:
-        return study(crew)
+        return study(leader)
     finally:
-        crew.dismiss()
+        leader.dismiss()
 
 
-def _apart(ranks: Ranks, study: Callable[[Crew], Any], count: int) -> Any:
+def _apart(ranks: Ranks, study: Callable[[Leader], Any], count: int) -> Any:
     with ranks.first(count) as few:
         try:
             return lead(few, study) if few else None

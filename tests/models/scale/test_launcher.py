@@ -5,25 +5,27 @@ import sys
 import numpy as np
 import pytest
 from pydantic import ValidationError
+from running import outputs_of
 
 from hpc_wxctl.case.scale import ScaleSettings
 from hpc_wxctl.errors import RunFailed
+from hpc_wxctl.farm import cores
+from hpc_wxctl.farm.launcher import Launcher
 from hpc_wxctl.grid import NOMINAL, Increment
-from hpc_wxctl.models.scale import cores
 
 linux = pytest.mark.skipif(not hasattr(os, "sched_getaffinity"), reason="needs CPU affinity")
 
 
 def printed(case, **keys):
     with pytest.raises(RunFailed) as failure:
-        case.model(**keys).run([NOMINAL], case.scratch)
+        outputs_of(case.model(**keys), [NOMINAL], case.scratch)
     return failure.value.log
 
 
 def test_a_run_of_several_ranks_gets_tiles_of_its_own(synthetic):
     case = synthetic(2, 2)
     model = case.model(ranks=3, launcher=["env", "RANKS={ranks}"])
-    (rainfall,) = model.run([Increment.of({"RHOT": np.ones((3, 8, 6))})], case.scratch)
+    (rainfall,) = outputs_of(model, [Increment.of({"RHOT": np.ones((3, 8, 6))})], case.scratch)
     np.testing.assert_allclose(rainfall, case.rainfall().ravel() + 3 * 600**2 / 2)
     assert str(model.tiling) == "3 × 1"
 
@@ -52,7 +54,7 @@ def test_a_launcher_that_is_not_a_command_is_refused(launcher, cause):
 def test_a_bare_name_is_found_on_path(synthetic, monkeypatch):
     case = synthetic(1, 1)
     monkeypatch.setenv("PATH", str(case.executable.parent))
-    assert case.model(executable="scale-rm").program.executable == case.executable
+    assert case.model(executable="scale-rm").settings.executable == case.executable
 
 
 def test_a_lone_run_is_tuned_and_knows_nothing_of_the_job(synthetic, monkeypatch):
@@ -73,7 +75,9 @@ def test_only_mpiexec_is_kept_from_seeing_the_allocation(synthetic):
     for name in ("mpiexec", "srun"):
         launcher = case.scratch / name
         launcher.symlink_to(case.executable)
-        seen[name] = set(job) & set(case.model(launcher=[str(launcher)]).program.environment(job))
+        seen[name] = set(job) & set(
+            Launcher(case.model(launcher=[str(launcher)]).settings, None).environment(job)
+        )
     assert seen == {"mpiexec": set(), "srun": {"SLURM_JOB_ID", "PBS_NODEFILE"}}
 
 
@@ -97,7 +101,7 @@ def test_a_run_escapes_a_binding_to_one_core():
     if len(os.sched_getaffinity(0)) < 2:
         pytest.skip("needs two CPUs")
     program = (
-        "import os; from hpc_wxctl.models.scale.cores import own_cpus\n"
+        "import os; from hpc_wxctl.farm.cores import own_cpus\n"
         "os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])\n"
         "with own_cpus(2) as cpus: print(len(cpus))"
     )

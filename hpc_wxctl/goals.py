@@ -29,7 +29,7 @@ def pose(
         raise InputError(f"problem {settings.name!r}: {error}") from None
     terms = [term for each in tables for term in _terms(*each, nominal)]
     return Problem(
-        baseline=nominal,
+        nominal=nominal,
         goal=_stacked(goals) if goals else Rows.none(len(nominal)),
         norm=_norm(settings),
         space=space,

@@ -1,33 +1,21 @@
-"""Starting SCALE-RM, alone or through a launcher."""
+"""Starting a model's program, alone or through a launcher."""
 
 import os
 import re
 import resource
-import shutil
 import signal
 import socket
 import subprocess
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
-from hpc_wxctl.case.scale import LAUNCHERS, PLACEHOLDER, ScaleSettings
-from hpc_wxctl.errors import InputError, RunFailed
-from hpc_wxctl.models.scale.cores import own_cpus
-from hpc_wxctl.models.scale.diagnosis import LOG_NAME
-from hpc_wxctl.models.scale.workspace import CONFIG_NAME
-from hpc_wxctl.parallel.launch import outside_job
+from hpc_wxctl.case.case import ModelSettings
+from hpc_wxctl.case.scale import LAUNCHERS, PLACEHOLDER
+from hpc_wxctl.errors import RunFailed
+from hpc_wxctl.farm.cores import own_cpus
+from hpc_wxctl.parallel.launch import outside_job, require_program
 
-# SCALE-RM frees and allocates its work arrays at every step. Left to itself, glibc hands them
-# back to the kernel each time, and a third of the run goes on page faults.
-_ALLOCATOR = {
-    "MALLOC_TRIM_THRESHOLD_": str(2**30),
-    "MALLOC_MMAP_THRESHOLD_": str(2**30),
-    "MALLOC_TOP_PAD_": str(2**26),  # a heap that grows in large steps can lie on huge pages
-    "GLIBC_TUNABLES": "glibc.malloc.hugetlb=1",
-}
-# An abort would otherwise lose the ERROR line, still in its buffer.
-_UNBUFFERED = {"GFORTRAN_UNBUFFERED_PRECONNECTED": "y"}
 # One rank needs no daemon and no network, which Open MPI would otherwise start and probe.
 _SINGLETON = {"OMPI_MCA_ess_singleton_isolated": "1", "OMPI_MCA_pml": "ob1", "OMPI_MCA_btl": "self"}
 # A launcher must keep the ranks on the cores that it inherits. Left to bind them, each one
@@ -48,62 +36,54 @@ _STEP_SHAPE = re.compile(
 )
 
 
-class Program:
-    """The executable and its launcher. Commands are lists of words that no shell sees."""
+class Launcher:
+    """A model's `Host`. Commands are lists of words that no shell sees."""
 
-    def __init__(self, settings: ScaleSettings) -> None:
-        self.executable, self.ranks = settings.executable, settings.ranks
-        self.launcher = settings.launcher or (LAUNCHERS["mpiexec"] if self.ranks > 1 else ())
-        _require(str(self.executable), "the SCALE-RM executable")
+    def __init__(self, settings: ModelSettings, scratch: Path) -> None:
+        self.scratch, self.ranks = scratch, getattr(settings, "ranks", 1)
+        default = LAUNCHERS["mpiexec"] if self.ranks > 1 else ()
+        self.launcher = getattr(settings, "launcher", None) or default
         if self.launcher:
-            _require(self.launcher[0], "the launcher")
+            require_program(self.launcher[0], "the launcher")
 
     def environment(self, inherited: Mapping[str, str]) -> dict[str, str]:
-        environment = {"OMP_NUM_THREADS": "1"} | _ALLOCATOR | outside_job(inherited) | _UNBUFFERED
+        environment = {"OMP_NUM_THREADS": "1"} | outside_job(inherited)
         launcher = Path(self.launcher[0]).name if self.launcher else ""
         if launcher in ("", "mpiexec", "mpirun") or launcher.startswith(("mpiexec.", "mpirun.")):
             environment = {k: v for k, v in environment.items() if not k.startswith(_ALLOCATION)}
         environment = {k: v for k, v in environment.items() if not _STEP_SHAPE.match(k)}
         return environment | (_UNBOUND if launcher else _SINGLETON)
 
-    def command(self, cpus: list[int]) -> list[str]:
+    def command(self, program: Sequence[str], cpus: list[int]) -> list[str]:
         values = {
             "ranks": str(self.ranks),
             "host": os.environ.get("SLURMD_NODENAME") or socket.gethostname(),
             "cpus": ",".join(map(str, cpus)),
         }
         options = [PLACEHOLDER.sub(lambda m: values[m[1]], word) for word in self.launcher[1:]]
-        return [*self.launcher[:1], *options, str(self.executable), CONFIG_NAME]
+        return [*self.launcher[:1], *options, *program]
 
-    def run(self, folder: Path) -> None:
+    def launch(
+        self, command: Sequence[str], folder: Path, log: Path, defaults: Mapping[str, str]
+    ) -> None:
         """Run to the end in `folder`, or raise `RunFailed`."""
-        environment = self.environment(os.environ)
+        environment = self.environment({**defaults, **os.environ})
         environment["TMPDIR"] = str(folder)  # so that MPI's own files end with the run
         threads = environment["OMP_NUM_THREADS"]
         cores = self.ranks * (int(threads) if threads.isdigit() else 1)
-        with ExitStack() as held, (folder / LOG_NAME).open("wb") as log:
+        with ExitStack() as held, log.open("wb") as output:
             cpus = held.enter_context(own_cpus(max(cores, 1))) if self.launcher else []
             status = subprocess.call(
-                self.command(cpus),
+                self.command(command, cpus),
                 cwd=folder,
                 env=environment,
                 stdin=subprocess.DEVNULL,
-                stdout=log,
+                stdout=output,
                 stderr=subprocess.STDOUT,
                 preexec_fn=lambda: _settle(cpus),
             )
         if status != 0:
-            raise RunFailed(f"SCALE-RM {_ending(status)}")
-
-
-def _require(program: str, role: str) -> None:
-    if shutil.which(program):
-        return
-    if "/" not in program:
-        hint = f"; a variable is written ${{{program[1:]}}}" if program.startswith("$") else ""
-        raise InputError(f"{role} {program} is not on PATH{hint}")
-    cause = "is not a program that you may run" if Path(program).exists() else "does not exist"
-    raise InputError(f"{role} {program} {cause}")
+            raise RunFailed(_ending(status))
 
 
 def _settle(cpus: list[int]) -> None:

@@ -5,10 +5,10 @@ import pytest
 
 import hpc_wxctl as wx
 from hpc_wxctl.case.load import load_case
+from hpc_wxctl.goals import pose
 from hpc_wxctl.grid import Surface
-from hpc_wxctl.solve.goals import pose
+from hpc_wxctl.measure.sensitivity import Sensitivity
 from hpc_wxctl.solve.problem import Space
-from hpc_wxctl.study.linear import InMemory
 
 pytestmark = pytest.mark.both_installs
 
@@ -84,7 +84,7 @@ def from_python(keys):
 
 @pytest.mark.parametrize("keys", GOALS)
 def test_each_goal_gives_its_closed_form_from_a_case_file_and_from_python(problem_of, keys):
-    solution, answer = InMemory(np.eye(4)).solve(problem_of(keys)), from_python(keys)
+    solution, answer = Sensitivity.of(np.eye(4)).solve(problem_of(keys)), from_python(keys)
     if GOALS[keys] is None:
         assert solution.status == answer.status == "infeasible"
     else:
@@ -96,7 +96,7 @@ def test_each_goal_gives_its_closed_form_from_a_case_file_and_from_python(proble
 def test_each_norm_gives_its_closed_form_from_a_case_file_and_from_python(problem_of, norm):
     keys = f"floor_mm = 5\nregion = {{ y = [0, 0] }}\n{norm}\n"
     keys += "constraints = [{ cap_mm = 4, region = { y = [2, 2] } }]"
-    assert InMemory(np.eye(4)).solve(problem_of(keys)).norm == pytest.approx(NORMS[norm])
+    assert Sensitivity.of(np.eye(4)).solve(problem_of(keys)).norm == pytest.approx(NORMS[norm])
     assert from_python(keys).norm == pytest.approx(NORMS[norm])
 
 
@@ -104,7 +104,7 @@ def test_each_norm_gives_its_closed_form_from_a_case_file_and_from_python(proble
 def test_a_goal_that_is_met_already_needs_no_change_and_has_no_miss(problem_of, key):
     for seed in range(5):
         problem = problem_of(f"{key} = 1", np.random.default_rng(seed).uniform(0, 9, 37))
-        solution = InMemory(np.eye(37)).solve(problem)
+        solution = Sensitivity.of(np.eye(37)).solve(problem)
         assert not solution.perturbation.any()
         assert problem.miss(solution.outputs) == 0
 

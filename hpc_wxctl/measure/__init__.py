@@ -1,0 +1,1 @@
+"""Step 1: every way to linearise the model."""

@@ -1,0 +1,124 @@
+"""The matrix S, held in this process or spread over the ranks, and what is asked of it."""
+
+from __future__ import annotations
+
+import uuid
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache, partial
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+
+from hpc_wxctl.errors import InputError
+from hpc_wxctl.grid import Array
+from hpc_wxctl.outcome import TradeOff
+from hpc_wxctl.parallel.leader import Leader
+from hpc_wxctl.parallel.ranks import Ranks
+from hpc_wxctl.solve import solver
+from hpc_wxctl.solve.matrix import Matrix
+from hpc_wxctl.solve.problem import Problem, Solution
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True, eq=False)
+class Sensitivity:
+    """The controls in `without` have no usable column, and are held at zero."""
+
+    _on_matrix: Callable[..., Any]  # calls a function on every rank's share
+    without: tuple[int, ...] = ()
+    _corrections: tuple[tuple[Array, Array], ...] = ()
+
+    @classmethod
+    def of(cls, matrix: Array, without: Sequence[int] = ()) -> Sensitivity:
+        """A (controls, outputs) array, solved by this process alone."""
+        array = np.ascontiguousarray(matrix, dtype=np.float64)
+        if array.ndim != 2 or not array.size:
+            raise InputError(f"the Jacobian has shape {np.shape(matrix)}, not (controls, outputs)")
+        if len(without):
+            array = array.copy()
+            array[list(without)] = 0
+        for control in np.flatnonzero(~np.isfinite(array.sum(axis=1))):
+            raise InputError(f"the column of control {control} is NaN or infinite")
+        return cls(partial(_on_array, array), tuple(map(int, without)))
+
+    @classmethod
+    def stored(cls, leader: Leader, path: Path, without: Sequence[int] = ()) -> Sensitivity:
+        """A Jacobian file, of which each rank keeps its share between calls."""
+        held = tuple(map(int, without))
+        source = Path(path), held, uuid.uuid4()  # a file may be written anew
+        sensitivity = cls(lambda *request: leader.call(_on_share, source, *request), held)
+        sensitivity._call(_rows)  # refuses missing and NaN columns
+        return sensitivity
+
+    def solve(self, problem: Problem) -> Solution:
+        """The optimum of the problem on this matrix."""
+        return self._call(solver.solve, problem, self.without)
+
+    def trade_off(self, problem: Problem, points: int) -> list[TradeOff]:
+        """The least norm at evenly spaced misses, from doing nothing to the best allowed."""
+        return self._call(solver.trade_off, problem, points, self.without)
+
+    def column_norms(self) -> Array:
+        return self._call(_column_norms)
+
+    def times(self, perturbation: Array) -> Array:
+        """S·ΔX."""
+        return self._call(_times, perturbation)
+
+    def transposed_times(self, multipliers: Array) -> Array:
+        """Sᵀ·multipliers."""
+        return self._call(_transposed_times, multipliers)
+
+    def corrected(self, directions: Array, responses: Array) -> Sensitivity:
+        """S + responsesᵀ·directions, for (k, controls) and (k, outputs). No file is changed."""
+        more = ((directions, responses),) if len(directions) else ()
+        return replace(self, _corrections=self._corrections + more)
+
+    def _call(self, task: Callable[..., T], *args: Any) -> T:
+        return self._on_matrix(self._corrections, task, *args)
+
+
+def _on_array(array: Array, corrections: Sequence, task: Callable[..., T], *args: Any) -> T:
+    for directions, responses in corrections:
+        array = array + directions.T @ responses
+    return task(Matrix.of(array), *args)
+
+
+def _on_share(
+    ranks: Ranks,
+    source: tuple,
+    corrections: Sequence[tuple[Array, Array]],
+    task: Callable[..., T],
+    *args: Any,
+) -> T:
+    matrix = _share(ranks, *source)
+    for correction in corrections:
+        matrix = matrix.plus(*correction)
+    return task(matrix, *args)
+
+
+@lru_cache(maxsize=1)
+def _share(ranks: Ranks, path: Path, without: tuple[int, ...], _reading: uuid.UUID) -> Matrix:
+    from hpc_wxctl.store.columns import read_share  # h5py starts MPI, which an array can spare
+
+    block, spare_bytes = read_share(ranks, path, without)
+    return Matrix.of(block, ranks, spare_bytes)
+
+
+def _rows(matrix: Matrix) -> int:
+    return matrix.rows
+
+
+def _column_norms(matrix: Matrix) -> Array:
+    return np.concatenate(matrix.ranks.gather(matrix.column_norms()))
+
+
+def _times(matrix: Matrix, perturbation: Array) -> Array:
+    return matrix.times(perturbation[matrix.share])
+
+
+def _transposed_times(matrix: Matrix, multipliers: Array) -> Array:
+    return np.concatenate(matrix.ranks.gather(matrix.transposed_times(multipliers)))
