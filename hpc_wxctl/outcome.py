@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
@@ -28,7 +29,11 @@ class TradeOff:
 
 @dataclass(frozen=True, eq=False)
 class Answer:
-    """One problem's result. A miss is relative to `violation`, the uncontrolled run's."""
+    """One problem's result.
+
+    A violation is the furthest that a run is from the goal. Its miss is that over `violation`, the
+    nominal run's, and so infinite where the answer breaks a goal that was met.
+    """
 
     name: str
     goal: str  # in words, such as "cap 0.9"; problems with the same goal share a figure
@@ -45,11 +50,28 @@ class Answer:
     predicted_miss: float
     verified: Array | None = None
     verified_miss: float | None = None
+    predicted_violation: float | None = None  # in the outputs' units, as `violation` is
+    verified_violation: float | None = None
     diagnostics: Mapping[str, Array] = field(default_factory=dict)  # of the verifying run
     tolerance: float | None = None
     trials: tuple[Trial, ...] = ()  # the first is the linear answer, before any refinement
     trade_off: tuple[TradeOff, ...] = ()
     notes: tuple[str, ...] = ()  # warnings, or the conflict of an infeasible goal
+
+    def __post_init__(self) -> None:
+        """Recover a violation that was not given, as format version 1 gives none."""
+        for run in ("predicted", "verified"):
+            outputs, miss = getattr(self, run), getattr(self, f"{run}_miss")
+            if outputs is not None and getattr(self, f"{run}_violation") is None:
+                violation = miss * self.violation
+                if not self.violation:  # version 1 then stored a miss of 0, whatever happened
+                    violation = float(abs(self.beyond(outputs)).max())
+                    object.__setattr__(self, f"{run}_miss", math.inf if violation else 0.0)
+                object.__setattr__(self, f"{run}_violation", violation)
+
+    def beyond(self, outputs: Array) -> Array:
+        """How far each output is above (+) or below (−) what the goal allows."""
+        return outputs - outputs.clip(self.lower, self.upper)
 
 
 @dataclass(frozen=True)
@@ -79,6 +101,7 @@ class Outcome:
     ranks: int
     parallel_hdf5: bool
     petsc: bool
+    guide_runs: int = 0  # of a cheaper model, which `runs` leaves out
     inputs: Mapping[str, str] = field(default_factory=dict)  # the model's fingerprint
     diagnostics: Mapping[str, Array] = field(default_factory=dict)  # of the nominal run
     until: float | None = None  # the end of the longer verification, in seconds of model time

@@ -17,6 +17,7 @@ def summarise(outcome: Outcome) -> dict[str, Any]:
         {
             "format_version": FORMAT_VERSION,
             "runs": outcome.runs,
+            "guide_runs": outcome.guide_runs,
             "model_seconds": outcome.model_seconds,
             "ranks": outcome.ranks,
             "method": outcome.method,
@@ -60,7 +61,6 @@ def summarise_answer(answer: Answer) -> dict[str, Any]:
 
 def _figures(answer: Answer) -> dict[str, float | None]:
     sizes = np.abs(np.concatenate([np.zeros(1), *(c.ravel() for c in answer.changes.values())]))
-    miss = answer.verified_miss
     return {
         "norm": answer.norm,
         "l1": sizes.sum(),
@@ -68,9 +68,9 @@ def _figures(answer: Answer) -> dict[str, float | None]:
         "linf": sizes.max(),
         "nonzeros": int(np.count_nonzero(sizes)),
         "predicted_miss": answer.predicted_miss,
-        "verified_miss": miss,
-        "predicted_violation": answer.predicted_miss * answer.violation,
-        "verified_violation": None if miss is None else miss * answer.violation,
+        "verified_miss": answer.verified_miss,
+        "predicted_violation": answer.predicted_violation,
+        "verified_violation": answer.verified_violation,
         "residual": answer.residual,
         "duality_gap": answer.gap,
     }
