@@ -8,7 +8,7 @@ import psutil
 
 from hpc_wxctl.cli.jobscript import add_launcher, count
 from hpc_wxctl.cluster.launcher import on_ranks
-from hpc_wxctl.cluster.scaling.points import Plan, Point
+from hpc_wxctl.cluster.scaling import Plan, measure, write
 from hpc_wxctl.errors import InputError
 from hpc_wxctl.parallel.leader import Leader
 
@@ -54,17 +54,8 @@ def execute(args: Namespace, leader: Leader | None = None) -> None:
     plan = Plan(args.case, args.out.absolute(), counts, args.runs, args.controls)
     log.info("measuring on %s ranks", ", ".join(map(str, counts)))
     if leader:
-        points = _measure(leader, plan)
+        points = measure(leader, plan)
     else:
-        points = on_ranks(args.launcher if counts[-1] > 1 else (), counts[-1], _measure, plan)
-
-    from hpc_wxctl.cluster.scaling.results import write  # only rank 0 needs matplotlib
-
+        points = on_ranks(args.launcher if counts[-1] > 1 else (), counts[-1], measure, plan)
     print(write(plan, points), end="")
     log.info("wrote scaling.md, scaling.csv and scaling.png in %s", args.out)
-
-
-def _measure(leader: Leader, plan: Plan) -> list[Point]:
-    from hpc_wxctl.cluster.scaling.study import measure  # h5py starts MPI; only ranks may do that
-
-    return measure(leader, plan)

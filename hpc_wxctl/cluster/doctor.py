@@ -21,7 +21,7 @@ from hpc_wxctl.parallel.leader import Leader
 from hpc_wxctl.parallel.ranks import Ranks
 from hpc_wxctl.store.lock import LEASE_SECONDS
 
-PATIENCE_SECONDS = 120.0
+TIMEOUT_SECONDS = 120.0
 REBUILD = "pip install --force-reinstall --no-deps --no-cache-dir --no-binary"
 FIXES = {
     "MPI": "use the launcher of the MPI that mpi4py loads: load its module, or name the launcher "
@@ -57,7 +57,7 @@ def diagnose(
                 finding = check(leader, folder)
             else:
                 count = 2 if launcher else 1
-                finding = on_ranks(launcher, count, check, folder, timeout=PATIENCE_SECONDS)
+                finding = on_ranks(launcher, count, check, folder, timeout=TIMEOUT_SECONDS)
         except WxctlError as error:
             finding = Finding("failure", str(error))
         if topic == "MPI" and finding.verdict == "failure" and not leader:
@@ -67,7 +67,7 @@ def diagnose(
 
 def _library_alone() -> str:
     try:
-        return f"mpi4py loads {on_ranks((), 1, _library, timeout=PATIENCE_SECONDS)}"
+        return f"mpi4py loads {on_ranks((), 1, _library, timeout=TIMEOUT_SECONDS)}"
     except WxctlError as error:
         return f"MPI does not start even alone ({error})"
 
@@ -154,9 +154,9 @@ def _locks(leader: Leader, folder: Path) -> Finding:
             fcntl.flock(held, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except OSError as error:
             return Finding("warning", f"{folder} cannot lock ({error.strerror}). {lease}")
-        intruders = leader.call(_try_held_lock, trial / "lock")
-    if intruders:
-        return Finding("warning", f"a lock in {folder} does not hold on {intruders[0]}. {lease}")
+        unlocked = leader.call(_try_held_lock, trial / "lock")
+    if unlocked:
+        return Finding("warning", f"a lock in {folder} does not hold on {unlocked[0]}. {lease}")
     return Finding("ok", f"a lock in {folder} keeps every rank out")
 
 

@@ -24,10 +24,6 @@ RESULT = "wxctl-result:"
 START_RANK = "import sys; from hpc_wxctl.cluster.launcher import serve; serve(*sys.argv[1:])"
 
 
-class LaunchFailed(WxctlError):
-    """The ranks did not start, or did not live to answer."""
-
-
 def default_launcher() -> list[str]:
     """The `mpiexec` installed with this Python, as by conda or the MPICH wheel, or else PATH's."""
     own = Path(sys.executable).with_name("mpiexec")
@@ -59,17 +55,17 @@ def on_ranks(
             errors="replace",
         )
     except OSError as error:
-        raise LaunchFailed(f"cannot start {name}: {error.strerror}") from None
+        raise WxctlError(f"cannot start {name}: {error.strerror}") from None
     try:
         printed, complaints = job.communicate(timeout=timeout)
     except subprocess.TimeoutExpired:
-        raise LaunchFailed(f"{name} gave no answer in {timeout:g} s") from None
+        raise WxctlError(f"{name} gave no answer in {timeout:g} s") from None
     except KeyboardInterrupt:
         raise SystemExit(128 + signal.SIGINT) from None
     finally:
         _end(job)
     if RESULT not in printed:
-        raise LaunchFailed(f"{name} ended with status {job.returncode}{_gist(complaints or '')}")
+        raise WxctlError(f"{name} ended with status {job.returncode}{_gist(complaints or '')}")
     result = pickle.loads(bytes.fromhex(printed.partition(RESULT)[2].split()[0]))
     if isinstance(result, WxctlError):
         raise result
@@ -81,7 +77,7 @@ def serve(count: str, order: str) -> None:
 
     def carry_out(leader: Leader) -> None:
         if leader.size != int(count):
-            raise LaunchFailed(f"asked for {count} ranks, but each is one of {leader.size}")
+            raise WxctlError(f"asked for {count} ranks, but each is one of {leader.size}")
         study, args = pickle.loads(bytes.fromhex(order))  # only now, since h5py needs MPI started
         _answer(study(leader, *args))
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from hpc_wxctl.cluster import doctor
-from hpc_wxctl.cluster.launcher import LaunchFailed, on_ranks
+from hpc_wxctl.cluster.launcher import on_ranks
 from hpc_wxctl.errors import WxctlError
 from hpc_wxctl.parallel.leader import Leader
 
@@ -50,7 +50,7 @@ def test_a_launcher_of_another_mpi_fails_and_the_rest_is_still_checked(wxctl, tm
     ],
 )
 def test_a_launcher_that_is_missing_fails_or_hangs_is_named(launcher, cause):
-    with pytest.raises(LaunchFailed, match=cause):
+    with pytest.raises(WxctlError, match=cause):
         on_ranks(launcher, 2, print, timeout=1)
 
 

@@ -3,8 +3,7 @@ import csv
 import numpy as np
 import pytest
 
-from hpc_wxctl.cluster.scaling.farm import makespan, projected
-from hpc_wxctl.cluster.scaling.solvers import made_up_share
+from hpc_wxctl.cluster.timing import made_up_share, makespan, projected
 
 
 @pytest.mark.parallel
