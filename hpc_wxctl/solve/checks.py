@@ -10,7 +10,23 @@ from hpc_wxctl.grid import Array, Mask
 from hpc_wxctl.solve.problem import Problem, Rows, Space
 
 
-def check(problem: Problem, controls: int, outputs: int) -> None:
+def check(problem: Problem, controls: int, outputs: int, nominal_known: bool = True) -> None:
+    """Refuse a problem that is wrong or too large, before runs are spent on its Jacobian.
+
+    The rows expected to bind are the equalities and those that the nominal breaks, or every band
+    if the nominal is made up. No more inequalities need bind than there are controls.
+    """
+    check_solvable(problem, controls, outputs)
+    goal = problem.goal
+    if nominal_known:
+        values = goal.matrix @ problem.nominal
+        expected = (values < goal.lower) | (values > goal.upper)
+    else:
+        expected = np.isfinite(goal.lower) & np.isfinite(goal.upper)
+    _check_size(problem, min(np.count_nonzero(expected & (goal.lower < goal.upper)), controls))
+
+
+def check_solvable(problem: Problem, controls: int, outputs: int) -> None:
     """Refuse, by name, whatever would otherwise be misread or ignored."""
     if np.shape(problem.nominal) != (outputs,):
         raise InputError(
@@ -27,6 +43,17 @@ def check(problem: Problem, controls: int, outputs: int) -> None:
     if problem.budget is not None and not problem.budget >= 0:
         raise InputError(f"the budget is {problem.budget}, but must be 0 or more")
     _check_space(problem.space, controls)
+    _check_size(problem, inequalities=0)
+
+
+def _check_size(problem: Problem, inequalities: int) -> None:
+    stated = filter(None, (problem.goal, problem.limits))
+    count = inequalities + sum(np.count_nonzero(rows.lower == rows.upper) for rows in stated)
+    if count > limits.BINDING_ROWS:
+        raise InputError(
+            f"{count:,} constraints may bind at once, above the limit of {limits.BINDING_ROWS:,}; "
+            "coarsen the outputs, or narrow the goal to a region"
+        )
 
 
 def _check_rows(rows: Rows, label: str, length: int, of: str) -> None:

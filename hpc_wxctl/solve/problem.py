@@ -11,6 +11,8 @@ from scipy import sparse
 
 from hpc_wxctl.grid import Array
 
+ROUND_OFF = 1e-8  # of the largest nominal output: what a solver may leave of a violation
+
 
 @dataclass(frozen=True, eq=False)
 class Rows:
@@ -80,9 +82,17 @@ class Problem:
     terms: Sequence[Term] = ()  # to give the nearest goal in the user's own keys, if they can
 
     def miss(self, outputs: Array) -> float:
-        """The goal's largest violation, over the nominal's; 0 if the nominal meets it."""
-        uncontrolled = self.goal.violation(self.nominal)
-        return self.goal.violation(outputs) / uncontrolled if uncontrolled else 0.0
+        """The goal's largest violation, over the nominal's.
+
+        If the nominal meets the goal, it is 0 for outputs that meet it too, and otherwise infinite.
+        """
+        return self.relative(self.goal.violation(outputs))
+
+    def relative(self, violation: float) -> float:
+        """The miss that a violation amounts to."""
+        if uncontrolled := self.goal.violation(self.nominal):
+            return violation / uncontrolled
+        return 0.0 if violation <= ROUND_OFF * (np.abs(self.nominal).max() or 1.0) else np.inf
 
 
 @dataclass(frozen=True, eq=False)

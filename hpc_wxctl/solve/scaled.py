@@ -8,9 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from hpc_wxctl.errors import InputError
+from hpc_wxctl import limits
 from hpc_wxctl.grid import Array, Indices, Mask
-from hpc_wxctl.limits import BINDING_ROWS
 from hpc_wxctl.solve.basis import Basis
 from hpc_wxctl.solve.interior import solve_interior
 from hpc_wxctl.solve.l1 import ColumnGeneration
@@ -74,6 +73,7 @@ class Scaled:
         self.reach = self.sizes / even
         self.dust = DUST * excess(self.start, *sides).max(initial=0.0)
         self.working = np.zeros(0, dtype=np.int64)
+        self.dropped = np.zeros(matrix.rows, dtype=bool)
         if self.live.sum() <= FEW_ROWS:
             self._work_on(np.flatnonzero(self.live))
 
@@ -119,22 +119,20 @@ class Scaled:
         need = np.where(self.live, excess(values, lower, upper), 0) / self.reach
         if not tolerance and need[self.working].max(initial=0.0) >= need.max():
             return False
-        need[self.working] = 0
-        broken = np.flatnonzero(need > tolerance)
-        count = max(FEW_ROWS, len(self.working)) // 2
+        kept = self.working
+        broken = np.setdiff1d(np.flatnonzero(need > tolerance), kept)
+        if len(broken) and 2 * len(kept) > limits.BINDING_ROWS:  # only once each, so that this ends
+            slack = (need[kept] < -1000 * tolerance) & ~self.dropped[kept]
+            self.dropped[kept[slack]], kept = True, kept[~slack]
+        count = max(FEW_ROWS, min(len(kept), limits.BINDING_ROWS - len(kept))) // 2
         worst = broken[np.argsort(-need[broken], kind="stable")[:count]]
         spread = broken[:: len(broken) // count + 1]
         if len(broken):
             equal = np.flatnonzero(self.live & (lower == upper))
-            self._work_on(np.unique(np.concatenate([self.working, worst, spread, equal])))
+            self._work_on(np.unique(np.concatenate([kept, worst, spread, equal])))
         return len(broken) > 0
 
     def _work_on(self, rows: Indices) -> None:
-        if len(rows) > BINDING_ROWS:
-            raise InputError(
-                f"{len(rows):,} constraints may bind at once, above the limit of {BINDING_ROWS:,}; "
-                "coarsen the outputs, or narrow the goal to a region"
-            )
         chosen = sparse.diags(1 / self.reach, format="csr", shape=(len(self.reach),) * 2)[rows]
         self._shortcut: Shortcut | None = None
         self.working, self.working_matrix = rows, self.matrix.mixed(chosen)  # frees the last copy

@@ -12,7 +12,7 @@ from hpc_wxctl.errors import Infeasible
 from hpc_wxctl.outcome import TradeOff
 from hpc_wxctl.solve import conflict
 from hpc_wxctl.solve.budget import within_budget
-from hpc_wxctl.solve.checks import check
+from hpc_wxctl.solve.checks import check_solvable
 from hpc_wxctl.solve.matrix import Matrix
 from hpc_wxctl.solve.nearest import Obstacle, nearest
 from hpc_wxctl.solve.norms import size
@@ -70,12 +70,11 @@ def trade_off(
     for slack in slacks[1:]:
         found = task.scaled.attempt(slack)
         curve += [(found.norm, slack)] if found.met else []
-    uncontrolled = problem.goal.violation(problem.nominal) or np.inf
-    return [TradeOff(float(norm), float(slack / uncontrolled)) for norm, slack in reversed(curve)]
+    return [TradeOff(float(norm), problem.relative(float(slack))) for norm, slack in curve[::-1]]
 
 
 def _posed(jacobian: Matrix, problem: Problem, without: Sequence[int]) -> Posed:
-    check(problem, jacobian.controls, jacobian.rows)
+    check_solvable(problem, jacobian.controls, jacobian.rows)
     if problem.space.basis is not None and jacobian.ranks.size > 1:  # its controls are few
         mine = jacobian.columns(np.arange(len(jacobian.scale)))
         jacobian = Matrix.of(np.concatenate(jacobian.ranks.gather(mine)))
