@@ -30,6 +30,8 @@ class Field:
     volume: Array | None = None  # of each cell in m³, as (z, y, x); None if the model can't say
     mass: Array | None = None  # of the air in each cell in kg, likewise
     downward: bool = False  # z is a depth
+    lon: Array | None = None  # in degrees, as (y, x), if the model has a map projection
+    lat: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +45,8 @@ class Surface:
     period: tuple[float, float] | None = None  # of the accumulation, in seconds of model time
     periodic: str = ""  # the axes along which the domain is, such as "yx"
     sampling: str = ""  # in words, if the outputs are snapshots and not the rain that fell
+    lon: Array | None = None  # as in `Field`
+    lat: Array | None = None
 
     @classmethod
     def of_length(cls, outputs: int) -> Surface:
