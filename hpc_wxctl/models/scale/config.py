@@ -74,6 +74,13 @@ class RunConfig:
         if not self.restart_basename():
             raise InputError(f"{self.path} names no initial state (RESTART_IN_BASENAME)")
 
+    @property
+    def periodic(self) -> str:
+        """The axes along which the domain has several cells and joins itself."""
+        layout = self.namelist["PARAM_PRC_CARTESC"]
+        axes = (axis for axis, cells in zip("yx", self.cells, strict=True) if cells > 1)
+        return "".join(a for a in axes if layout.get(f"PRC_PERIODIC_{a.upper()}", True))
+
     def divides(self, tiling: Counts) -> bool:
         return self.cells.y % tiling.y == 0 and self.cells.x % tiling.x == 0
 

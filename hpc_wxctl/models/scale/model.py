@@ -7,15 +7,14 @@ from pathlib import Path
 
 from hpc_wxctl.case.scale import ScaleSettings
 from hpc_wxctl.errors import InputError, RunFailed
-from hpc_wxctl.grid import Array, Field, Increment, Surface
+from hpc_wxctl.grid import Field, Increment, Surface
 from hpc_wxctl.inputs.digest import file_digest
 from hpc_wxctl.inputs.text import reading
 from hpc_wxctl.models.protocol import Host
 from hpc_wxctl.models.scale.config import RunConfig
 from hpc_wxctl.models.scale.diagnosis import LOG_NAME, explain
 from hpc_wxctl.models.scale.files import find_inputs
-from hpc_wxctl.models.scale.history import History
-from hpc_wxctl.models.scale.outputs import Outputs
+from hpc_wxctl.models.scale.rainfall import BASENAME, Outputs, Sampling
 from hpc_wxctl.models.scale.restart import Restart
 from hpc_wxctl.models.scale.tiles import TileSet
 from hpc_wxctl.models.scale.unsupported import tied_to_tiling
@@ -48,11 +47,11 @@ class ScaleModel:
         if self.tiling != config.tiling and (tie := tied_to_tiling(config.namelist)):
             raise InputError(f"{config.path} {tie}; set ranks = {config.tiling.total}")
         self.restart = Restart(config)
-        self.history = History.of(config, settings.window)
+        self.sampling = Sampling.of(config, settings.window, settings.rainfall == "exact")
         y, x = self.restart.centres
         self.outputs = Outputs(y, x, settings.area, settings.coarsen)
         self.inputs = find_inputs(config, settings.extra_inputs)
-        self.namelist = self.history.requested_in(tuned(self.inputs.namelist, config, self.tiling))
+        self.namelist = tuned(self.inputs.namelist, config, self.tiling)
         self._workspace: Workspace | None = None
 
     @cached_property
@@ -71,10 +70,18 @@ class ScaleModel:
         return self.restart.field(name)
 
     def storm(self) -> dict[str, Field]:
-        return {}
+        return self.restart.storm()
 
     def surface(self) -> Surface:
-        return self.outputs.surface
+        sampling = self.sampling
+        snapshots = f"snapshots of the rain rate every {sampling.interval * sampling.step:g} s"
+        return Surface(
+            self.outputs.y,
+            self.outputs.x,
+            period=sampling.period,
+            periodic=self.config.periodic,
+            sampling="" if sampling.mean else snapshots,
+        )
 
     def fingerprint(self) -> dict[str, str]:
         """Files go by their paths from `run.conf`, so that a case can move as a whole."""
@@ -86,7 +93,7 @@ class ScaleModel:
         return {
             "executable": file_digest(self.settings.executable),
             **{_name_from(folder, path): file_digest(path) for path in files},
-            "window": str(self.history),
+            "window": str(self.sampling),
             "area": f"x {area.x or 'all'}, y {area.y or 'all'}",
             "coarsen": str(self.settings.coarsen),
         }
@@ -94,7 +101,7 @@ class ScaleModel:
     def run(self, runs: Sequence[Run], host: Host) -> list[Result]:
         try:
             workspace = self.workspace(host.scratch)
-            return [Result(self._rainfall(run.initial, workspace, host)) for run in runs]
+            return [self._result(run, workspace, host) for run in runs]
         except (OSError, RuntimeError) as error:  # netCDF reports a full disk as RuntimeError
             raise RunFailed(f"cannot run SCALE-RM in {host.scratch}: {error}") from None
 
@@ -103,15 +110,18 @@ class ScaleModel:
         kept = self._workspace
         if kept is None or kept.scratch != scratch or not kept.intact:
             self._workspace = None
-            kept = Workspace(scratch, self.inputs, self.namelist, self.restart.tiles, self.tiling)
+            kept = Workspace(scratch, self.inputs, self.restart.tiles, self.tiling)
             self._workspace = kept
         return kept
 
-    def _rainfall(self, increment: Increment, workspace: Workspace, host: Host) -> Array:
-        with workspace.run_folder(self.restart.changes(increment)) as folder:
+    def _result(self, run: Run, workspace: Workspace, host: Host) -> Result:
+        sampling = self.sampling.until(run.until)
+        namelist = sampling.requested_in(self.namelist)
+        with workspace.run_folder(namelist, self.restart.changes(run.initial)) as folder:
             try:
                 self._launch(folder, host)
-                return self.outputs.of(self.history.accumulated(folder, self.tiling))
+                history = TileSet(folder / BASENAME, self.tiling)
+                return self.outputs.result(*sampling.accumulated(history))
             except RunFailed as symptom:
                 raise explain(str(symptom), folder, self.inputs.missing) from None
 

@@ -116,6 +116,10 @@ class Namelist:
         groups = self.groups if name in self else (*self.groups, Group(name))
         return Namelist(tuple(g.setting(changes) if g.name == name else g for g in groups))
 
+    def adding(self, name: str, /, **values: Scalar) -> Namelist:
+        """This file with one more group of a kind that may be repeated."""
+        return Namelist((*self.groups, Group(name).setting(values)))
+
     def without(self, *names: str) -> Namelist:
         return Namelist(tuple(group for group in self.groups if group.name not in names))
 

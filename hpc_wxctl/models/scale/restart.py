@@ -24,6 +24,7 @@ from hpc_wxctl.models.scale.tiles import TileSet, extents, interior, open_tile, 
 
 _GEOMETRY = re.compile(r"(lon|lat|topo|lsmask|height|cell_area|cell_volume)(_|$)")
 _AMOUNT = re.compile(r"DENS|RHOT|LAND_WATER|LAND_ICE|[QN][VCRISGH]")
+_DEPTHS = ("lz", "oz", "uz")  # of the land, ocean and urban schemes
 _AMOUNT_UNITS = ("kg/kg", "num/kg")
 
 
@@ -112,8 +113,7 @@ class Restart:
 
     def _read(self, name: str) -> Field:
         variable = self._variable(name)
-        stored, y, x, *height = self.tiles.read(name, *variable.axes)
-        values = np.ascontiguousarray(variable.as_field(stored))
+        values, (y, x, *height) = self._values(name), self.tiles.read(*variable.axes)
         if not np.isfinite(values).all():
             raise InputError(
                 f"{name} in {self.tiles.basename} has gaps or values that are not finite"
@@ -126,7 +126,26 @@ class Restart:
                 mass = volume * density.transpose(2, 0, 1)  # a face takes its own cell's density
         z = height[0][variable.levels] if height else np.zeros(1)
         amount = bool(_AMOUNT.fullmatch(name)) or variable.units in _AMOUNT_UNITS
-        return Field(name, values, z, y, x, variable.units, "m", amount, volume, mass)
+        soil = variable.axes[-1] in _DEPTHS
+        return Field(name, values, z, y, x, variable.units, "m", amount, volume, mass, soil)
+
+    def storm(self) -> dict[str, Field]:
+        """Potential temperature and the wind, at cell centres."""
+        y, x = self.centres
+        (z,), density = self.tiles.read("z"), self._values("DENS")
+        storm = {"THETA": Field("THETA", self._values("RHOT") / density, z, y, x, "K")}
+        for name, axis, dimension in (("U", "x", 2), ("V", "y", 1), ("W", "z", 0)):
+            if (momentum := f"MOM{axis.upper()}") in self._variables:
+                far = np.moveaxis(self._values(momentum), dimension, 0)
+                near = np.roll(far, 1, axis=0)
+                if axis not in self.config.periodic:
+                    near[0] = 0 if axis == "z" else far[0]
+                wind = np.moveaxis((near + far) / 2, 0, dimension) / density
+                storm[name] = Field(name, wind, z, y, x, "m/s")
+        return storm
+
+    def _values(self, name: str) -> Array:
+        return np.ascontiguousarray(self._variable(name).as_field(*self.tiles.read(name)))
 
     def changes(self, increment: Increment) -> dict[str, Array]:
         """The increment as whole arrays, with their axes in the files' order."""

@@ -11,7 +11,7 @@ import numpy as np
 from hpc_wxctl.errors import InputError
 from hpc_wxctl.grid import Array
 from hpc_wxctl.models.scale.files import find_inputs
-from hpc_wxctl.models.scale.history import History
+from hpc_wxctl.models.scale.rainfall import Sampling
 from hpc_wxctl.models.scale.restart import Restart
 from hpc_wxctl.models.scale.unsupported import tied_to_tiling
 
@@ -64,7 +64,7 @@ def write_starter(run_conf: Path, path: Path, executable: Path | None = None) ->
 
 def _starter(restart: Restart, folder: Path, executable: Path | None) -> str:
     config, state = restart.config, restart.field("RHOT")
-    history = History.of(config, None)
+    history = Sampling.of(config, None, exact=True)
     low = state.z[state.z <= max(_LOW_LEVELS, state.z[0])]
     ranks = "# ranks = 1  # in each run; one gives the most runs per core, in any tiling"
     if tie := tied_to_tiling(config.namelist):
@@ -84,7 +84,7 @@ def _starter(restart: Restart, folder: Path, executable: Path | None) -> str:
     )
 
 
-def _findings(restart: Restart, history: History) -> list[str]:
+def _findings(restart: Restart, history: Sampling) -> list[str]:
     config = restart.config
     lines = [
         f"Grid: {config.cells} × {config.levels} cells (x, y, z), in {config.tiling} tiles.",

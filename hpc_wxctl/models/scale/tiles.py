@@ -98,6 +98,10 @@ class TileSet:
     def paths(self) -> list[Path]:
         return [Path(f"{self.basename}.pe{rank:06}.nc") for rank in range(self.tiling.total)]
 
+    def variables(self) -> set[str]:
+        with open_tile(self.paths[0]) as tile:
+            return set(tile.variables)
+
     def read(self, *names: str) -> list[Array]:
         """Variables over the whole domain without its halos, in their stored order of axes."""
         wholes: dict[str, Array] = {}

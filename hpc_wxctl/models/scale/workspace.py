@@ -37,16 +37,13 @@ def tuned(namelist: Namelist, config: RunConfig, tiling: Counts) -> Namelist:
 class Workspace:
     """Only tiles that SCALE-RM is known to open read-only are ever links to the user's files."""
 
-    def __init__(
-        self, scratch: Path, inputs: Inputs, namelist: Namelist, restart: TileSet, tiling: Counts
-    ) -> None:
+    def __init__(self, scratch: Path, inputs: Inputs, restart: TileSet, tiling: Counts) -> None:
         self.scratch = scratch
         self._shared = scratch.absolute() / "shared"
         self._changing: list[Path] = []
         shutil.rmtree(self._shared, ignore_errors=True)
         folder = self._shared / "inputs"
         folder.mkdir(parents=True)
-        (self._shared / CONFIG_NAME).write_text(str(namelist), encoding="utf-8")
         for name, original in inputs.beside.items():
             shutil.copyfile(original, self._shared / name)
         for name, original in inputs.files.items():
@@ -65,14 +62,15 @@ class Workspace:
 
     @property
     def intact(self) -> bool:
-        return (self._shared / CONFIG_NAME).exists()
+        return (self._shared / "inputs").exists()
 
     @contextmanager
-    def run_folder(self, changes: Mapping[str, Array]) -> Iterator[Path]:
+    def run_folder(self, namelist: Namelist, changes: Mapping[str, Array]) -> Iterator[Path]:
         """A folder from which SCALE-RM starts with these changes to its initial state."""
         with tempfile.TemporaryDirectory(prefix="run-", dir=self.scratch) as name:
             folder = Path(name).absolute()
             (folder / "inputs").mkdir()
+            (folder / CONFIG_NAME).write_text(str(namelist), encoding="utf-8")
             for path in (*self._shared.iterdir(), *self._shared.glob("inputs/*")):
                 own = folder / path.relative_to(self._shared)
                 if changes and path in self._changing:

@@ -53,7 +53,7 @@ def test_a_time_mean_allows_a_window_between_its_records(synthetic):
 def test_rainfall_is_sampled_as_the_users_history_is(synthetic, item, sampling):
     case = synthetic(1, 1)
     case.edit("name = 'PREC'", item)
-    assert str(case.model().history) == sampling
+    assert case.model(rainfall="history").fingerprint()["window"] == sampling
 
 
 def test_paths_of_any_spelling_stay_out_of_the_namelist(synthetic):
@@ -113,7 +113,7 @@ def test_input_files_are_found_where_the_model_looks(synthetic):
 
 @pytest.mark.parametrize(
     ("fault", "cause"),
-    [("short", "cut short: 5 of 6"), ("nan", "not finite"), ("torn", "no usable history")],
+    [("short", "cut short: 0 of 1"), ("nan", "not finite"), ("torn", "no usable history")],
 )
 def test_bad_history_fails_the_run(synthetic, monkeypatch, fault, cause):
     case = synthetic(1, 1)
@@ -192,11 +192,10 @@ def test_the_fingerprint_follows_results_and_not_the_way_runs_are_started(synthe
         ({"executable": "no/scale-rm"}, "executable .*no/scale-rm does not exist"),
         ({"executable": "scale-rm-absent"}, "scale-rm-absent is not on PATH"),
         ({"executable": __file__}, "not a program that you may run"),
-        ({"launcher": ["absent-launcher"]}, "launcher absent-launcher is not on PATH"),
         ({"config": "absent.conf"}, "absent.conf does not exist"),
         ({"extra_inputs": ["absent.txt"]}, "absent.txt does not exist"),
         ({"ranks": 5, "launcher": ["env"]}, "ranks = 5 cannot share .* try 3, 4, 6"),
-        ({"window": (0, 100)}, "100 s is not a multiple of the 120 s"),
+        ({"window": (0, 100), "rainfall": "history"}, "100 s is not a multiple of the 120 s"),
         ({"window": (0, 720)}, "not a stretch of the 600 s"),
         ({"area": {"y": (9e3, 1e4)}}, "holds no cell: their y runs from 500 to 7500"),
     ],

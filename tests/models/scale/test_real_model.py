@@ -36,7 +36,7 @@ def poke(cells, amount=0.1):
 
 
 def test_the_papers_case_gives_its_rainfall_and_a_known_column(sample, shared_data, tmp_path):
-    model = sample("warm-bubble-2d/run.conf")
+    model = sample("warm-bubble-2d/run.conf", rainfall="history")
     if model.label != "SCALE-RM 5.4.5":
         pytest.skip("the known rainfall is that of 5.4.5")
     nominal, changed = outputs_of(model, [NOMINAL, Increment({"RHOT": poke([340])})], tmp_path)

@@ -1,0 +1,199 @@
+"""The history that a run writes, the rainfall accumulated from it, and the outputs of that."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hpc_wxctl.case.section import Area, within
+from hpc_wxctl.errors import InputError, RunFailed
+from hpc_wxctl.grid import Array
+from hpc_wxctl.models.scale.config import RunConfig, seconds
+from hpc_wxctl.models.scale.namelist import Group, Namelist
+from hpc_wxctl.models.scale.tiles import TileSet
+from hpc_wxctl.runs import FALLEN, LATE, OUTSIDE, Result
+
+BASENAME = "history"
+_FLUX = "PREC"  # kg m⁻² s⁻¹, which is mm/s
+_FALLEN = "PREC_FALLEN"  # its means, beside snapshots
+_EARLY = "PREC_EARLY"  # its mean from time 0 until the last tenth of the period
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """When precipitation is recorded. Times are counted in the model's steps."""
+
+    step: float  # s
+    start: int
+    end: int
+    interval: int
+    mean: bool  # over each interval, and not at its end
+
+    @classmethod
+    def of(cls, config: RunConfig, window: tuple[float, float] | None, exact: bool) -> Sampling:
+        """Time means over the whole period if `exact`, or else what the user's history records."""
+        steps = int(config.duration / config.step + 1e-6)
+        interval, mean = _users_sampling(config, steps)
+        if exact and not mean:
+            interval, mean = 0, True  # the longest that the period allows
+        if window is None:
+            start, end = 0, steps if exact else steps - steps % interval
+        else:
+            grain = 1 if mean else interval
+            start, end = (_on_record(time, grain, config.step, "window") for time in window)
+            if not 0 <= start < end <= steps:
+                raise InputError(
+                    f"window = [{window[0]:g}, {window[1]:g}] is not a stretch of the "
+                    f"{config.duration:g} s that {config.path} runs"
+                )
+        return cls(config.step, start, end, math.gcd(interval, start, end), mean)
+
+    def until(self, time: float | None) -> Sampling:
+        """The same, from the same start to another end."""
+        if time is None:
+            return self
+        end = _on_record(time, 1 if self.mean else self.interval, self.step, "the run's end")
+        if end <= self.start:
+            raise InputError(f"a run cannot end at {time:g} s, before its rainfall starts to count")
+        return replace(self, end=end, interval=math.gcd(self.interval, end))
+
+    @property
+    def period(self) -> tuple[float, float]:
+        return self.start * self.step, self.end * self.step
+
+    def __str__(self) -> str:
+        """Fingerprints hold these words."""
+        kind, interval = "means over" if self.mean else "samples every", self.interval * self.step
+        return "{:.10g} to {:.10g} s, from {} {:.10g} s".format(*self.period, kind, interval)
+
+    @property
+    def _extras(self) -> dict[str, int]:
+        """The intervals of the time means that are recorded for the diagnostics."""
+        early = self.end - max(1, round((self.end - self.start) / 10))
+        fallen = 0 if self.mean else math.gcd(self.start, self.end)
+        return {name: steps for name, steps in ((_FALLEN, fallen), (_EARLY, early)) if steps}
+
+    def requested_in(self, namelist: Namelist) -> Namelist:
+        """The namelist with this as its only history, in a run that stops at the period's end."""
+        namelist = (
+            namelist.without("HISTORY_ITEM", "PARAM_FILE_HISTORY", "PARAM_FILE_HISTORY_CARTESC")
+            .setting("PARAM_TIME", TIME_DURATION=self._seconds(self.end), TIME_DURATION_UNIT="SEC")
+            .setting(
+                "PARAM_FILE_HISTORY",
+                FILE_HISTORY_DEFAULT_BASENAME=BASENAME,
+                FILE_HISTORY_DEFAULT_TINTERVAL=self._seconds(self.interval),
+                FILE_HISTORY_DEFAULT_TAVERAGE=self.mean,  # 5.5 prefers TSTATS_OP, but takes both
+                FILE_HISTORY_DEFAULT_DATATYPE="REAL8",
+                FILE_HISTORY_OUTPUT_STEP0=not self.mean,
+            )
+            .setting("HISTORY_ITEM", NAME=_FLUX)
+        )
+        for name, steps in self._extras.items():
+            namelist = namelist.adding(
+                "HISTORY_ITEM",
+                NAME=_FLUX,
+                OUTNAME=name,
+                TINTERVAL=self._seconds(steps),
+                TAVERAGE=True,
+            )
+        return namelist
+
+    def _seconds(self, steps: int) -> float:
+        """SCALE-RM divides by the step and rounds down, so this must not fall short of it."""
+        time = steps * self.step
+        return time if time / self.step >= steps else math.nextafter(time, math.inf)
+
+    def accumulated(self, history: TileSet) -> tuple[Array, dict[str, Array]]:
+        """A finished run's rainfall over the period, and its diagnostics: (y, x), in mm."""
+        try:
+            extras = {name: n for name, n in self._extras.items() if name in history.variables()}
+            flux = dict(zip((_FLUX, *extras), history.read(_FLUX, *extras), strict=True))
+        except InputError as error:
+            raise RunFailed(f"SCALE-RM left no usable history: {error}") from None
+        _check(flux[_FLUX], self.end // self.interval + (not self.mean))
+        for name, steps in extras.items():
+            flux[name] = flux[name][-(self.end // steps) :]  # beside snapshots, time 0 has a record
+            _check(flux[name], self.end // steps)
+
+        def total(means: Array, interval: int, start: int = 0) -> Array:
+            return means[start // interval :].sum(axis=0) * (interval * self.step)
+
+        means = flux[_FLUX] if self.mean else (flux[_FLUX][:-1] + flux[_FLUX][1:]) / 2
+        rain, diagnostics = total(means, self.interval, self.start), {}
+        fallen = (means, self.interval) if self.mean else None
+        if _FALLEN in extras:
+            fallen = flux[_FALLEN], extras[_FALLEN]
+            diagnostics[FALLEN] = total(*fallen, self.start)
+        if fallen and _EARLY in extras:
+            early = total(flux[_EARLY][:1], extras[_EARLY])
+            diagnostics[LATE] = np.maximum(total(*fallen) - early, 0)
+        return rain, diagnostics
+
+
+def _check(flux: Array, records: int) -> None:
+    if len(flux) != records:
+        raise RunFailed(f"SCALE-RM's history is cut short: {len(flux)} of {records} records")
+    if not (np.abs(flux) < 1e20).all():  # SCALE-RM marks gaps by -9.9999e30
+        raise RunFailed(f"SCALE-RM's {_FLUX} is missing or not finite in places")
+
+
+def _users_sampling(config: RunConfig, steps: int) -> tuple[int, bool]:
+    """The interval and kind of the user's own PREC, or else one exact mean over the run."""
+    defaults = tuple(
+        replace(entry, target=entry.key.removeprefix("FILE_HISTORY_DEFAULT_"))
+        for entry in config.namelist["PARAM_FILE_HISTORY"].assignments
+    )
+    for item in config.namelist.groups:
+        if item.name == "HISTORY_ITEM" and item.get("NAME", "").upper() == _FLUX:
+            item = Group(item.name, (*defaults, *item.assignments))
+            interval = round(seconds(item, "TINTERVAL", "TUNIT") / config.step)
+            statistic = item.get("TSTATS_OP", "none").lower()
+            if 0 < interval <= steps and statistic in ("none", "mean"):
+                return interval, statistic == "mean" or item.get("TAVERAGE", False)
+    return steps, True
+
+
+def _on_record(time: float, grain: int, step: float, what: str) -> int:
+    """The step at which a time falls, which must be a multiple of `grain`."""
+    spacing = grain * step
+    if not math.isclose(time, round(time / spacing) * spacing):
+        between = "the model's steps" if grain == 1 else f"the history's snapshots of {_FLUX}"
+        raise InputError(
+            f"{what}: {time:g} s is not a multiple of the {spacing:g} s between {between}"
+        )
+    return round(time / spacing) * grain
+
+
+class Outputs:
+    """An area of the surface, averaged over blocks that start at its low corner."""
+
+    def __init__(self, y: Array, x: Array, area: Area, coarsen: int) -> None:
+        rows, columns = within(y, area.y), within(x, area.x)
+        for name, centres, kept in (("y", y, rows), ("x", x, columns)):
+            if not kept.any():
+                raise InputError(
+                    f"the model's area holds no cell: their {name} runs from {centres[0]:g} to "
+                    f"{centres[-1]:g} m"
+                )
+        self._inside, self._outside = np.ix_(rows, columns), ~np.outer(rows, columns)
+        self._width = coarsen
+        self.y, self.x = self._averaged(y[rows]), self._averaged(x[columns])
+
+    def blocks(self, values: Array) -> Array:
+        """The (y, x) means of values that cover the whole domain."""
+        return self._averaged(self._averaged(values[self._inside].T).T)
+
+    def result(self, rain: Array, diagnostics: dict[str, Array]) -> Result:
+        outputs = self.blocks(rain).ravel()
+        diagnostics = {name: self.blocks(values).ravel() for name, values in diagnostics.items()}
+        if self._outside.any():
+            share = outputs.size / np.count_nonzero(~self._outside)  # of a cell in its block
+            diagnostics[OUTSIDE] = rain[self._outside] * share
+        return Result(outputs, diagnostics)
+
+    def _averaged(self, values: Array) -> Array:
+        """Means over blocks along the first axis. The last may be narrower."""
+        starts = np.arange(0, len(values), self._width)
+        return (np.add.reduceat(values, starts).T / np.diff(starts, append=len(values))).T
