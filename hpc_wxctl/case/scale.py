@@ -1,43 +1,19 @@
 """The [model] table for SCALE-RM."""
 
-import os
-import re
-import shutil
 from pathlib import Path
 from typing import Annotated, Literal
 
-from pydantic import BeforeValidator, Field, ValidationInfo, field_validator
+from pydantic import BeforeValidator, Field
 
-from hpc_wxctl.case.section import Area, CasePath, Section, Span, case_folder, expand_variables
-
-PLACEHOLDER = re.compile(r"\{(\w+)\}")
-PLACEHOLDERS = ("ranks", "host", "cpus")
-LAUNCHERS = {
-    "mpiexec": ("mpiexec", "-n", "{ranks}"),
-    "srun": (
-        *("srun", "--overlap", "--nodes=1", "--nodelist={host}", "--ntasks={ranks}"),
-        *("--kill-on-bad-exit", "--cpu-bind=none", "taskset", "--cpu-list", "{cpus}"),
-    ),
-}
+from hpc_wxctl.case.farm import ProgramSettings, locate_program
+from hpc_wxctl.case.section import Area, CasePath, Span
 
 
-def _locate_program(program: object, info: ValidationInfo) -> Path:
-    """A bare name is looked for beside the case file and then on PATH; else it stays bare."""
-    if not isinstance(program, str | Path) or not str(program) or "\0" in str(program):
-        raise ValueError("a program must be a name or path in quotes")
-    written = expand_variables(program) if isinstance(program, str) else str(program)
-    beside = (case_folder(info) / os.path.expanduser(written)).absolute()  # noqa: PTH111
-    if "/" in written or beside.is_file():
-        return beside
-    found = shutil.which(written)
-    return Path(found).absolute() if found else Path(written)
-
-
-class ScaleSettings(Section):
+class ScaleSettings(ProgramSettings):
     """Your own SCALE-RM case. Its files are read and never written."""
 
     kind: Literal["scale-rm"] = Field("scale-rm", description="Selects SCALE-RM.")
-    executable: Annotated[Path, BeforeValidator(_locate_program)] = Field(
+    executable: Annotated[Path, BeforeValidator(locate_program)] = Field(
         description='The `scale-rm` program: a path, "${VARIABLE}" or a name on PATH.'
     )
     config: CasePath = Field(
@@ -65,35 +41,3 @@ class ScaleSettings(Section):
     coarsen: int = Field(
         1, ge=1, strict=True, description="Average the outputs over blocks this many cells wide."
     )
-    ranks: int = Field(
-        1,
-        ge=1,
-        strict=True,
-        description="MPI ranks in each run, all on one node, whatever the tiling of your files. "
-        "One gives the most runs per core.",
-    )
-    launcher: tuple[str, ...] | None = Field(
-        None,
-        description='What starts a run: "mpiexec", "srun", or your own command as a list of '
-        "words, in which {ranks}, {host} and {cpus} are filled in. By default none for one rank, "
-        'and "mpiexec" for more.',
-    )
-
-    @field_validator("launcher", mode="before")
-    @classmethod
-    def _command(cls, launcher: object, info: ValidationInfo) -> object:
-        if launcher is None:
-            return None
-        words = LAUNCHERS.get(launcher) if isinstance(launcher, str) else launcher
-        if not (isinstance(words, list | tuple) and words) or not all(
-            isinstance(word, str) and "\0" not in word for word in words
-        ):
-            raise ValueError(
-                'write "mpiexec", "srun" or a list of words, such as ["mpirun", "-np", "{ranks}"]'
-            )
-        program, *options = words
-        options = [expand_variables(word) for word in options]
-        for name in PLACEHOLDER.findall(" ".join(options)):
-            if name not in PLACEHOLDERS:
-                raise ValueError(f"{{{name}}} is not one of {{ranks}}, {{host}} and {{cpus}}")
-        return (str(_locate_program(program, info)), *options)

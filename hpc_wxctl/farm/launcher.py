@@ -11,7 +11,7 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 
 from hpc_wxctl.case.case import ModelSettings
-from hpc_wxctl.case.scale import LAUNCHERS, PLACEHOLDER
+from hpc_wxctl.case.farm import LAUNCHERS, PLACEHOLDER
 from hpc_wxctl.errors import RunFailed
 from hpc_wxctl.farm.cores import own_cpus
 from hpc_wxctl.parallel.launch import outside_job, require_program
