@@ -3,11 +3,26 @@
 from __future__ import annotations
 
 import math
+import platform
+import sys
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
+from importlib import metadata
 
+from hpc_wxctl import __version__
 from hpc_wxctl.grid import Array, Field, Surface
-from hpc_wxctl.versions import software_versions
+
+LIBRARIES = ("numpy", "scipy", "highspy", "h5py", "mpi4py", "petsc4py", "netCDF4")
+
+
+def software_versions() -> dict[str, str]:
+    """The version of each library that this process has loaded. It imports none of them."""
+    versions = {"hpc_wxctl": __version__, "python": platform.python_version()}
+    for name in filter(sys.modules.get, LIBRARIES):
+        with suppress(metadata.PackageNotFoundError):
+            versions[name] = getattr(sys.modules[name], "__version__", "") or metadata.version(name)
+    return versions
 
 
 @dataclass(frozen=True)
@@ -25,6 +40,7 @@ class TradeOff:
 
     norm: float
     miss: float
+    violation: float = math.nan  # in the outputs' units
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +68,7 @@ class Answer:
     verified_miss: float | None = None
     predicted_violation: float | None = None  # in the outputs' units, as `violation` is
     verified_violation: float | None = None
+    direction: Array | None = None  # 1 where the goal asks for more than nominal, −1 for less
     diagnostics: Mapping[str, Array] = field(default_factory=dict)  # of the verifying run
     tolerance: float | None = None
     trials: tuple[Trial, ...] = ()  # the first is the linear answer, before any refinement
