@@ -35,7 +35,7 @@ def invariants() -> None:
     air = model_with(bubbles=()).forecast().air
     row("Largest w with no bubble (m/s)", f"{np.abs(air.momentum_z / air.density).max():.0e}")
     for name, model in (("slice", model_with()), ("box", model_with(nx=16))):
-        air, rainfall = model.forecast()
+        air, rainfall, _ = model.forecast()
         after = masses(model, air) + np.array([0, rainfall.sum()])
         dry, water = np.abs(after / masses(model, DryForm.of(model.state)) - 1)
         row(

@@ -18,6 +18,7 @@ from netCDF4 import Dataset
 
 from hpc_wxctl.case.builtin import BuiltinSettings
 from hpc_wxctl.case.scale import ScaleSettings
+from hpc_wxctl.farm.launcher import Launcher
 from hpc_wxctl.grid import Array
 from hpc_wxctl.models.builtin import BuiltinModel
 from hpc_wxctl.models.builtin.mesh import Mesh
@@ -27,8 +28,6 @@ from hpc_wxctl.runs import Run
 MINUTES = (15, 25, 35, 50)
 SHADES = (0.05, 0.2, 0.5, 1, 2, 4, 8)  # g/kg
 ICE = ("QI", "QS", "QG")
-# The paper adds up the rain rate of every fifth minute. A time mean gives the rain that fell.
-TIME_MEAN = {"TAVERAGE  = .false.": "TAVERAGE = .true."}
 NO_ICE = {'"TOMITA08"': '"KESSLER"'}
 CURVES = {
     "SCALE-RM, sampled as in the paper": {"color": "0.6", "linewidth": 1},
@@ -39,7 +38,7 @@ CURVES = {
 }
 
 
-def scale_rainfall(executable: Path, run_conf: Path, edits: dict[str, str]) -> Array:
+def scale_rainfall(executable: Path, run_conf: Path, rainfall: str, edits: dict[str, str]) -> Array:
     with tempfile.TemporaryDirectory() as scratch:
         config = shutil.copytree(run_conf.parent, Path(scratch, "case")) / run_conf.name
         text = config.read_text()
@@ -49,8 +48,8 @@ def scale_rainfall(executable: Path, run_conf: Path, edits: dict[str, str]) -> A
             text = text.replace(old, new)
         config.chmod(0o644)
         config.write_text(text)
-        model = ScaleModel(ScaleSettings(executable=executable, config=config))
-        return model.run([Run()], Path(scratch))[0].outputs
+        settings = ScaleSettings(executable=executable, config=config, rainfall=rainfall)
+        return ScaleModel(settings).run([Run()], Launcher(settings, Path(scratch)))[0].outputs
 
 
 def scale_field(run_conf: Path, names: tuple[str, ...], minute: int) -> Array:
@@ -99,7 +98,8 @@ def draw(
 def main(executable: Path, run_conf: Path, image: Path) -> None:
     model = BuiltinModel(BuiltinSettings(kind="builtin", restart=run_conf))
     inviscid = BuiltinModel(BuiltinSettings(kind="builtin", restart=run_conf, diffusivity=0))
-    runs = [scale_rainfall(executable, run_conf, e) for e in ({}, TIME_MEAN, TIME_MEAN | NO_ICE)]
+    kinds = ("history", {}), ("exact", {}), ("exact", NO_ICE)
+    runs = [scale_rainfall(executable, run_conf, *kind) for kind in kinds]
     runs += [each.forecast().rainfall.ravel() for each in (model, inviscid)]
     rainfall = dict(zip(CURVES, runs, strict=True))
     table("Run", "Mean (mm)", "Peak (mm)", "Peak at y (km)", "Correlation with SCALE-RM")

@@ -20,10 +20,11 @@ from measuring import row, table, timed
 
 from hpc_wxctl.case.builtin import BuiltinSettings
 from hpc_wxctl.case.scale import ScaleSettings
-from hpc_wxctl.grid import NOMINAL
+from hpc_wxctl.farm.launcher import Launcher
 from hpc_wxctl.models.builtin import BuiltinModel
 from hpc_wxctl.models.builtin.library import LIBRARY, Advance, fastest_kernel, kernels
 from hpc_wxctl.models.scale import ScaleModel
+from hpc_wxctl.runs import Run
 
 ROUNDS = 5
 BOX = {"dy": 1000, "nz": 40, "top": 20_000, "time_step": 15, "duration": 900}
@@ -66,7 +67,8 @@ def paper_case(executable: Path, run_conf: Path, scratch: Path) -> None:
     models = {name: model_with(kernel, restart=run_conf) for name, kernel in builds.items()}
     scale = ScaleModel(ScaleSettings(executable=executable, config=run_conf))
     rivals = models | {scale.label: scale}
-    seconds = race({name: partial(each.run, [NOMINAL], scratch) for name, each in rivals.items()})
+    host = Launcher(scale.settings, scratch)
+    seconds = race({name: partial(each.run, [Run()], host) for name, each in rivals.items()})
     table("The paper's hour", "Seconds", "Against SCALE-RM", "Against unvectorised")
     for name, time in seconds.items():
         ratios = (f"{seconds[peer] / time:.1f}×" for peer in (scale.label, UNVECTORISED))

@@ -1,5 +1,6 @@
 """Running the compiled core from a state, and saying why if it stops."""
 
+import math
 import os
 from typing import NamedTuple
 
@@ -7,20 +8,30 @@ import numpy as np
 
 from hpc_wxctl.errors import RunFailed
 from hpc_wxctl.grid import Array
+from hpc_wxctl.limits import BUILTIN_STEPS
 from hpc_wxctl.models.builtin.air import DryForm, State
-from hpc_wxctl.models.builtin.library import LEVEL, OUT_OF_MEMORY, Advance, Setup, fastest_kernel
+from hpc_wxctl.models.builtin.library import (
+    COURANT_LIMIT,
+    LEVEL,
+    OUT_OF_MEMORY,
+    Advance,
+    Setup,
+    Stepping,
+    fastest_kernel,
+)
 from hpc_wxctl.models.builtin.mesh import Mesh
-from hpc_wxctl.models.builtin.stepping import COURANT_LIMIT, Stepping
 
 COMPRESSION_LIMIT = 0.25  # of ρθ's departure from rest, as a share; the core's series end there
 SPONGE_RATE = 0.1  # 1/s, at the lid
+LATE_SHARE = 0.1  # of the period
 
 
 class Forecast(NamedTuple):
-    """The air at the end of a run, and the rain that fell, in mm as (y, x)."""
+    """The air at the end of a run, and the rain in mm as (y, x): all, and that which fell late."""
 
     air: DryForm
     rainfall: Array
+    late: Array
 
 
 class Integrator:
@@ -47,20 +58,22 @@ class Integrator:
         }
         self.levels = np.stack([level[name] for name in LEVEL], axis=1)
 
-    def run(self, air: DryForm, steps: int | None = None) -> Forecast:
-        """The whole duration, or so many steps."""
-        steps = self.stepping.steps if steps is None else steps
+    def run(self, air: DryForm, until: float | None = None) -> Forecast:
+        """To the end, or to another time, with the rain of the step that holds it shared out."""
+        end = self.stepping.steps if until is None else round(until / self.stepping.time_step, 9)
+        if end > BUILTIN_STEPS:
+            raise RunFailed(f"{until:g} s is above the limit of {BUILTIN_STEPS:,} steps")
         to_slabs = (2, 0, 1) if self.along_y else (1, 0, 2)
         packed = np.array([field.transpose(to_slabs) for field in self._in_slab_order(air)])
         packed = np.ascontiguousarray(packed)
-        rainfall = np.zeros((packed.shape[1], packed.shape[3]))
-        taken = self.advance(self._setup(packed, steps), self.levels, packed, rainfall)
+        rainfall = np.zeros((2, packed.shape[1], packed.shape[3]))
+        taken = self.advance(self._setup(packed, end), self.levels, packed, rainfall)
         if taken == OUT_OF_MEMORY:
-            raise RunFailed(f"the built-in model ran out of memory on {packed[0].size:,} cells")
+            raise MemoryError
         from_slabs = np.argsort(to_slabs)
         air = self._in_slab_order(DryForm(*(field.transpose(from_slabs) for field in packed)))
-        forecast = Forecast(air, rainfall.T if self.along_y else rainfall)
-        self._check(forecast, taken, stopped=taken < steps)
+        forecast = Forecast(air, *(rainfall.swapaxes(1, 2) if self.along_y else rainfall))
+        self._check(forecast, taken, stopped=taken < end)
         return forecast
 
     def _in_slab_order(self, air: DryForm) -> DryForm:
@@ -69,7 +82,7 @@ class Integrator:
             return air
         return air._replace(momentum_x=air.momentum_y, momentum_y=air.momentum_x)
 
-    def _setup(self, packed: Array, steps: int) -> Setup:
+    def _setup(self, packed: Array, end: float) -> Setup:
         _, slabs, levels, columns = packed.shape
         spacings = self.mesh.dy, self.mesh.dx
         along, across = spacings if self.along_y else spacings[::-1]
@@ -77,7 +90,7 @@ class Integrator:
             slabs=slabs,
             levels=levels,
             columns=columns,
-            steps=steps,
+            steps=math.ceil(end),
             sound_steps=self.stepping.sound_steps,
             threads=min(_threads(), slabs),
             spacing_along=along,
@@ -87,6 +100,7 @@ class Integrator:
             courant_limit=COURANT_LIMIT,
             compression_limit=COMPRESSION_LIMIT,
             divergence_damping=self.stepping.damping,
+            periods=(0, end, (1 - LATE_SHARE) * end, end),
         )
 
     def _check(self, forecast: Forecast, steps: int, stopped: bool) -> None:

@@ -1,18 +1,32 @@
-"""The compiled core, whose interface is core/cloud.h."""
+"""The compiled core, whose interface is core/cloud.h, and how long its steps are."""
 
 import ctypes
+import math
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
-from hpc_wxctl.errors import WxctlError
+from hpc_wxctl.errors import InputError, WxctlError
 from hpc_wxctl.grid import Array
+from hpc_wxctl.limits import BUILTIN_STEPS
+from hpc_wxctl.models.builtin.air import DRY_AIR, GAMMA, DryForm
+from hpc_wxctl.models.builtin.mesh import Mesh
 
 LIBRARY = Path(__file__).with_name("cloud.core.so")
 OUT_OF_MEMORY = -1
 LEVEL = ("thickness", "density", "theta", "vapour", "wind_along", "wind_across", "sponge")
+
+COURANT_LIMIT = 1.42  # of third-order Runge–Kutta with fifth-order advection (WS2002)
+DIFFUSION_LIMIT = 0.5  # of K Δt Σ 1/Δ²
+SOUND_MARGIN = 0.942  # share of the sound step's limit, a Courant number of 1 / √(1 + 2 damping)
+WEAK_DAMPING, STRONG_DAMPING = 0.1, 0.5  # of divergence; stable up to Mach 0.17 and 0.3
+STRONG_WIND = 20.0  # m/s
+STORM_WIND = 50.0  # m/s, added to the initial wind, that the chosen step is to bear
+STORM_UPDRAFT = 42.0  # m/s, likewise
+ROUNDING = 1e-9
 
 
 class Setup(ctypes.Structure):
@@ -30,6 +44,7 @@ class Setup(ctypes.Structure):
         ("courant_limit", ctypes.c_double),
         ("compression_limit", ctypes.c_double),
         ("divergence_damping", ctypes.c_double),
+        ("periods", ctypes.c_double * 4),
     )
 
 
@@ -57,3 +72,65 @@ def kernels(path: Path = LIBRARY) -> dict[str, Advance]:
 
 def fastest_kernel(path: Path = LIBRARY) -> Advance:
     return next(iter(kernels(path).values()))
+
+
+class Stepping(NamedTuple):
+    """`steps` of `time_step` seconds, the sound steps in each stage, and their damping."""
+
+    time_step: float
+    steps: int
+    sound_steps: tuple[int, ...]
+    damping: float
+
+
+def choose_steps(
+    mesh: Mesh, air: DryForm, diffusivity: float, duration: float, asked: float | None
+) -> Stepping:
+    """Whole steps no longer than the one asked for, or else than one that a storm allows."""
+    wind = max(np.abs(flux / air.density).max() for flux in (air.momentum_x, air.momentum_y))
+    spacing = min(mesh.dx, mesh.dy)
+    curvature = mesh.dx**-2 + mesh.dy**-2 + mesh.thickness.min() ** -2
+    limits = {
+        f"the initial wind of {wind:.3g} m/s": _quotient(COURANT_LIMIT * spacing, wind),
+        f"diffusivity = {diffusivity:g}": _quotient(DIFFUSION_LIMIT, diffusivity * curvature),
+    }
+    for cause, limit in limits.items():
+        if asked and asked > limit:
+            raise InputError(
+                f"time_step = {asked:g} s is unstable on this grid: {cause} allows {limit:.3g} s"
+            )
+    bearable = min(
+        COURANT_LIMIT * spacing / (wind + STORM_WIND),
+        COURANT_LIMIT * float(np.median(mesh.thickness)) / STORM_UPDRAFT,
+        *(limit / 2 for limit in limits.values()),
+    )
+    longest = asked or _two_digits(bearable)
+    if duration / longest > BUILTIN_STEPS:
+        raise InputError(
+            f"{duration:g} s in steps of {longest:.3g} s is above the limit of "
+            f"{BUILTIN_STEPS:,} steps"
+        )
+    steps = _whole(duration / longest)
+    damping = STRONG_DAMPING if wind > STRONG_WIND else WEAK_DAMPING
+    courant = SOUND_MARGIN / math.sqrt(1 + 2 * damping)
+    # A slice takes the sound steps of a box, so that it gives what a uniform box gives.
+    sound_step = courant / (_sound_speed(air).max() * math.hypot(1 / mesh.dx, 1 / mesh.dy))
+    stages = tuple(_whole(duration / steps / share / sound_step) for share in (3, 2, 1))
+    return Stepping(duration / steps, steps, stages, damping)
+
+
+def _sound_speed(air: DryForm) -> Array:
+    return np.sqrt(GAMMA * DRY_AIR.pressure(air.rho_theta) / air.density)
+
+
+def _quotient(numerator: float, denominator: float) -> float:
+    return numerator / denominator if denominator else math.inf
+
+
+def _two_digits(seconds: float) -> float:
+    unit = 10.0 ** (math.floor(math.log10(seconds)) - 1)
+    return unit * math.floor(seconds / unit + ROUNDING)
+
+
+def _whole(count: float) -> int:
+    return max(1, math.ceil(count - ROUNDING))

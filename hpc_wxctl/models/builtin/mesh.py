@@ -2,7 +2,11 @@
 
 from __future__ import annotations
 
+import os
+import resource
+from contextlib import suppress
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
@@ -12,6 +16,7 @@ from hpc_wxctl.grid import Array
 from hpc_wxctl.limits import BUILTIN_CELLS
 
 SHORTEST_SIDE = 4  # the core's halo
+CELL_BYTES = 600  # at the peak of a run
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,6 +82,26 @@ def check_size(nz: int, ny: int, nx: int) -> None:
         raise InputError(
             f"{nx} × {ny} × {nz} cells are above the built-in model's limit of {BUILTIN_CELLS:,}"
         )
+    if shortage := memory_shortage(CELL_BYTES * nx * ny * nz):
+        raise InputError(f"a run of the built-in model on {nx} × {ny} × {nz} cells {shortage}")
+
+
+def memory_shortage(needed: int) -> str | None:
+    """What is needed and what there is, if this process cannot have so many bytes."""
+    limits = {"this machine has": os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")}
+    for flag, kind in (("-v", resource.RLIMIT_AS), ("-d", resource.RLIMIT_DATA)):
+        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+            limits[f"ulimit {flag} allows"] = limit
+    with suppress(OSError):  # a scheduler's limit is set on the job's control group or above it
+        own = Path(Path("/proc/self/cgroup").read_text().rpartition("::/")[2].strip())
+        for group in (own, *own.parents):
+            with suppress(OSError, ValueError):
+                limit = int(Path("/sys/fs/cgroup", group, "memory.max").read_text())
+                limits[f"the control group {group.name or '/'} allows"] = limit
+    source, limit = min(limits.items(), key=lambda each: each[1])
+    if needed <= limit:
+        return None
+    return f"needs about {needed / 1e9:.3g} GB of memory, but {source} {limit / 1e9:.3g} GB"
 
 
 def on_faces(values: Array, axis: int) -> Array:

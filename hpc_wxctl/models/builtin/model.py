@@ -11,12 +11,12 @@ from hpc_wxctl.errors import InputError, RunFailed
 from hpc_wxctl.grid import NOMINAL, Field, Increment, Surface
 from hpc_wxctl.inputs.digest import file_digest
 from hpc_wxctl.models.builtin.air import MOMENTUM_AXES, UNITS, DryForm, State
-from hpc_wxctl.models.builtin.initial import idealised_state
+from hpc_wxctl.models.builtin.initial import idealised_state, restart_mesh, restart_state
 from hpc_wxctl.models.builtin.integrator import Forecast, Integrator, unphysical
-from hpc_wxctl.models.builtin.mesh import Mesh
-from hpc_wxctl.models.builtin.stepping import choose_steps
+from hpc_wxctl.models.builtin.library import choose_steps
+from hpc_wxctl.models.builtin.mesh import CELL_BYTES, Mesh, on_faces
 from hpc_wxctl.models.protocol import Host
-from hpc_wxctl.runs import Result, Run
+from hpc_wxctl.runs import LATE, Result, Run
 
 EQUATIONS = 1  # raise it with any change that alters rainfall, so that old columns are refused
 HOUR = 3600.0
@@ -46,7 +46,6 @@ class BuiltinModel:
 
     def _from_restart(self, run_conf: Path) -> tuple[Mesh, State, float]:
         # Imported late, to spare every other case netCDF's start-up.
-        from hpc_wxctl.models.builtin.restart import restart_mesh, restart_state
         from hpc_wxctl.models.scale import Restart
 
         restart = Restart.named_by(run_conf)
@@ -65,10 +64,16 @@ class BuiltinModel:
         return Field(name, self.state[name], z, y, x, UNITS[name], "m", amount, volume, mass)
 
     def storm(self) -> dict[str, Field]:
-        return {}
+        density, points = self.state["DENS"], self.mesh.points()
+        storm = {"THETA": Field("THETA", self.state["RHOT"] / density, *points, "K")}
+        for name, (momentum, axis) in zip("UVW", MOMENTUM_AXES.items(), strict=True):
+            far = self.state[momentum] / on_faces(density, axis)
+            storm[name] = Field(name, (far + np.roll(far, 1, axis)) / 2, *points, "m/s")
+        return storm
 
     def surface(self) -> Surface:
-        return Surface(self.mesh.y, self.mesh.x)
+        periodic = "y" * (len(self.mesh.y) > 1) + "x" * (len(self.mesh.x) > 1)
+        return Surface(self.mesh.y, self.mesh.x, period=(0.0, self.duration), periodic=periodic)
 
     def fingerprint(self) -> dict[str, str]:
         # Not a digest of the state, whose last bits depend on the node's maths library.
@@ -84,17 +89,23 @@ class BuiltinModel:
         }
 
     def forecast(self, increment: Increment = NOMINAL, seconds: float | None = None) -> Forecast:
-        """The air and the rainfall at the end, or at the step nearest to `seconds`."""
+        """The air and the rainfall at the end, or after so many seconds."""
         state = {name: increment.added_to(name, values) for name, values in self.state.items()}
         if unknown := increment.patches.keys() - state.keys():
             raise RunFailed(f"the built-in model has no variable {min(unknown)!r}")
         if fault := unphysical(self.mesh, state):
             raise RunFailed(f"with this increment, {fault}")
-        steps = None if seconds is None else round(seconds / self.integrator.stepping.time_step)
-        return self.integrator.run(DryForm.of(state), steps)
+        try:
+            return self.integrator.run(DryForm.of(state), seconds)
+        except MemoryError:
+            needed = CELL_BYTES * state["DENS"].size / 1e9
+            raise RunFailed(
+                f"the built-in model ran out of memory; a run needs about {needed:.3g} GB"
+            ) from None
 
     def run(self, runs: Sequence[Run], host: Host) -> list[Result]:
-        return [Result(self.forecast(run.initial).rainfall.ravel()) for run in runs]
+        forecasts = (self.forecast(run.initial, run.until) for run in runs)
+        return [Result(each.rainfall.ravel(), {LATE: each.late.ravel()}) for each in forecasts]
 
     def write_restart(self, increment: Increment, folder: Path) -> None:
         """The built-in model has no input files of its own."""

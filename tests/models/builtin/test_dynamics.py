@@ -15,7 +15,7 @@ dry = SimpleNamespace(**runpy.run_path(str(Path(__file__).parents[3] / "benchmar
 @pytest.mark.parametrize("wind", [0, 5, 30])
 def test_an_atmosphere_with_no_bubble_stays_as_it_is(builtin, wind):
     model = builtin(bubbles=(), profile={"wind": wind}, ny=8)
-    air, rainfall = model.forecast()
+    air, rainfall, _ = model.forecast()
     assert not rainfall.any()
     for name, values in air.as_state().items():
         np.testing.assert_allclose(values, model.state[name], rtol=1e-10, atol=1e-9, err_msg=name)
@@ -24,7 +24,7 @@ def test_an_atmosphere_with_no_bubble_stays_as_it_is(builtin, wind):
 @pytest.mark.parametrize("grid", [{}, {"nx": 11, "ny": 13}], ids=["slice", "box"])
 def test_dry_air_and_water_are_conserved(shower, grid):
     model = shower(**grid, nz=None, top=None, faces=np.cumsum(np.linspace(300, 700, 24)).tolist())
-    before, (after, rainfall) = DryForm.of(model.state), model.forecast()
+    before, (after, rainfall, _) = DryForm.of(model.state), model.forecast()
 
     def mass(air, ratio=1):
         return np.sum(air.density * model.mesh.thickness[:, None, None] * ratio)

@@ -3,11 +3,12 @@ import re
 
 import numpy as np
 import pytest
-from running import outputs_of
+from running import outputs_of, results_of
 
 from hpc_wxctl.errors import InputError, RunFailed
 from hpc_wxctl.grid import NOMINAL, Increment
 from hpc_wxctl.models.builtin.air import CP_DRY, GRAVITY, R_DRY, DryForm, Mixture
+from hpc_wxctl.runs import LATE, Run
 
 NEUTRAL = "1000 300 0\n1000 300 0 2 -4\n9000 300 0 2 -4\n"
 
@@ -43,6 +44,47 @@ def test_a_neutral_sounding_gives_the_adiabatic_pressure_and_its_wind(builtin, t
     np.testing.assert_allclose(state["MOMY"] / state["DENS"], -4)
     after = model.forecast(seconds=model.integrator.stepping.time_step).air.as_state()
     np.testing.assert_allclose(after["MOMX"], model.state["MOMX"])
+
+
+def test_late_rain_and_other_ends_agree_with_runs_of_those_lengths(shower, tmp_path):
+    rain = {
+        end: shower(duration=end).forecast().rainfall.ravel() for end in (1620, 1630, 1800, 2000)
+    }
+    runs = [Run(), Run(until=2000), Run(until=1623)]
+    whole, longer, cut = results_of(shower(), runs, tmp_path)
+    assert whole.diagnostics[LATE].max() > 0.1
+    np.testing.assert_allclose(whole.diagnostics[LATE], rain[1800] - rain[1620], atol=1e-12)
+    np.testing.assert_array_equal(longer.outputs, rain[2000])
+    np.testing.assert_allclose(longer.diagnostics[LATE], rain[2000] - rain[1800], atol=1e-12)
+    np.testing.assert_allclose(cut.outputs, 0.7 * rain[1620] + 0.3 * rain[1630], atol=1e-12)
+
+
+def test_the_storm_and_surface_are_those_of_the_case(builtin, tmp_path):
+    (tmp_path / "sounding").write_text(NEUTRAL)
+    grid = {"sounding": tmp_path / "sounding", "nz": 8, "top": 8000, "ny": 5, "duration": 600}
+    model = builtin(**grid, nx=3, bubbles=[{"theta": 2}])
+    storm = {name: field.values for name, field in model.storm().items()}
+    assert storm["THETA"][0, 2, 1] == pytest.approx(302)
+    for name, value in {"U": 2, "V": -4, "W": 0}.items():
+        np.testing.assert_allclose(storm[name], value)
+    assert (model.surface().period, model.surface().periodic) == ((0, 600), "yx")
+    assert builtin(**grid).surface().periodic == "y"
+
+
+def test_a_grid_too_large_for_the_memory_says_what_it_needs_and_what_there_is(python):
+    program = """
+import resource
+from hpc_wxctl.case.builtin import BuiltinSettings
+from hpc_wxctl.errors import InputError
+from hpc_wxctl.models.builtin import BuiltinModel
+resource.setrlimit(resource.RLIMIT_AS, (2 * 10**9, 2 * 10**9))
+try:
+    BuiltinModel(BuiltinSettings(kind="builtin", nx=700, ny=700))
+except InputError as error:
+    print(error)
+"""
+    said = python("-c", program).stdout
+    assert re.search(r"700 × 700 × 97 cells needs about 2\d.* GB .* ulimit -v allows 2 GB", said)
 
 
 def test_the_two_forms_of_the_state_convert_without_loss(shower):

@@ -102,6 +102,20 @@ static bool within_limits(const Model *model) {
     return true;
 }
 
+static double share_of_step(Period period, int step) {
+    return fmax(fmin(period.end, step + 1) - fmax(period.start, step), 0);
+}
+
+static void gather_rain(const Model *model, int step, double *rainfall) {
+    const Setup *setup = &model->setup;
+    for (int period = 0; period < PERIODS; period++) {
+        const double share = share_of_step(setup->periods[period], step);
+        for (int slab = 0; slab < setup->slabs; slab++)
+            for (int i = 0; i < setup->columns; i++)
+                *rainfall++ += share * model->fallen[slab * model->pitch + i];
+    }
+}
+
 int advance(const Setup *setup, const Level *levels, double *state, double *rainfall) {
     Model model;
     int steps = OUT_OF_MEMORY;
@@ -109,10 +123,12 @@ int advance(const Setup *setup, const Level *levels, double *state, double *rain
         describe_rows(&model, levels);
         for (int number = 0; number < STAGES; number++)
             factorise(&model, &model.stages[number]);
-        import_state(&model, state, rainfall);
-        for (steps = 0; steps < setup->steps && within_limits(&model); steps++)
+        import_state(&model, state);
+        for (steps = 0; steps < setup->steps && within_limits(&model); steps++) {
             take_step(&model);
-        export_state(&model, state, rainfall);
+            gather_rain(&model, steps, rainfall);
+        }
+        export_state(&model, state);
     }
     destroy_model(&model);
     return steps;

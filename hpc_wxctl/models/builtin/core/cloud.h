@@ -15,6 +15,13 @@ typedef struct {
     double sponge; /* rate at which w is damped on the level's top face */
 } Level;
 
+/* A stretch of time over which rain is added up, in steps. A step that it cuts counts in part. */
+typedef struct {
+    double start, end;
+} Period;
+
+enum { PERIODS = 2 };
+
 typedef struct {
     int slabs, levels, columns;
     int steps;
@@ -25,6 +32,7 @@ typedef struct {
     double diffusivity;
     double courant_limit, compression_limit;
     double divergence_damping;
+    Period periods[PERIODS];
 } Setup;
 
 /* The state is one array of (variable, slab, level, column). Momenta are those of dry air, on
@@ -33,8 +41,8 @@ enum { DENSITY, RHO_THETA, ALONG, ACROSS, UPWARD, VAPOUR, CLOUD, RAIN, VARIABLES
 
 enum { OUT_OF_MEMORY = -1 };
 
-/* Advances `state` and adds to `rainfall` (slab, column). Returns the number of steps taken,
- * which falls short if the state passes a limit in `setup`, or OUT_OF_MEMORY.
+/* Advances `state` and adds to `rainfall` (period, slab, column). Returns the number of steps
+ * taken, which falls short if the state passes a limit in `setup`, or OUT_OF_MEMORY.
  * There is one such function, cloud_advance_NAME, for each instruction set. */
 typedef int Advance(const Setup *setup, const Level *levels, double *state, double *rainfall);
 

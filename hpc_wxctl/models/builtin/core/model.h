@@ -73,8 +73,8 @@ typedef struct {
     double *damped;   /* ρθ extrapolated in time, whose gradient damps divergence */
     Vector mean_flux; /* of dry air over the stage */
 
-    double *carry, *deficit, *rainfall; /* one row a slab */
-    bool *within_limits;                /* one a slab */
+    double *carry, *deficit, *fallen; /* one row a slab; `fallen` is the latest step's rain */
+    bool *within_limits;              /* one a slab */
 
     char *block, *arena; /* the one allocation, and its aligned part that holds all the above */
     size_t arena_used;
@@ -111,8 +111,8 @@ typedef void Process(const Model *model, const Sweep *sweep, int slab);
 Advance advance;
 bool create_model(Model *model, const Setup *setup);
 void destroy_model(Model *model);
-void import_state(const Model *model, const double *state, const double *rainfall);
-void export_state(const Model *model, double *state, double *rainfall);
+void import_state(const Model *model, const double *state);
+void export_state(const Model *model, double *state);
 void describe_rows(const Model *model, const Level *levels);
 void factorise(const Model *model, const Stage *stage);
 Process diagnose, slow_tendencies, sound_across, sound_within, transport_water, warm_rain,

@@ -110,7 +110,7 @@ static void rain_on_level(const Model *model, const Sweep *sweep, int slab, int 
     double *density = sweep->air->density + first, *rho_theta = sweep->air->rho_theta + first;
     double *vapour = sweep->water[0] + first, *cloud = sweep->water[1] + first;
     double *rain = sweep->water[2] + first;
-    double *falling = model->carry + slab * model->pitch;
+    double *falling = model->fallen + slab * model->pitch;
     double *deficit = model->deficit + slab * model->pitch;
     const double step = model->setup.time_step;
 
@@ -135,12 +135,10 @@ static void rain_on_level(const Model *model, const Sweep *sweep, int slab, int 
 }
 
 void warm_rain(const Model *model, const Sweep *sweep, int slab) {
-    double *falling = model->carry + slab * model->pitch;
+    double *falling = model->fallen + slab * model->pitch;
     memset(falling, 0, (size_t)model->pitch * sizeof *falling);
     for (int k = model->setup.levels - 1; k >= 0; k--)
         rain_on_level(model, sweep, slab, k);
     for (int species = 0; species < SPECIES; species++)
         mirror(model, sweep->water[species], slab);
-    for (int i = 0; i < model->setup.columns; i++)
-        model->rainfall[slab * model->pitch + i] += falling[i];
 }

@@ -81,7 +81,7 @@ static void lay_out(Model *model, const Setup *setup, char *arena) {
     model->mean_flux = new_vector(model);
     model->carry = new_rows(model);
     model->deficit = new_rows(model);
-    model->rainfall = new_rows(model);
+    model->fallen = new_rows(model);
     model->within_limits = allocate(model, (size_t)setup->slabs, sizeof(bool));
 }
 
@@ -113,7 +113,7 @@ static double resting_value(const Row *row, int variable) {
     return variable == DENSITY ? row->base.density : variable == RHO_THETA ? row->rho_theta : 0;
 }
 
-void import_state(const Model *model, const double *state, const double *rainfall) {
+void import_state(const Model *model, const double *state) {
     const Setup *setup = &model->setup;
     for (int variable = 0; variable < VARIABLES; variable++) {
         double *field = field_of(model, variable);
@@ -128,12 +128,9 @@ void import_state(const Model *model, const double *state, const double *rainfal
                 mirror(model, field, slab);
         }
     }
-    for (int slab = 0; slab < setup->slabs; slab++)
-        for (int i = 0; i < setup->columns; i++)
-            model->rainfall[slab * model->pitch + i] = *rainfall++;
 }
 
-void export_state(const Model *model, double *state, double *rainfall) {
+void export_state(const Model *model, double *state) {
     const Setup *setup = &model->setup;
     for (int variable = 0; variable < VARIABLES; variable++)
         for (int slab = 0; slab < setup->slabs; slab++)
@@ -142,7 +139,4 @@ void export_state(const Model *model, double *state, double *rainfall) {
                 for (int i = 0; i < setup->columns; i++)
                     *state++ = row[i] + resting_value(&model->rows[k], variable);
             }
-    for (int slab = 0; slab < setup->slabs; slab++)
-        for (int i = 0; i < setup->columns; i++)
-            *rainfall++ = model->rainfall[slab * model->pitch + i];
 }
