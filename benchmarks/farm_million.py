@@ -20,8 +20,7 @@ import numpy as np
 
 from hpc_wxctl.case.controls import ControlSettings
 from hpc_wxctl.controls import build
-from hpc_wxctl.farm.job import Order, Report
-from hpc_wxctl.farm.manager import Manager
+from hpc_wxctl.farm.manager import Manager, Order, Report
 from hpc_wxctl.farm.progress import Progress
 from hpc_wxctl.grid import Field
 from hpc_wxctl.parallel.ranks import ALONE
@@ -70,9 +69,9 @@ def deal(columns: int, run_seconds: float) -> str:
         spent = time.thread_time() - start
         clock, busy = max(clock, arrival) + spent, busy + spent
         order: Order = pickle.loads(orders[-1])
-        if order.tasks:
-            seconds = sum(run_seconds * draw.uniform(0.5, 1.5) for _ in order.tasks)
-            report = Report([(place, None) for place, _ in order.tasks], seconds, idle=True)
+        if order:
+            seconds = sum(run_seconds * draw.uniform(0.5, 1.5) for _ in order)
+            report = Report([(place, None) for place, _ in order], seconds, idle=True)
             heapq.heappush(arrivals, (clock + seconds, rank, pickle.dumps(report)))
             in_model += seconds
     return (

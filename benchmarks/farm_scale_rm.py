@@ -17,7 +17,10 @@ import time
 from pathlib import Path
 
 from hpc_wxctl.case.load import load_case
-from hpc_wxctl.models.scale import ScaleModel
+from hpc_wxctl.case.scale import ScaleSettings
+from hpc_wxctl.farm.launcher import Launcher
+from hpc_wxctl.models import open_model
+from hpc_wxctl.runs import Run
 
 CASE = """
 model = {{ kind = "scale-rm", executable = {executable}, config = {config} }}
@@ -50,12 +53,20 @@ def farm(case: Path, work: Path) -> tuple[float, float, int]:
     )
 
 
-def tuned_loops(model: ScaleModel, runs: int, work: Path) -> float:
-    workspace, program = model.workspace(work), model.program
-    with workspace.run_folder({}) as one, workspace.run_folder({}) as other:
-        command, environment = program.command([]), program.environment(os.environ)
-        start = time.perf_counter()
-        return per_hour([loop(command, runs, at, environment) for at in (one, other)], runs, start)
+class Copier(Launcher):
+    """Keeps two copies of the folder of the one run that it launches, and its environment."""
+
+    def launch(self, command, folder, log, defaults, members=1) -> None:
+        self.copies = [shutil.copytree(folder, self.scratch / name) for name in "ab"]
+        self.words, self.variables = list(command), self.environment({**defaults, **os.environ})
+        super().launch(command, folder, log, defaults)
+
+
+def tuned_loops(settings: ScaleSettings, runs: int, work: Path) -> float:
+    host = Copier(settings, work)
+    open_model(settings).run([Run()], host)
+    start = time.perf_counter()
+    return per_hour([loop(host.words, runs, at, host.variables) for at in host.copies], runs, start)
 
 
 def loop_as_it_stands(executable: Path, config: Path, runs: int, work: Path) -> float:
@@ -82,7 +93,7 @@ def main() -> None:
             case = work / "case.toml"
             case.write_text(CASE.format(top=args.top, **paths))
             ours, start_up, columns = farm(case, work)
-            tuned = tuned_loops(ScaleModel(load_case(case).model), columns // 2, work)
+            tuned = tuned_loops(load_case(case).model, columns // 2, work)
             plain = loop_as_it_stands(executable, config, 4, work)
         cells = (
             f"{ours:,.0f} | {tuned:,.0f} | {ours / tuned:.3f} | {plain:,.0f} | {ours / plain:.2f}"

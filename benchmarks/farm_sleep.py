@@ -15,7 +15,7 @@ import psutil
 
 MODEL = """
 import time
-from hpc_wxctl.cluster.scaling.sleeper import Sleeper
+from hpc_wxctl.cluster.scaling import Sleeper
 
 class Model(Sleeper):
     seconds, cells = {seconds}, {cells}

@@ -49,6 +49,11 @@ class ProgramSettings(Section):
         'and "mpiexec" for more.',
     )
 
+    @staticmethod
+    def of(model: Section) -> "ProgramSettings":
+        """The model's own keys, or the defaults if it is no program."""
+        return model if isinstance(model, ProgramSettings) else ProgramSettings.model_construct()
+
     @field_validator("launcher", mode="before")
     @classmethod
     def _command(cls, launcher: object, info: ValidationInfo) -> object:

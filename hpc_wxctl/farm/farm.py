@@ -6,51 +6,49 @@ import hashlib
 import math
 import secrets
 import shutil
-import tempfile
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass, replace
-from functools import partial
+from contextlib import closing, contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from hpc_wxctl.case.case import ModelSettings
 from hpc_wxctl.case.farm import FarmSettings
-from hpc_wxctl.errors import Stopped
-from hpc_wxctl.farm.job import Job
+from hpc_wxctl.case.python import PythonSettings
+from hpc_wxctl.errors import InputError, RunFailed, Stopped
+from hpc_wxctl.farm.deadline import reason_to_stop
 from hpc_wxctl.farm.launcher import Launcher
-from hpc_wxctl.farm.manager import Manager
-from hpc_wxctl.farm.post import FollowerPost, LeaderPost
-from hpc_wxctl.farm.process import ModelProcess
+from hpc_wxctl.farm.manager import Job, Manager
 from hpc_wxctl.farm.progress import Progress, Tally
-from hpc_wxctl.farm.worker import Rules, Worker
+from hpc_wxctl.farm.worker import ManagingWorker, Setup, Worker
 from hpc_wxctl.models import open_model
 from hpc_wxctl.models.protocol import Model
 from hpc_wxctl.parallel.leader import Leader
 from hpc_wxctl.parallel.ranks import Ranks
 
 HUNG_FACTOR, HUNG_SECONDS = 20, 60.0
+LAUNCH = secrets.token_hex(3)  # tells this command's scratch folders from those of earlier ones
 
 
 @contextmanager
-def described(settings: ModelSettings) -> Iterator[Model]:
-    """The model as the leader sees it: to ask about its state, and to write restart files."""
+def described(settings: ModelSettings, farm: FarmSettings | None = None) -> Iterator[Model]:
+    """The model as the leader sees it: to ask about its state, and to write restart files.
+
+    A user's code is run in a child, where it may start processes, take signals or crash.
+    """
     Launcher(settings, Path())  # refuses a launcher that is missing
-    yield open_model(settings)
-
-
-@dataclass(frozen=True)
-class Site:
-    """What each rank needs to start its model."""
-
-    model: ModelSettings
-    scratch: Path | None
-    campaign: str  # in the name of every scratch folder of this campaign
-    launch: str  # and this in those of this launch
-
-    def prefix(self) -> Path:
-        """Worked out on each rank, since nodes may differ in $TMPDIR."""
-        return (self.scratch or Path(tempfile.gettempdir())) / f"{self.campaign}-{self.launch}-"
+    if not isinstance(settings, PythonSettings):
+        yield open_model(settings)
+        return
+    setup = _setup("wxctl", settings, farm or FarmSettings.model_construct())
+    with closing(setup):
+        process = setup.process()
+        try:
+            process.load(setup.timeout, _unless_stopped)
+            model = process.describe(math.inf, _unless_stopped)
+        except RunFailed as failure:
+            raise InputError(str(failure)) from None
+    yield model
 
 
 class Farm:
@@ -67,18 +65,17 @@ class Farm:
         deadline: float = math.inf,
         publish: Callable[[Tally], None] = lambda tally: None,
     ) -> None:
-        """Only one farm at a time may have this `owner`: it removes what earlier ones left."""
+        """Only one command at a time may have this `owner`: it removes what earlier ones left."""
         campaign = "wxctl-" + hashlib.sha256(ascii(owner).encode()).hexdigest()[:10]
-        self._site = Site(model, settings.scratch, campaign, secrets.token_hex(3))
+        self._setup = replace(_setup(campaign, model, settings), batch=batch)
         self._leader, self._settings = leader, settings
         self._deadline, self._publish = deadline, publish
-        self._rules = Rules(batch, None, settings.timeout or math.inf)
-        leader.call(_sweep, self._site)
+        leader.call(_sweep, self._setup, campaign, LAUNCH)
 
     def expect(self, outputs: int, seconds: float) -> None:
         """Hold later runs to the nominal run's number of outputs, and roughly to its time."""
         timeout = self._settings.timeout or round(HUNG_FACTOR * seconds + HUNG_SECONDS)
-        self._rules = replace(self._rules, outputs=outputs, timeout=timeout)
+        self._setup = replace(self._setup, outputs=outputs, timeout=timeout)
 
     def run(self, job: Job, tasks: Sequence[Any], purpose: str, earlier: int = 0) -> dict[int, str]:
         """Carry out the tasks. Returns a line on each that kept failing, by its place."""
@@ -86,11 +83,9 @@ class Farm:
             return {}
         progress = Progress(purpose, len(tasks), earlier, self._publish)
         retries = self._settings.retries
-        manager = Manager(job, tasks, self._leader.size, self._rules.batch, retries, progress)
-        try:
-            self._leader.direct(manager, _take_part, job, self._site, self._rules, self._deadline)
-        finally:
-            progress.close()
+        manager = Manager(job, tasks, self._leader.size, self._setup.batch, retries, progress)
+        with closing(progress):
+            self._leader.direct(manager, _take_part, job, self._setup, self._deadline)
         just_in_time = isinstance(manager.trouble, Stopped) and progress.tally.seconds_left == 0
         if manager.trouble and not just_in_time:
             raise manager.trouble
@@ -98,48 +93,45 @@ class Farm:
 
     def warm_up(self) -> None:
         """Wait until every rank has loaded its model, so that timed runs do not include that."""
-        self._leader.call(_await_process, self._site)
+        self._leader.call(_load, self._setup)
 
     def close(self) -> None:
-        self._leader.call(_end_processes)
+        self._leader.call(_close, self._setup)
 
 
-_processes: dict[str, ModelProcess] = {}  # this rank's, by launch
+def _setup(campaign: str, model: ModelSettings, settings: FarmSettings) -> Setup:
+    name = f"{campaign}-{LAUNCH}-{secrets.token_hex(2)}"
+    return Setup(name, model, settings.scratch, settings.timeout or math.inf)
 
 
-def _process(site: Site) -> ModelProcess:
-    if site.launch not in _processes or _processes[site.launch].closed:
-        _processes[site.launch] = ModelProcess(site.model, site.prefix())
-    return _processes[site.launch]
+def _unless_stopped() -> float:
+    if stop := reason_to_stop():
+        raise stop
+    return 0.1
 
 
-def _await_process(ranks: Ranks, site: Site) -> None:
+def _sweep(ranks: Ranks, setup: Setup, campaign: str, launch: str) -> None:
+    """Remove scratch folders whose keepers were killed along with their ranks."""
+    for folder in setup.prefix().parent.glob(f"{campaign}-*"):
+        if not folder.name.startswith(f"{campaign}-{launch}-"):
+            shutil.rmtree(folder, ignore_errors=True)
+
+
+def _load(ranks: Ranks, setup: Setup) -> None:
     with ranks.together():
-        process = _process(site)
-        while not process.ready:
-            process.poll(1.0)
+        setup.process().load(setup.timeout, _unless_stopped)
 
 
 def _take_part(
-    ranks: Ranks, manager: Manager | None, job: Job, site: Site, rules: Rules, deadline: float
+    ranks: Ranks, manager: Manager | None, job: Job, setup: Setup, deadline: float
 ) -> None:
-    process = partial(_process, site)
-    process()  # a rank with no part in this job is then ready for the next
+    setup.process()  # a rank with no part in this job is then ready for the next
     with job.attend(ranks):
         if manager is None:
-            Worker(job, rules, FollowerPost(ranks), process).work()
+            Worker(ranks, job, setup).work()
         else:
-            post = LeaderPost(ranks, manager, deadline)
-            Worker(job, rules, post, process).work()
-            post.see_out()
+            ManagingWorker(ranks, job, setup, manager, deadline).work()
 
 
-def _end_processes(ranks: Ranks) -> None:
-    while _processes:
-        _processes.popitem()[1].close()
-
-
-def _sweep(ranks: Ranks, site: Site) -> None:
-    """Remove scratch folders whose keepers were killed along with their ranks."""
-    for folder in site.prefix().parent.glob(f"{site.campaign}-*"):
-        shutil.rmtree(folder, ignore_errors=True)
+def _close(ranks: Ranks, setup: Setup) -> None:
+    setup.close()

@@ -32,7 +32,7 @@ def main(lifeline: int, channel: int, prefix: Path) -> int:
     if child == 0:
         signal.pthread_sigmask(signal.SIG_UNBLOCK, warnings)
         os.close(lifeline)
-        from hpc_wxctl.farm.child import serve
+        from hpc_wxctl.farm.process import serve
 
         serve(channel, scratch)
         return 0

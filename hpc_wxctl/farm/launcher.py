@@ -10,10 +10,10 @@ from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
-from hpc_wxctl.case.case import ModelSettings
-from hpc_wxctl.case.farm import LAUNCHERS, PLACEHOLDER
+from hpc_wxctl.case.farm import LAUNCHERS, PLACEHOLDER, ProgramSettings
+from hpc_wxctl.case.section import Section
 from hpc_wxctl.errors import RunFailed
-from hpc_wxctl.farm.cores import own_cpus
+from hpc_wxctl.farm.placement import own_cpus
 from hpc_wxctl.parallel.launch import outside_job, require_program
 
 # One rank needs no daemon and no network, which Open MPI would otherwise start and probe.
@@ -39,10 +39,10 @@ _STEP_SHAPE = re.compile(
 class Launcher:
     """A model's `Host`. Commands are lists of words that no shell sees."""
 
-    def __init__(self, settings: ModelSettings, scratch: Path) -> None:
-        self.scratch, self.ranks = scratch, getattr(settings, "ranks", 1)
-        default = LAUNCHERS["mpiexec"] if self.ranks > 1 else ()
-        self.launcher = getattr(settings, "launcher", None) or default
+    def __init__(self, model: Section, scratch: Path) -> None:
+        program = ProgramSettings.of(model)
+        self.scratch, self.ranks = scratch, program.ranks
+        self.launcher = program.launcher or (LAUNCHERS["mpiexec"] if self.ranks > 1 else ())
         if self.launcher:
             require_program(self.launcher[0], "the launcher")
 

@@ -6,17 +6,54 @@ import logging
 import math
 from collections import Counter, deque
 from collections.abc import Callable, Sequence
-from typing import Any
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, field
+from typing import Any, Protocol
 
 from hpc_wxctl.errors import RunFailed, WxctlError
-from hpc_wxctl.farm.job import Job, Order, Report
 from hpc_wxctl.farm.progress import Progress
+from hpc_wxctl.parallel.ranks import Ranks
+from hpc_wxctl.runs import Result, Run
 
 log = logging.getLogger(__name__)
 
 ORDERS_PER_SECOND = 500  # orders grow to keep to this, until the list runs low
 HOPELESS_STREAK = 8
 SICK_STREAK = 20  # failures in a row on one rank, while others are well
+
+Order = list[tuple[int, Any]]  # tasks for one worker, each with its place; none means "leave"
+
+
+class Job(Protocol):
+    """What a list of tasks means. Every rank gets a copy; a task goes to one rank only."""
+
+    def attend(self, ranks: Ranks) -> AbstractContextManager[object]:
+        """Entered by all ranks together, for as long as the job lasts."""
+
+    def runs(self, task: Any) -> Sequence[Run]:
+        """The runs that a task takes."""
+
+    def finish(self, task: Any, results: list[Result]) -> object:
+        """On the rank that ran it: keep the result, or return it for `collect`."""
+
+    def collect(self, task: Any, result: Any) -> None:
+        """On the leader: keep what `finish` returned, if that was not None."""
+
+    def fail(self, task: Any, failure: RunFailed, last: bool) -> str:
+        """On the leader: record a failed attempt, and return one line about it."""
+
+
+@dataclass
+class Report:
+    """What a worker has done since its last report. Tasks go by their place in the list."""
+
+    done: list[tuple[int, object]] = field(default_factory=list)
+    seconds: float = 0.0
+    failed: list[tuple[int, RunFailed]] = field(default_factory=list)
+    suspect: list[int] = field(default_factory=list)  # were in a batch that failed
+    trouble: WxctlError | None = None  # a reason for the whole farm to stop
+    idle: bool = False
+    leaving: bool = False
 
 
 class Manager:
@@ -62,13 +99,13 @@ class Manager:
             self.trouble = self.trouble or error
         if self.trouble:
             while self._employed:
-                send(self._employed.pop(), Order([]))
+                send(self._employed.pop(), [])
         elif report.idle:
             places = self._deal(rank)
             if not places:
                 self._employed.remove(rank)
                 del self._ailing[rank]
-            send(rank, Order([(place, self._tasks[place]) for place in places]))
+            send(rank, [(place, self._tasks[place]) for place in places])
 
     def _deal(self, rank: int) -> Sequence[int]:
         doubted = rank in self._ailing and len(self._ailing) < len(self._employed)
@@ -95,13 +132,14 @@ class Manager:
         if not self.trouble:  # a signal that stops us also kills runs, through no fault of theirs
             for place, failure in report.failed:
                 self._ailing[rank] += 1
-                self._failed(place, failure)
+                self._failed(rank, place, failure)
 
-    def _failed(self, place: int, failure: RunFailed) -> None:
+    def _failed(self, rank: int, place: int, failure: RunFailed) -> None:
         self._attempts[place] += 1
         last = self._attempts[place] > self._retries
         line = self._job.fail(self._tasks[place], failure, last)
         if not last:
+            log.warning("a run failed on rank %d, and will be tried again: %s", rank, line)
             self._again.appendleft(place)
             return
         self.failures[place] = line

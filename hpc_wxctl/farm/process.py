@@ -1,4 +1,4 @@
-"""A rank's handle on the child process that runs its model."""
+"""The child process that runs a rank's model: the rank's handle on it, and what it does."""
 
 from __future__ import annotations
 
@@ -7,23 +7,40 @@ import signal
 import socket
 import subprocess
 import tempfile
-from collections.abc import Sequence
+import time
+import traceback
+from collections.abc import Callable, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from multiprocessing import Pipe
+from multiprocessing.connection import Connection
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
-from hpc_wxctl.case.case import ModelSettings
-from hpc_wxctl.errors import RunFailed
-from hpc_wxctl.farm.child import READY
+import numpy as np
+
+from hpc_wxctl.errors import RunFailed, WxctlError
+from hpc_wxctl.farm.launcher import Launcher
+from hpc_wxctl.models import open_model
+from hpc_wxctl.models.protocol import Host, Model
 from hpc_wxctl.parallel.launch import outside_job, python_command
 from hpc_wxctl.runs import Result, Run
 
+if TYPE_CHECKING:
+    from hpc_wxctl.case.case import ModelSettings
+
 LOG_BYTES = 1 << 16
 START_KEEPER = "import runpy; runpy.run_module('hpc_wxctl.farm.keeper', run_name='__main__')"
+LOADING_SECONDS = 600.0  # besides a run's timeout: all ranks may be reading the inputs at once
+SUSPENDED_SECONDS = 2.0  # a longer gap between two polls means the job itself was suspended
 
 
 class ModelProcess:
-    """Lives from run to run, until one fails. `subprocess` starts it by vfork, which MPI allows."""
+    """Lives from run to run, until one fails. `subprocess` starts it by vfork, which MPI allows.
+
+    Its methods wait without blocking: again and again they call `meanwhile`, which may raise, and
+    which returns how many seconds may pass until its next call.
+    """
 
     def __init__(self, model: ModelSettings, scratch_prefix: Path) -> None:
         self._log = tempfile.TemporaryFile("a+b", buffering=0)  # noqa: SIM115
@@ -41,43 +58,38 @@ class ModelProcess:
         )
         os.close(lifeline)
         far_end.close()
-        self._waiting: tuple[Sequence[Run], int | None] | None = None
-        self.ready = False
+        self._loaded = False
+        self.duration: float | None = None  # of a run in model time, if the loaded model says
         self._send(model)
 
     @property
     def closed(self) -> bool:
         return self._child.closed
 
-    def submit(self, runs: Sequence[Run], outputs: int | None) -> None:
-        """Start a batch of runs, each of which must give that many outputs."""
-        self._waiting = (runs, outputs)
-        self._pass_on()
+    def load(self, timeout: float, meanwhile: Callable[[], float]) -> None:
+        """Wait for the model to be made. Until then, a large request would block this rank."""
+        if not self._loaded:
+            limit = timeout + LOADING_SECONDS
+            hung = f"the model hung: it had not loaded after {limit:g} s"
+            self.duration, self._loaded = self._await(limit, hung, meanwhile), True
 
-    def poll(self, seconds: float) -> list[Result] | None:
-        """The batch's result if it comes within that time, or `RunFailed`."""
-        if not self._child.poll(seconds):
-            return None
-        try:
-            reply = self._child.recv()
-        except (EOFError, OSError):
-            raise self.fail() from None
-        if isinstance(reply, RunFailed):
-            raise self.fail(str(reply), reply.log)
-        if reply == READY:
-            self.ready = True
-            self._pass_on()
-            return None
-        return reply
+    def describe(self, timeout: float, meanwhile: Callable[[], float]) -> Model:
+        """A pickled copy of the loaded model."""
+        self._send(None)
+        return self._await(timeout, "the model hung", meanwhile)
 
-    def fail(self, cause: str = "", log: str = "") -> RunFailed:
-        """End the process, and describe the failure with what it printed."""
-        size = self._log.seek(0, os.SEEK_END)
-        self._log.seek(max(0, size - LOG_BYTES))
-        printed = self._log.read().decode(errors="replace")
-        self.close()
-        cause = cause or _death(self._keeper.returncode, printed)
-        return RunFailed(cause, f"(on {socket.gethostname()})\n{printed}{log}")
+    def run(
+        self,
+        runs: Sequence[Run],
+        outputs: int | None,
+        timeout: float,
+        meanwhile: Callable[[], float],
+    ) -> list[Result]:
+        """The loaded model's results, each of that many outputs, or `RunFailed`."""
+        self._log.truncate(0)
+        self._send((runs, outputs))
+        hung = f"the run hung: no result in {timeout:g} s (see farm.timeout)"
+        return self._await(timeout, hung, meanwhile)
 
     def close(self) -> None:
         """Kill the model and all it started, and remove its scratch folder."""
@@ -87,16 +99,34 @@ class ModelProcess:
             self._child.close()
             self._log.close()
 
-    def _pass_on(self) -> None:
-        """Hold a batch back until the child reads, or a large one would block this rank."""
-        if self.ready and self._waiting:
-            self._log.truncate(0)
-            self._send(self._waiting)
-            self._waiting = None
-
     def _send(self, message: object) -> None:
-        with suppress(ConnectionError):  # the next poll finds out why
+        with suppress(ConnectionError):  # the wait for an answer finds out why
             self._child.send(message)
+
+    def _await(self, timeout: float, hung: str, meanwhile: Callable[[], float]) -> Any:
+        waited, before = 0.0, time.monotonic()
+        while not self._child.poll(meanwhile()):
+            now = time.monotonic()
+            waited, before = waited + min(now - before, SUSPENDED_SECONDS), now
+            if waited > timeout:
+                raise self._ended(RunFailed(hung))
+        try:
+            reply = self._child.recv()
+        except (EOFError, OSError):
+            reply = RunFailed("")
+        if isinstance(reply, RunFailed):
+            raise self._ended(reply)
+        return reply
+
+    def _ended(self, failure: RunFailed) -> RunFailed:
+        """End the process, and complete the failure with what it printed."""
+        size = self._log.seek(0, os.SEEK_END)
+        self._log.seek(max(0, size - LOG_BYTES))
+        printed = self._log.read().decode(errors="replace")
+        self.close()
+        failure.args = (str(failure) or _death(self._keeper.returncode, printed),)
+        failure.log = f"(on {socket.gethostname()})\n{printed}{failure.log}"
+        return failure
 
 
 def _death(status: int, printed: str) -> str:
@@ -106,3 +136,43 @@ def _death(status: int, printed: str) -> str:
         how = f"exited with status {status}"
     last_line = printed.strip().rpartition("\n")[2]
     return f"the model {how}" + (f": {last_line}" if last_line else "")
+
+
+def serve(channel: int, scratch: Path) -> None:
+    """In the child: receive the model's settings, then requests until one fails or none comes."""
+    os.set_inheritable(channel, False)
+    os.dup(channel)  # so that the rank sees it close only once our last words are printed
+    os.environ["TMPDIR"] = tempfile.tempdir = str(scratch)
+    with Connection(channel) as rank, suppress(ConnectionError):
+        try:
+            settings = rank.recv()
+            model, host = open_model(settings), Launcher(settings, scratch)
+            surface = model.surface()
+            rank.send(surface.period[1] if surface and surface.period else None)
+            while True:
+                request = rank.recv()
+                rank.send(model if request is None else _results(model, host, *request))
+        except RunFailed as failure:
+            rank.send(failure)
+        except (Exception, SystemExit) as error:
+            kind = "" if isinstance(error, WxctlError) else f"{type(error).__name__}: "
+            rank.send(RunFailed(f"{kind}{error}", traceback.format_exc()))
+
+
+def _results(model: Model, host: Host, runs: Sequence[Run], outputs: int | None) -> list[Result]:
+    results = []
+    for first in range(0, len(runs), model.batch):
+        batch, start = runs[first : first + model.batch], time.perf_counter()
+        given = model.run(batch, host)
+        seconds = (time.perf_counter() - start) / len(batch)
+        results += [replace(_checked(result, outputs), seconds=seconds) for result in given]
+    return results
+
+
+def _checked(result: Result, length: int | None) -> Result:
+    outputs = np.ma.filled(np.ma.asarray(result.outputs, dtype=np.float64), np.nan).flatten()
+    if outputs.size == 0 or length not in (None, outputs.size):
+        raise RunFailed(f"the model gave {outputs.size} outputs, not {length or 'one or more'}")
+    if (bad := np.flatnonzero(~np.isfinite(outputs))).size:
+        raise RunFailed(f"the model gave NaN or infinity at {bad.size} outputs, first at {bad[0]}")
+    return replace(result, outputs=outputs)

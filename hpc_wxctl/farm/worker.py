@@ -2,43 +2,64 @@
 
 from __future__ import annotations
 
+import math
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import islice
-from typing import Any, Protocol
+from pathlib import Path
+from tempfile import gettempdir
 
+from hpc_wxctl.case.case import ModelSettings
 from hpc_wxctl.errors import RunFailed, Stopped, WxctlError
 from hpc_wxctl.farm.deadline import reason_to_stop
-from hpc_wxctl.farm.job import Job, Order, Report
+from hpc_wxctl.farm.manager import Job, Manager, Order, Report
 from hpc_wxctl.farm.process import ModelProcess
-from hpc_wxctl.runs import Result
+from hpc_wxctl.parallel.ranks import Ranks
+from hpc_wxctl.runs import Result, Run
 
+ADJOINT_COST = 6  # in forward runs
 NAP_SECONDS = 0.0005  # while an order is on its way
-LOADING_SECONDS = 600.0  # besides a run's timeout: all ranks may be reading the inputs at once
-SUSPENDED_SECONDS = 2.0  # a longer gap between two polls means the job itself was suspended
+TURN_SECONDS = 1.3e-4  # of CPU, which each look for reports takes from rank 0's own run
+SHORTEST_NAP_SECONDS, LONGEST_NAP_SECONDS = 0.001, 0.05
+REPORTS_PER_TURN = 200  # then rank 0 looks at its own run again
+
+_processes: dict[str, ModelProcess] = {}  # this rank's, by the name of their farm
 
 
 @dataclass(frozen=True)
-class Rules:
-    """What holds for each run of a job."""
+class Setup:
+    """What each rank knows of a farm: how to start its model, and what holds for each run."""
 
-    batch: int
-    outputs: int | None  # unknown until the nominal run has ended
-    timeout: float  # seconds
+    name: str  # begins the names of its scratch folders
+    model: ModelSettings
+    scratch: Path | None
+    timeout: float  # in seconds, of a plain run
+    batch: int = 1
+    outputs: int | None = None  # unknown until the nominal run has ended
 
+    def prefix(self) -> Path:
+        """Worked out on each rank, since nodes may differ in $TMPDIR."""
+        return (self.scratch or Path(gettempdir())) / f"{self.name}-"
 
-class Post(Protocol):
-    """A worker's line to the manager."""
+    def process(self) -> ModelProcess:
+        """This rank's, started anew after a failure."""
+        if self.name not in _processes or _processes[self.name].closed:
+            _processes[self.name] = ModelProcess(self.model, self.prefix())
+        return _processes[self.name]
 
-    def tell(self, report: Report) -> None: ...
+    def close(self) -> None:
+        if process := _processes.pop(self.name, None):
+            process.close()
 
-    def listen(self) -> Order | None: ...
-
-    @property
-    def patience(self) -> float:
-        """For how many seconds `listen` may go uncalled."""
+    def allowance(self, runs: Sequence[Run], duration: float | None) -> float:
+        """The seconds after which these runs count as hung, if a plain one covers `duration`."""
+        return self.timeout * sum(
+            (max(1, run.until / duration) if run.until and duration else 1)
+            * (1 if run.weights is None else ADJOINT_COST)
+            for run in runs
+        )
 
 
 class _Dismissed(Exception):
@@ -46,12 +67,10 @@ class _Dismissed(Exception):
 
 
 class Worker:
-    """Never blocks for long, so that on rank 0 the manager gets its turn through `Post.listen`."""
+    """Reports to the manager on rank 0, and carries out its orders. It never blocks for long."""
 
-    def __init__(
-        self, job: Job, rules: Rules, post: Post, process: Callable[[], ModelProcess]
-    ) -> None:
-        self._job, self._rules, self._post, self._process = job, rules, post, process
+    def __init__(self, ranks: Ranks, job: Job, setup: Setup) -> None:
+        self._ranks, self._job, self._setup = ranks, job, setup
         self._report = Report()
 
     def work(self) -> None:
@@ -60,73 +79,113 @@ class Worker:
             while True:
                 self._report.idle = True
                 self._tell()
-                self._carry_out(deque(self._await_order().tasks))
+                while (order := self._listen()) is None:
+                    time.sleep(NAP_SECONDS)
+                self._carry_out(order)
         except _Dismissed:
             self._report.leaving = True
             self._tell()
 
-    def _carry_out(self, tasks: deque[tuple[int, Any]]) -> None:
+    def _carry_out(self, order: Order) -> None:
+        size = self._setup.batch
         try:
-            while tasks:
-                self._run([tasks.popleft() for _ in range(min(len(tasks), self._rules.batch))])
-                if tasks and any(result is not None for _, result in self._report.done):
+            for first in range(0, len(order), size):
+                if any(result is not None for _, result in self._report.done):
                     self._tell()  # until the leader has them, a kill would lose them
+                self._run(order[first : first + size])
         except WxctlError as error:
             self._report.trouble = error
 
-    def _run(self, batch: list[tuple[int, Any]]) -> None:
+    def _run(self, batch: Order) -> None:
         groups = [self._job.runs(task) for _, task in batch]
-        runs = [run for group in groups for run in group]
-        process = self._process()
-        process.submit(runs, self._rules.outputs)
         try:
-            results = self._await_result(process, self._rules.timeout * len(runs))
+            results = self._results([run for group in groups for run in group])
         except RunFailed as failure:
             if len(batch) > 1:
                 self._report.suspect += [place for place, _ in batch]
             else:
                 self._report.failed.append((batch[0][0], failure))
             return
-        except (_Dismissed, Stopped):
-            process.close()
-            raise
         remaining = iter(results)
         for (place, task), group in zip(batch, groups, strict=True):
-            own = list(islice(remaining, len(group)))
-            kept = self._job.finish(task, own)
+            kept = self._job.finish(task, list(islice(remaining, len(group))))
             self._report.done.append((place, kept))
         self._report.seconds += sum(result.seconds for result in results)
 
-    def _await_result(self, process: ModelProcess, timeout: float) -> list[Result]:
-        loading, running, before = 0.0, 0.0, time.monotonic()
-        while (result := process.poll(self._post.patience)) is None:
-            self._listen()
-            if stop := reason_to_stop():
-                raise stop
-            now = time.monotonic()
-            passed, before = min(now - before, SUSPENDED_SECONDS), now
-            if process.ready:
-                running += passed
-            else:
-                loading += passed
-            if loading > timeout + LOADING_SECONDS:
-                raise process.fail(f"the model hung: it had not loaded after {loading:.0f} s")
-            if running > timeout:
-                raise process.fail(f"the run hung: no result in {timeout:g} s (see farm.timeout)")
-        return result
+    def _results(self, runs: list[Run]) -> list[Result]:
+        setup, process = self._setup, self._setup.process()
+        try:
+            process.load(setup.timeout, self._meanwhile)
+            allowance = setup.allowance(runs, process.duration)
+            return process.run(runs, setup.outputs, allowance, self._meanwhile)
+        except (_Dismissed, Stopped):
+            process.close()
+            raise
 
-    def _await_order(self) -> Order:
-        while (order := self._listen()) is None:
-            time.sleep(NAP_SECONDS)
-        return order
+    def _meanwhile(self) -> float:
+        self._listen()
+        if stop := reason_to_stop():
+            raise stop
+        return self._nap()
 
     def _listen(self) -> Order | None:
-        order = self._post.listen()
-        if order is not None and not order.tasks:
+        if (order := self._receive()) == []:
             raise _Dismissed
         return order
 
     def _tell(self) -> None:
         self._report.trouble = self._report.trouble or reason_to_stop()
         report, self._report = self._report, Report()
-        self._post.tell(report)
+        self._send(report)
+
+    def _send(self, report: Report) -> None:
+        self._ranks.send(0, report)
+
+    def _receive(self) -> Order | None:
+        message = self._ranks.receive()
+        return message[1] if message else None
+
+    def _nap(self) -> float:
+        return 0.1  # only an order to leave can arrive during a run
+
+
+class ManagingWorker(Worker):
+    """On rank 0, where each look for one's own orders is also the manager's turn."""
+
+    def __init__(
+        self, ranks: Ranks, job: Job, setup: Setup, manager: Manager, deadline: float
+    ) -> None:
+        super().__init__(ranks, job, setup)
+        self._manager, self._deadline = manager, deadline
+        self._own: deque[Order] = deque()
+
+    def work(self) -> None:
+        """Then go on managing, until the last worker has left."""
+        super().work()
+        while not self._manager.finished:
+            time.sleep(self._nap())
+            self._receive()
+
+    def _send(self, report: Report) -> None:
+        self._manager.hear(0, report, self._order)
+
+    def _receive(self) -> Order | None:
+        if stop := reason_to_stop(self._deadline):
+            self._send(Report(trouble=stop))
+        for sender, report in islice(iter(self._ranks.receive, None), REPORTS_PER_TURN):
+            self._manager.hear(sender, report, self._order)
+        self._manager.progress.show()
+        return self._own.popleft() if self._own else None
+
+    def _order(self, rank: int, order: Order) -> None:
+        if rank == 0:
+            self._own.append(order)
+        else:
+            self._ranks.send(rank, order)
+
+    def _nap(self) -> float:
+        """The nap that wastes least: turn / nap of one core, and half a nap for each order."""
+        progress = self._manager.progress
+        between_orders = (progress.task_seconds or progress.elapsed) / max(self._ranks.size - 1, 1)
+        nap = math.sqrt(2 * TURN_SECONDS * between_orders)
+        return min(max(nap, SHORTEST_NAP_SECONDS), LONGEST_NAP_SECONDS)

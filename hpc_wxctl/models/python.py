@@ -1,31 +1,42 @@
 """A user's Python class as a model."""
 
-from __future__ import annotations
-
 import hashlib
 import importlib
-import importlib.util
 import sys
+import tempfile
 import traceback
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 from types import ModuleType
+from typing import Any
 
 import numpy as np
 
 from hpc_wxctl.case.python import PythonSettings
-from hpc_wxctl.errors import InputError
+from hpc_wxctl.errors import InputError, RunFailed
 from hpc_wxctl.grid import Array, Field, Increment, Surface
 from hpc_wxctl.inputs.digest import file_digest
 from hpc_wxctl.models.protocol import Host
 from hpc_wxctl.runs import Result, Run
 
 WATER = ("QV", "QC", "QR", "QI", "QS", "QG")
+# Each variable of the storm, with its units and the name of its product with the density.
+STORM = {"THETA": ("K", "RHOT"), "U": ("m/s", "MOMX"), "V": ("m/s", "MOMY"), "W": ("m/s", "MOMZ")}
+MODULE = "wxctl_model"  # the user's file goes by this name, since its own may be taken or unusable
+# Compiled afresh: cached bytecode can be older than the source that is fingerprinted.
+LOADER = """__file__ = {!a}
+exec(compile(__import__("pathlib").Path(__file__).read_bytes(), __file__, "exec"))
+"""
 
 
 class PythonModel:
-    """Wraps a class with `initial_state()` and `run(state)`; its other attributes are optional."""
+    """Wraps a class with `initial_state()` and `run(state)`; its other attributes are optional.
+
+    All that describes the model is copied out of the user's object at once. So a pickled
+    `PythonModel` holds none of the user's code, and can do everything but run.
+    """
 
     batch = 1
 
@@ -34,45 +45,54 @@ class PythonModel:
         self._inputs = settings.inputs
         self.label = f"Python model {self._name}"
         with _users_code(f"cannot load the model {settings.object}"):
-            self._module = _import(source)
-            self._model = getattr(self._module, self._name)()
-            if not callable(getattr(self._model, "run", None)):
+            module = _import(source)
+            self._source = Path(module.__file__ or "")
+            self._model = model = getattr(module, self._name)()
+            if not callable(getattr(model, "run", None)):
                 raise TypeError("it has no method run(state)")
-            self._state = _checked(self._model.initial_state())
+            self._state = _checked(model.initial_state())
         self.variables = tuple(self._state)
+        with _users_code(f"cannot describe the state of {self._name}"):
+            given, units = getattr(model, "coordinates", {}), getattr(model, "units", {})
+            self._axes = {axis: np.array(given[axis], float) for axis in "zyx" if axis in given}
+            self._units = {name: str(units.get(name, "1")) for name in self._state}
+            non_negative = getattr(model, "non_negative", WATER)
+            self._non_negative = {name for name in self._state if name in non_negative}
+        with _users_code(f"cannot read {self._name}.output_coordinates"):
+            self._surface = _surface(model)
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_model": None}
 
     def field(self, name: str) -> Field:
         values = self._state[name]
         with _users_code(f"cannot describe {name} of {self._name}"):
-            given = getattr(self._model, "coordinates", {})
-            z, y, x = (_axis(given, *pair) for pair in zip("zyx", values.shape, strict=True))
-            return Field(
-                name,
-                values,
-                z,
-                y,
-                x,
-                units=str(getattr(self._model, "units", {}).get(name, "1")),
-                length_units="m" if given else "1",
-                non_negative=name in getattr(self._model, "non_negative", WATER),
-            )
+            z, y, x = (_axis(self._axes, *pair) for pair in zip("zyx", values.shape, strict=True))
+        length_units = "m" if self._axes else "1"
+        return Field(
+            name, values, z, y, x, self._units[name], length_units, name in self._non_negative
+        )
 
     def storm(self) -> dict[str, Field]:
-        return {}
+        storm, state = {}, self._state
+        for name, (units, product) in STORM.items():
+            with suppress(KeyError, InputError):  # the state lacks it, or has it on other points
+                if name in state:
+                    storm[name] = replace(self.field(name), units=units)
+                elif state[product].shape == state["DENS"].shape and state["DENS"].all():
+                    values = state[product] / state["DENS"]
+                    storm[name] = replace(
+                        self.field(product), name=name, values=values, units=units
+                    )
+        return storm
 
     def surface(self) -> Surface | None:
-        if not hasattr(self._model, "output_coordinates"):
-            return None
-        with _users_code(f"cannot read {self._name}.output_coordinates"):
-            given = self._model.output_coordinates
-            y, x = (np.array(given.get(axis, 0), dtype=float, ndmin=1) for axis in "yx")
-            return Surface(y, x, units=str(getattr(self._model, "output_units", "mm")))
+        return self._surface
 
     def fingerprint(self) -> dict[str, str]:
-        source = Path(self._module.__file__ or "")
         return {
             "model class": self._name,
-            f"model source {source.name}": file_digest(source),
+            f"model source {self._source.name}": file_digest(self._source),
             **{
                 f"inputs[{n}] {path.name}": file_digest(path) for n, path in enumerate(self._inputs)
             },
@@ -83,11 +103,15 @@ class PythonModel:
         }
 
     def run(self, runs: Sequence[Run], host: Host) -> list[Result]:
-        states = (
-            {name: run.initial.added_to(name, values) for name, values in self._state.items()}
-            for run in runs
-        )
-        return [Result(self._model.run(state)) for state in states]
+        return [self._result(run) for run in runs]
+
+    def _result(self, run: Run) -> Result:
+        if run.until is not None:
+            raise InputError(f"{self.label} has no clock, so it cannot run on to {run.until:g} s")
+        return Result(_copied(self._model.run(self._changed(run)), "the model"))
+
+    def _changed(self, run: Run) -> dict[str, Array]:
+        return {name: run.initial.added_to(name, values) for name, values in self._state.items()}
 
     def write_restart(self, increment: Increment, folder: Path) -> None:
         """A Python model has no input files; `perturbation.nc` is all that it needs."""
@@ -108,13 +132,29 @@ def _users_code(failure: str) -> Iterator[None]:
 def _import(source: str) -> ModuleType:
     if not source.endswith(".py"):
         return importlib.import_module(source)
-    sys.path.append(str(Path(source).parent))  # for the modules beside it
-    spec = importlib.util.spec_from_file_location("wxctl_model", source)
-    assert spec and spec.loader
-    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
-    # Compiled afresh: cached bytecode can be older than the source that is fingerprinted.
-    exec(compile(Path(source).read_bytes(), source, "exec"), module.__dict__)
+    # A process that the model spawns gets our path, and imports the module by name. It finds a
+    # loader there, in this child's own temporary folder.
+    loader = Path(tempfile.mkdtemp(), f"{MODULE}.py")
+    loader.write_text(LOADER.format(source), encoding="ascii")
+    sys.path += [str(Path(source).parent), str(loader.parent)]
+    # Not by `import`, whose lock would hang a pool that the file starts while it is being read.
+    module = sys.modules[MODULE] = ModuleType(MODULE)
+    exec(LOADER.format(source), vars(module))
     return module
+
+
+def _copied(returned: object, by: str) -> Array:
+    """An array of our own, since a model may fill the same one again in its next run."""
+    if returned is None:
+        raise RunFailed(f"{by} returned None, not an array")
+    return np.array(np.ma.filled(np.ma.asarray(returned, dtype=np.float64), np.nan))
+
+
+def _surface(model: Any) -> Surface | None:
+    if not hasattr(model, "output_coordinates"):
+        return None
+    y, x = (np.array(model.output_coordinates.get(axis, 0), float, ndmin=1) for axis in "yx")
+    return Surface(y, x, units=str(getattr(model, "output_units", "mm")))
 
 
 def _checked(state: object) -> dict[str, Array]:

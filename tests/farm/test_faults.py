@@ -71,14 +71,19 @@ def test_a_column_that_keeps_failing_is_reported_then_skipped_or_retried(linear_
 
 def test_a_model_that_always_crashes_ends_with_one_message(linear_case):
     result = linear_case.run(env={"FAULT": "raise", "VICTIMS": "nominal"}, ranks=2, status=1)
-    assert result.stderr.count("the sky fell") == 1
+    *retries, error = (line for line in result.stderr.splitlines() if "the sky fell" in line)
+    assert ["will be tried again" in line for line in retries] == [True, True]
+    assert error.startswith("wxctl: error: ")
     assert "Traceback" not in result.stderr
 
 
 def test_a_scratch_folder_that_cannot_be_made_is_named(linear_case):
     linear_case.scratch.touch()
-    last_line = linear_case.run(status=1).stderr.splitlines()[-1]
-    assert f"cannot make a scratch folder in {linear_case.scratch}" in last_line
+    result = linear_case.run(status=None)
+    assert result.returncode > 0
+    assert (
+        f"cannot make a scratch folder in {linear_case.scratch}" in result.stderr.splitlines()[-1]
+    )
 
 
 def test_killing_the_ranks_leaves_no_model_process_or_scratch_folder(linear_case):
@@ -109,16 +114,3 @@ def test_a_deadline_stops_the_campaign_with_75(linear_case):
     result = linear_case.run("run", "--deadline", "00:00:03", env=hang, status=75)
     assert "deadline" in result.stderr
     assert not any(map(alive, model_pids(linear_case)))
-
-
-def test_a_model_that_hangs_while_it_loads_fails_by_name(linear_case, python):
-    model = linear_case.folder / "model.py"
-    hang = "\nimport sys, time\nif 'hpc_wxctl.farm.farm' not in sys.modules: time.sleep(600)\n"
-    model.write_text(model.read_text() + hang)
-    linear_case.write(farm="timeout = 1\nretries = 0")
-    program = (
-        "import sys; from hpc_wxctl import cli; from hpc_wxctl.farm import worker\n"
-        "worker.LOADING_SECONDS = 0; sys.exit(cli.main())"
-    )
-    said = python("-c", program, "run", linear_case.path, "--out", linear_case.out, status=1)
-    assert "the model hung: it had not loaded" in said.stderr

@@ -4,8 +4,7 @@ from unittest.mock import Mock
 import pytest
 
 from hpc_wxctl.errors import RunFailed
-from hpc_wxctl.farm.job import Report
-from hpc_wxctl.farm.manager import SICK_STREAK, Manager
+from hpc_wxctl.farm.manager import SICK_STREAK, Manager, Report
 from hpc_wxctl.farm.progress import Progress
 
 
@@ -17,7 +16,7 @@ def manager_of(tasks, ranks, batch=1):
 def order_after(manager, report, rank=0):
     orders = []
     manager.hear(rank, report, lambda _, order: orders.append(order))
-    return [task for _, task in orders[0].tasks]
+    return [task for _, task in orders[0]]
 
 
 def test_ten_thousand_ranks_get_each_task_once_in_few_messages_and_end_together():
@@ -62,7 +61,7 @@ def play(manager, ranks, fails):
     while clock:
         now, rank, report = heapq.heappop(clock)
         manager.hear(rank, report, lambda *order: orders.append(order))
-        tasks = [task for to, order in orders if to == rank for task, _ in order.tasks]
+        tasks = [task for to, order in orders if to == rank for task, _ in order]
         orders.clear()
         attempts += [(rank, task) for task in tasks]
         done = [(task, None) for task in tasks if not fails(rank, task)]

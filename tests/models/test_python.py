@@ -1,11 +1,14 @@
+import sys
+
 import numpy as np
 import pytest
-from running import outputs_of
+from running import outputs_of, results_of
 
 from hpc_wxctl.case.python import PythonSettings
 from hpc_wxctl.errors import InputError
 from hpc_wxctl.grid import NOMINAL, Increment
 from hpc_wxctl.models.python import PythonModel
+from hpc_wxctl.runs import Run
 
 SOURCE = """
 import numpy as np
@@ -21,7 +24,10 @@ class Model:
 
 
 @pytest.fixture
-def model_of(tmp_path):
+def model_of(tmp_path, monkeypatch):
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
+    monkeypatch.setattr(sys, "path", sys.path[:])
+
     def make(source):
         (tmp_path / "model.py").write_text(source)
         return PythonModel(PythonSettings(kind="python", object=f"{tmp_path}/model.py:Model"))
@@ -38,6 +44,27 @@ def test_a_model_that_changes_its_state_in_place_spoils_no_later_run(model_of, t
     wetter = Increment.of({"QV": np.array([[[0, 0, 0], [0, 0.5, 0]]])})
     outputs = outputs_of(model_of(SOURCE), [wetter, NOMINAL], tmp_path)
     np.testing.assert_array_equal(outputs, [[6, 7], [6, 6]])
+
+
+def test_a_model_that_fills_one_array_again_keeps_each_runs_outputs(model_of, tmp_path):
+    source = SOURCE.replace("axis=(0, 2)", "axis=(0, 2), out=RAIN") + "RAIN = np.empty(2)"
+    wetter = Increment.of({"QV": np.array([[[0, 0, 0], [0, 0.5, 0]]])})
+    outputs = outputs_of(model_of(source), [wetter, NOMINAL], tmp_path)
+    np.testing.assert_array_equal(outputs, [[6, 7], [6, 6]])
+
+
+def test_the_storm_is_taken_from_the_usual_names(model_of):
+    state = "{name: np.full((1, 2, 3), value) for name, value in VALUES.items()}"
+    source = SOURCE.replace('{"QV": np.ones((1, 2, 3))}', state)
+    storm = model_of(source + "VALUES = dict(DENS=0.5, RHOT=150, MOMY=4, W=2, QV=1)").storm()
+    found = {name: (field.values.max(), field.units) for name, field in storm.items()}
+    assert found == {"THETA": (300, "K"), "V": (8, "m/s"), "W": (2, "m/s")}
+    assert model_of(source + "VALUES = dict(RHOT=150)").storm() == {}
+
+
+def test_a_longer_run_is_refused(model_of, tmp_path):
+    with pytest.raises(InputError, match="cannot run on to 7200 s"):
+        results_of(model_of(SOURCE), [Run(until=7200.0)], tmp_path)
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,115 @@
+import os
+from contextlib import closing, nullcontext
+
+import numpy as np
+import pytest
+
+from hpc_wxctl.case.farm import FarmSettings
+from hpc_wxctl.case.python import PythonSettings
+from hpc_wxctl.errors import InputError
+from hpc_wxctl.farm import process
+from hpc_wxctl.farm.farm import Farm, described
+from hpc_wxctl.farm.worker import Setup
+from hpc_wxctl.parallel.leader import Leader
+from hpc_wxctl.runs import Run
+
+MODEL = """
+import multiprocessing, os, pathlib, subprocess, tempfile, time
+import numpy as np
+
+def square(value):
+    return value**2, __file__
+
+class Model:
+    def __init__(self):
+        self.note = pathlib.Path(tempfile.gettempdir(), "note")
+        self.note.write_text("1")
+
+    def initial_state(self):
+        return {"RHOT": np.full((1, 2, 1), float(os.getpid()))}
+
+    def run(self, state):
+        return [os.getpid(), int(self.note.read_text())]
+"""
+
+
+def settings_of(folder, more="", name="model.py"):
+    (folder / name).write_text(MODEL + more)
+    return PythonSettings(kind="python", object=f"{folder / name}:Model")
+
+
+class Outputs(list):
+    """A job whose tasks are runs."""
+
+    def attend(self, ranks):
+        return nullcontext()
+
+    def runs(self, task):
+        return [task]
+
+    def finish(self, task, results):
+        self.append(list(results[0].outputs))
+
+    def fail(self, task, failure, last):
+        return str(failure)
+
+
+def test_a_users_code_is_described_in_a_child_that_may_start_and_end_processes(tmp_path):
+    more = """
+if multiprocessing.current_process().name == "MainProcess":
+    for method in ("fork", "spawn"):
+        with multiprocessing.get_context(method).Pool(1) as pool:  # ends its worker by SIGTERM
+            assert pool.apply_async(square, [3]).get(60) == (9, __file__)
+"""
+    with described(settings_of(tmp_path, more, "my modèle.v2.py")) as model:
+        assert model.field("RHOT").values.max() != os.getpid()
+        assert "model source my modèle.v2.py" in model.fingerprint()
+
+
+@pytest.mark.parametrize(
+    ("more", "cause"),
+    [
+        ("1 / 0", r"^cannot load the model .*ZeroDivisionError.*line 18"),
+        ("os.kill(os.getpid(), 11)", "killed by signal 11"),
+    ],
+)
+def test_a_model_that_cannot_load_is_bad_input(tmp_path, more, cause):
+    scratch = tmp_path / "scratch"
+    settings, farm = settings_of(tmp_path, more), FarmSettings(scratch=scratch)
+    with pytest.raises(InputError, match=cause), described(settings, farm):
+        pass
+    assert not list(scratch.iterdir())
+
+
+def test_a_model_that_hangs_while_it_loads_fails_by_name(tmp_path, monkeypatch):
+    monkeypatch.setattr(process, "LOADING_SECONDS", 0)
+    settings, rules = settings_of(tmp_path, "time.sleep(600)"), FarmSettings(timeout=0.3, retries=0)
+    with closing(Farm(Leader(), settings, rules, owner=str(tmp_path))) as farm:
+        failures = farm.run(Outputs(), [Run()], "test")
+    assert failures == {0: "the model hung: it had not loaded after 0.3 s"}
+
+
+def test_opening_and_closing_one_farm_leaves_anothers_process_and_files(tmp_path):
+    def open_farm():
+        return closing(Farm(Leader(), settings_of(tmp_path), FarmSettings(), owner=str(tmp_path)))
+
+    outputs = Outputs()
+    with open_farm() as first:
+        first.run(outputs, [Run()], "before")
+        with open_farm() as second:
+            second.run(outputs, [Run()], "other")
+        first.run(outputs, [Run()], "after")
+    assert outputs[0] == outputs[2] != outputs[1]
+
+
+@pytest.mark.parametrize(
+    ("runs", "seconds"),
+    [
+        ([Run(), Run()], 200),
+        ([Run(until=10800.0)], 300),
+        ([Run(until=60.0)], 100),
+        ([Run(weights=np.ones(1))], 600),
+    ],
+)
+def test_longer_and_adjoint_runs_are_allowed_more_time(runs, seconds):
+    assert Setup("", None, None, timeout=100).allowance(runs, 3600) == seconds

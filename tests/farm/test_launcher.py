@@ -1,0 +1,108 @@
+import os
+import subprocess
+import sys
+
+import pytest
+from pydantic import ValidationError
+
+from hpc_wxctl.case.farm import ProgramSettings
+from hpc_wxctl.errors import InputError, RunFailed
+from hpc_wxctl.farm import placement
+from hpc_wxctl.farm.launcher import Launcher
+
+linux = pytest.mark.skipif(not hasattr(os, "sched_getaffinity"), reason="needs CPU affinity")
+
+
+def printed(folder, command, defaults=None, **keys):
+    Launcher(ProgramSettings(**keys), folder).launch(
+        command, folder, folder / "log", defaults or {}
+    )
+    return (folder / "log").read_text()
+
+
+def variables(folder, **keys):
+    return dict(line.partition("=")[::2] for line in printed(folder, ["env"], **keys).splitlines())
+
+
+def stand_in(folder, name):
+    """A launcher of that name, which starts its last word once."""
+    (folder / name).write_text('#!/bin/bash\nexec "${@: -1}"\n')
+    (folder / name).chmod(0o755)
+    return str(folder / name)
+
+
+def test_a_launchers_words_reach_it_as_they_are(tmp_path):
+    words = ["-n={ranks}", "two words", "$HOME;`id`", "a\nb", "*", "{}"]
+    log = printed(tmp_path, ["a b'$c"], ranks=2, launcher=["printf", "<%s>", *words])
+    assert log == "".join(f"<{word}>" for word in ("-n=2", *words[1:], "a b'$c"))
+
+
+@pytest.mark.parametrize(
+    ("launcher", "cause"),
+    [
+        ("mpiexec -n 2", "a list of words"),
+        ([], "a list of words"),
+        (["env", "a\0b"], "a list of words"),
+        (["env", "{rank}"], "{rank} is not one of"),
+    ],
+)
+def test_a_launcher_that_is_not_a_command_is_refused(launcher, cause):
+    with pytest.raises(ValidationError, match=cause):
+        ProgramSettings(launcher=launcher)
+
+
+def test_a_missing_launcher_is_refused_before_any_run(tmp_path):
+    with pytest.raises(InputError, match="the launcher no-such-mpiexec is not on PATH"):
+        Launcher(ProgramSettings(launcher=["no-such-mpiexec"]), tmp_path)
+
+
+@pytest.mark.parametrize(("script", "cause"), [("exit 3", "status 3"), ("kill -9 $$", "signal 9")])
+def test_a_programs_end_is_named(tmp_path, script, cause):
+    with pytest.raises(RunFailed, match=cause):
+        printed(tmp_path, ["sh", "-c", script])
+
+
+def test_a_lone_run_knows_nothing_of_the_job_and_users_overrule_defaults(tmp_path, monkeypatch):
+    for name in ("PMIX_RANK", "SLURM_JOBID", "SECOND"):
+        monkeypatch.setenv(name, "7")
+    seen = variables(tmp_path, defaults={"FIRST": "1", "SECOND": "2"})
+    assert not {"PMIX_RANK", "SLURM_JOBID"} & set(seen)
+    assert (seen["FIRST"], seen["SECOND"]) == ("1", "7")
+
+
+@pytest.mark.parametrize(
+    ("launcher", "kept"), [("mpiexec", set()), ("srun", {"SLURM_JOB_ID", "PBS_NODEFILE"})]
+)
+def test_only_mpiexec_is_kept_from_seeing_the_allocation(tmp_path, monkeypatch, launcher, kept):
+    job = {"SLURM_JOB_ID": "7", "SLURM_NTASKS_PER_NODE": "4", "PBS_NODEFILE": "nodes"}
+    for name, value in job.items():
+        monkeypatch.setenv(name, value)
+    assert set(job) & set(variables(tmp_path, launcher=[stand_in(tmp_path, launcher)])) == kept
+
+
+@linux
+def test_runs_at_the_same_time_take_separate_cores(tmp_path, monkeypatch):
+    for cpu in range(8):
+        (tmp_path / f"cpu{cpu}" / "topology").mkdir(parents=True)
+        (tmp_path / f"cpu{cpu}/topology/thread_siblings_list").write_text(
+            f"{cpu % 4},{cpu % 4 + 4}"
+        )
+    monkeypatch.setattr(placement, "_CPUS", tmp_path)
+    monkeypatch.setattr(os, "sched_getaffinity", lambda pid: set(range(8)))
+    own = placement.own_cpus
+    with own(2) as first, own(2) as second, own(2) as third:
+        assert (first, second, third) == ([0, 1, 4, 5], [2, 3, 6, 7], list(range(8)))
+    with own(2) as again:
+        assert again == first
+
+
+@linux
+def test_a_run_escapes_a_binding_to_one_core():
+    if len(os.sched_getaffinity(0)) < 2:
+        pytest.skip("needs two CPUs")
+    program = (
+        "import os; from hpc_wxctl.farm.placement import own_cpus\n"
+        "os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])\n"
+        "with own_cpus(2) as cpus: print(len(cpus))"
+    )
+    assert int(subprocess.check_output([sys.executable, "-c", program])) >= 2
