@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -12,9 +13,16 @@ from scipy import sparse
 from hpc_wxctl.case.problems import Constraint, ProblemSettings
 from hpc_wxctl.case.section import within
 from hpc_wxctl.errors import InputError
-from hpc_wxctl.grid import Array, Indices, Surface
+from hpc_wxctl.grid import Array, Indices, Mask, Surface
 from hpc_wxctl.inputs.arrays import read_array
+from hpc_wxctl.inputs.fields import Values, factor, is_labelled, one_layer, units_of, warn_once
 from hpc_wxctl.solve.problem import Norm, Problem, Rows, Space, Term
+
+# What programs write for "no value", besides NaN and numbers from 1e20 up.
+MISSING = np.array([-99, -99.9, -99.99, -999, -999.9, -8888, -9999, -9999.9, -32767, -32768])
+MISSING = np.r_[MISSING, -99999, -999999, -9.99e8, 9999, 9999.9, 32767, 65535, 99999, 999999]
+HALF = 0.5 - 1e-9  # of a cell, which a mask on another grid must cover
+ROUND_OFF = 1e-3  # of the peak: a reference this little below zero is not negative rain
 
 
 def pose(
@@ -67,7 +75,7 @@ def _goal_rows(
     for key, value in table.goals.items():
         match key:
             case "reference":
-                target, band = _reference(table, chosen, rain, surface), table.band or 0.0
+                target, band = _reference(table, chosen, nominal, surface), table.band or 0.0
                 lower, upper = target - band, target + band
             case "cap":
                 lower, upper = -np.inf, value * rain.max()
@@ -106,8 +114,10 @@ def _chosen(table: Constraint, surface: Surface) -> Indices:
     if table.region:
         inside = np.outer(within(surface.y, table.region.y), within(surface.x, table.region.x))
     if table.mask is not None:
-        mask = _on_surface("mask", table.mask, table.mask_variable, surface)
-        inside &= np.nan_to_num(mask).reshape(surface.shape) != 0
+        mask = _values(table.mask, table.mask_variable, inside.size)
+        values = np.asarray(mask)
+        chosen = (np.nan_to_num(values) != 0) & ~_missing(values)
+        inside &= one_layer(_with(mask, chosen), surface, _label("mask", table.mask)) >= HALF
     if not inside.any():
         raise InputError(
             f"{table.words} covers no output; they lie at y {surface.y.min():g} to "
@@ -116,28 +126,58 @@ def _chosen(table: Constraint, surface: Surface) -> Indices:
     return np.flatnonzero(inside)
 
 
-def _reference(table: Constraint, chosen: Indices, rain: Array, surface: Surface) -> Any:
+def _reference(table: Constraint, chosen: Indices, nominal: Array, surface: Surface) -> Array:
+    """The rain that is wanted at the chosen outputs, in their units."""
     if isinstance(table.reference, float):
-        return table.reference * rain
-    target = _on_surface("reference", table.reference, table.reference_variable, surface)[chosen]
+        return table.reference * nominal[chosen]
+    label = _label("reference", table.reference)
+    field = _values(table.reference, table.reference_variable, len(nominal))
+    values = np.asarray(field)
+    marks = _missing(values)
+    values = np.where(marks, np.nan, values) * _to_outputs(units_of(field), surface, label)
+    target = one_layer(_with(field, values), surface, label).ravel()[chosen]
     if not np.isfinite(target).all():
         place = _places(chosen[~np.isfinite(target)], surface)[0]
+        mark = f" ({np.asarray(field)[marks][0]:g} marks a missing one)" if marks.any() else ""
         raise InputError(
-            f"{_label('reference', table.reference)} is not a number at {place}; "
-            "leave such outputs out with a mask"
+            f"{label} has no value at {place}{mark}; leave such outputs out with a mask"
         )
+    # A Python model's outputs are in mm unless it says otherwise, and yet may have either sign.
+    is_rain = surface.period or (nominal.min() >= 0 and np.ptp(nominal) > 0)
+    if is_rain and target.min() < -ROUND_OFF * np.abs(target).max():
+        lowest = f"{label} is {target.min():g} at {_places(chosen[[target.argmin()]], surface)[0]}"
+        if surface.units == "mm":
+            raise InputError(f"{lowest}, but rain can't be negative; correct it, or mask it out")
+        warn_once(f"{lowest}, though no uncontrolled output is negative")
     return target
 
 
-def _on_surface(key: str, source: Any, variable: str | None, surface: Surface) -> Array:
-    values = _values(source, variable)
-    flat, gridded = (len(surface.y) * len(surface.x),), np.empty(surface.shape).squeeze().shape
-    if np.squeeze(values).shape not in (flat, gridded):
+def _missing(values: Array) -> Mask:
+    with np.errstate(over="ignore"):
+        return np.isin(values.astype("f4"), MISSING.astype("f4")) | (np.abs(values) >= 1e20)
+
+
+def _with(field: Values, values: Any) -> Values:
+    """Other values under the same labels."""
+    return field.copy(data=values.astype(float)) if is_labelled(field) else values.astype(float)
+
+
+def _to_outputs(units: str, surface: Surface, label: str) -> float:
+    """The factor into the outputs' units. Those that state none are in mm, as `cap_mm` is."""
+    unstated = surface.units == "1"
+    found = factor(units, "mm" if unstated else surface.units)
+    if found is not None:
+        if unstated and found != 1:
+            warn_once(f"{label} was converted from {units} to mm; the outputs state no units")
+        return found
+    if factor(units, "mm/s") and (unstated or factor(surface.units, "mm")):
         raise InputError(
-            f"{_label(key, source)} has shape {values.shape}, "
-            f"but the outputs are (y, x) = {surface.shape}"
+            f"{label} is in {units}, which is a rate; multiply it by the length of the period, "
+            "and give the rain that fell in mm or kg/m2"
         )
-    return values.ravel()
+    if not unstated:
+        raise InputError(f"{label} is in {units}, which can't be converted to {surface.units}")
+    return 1.0
 
 
 def _own_rows(settings: ProblemSettings, controls: int) -> Iterator[Rows]:
@@ -145,7 +185,10 @@ def _own_rows(settings: ProblemSettings, controls: int) -> Iterator[Rows]:
         sources = getattr(settings, left), getattr(settings, right)
         if sources[0] is None:
             continue
-        matrix, bound = _values(sources[0]), np.ravel(_values(sources[1]))
+        matrix = _values(sources[0])
+        matrix = matrix.values if is_labelled(matrix) else matrix
+        rows = math.prod(matrix.shape) // controls
+        bound = np.asarray(_values(sources[1], size=rows)).ravel()
         if matrix.ndim == 1 and matrix.size == len(bound) * controls:
             matrix = matrix.reshape(len(bound), controls)
         if matrix.shape != (len(bound), controls):
@@ -162,8 +205,9 @@ def _own_rows(settings: ProblemSettings, controls: int) -> Iterator[Rows]:
         yield _rows(matrix, bound if left == "A_eq" else -np.inf, bound, names)
 
 
-def _values(source: Any, variable: str | None = None) -> Any:
-    return read_array(source, variable) if isinstance(source, Path) else source
+def _values(source: Any, variable: str | None = None, size: int | None = None) -> Values:
+    values = read_array(source, variable, size) if isinstance(source, Path) else source
+    return values.toarray() if size and sparse.issparse(values) else values
 
 
 def _label(key: str, source: Any) -> str:

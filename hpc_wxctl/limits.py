@@ -2,6 +2,11 @@
 
 MIB = 2**20
 
+CASE_BYTES = 8 * MIB
+CASE_TABLES = 10_000  # in one list, such as [[problems]]
+NESTING = 32  # of a case file's brackets, and the parts of a dotted key
+WORD_LENGTH = 200  # of a number, a bare key or a unit
+NAME_BYTES = 120  # of a problem: file systems allow 255, and figures add to the name
 TEXT_BYTES = 64 * MIB
 NAMELIST_BYTES = 1 * MIB
 ARRAY_VALUES = 250_000_000  # 2 GB in double precision

@@ -15,7 +15,7 @@ INTRODUCTION = """\
 
 A case file is TOML. Paths are relative to it, and `${NAME}` in a path is that environment
 variable. Keys and choices may be in any letter case, numbers may have `D` exponents, and the file
-may be saved in [any usual encoding](scale-rm.md#files-as-you-save-them).
+may be saved in [any usual encoding](inputs.md#text).
 An unknown key is an error.
 """
 
@@ -58,7 +58,8 @@ def tables(section: type[Section], path: str, shown: dict[type[Section], str]) -
                 continue
             shown[inner] = title
             yield "| Key | Default | Meaning |\n|---|---|---|"
-            for each, about in inner.model_fields.items():
+            own = vars(inner).get("__annotations__", {}) if "kind" in inner.model_fields else {}
+            for each, about in sorted(inner.model_fields.items(), key=lambda f: f[0] not in own):
                 yield f"| `{about.alias or each}` | {default(about)} | {about.description} |"
             yield ""
             yield from tables(inner, f"{key}.", shown)

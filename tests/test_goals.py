@@ -1,6 +1,7 @@
 """Each key of a case file's problem, on a Jacobian simple enough to solve by hand."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import hpc_wxctl as wx
@@ -127,6 +128,18 @@ def test_a_goal_that_is_met_already_needs_no_change_and_has_no_miss(problem_of, 
 def test_a_problem_that_cannot_be_posed_is_refused_by_name(problem_of, keys, cause):
     with pytest.raises(wx.InputError, match=cause):
         problem_of(keys)
+
+
+def test_a_fraction_with_a_band_does_not_read_as_millimetres():
+    words = [from_python(keys).summary["goal"] for keys in list(GOALS)[:2]]
+    assert words == ["reference 0.5", "reference 50% of the uncontrolled rain ± 1.5 mm"]
+
+
+def test_own_rows_saved_by_pandas_gain_no_row_from_their_headings(problem_of, tmp_path):
+    pd.DataFrame([[1.0, 1, 0, 0]]).to_csv(tmp_path / "A.csv", index=False)
+    pd.Series([-2.0]).to_csv(tmp_path / "b.csv", index=False)
+    rows = problem_of('A = "A.csv"\nb = "b.csv"').limits
+    assert (rows.matrix.toarray().tolist(), rows.upper.tolist()) == ([[1, 1, 0, 0]], [-2])
 
 
 def test_the_goal_in_words_states_its_region_and_budget():

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal
@@ -14,14 +15,25 @@ from pydantic import ValidationError
 from scipy import sparse
 
 from hpc_wxctl import outcome as stored
-from hpc_wxctl.api.placement import Amounts, narrowed, numbered_controls, recorded_controls
+from hpc_wxctl.api.placement import numbered_controls, recorded_controls
 from hpc_wxctl.api.results import Answer
 from hpc_wxctl.case.problems import ProblemSettings
 from hpc_wxctl.case.section import first_error
 from hpc_wxctl.controls import Controls
+from hpc_wxctl.controls.patterns import Patterns
 from hpc_wxctl.errors import InputError
 from hpc_wxctl.goals import pose
-from hpc_wxctl.grid import Array, Surface
+from hpc_wxctl.grid import Array, Field, Surface
+from hpc_wxctl.inputs.fields import (
+    Values,
+    as_field,
+    axis_named,
+    factor,
+    is_labelled,
+    long_axes,
+    one_layer,
+    units_of,
+)
 from hpc_wxctl.measure.sensitivity import Sensitivity
 from hpc_wxctl.parallel.ranks import ALONE
 from hpc_wxctl.solve.problem import Problem, Space
@@ -29,6 +41,8 @@ from hpc_wxctl.store.exchange import Whole, is_matlab, read_whole, write_whole
 from hpc_wxctl.store.jacobian import State, survey
 from hpc_wxctl.store.results import read_outcome
 from hpc_wxctl.study.answer import unverified_answer
+
+Amounts = ArrayLike | Mapping[str, ArrayLike]  # by control, or by variable and on its grid
 
 
 class Jacobian:
@@ -86,7 +100,8 @@ class Jacobian:
 
         `lower` and `upper` bound the change within the Jacobian's own bounds, and the norm is
         (Σ weights·|scale·ΔX|ᵖ)^(1/p). Each is a number, an array with a value for each control,
-        or a mapping from variables to numbers or (z, y, x) arrays.
+        or a mapping from variables to numbers or (z, y, x) arrays. A `DataArray` is placed by its
+        coordinates, and as a bound it is converted by its units.
         """
         settings, problem = self._pose(
             lower=lower, upper=upper, weights=weights, scale=scale, **keys
@@ -130,7 +145,7 @@ class Jacobian:
             raise InputError("tolerance needs model runs; put the problem in the case file")
         if settings.weights:
             amounts["weights"] = self._controls.space(settings.weights).measure
-        space = narrowed(self._whole.space, self._controls, **amounts)
+        space = _narrowed(self._whole.space, self._controls, **amounts)
         surface, nominal = self._outcome.surface, self._whole.nominal
         return settings, pose(settings, nominal, surface, space, len(self._controls))
 
@@ -149,6 +164,70 @@ def open_jacobian(path: str | os.PathLike[str], *, skip_failed: bool = False) ->
     whole = read_whole(file, failed)
     controls = recorded_controls(file, outcome.fields if outcome else None)
     return Jacobian(whole, outcome or f"the Jacobian in {file.name}", controls, tuple(failed))
+
+
+def _narrowed(space: Space, controls: Controls, **given: Amounts | None) -> Space:
+    """The space within further `lower` and `upper` bounds, with a `measure` and a `scale`."""
+    entries = len(controls) if space.basis is None else space.basis.shape[0]
+    # How a block takes its cells' values, what stands for none, and how it joins the file's own.
+    for key, name, over_cells, neutral, join in (
+        ("lower", "lower", np.maximum, -np.inf, np.maximum),
+        ("upper", "upper", np.minimum, np.inf, np.minimum),
+        ("weights", "measure", np.add, 1.0, lambda _, new: new),
+        ("scale", "scale", np.maximum, 1.0, np.multiply),
+    ):
+        if (amounts := given.get(key)) is not None:
+            new = _by_entry(key, amounts, controls, entries, over_cells, neutral)
+            space = replace(space, **{name: join(getattr(space, name), new)})
+    return space
+
+
+def _by_entry(
+    key: str, amounts: Any, controls: Controls, entries: int, over_cells: np.ufunc, neutral: float
+) -> Array:
+    fields = controls.fields
+    if not isinstance(amounts, Mapping):
+        values = _amounts(key, amounts, *fields.values())
+        on_grid = is_labelled(values) and any(map(axis_named, values.dims)) and len(fields) == 1
+        if on_grid and (values.ndim > 1 or values.size == next(iter(fields.values())).values.size):
+            amounts = dict.fromkeys(fields, amounts)
+        elif values.ndim == 0 or long_axes(values.shape) == long_axes((entries,)):
+            return np.full(entries, np.asarray(values).ravel())
+        else:
+            raise InputError(
+                f"{key} has shape {values.shape}, but needs ({entries},), one number, "
+                "or a dict from variables to their fields"
+            )
+    for name in amounts.keys() - fields.keys():
+        raise InputError(f"{key} names {name!r}, but the variables are {list(fields)}")
+    parts = []
+    for group in controls.groups:
+        label, field = f"{key} of {group.variable}", fields[group.variable]
+        values = _amounts(key, amounts.get(group.variable, neutral), field)
+        if values.ndim:  # never regridded: an interpolated bound would allow what was forbidden
+            values = one_layer(values, field, label, regrid=False)
+        cells = np.broadcast_to(values, group.grid)[group.window]
+        if isinstance(group.basis, Patterns):
+            parts.append(cells.ravel()[np.unique(group.basis.matrix.indices)])
+        else:
+            parts.append(group.basis.reduce(over_cells, cells))
+    return np.concatenate(parts)
+
+
+def _amounts(key: str, given: Any, *fields: Field) -> Values:
+    """The numbers given for `key`; if they are bounds, in the units of the variables."""
+    try:
+        values = as_field(given)
+    except (TypeError, ValueError):
+        raise InputError(f"{key} must be a number or an array of numbers") from None
+    units, wanted = units_of(values), {field.units for field in fields} - {"1"}
+    if key not in ("lower", "upper") or not units or not wanted:
+        return values
+    if len(wanted) > 1 or (found := factor(units, *wanted)) is None:
+        raise InputError(
+            f"{key} is in {units}, but the change is in {' and '.join(sorted(wanted))}"
+        )
+    return values * found
 
 
 def _unknown_model(label: str, nominal: Array) -> stored.Outcome:

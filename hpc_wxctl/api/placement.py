@@ -4,12 +4,10 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import replace
 from pathlib import Path
 
 import h5py
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy import sparse
 
 from hpc_wxctl.controls import Controls
@@ -17,11 +15,8 @@ from hpc_wxctl.controls.boxes import Blocks, Boxes, Shape, window_of
 from hpc_wxctl.controls.group import Basis, Group
 from hpc_wxctl.controls.patterns import Patterns
 from hpc_wxctl.errors import InputError
-from hpc_wxctl.grid import Array, Field
-from hpc_wxctl.solve.problem import Space
+from hpc_wxctl.grid import Field
 from hpc_wxctl.store.columns import opened
-
-Amounts = ArrayLike | Mapping[str, ArrayLike]  # by control, or by variable and on its grid
 
 
 def recorded_controls(path: Path, fields: Mapping[str, Field] | None) -> Controls | None:
@@ -48,59 +43,6 @@ def numbered_controls(count: int) -> Controls:
     grid = field.values.shape
     group = Group(field.name, grid, np.array([(0, 0, 0), grid]), field.values, Blocks(grid), 1.0)
     return Controls((group,), {field.name: field})
-
-
-def narrowed(space: Space, controls: Controls, **given: Amounts | None) -> Space:
-    """The space within further `lower` and `upper` bounds, with a `measure` and a `scale`."""
-    entries = len(controls) if space.basis is None else space.basis.shape[0]
-    # How a block takes its cells' values, what stands for none, and how it joins the file's own.
-    for key, over_cells, neutral, join in (
-        ("lower", np.maximum, -np.inf, np.maximum),
-        ("upper", np.minimum, np.inf, np.minimum),
-        ("weights", np.add, 1.0, lambda _, new: new),
-        ("scale", np.maximum, 1.0, np.multiply),
-    ):
-        amounts = given.get(key)
-        if isinstance(amounts, Mapping):
-            amounts = _by_entry(key, amounts, controls, over_cells, neutral)
-        if amounts is not None:
-            name = "measure" if key == "weights" else key
-            new = _fitted(key, amounts, (entries,))
-            space = replace(space, **{name: join(getattr(space, name), new)})
-    return space
-
-
-def _by_entry(
-    key: str,
-    amounts: Mapping[str, ArrayLike],
-    controls: Controls,
-    operation: np.ufunc,
-    neutral: float,
-) -> Array:
-    for name in amounts.keys() - controls.fields.keys():
-        raise InputError(f"{key} names {name!r}, but the variables are {list(controls.fields)}")
-    parts = []
-    for group in controls.groups:
-        label = f"{key} of {group.variable}"
-        cells = _fitted(label, amounts.get(group.variable, neutral), group.grid)[group.window]
-        if isinstance(group.basis, Patterns):
-            parts.append(cells.ravel()[np.unique(group.basis.matrix.indices)])
-        else:
-            parts.append(group.basis.reduce(operation, cells))
-    return np.concatenate(parts)
-
-
-def _fitted(label: str, amounts: ArrayLike, shape: Shape) -> Array:
-    """A number for all, or an array of just that shape: broadcasting could pick the wrong axis."""
-    try:
-        values = np.asarray(amounts, dtype=np.float64)
-    except (TypeError, ValueError):
-        raise InputError(f"{label} must be a number or an array of numbers") from None
-    if values.ndim == 0:
-        return np.full(shape, values)
-    if values.squeeze().shape != tuple(length for length in shape if length > 1):
-        raise InputError(f"{label} has shape {values.shape}, but needs {shape} or one number")
-    return values.reshape(shape)
 
 
 def _numbered(name: str, grid: Shape) -> Field:

@@ -2,11 +2,13 @@
 
 import re
 import sys
+import unicodedata
 from pathlib import Path
 from typing import Any
 
 from pydantic import ValidationError
 
+from hpc_wxctl import limits
 from hpc_wxctl.case.case import Case
 from hpc_wxctl.case.section import first_error
 from hpc_wxctl.errors import InputError
@@ -17,15 +19,24 @@ if sys.version_info >= (3, 11):
 else:
     import tomli as tomllib
 
-# Strings and comments are matched only to be passed over.
-FORTRAN_REAL = re.compile(
-    r""""(?:\\.|[^"\\\n])*"|'[^'\n]*'|#.*|(?<![\w.])(\d+\.?\d*|\.\d+)[dD]([+-]?\d+)\b"""
+# A string, a comment, or the text between them. Word processors and pages curl the quotes.
+PIECE = re.compile(
+    r"""(?P<string>"{3}(?s:\\.|[^\\])*?"{3,5}|'{3}(?s:.)*?'{3,5}|"(?:\\.|[^"\\\n])*"?|'[^'\n]*'?)"""
+    r"""|[“”„＂](?P<curled>[^“”＂"\n]*)[“”＂"]?|[‘’](?P<literal>[^‘’'\n]*)[‘’']?"""
+    r"""|(?P<comment>[#＃].*)|[^"'#＃“”„＂‘’]+"""
 )
+FORTRAN_REAL = re.compile(r"(?<![\w.])(\d+(?:\.\d*)?|\.\d+)[dD]([+-]?\d+)\b")
+EXCESS = re.compile(
+    rf"(?P<word>(?<!\w)\w{{{limits.WORD_LENGTH + 1}}})"
+    rf"|(?P<dots>(?:\.[^][{{}}=,.\n]*){{{limits.NESTING}}})"
+    r"|(?P<opening>[\[{])|(?P<closing>[]}])"
+)
+LOOKALIKES = str.maketrans("−–", "--", "\u200b\u2060\u00ad")  # and what has no width
 
 
 def load_case(path: Path) -> Case:
     """The checked settings, with paths taken from the case file's folder."""
-    tables = _parse(path, read_text(path))
+    tables = _parse(path, read_text(path, limits.CASE_BYTES))
     try:
         return Case.model_validate(tables, context={"folder": path.absolute().parent})
     except ValidationError as error:
@@ -33,18 +44,51 @@ def load_case(path: Path) -> Case:
 
 
 def _parse(path: Path, text: str) -> dict[str, Any]:
+    _check_limits(path, PIECE.sub(_outline, text))
     try:
-        return tomllib.loads(FORTRAN_REAL.sub(_as_toml, text))
+        return tomllib.loads(PIECE.sub(_as_toml, text))
     except tomllib.TOMLDecodeError as error:
         if re.search(r"^\s*&PARAM_", text, re.MULTILINE | re.IGNORECASE):
             raise InputError(f"{path} is a namelist; `wxctl init` writes a case for it") from None
         place = re.search(r"at line (\d+)", str(error))
         line = ": " + text.split("\n")[int(place[1]) - 1].strip()[:80] if place else ""
         raise InputError(f"{path} is not TOML: {error}{line}") from None
-    except RecursionError:
-        raise InputError(f"{path} is not a case file: its values nest too deeply") from None
 
 
-def _as_toml(match: re.Match[str]) -> str:
-    """A number pasted from a namelist, such as 5.D-2, as TOML writes it."""
-    return repr(float(f"{match[1]}e{match[2]}")) if match[1] else match[0]
+def _as_toml(piece: re.Match[str]) -> str:
+    """What was pasted from a page or a namelist, as TOML writes it. Strings stay as they are."""
+    match piece.lastgroup:
+        case "string":
+            return piece[0]
+        case "curled":
+            return f'"{piece["curled"]}"'
+        case "literal":
+            return f"'{piece['literal']}'"
+        case "comment":
+            return ""
+    plain = unicodedata.normalize("NFKC", piece[0]).translate(LOOKALIKES)
+    return FORTRAN_REAL.sub(lambda real: repr(float(f"{real[1]}e{real[2]}")), plain)
+
+
+def _outline(piece: re.Match[str]) -> str:
+    """The text with no comments, and a letter for each string, on the same lines."""
+    if piece.lastgroup in (None, "comment"):
+        return _as_toml(piece)
+    return "s" + "\n" * piece[0].count("\n")
+
+
+def _check_limits(path: Path, outline: str) -> None:
+    """Before parsing, whose time grows as the square of a key's parts."""
+    depth = 0
+    for found in EXCESS.finditer(outline):
+        depth += {"opening": 1, "closing": -1}.get(found.lastgroup or "", 0)
+        if found.lastgroup == "word":
+            excess = f"{limits.WORD_LENGTH} characters in a number or key"
+        elif found.lastgroup == "dots":
+            excess = f"{limits.NESTING} dotted parts in a key"
+        elif depth > limits.NESTING:
+            excess = f"{limits.NESTING} nested brackets"
+        else:
+            continue
+        line = outline.count("\n", 0, found.start()) + 1
+        raise InputError(f"{path}, line {line}: more than the limit of {excess}")

@@ -18,12 +18,13 @@ from pydantic import (
 from scipy import sparse
 
 from hpc_wxctl.case.section import Area, CasePath, Section
+from hpc_wxctl.inputs.fields import as_field
+from hpc_wxctl.limits import NAME_BYTES
 
 GOAL_KEYS = (
     "reference", "cap", "cap_mm", "floor", "floor_mm", "wetter_mm",
     "total_cap", "total_floor", "mean_cap_mm", "mean_floor_mm",
 )  # fmt: skip
-NAME_BYTES = 120  # file systems allow 255, and figures add to the name
 FILE_SUFFIXES = (".h5", ".html", ".json", ".nc")  # of the files beside the problems' folders
 
 
@@ -33,7 +34,7 @@ def _array_or_path(value: object, path: ValidatorFunctionWrapHandler) -> object:
     if not isinstance(value, list | tuple) and not hasattr(value, "__array__"):
         return path(value)
     try:
-        return np.ma.filled(np.ma.array(value, dtype=np.float64, copy=True), np.nan)
+        return as_field(value)
     except (TypeError, ValueError):
         raise ValueError("an array must hold numbers, in rows of equal length") from None
 
@@ -60,7 +61,7 @@ class Constraint(Section):
     reference: Reference | None = Field(
         None, description="Outputs to match: a fraction of the nominal ones, or a file or array."
     )
-    reference_variable: str | None = Field(None, description="Its variable, in a netCDF file.")
+    reference_variable: str | None = Field(None, description="Its netCDF variable or CSV column.")
     band: float | None = _amount("How far an output may lie from the reference, in mm.", ge=0)
     cap: float | None = _amount("No output above this fraction of the nominal peak.", ge=0)
     cap_mm: float | None = _amount("No output above this.")
@@ -73,7 +74,7 @@ class Constraint(Section):
     mean_floor_mm: float | None = _amount("The mean of the outputs at least this.")
     region: Area | None = Field(None, description="Only these outputs, also for peak and total.")
     mask: Values | None = Field(None, description="Likewise: a file or array, non-zero at them.")
-    mask_variable: str | None = Field(None, description="Its variable, in a netCDF file.")
+    mask_variable: str | None = Field(None, description="Its netCDF variable or CSV column.")
 
     @property
     def goals(self) -> dict[str, Any]:
@@ -85,6 +86,8 @@ class Constraint(Section):
         """This table's own goal, such as "cap 0.9 in y 0 to 5000"."""
         said = [_in_words(key, value) for key, value in self.goals.items()]
         if self.band:
+            if isinstance(self.reference, float):  # "0.9 ± 0.05 mm" would read as 0.9 mm
+                said[0] = f"reference {100 * self.reference:g}% of the uncontrolled rain"
             said[0] += f" ± {self.band:g} mm"
         spans = self.region.model_dump(exclude_none=True) if self.region else {}
         where = [f"{axis} {low:g} to {high:g}" for axis, (low, high) in spans.items()]
@@ -98,7 +101,7 @@ class Constraint(Section):
             raise ValueError("band needs a reference")
         for key in ("reference", "mask"):
             if getattr(self, f"{key}_variable") and not isinstance(getattr(self, key), Path):
-                raise ValueError(f"{key}_variable needs {key} to name a netCDF file")
+                raise ValueError(f"{key}_variable needs {key} to name a file")
         if not self.goals and (self.region or self.mask is not None):
             raise ValueError("a region or mask needs a goal in the same table, such as cap")
         return self

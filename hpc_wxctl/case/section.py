@@ -21,6 +21,7 @@ from pydantic import (
 )
 
 from hpc_wxctl.grid import Array, Mask
+from hpc_wxctl.limits import CASE_TABLES
 
 UNION_BRANCHES = ("builtin", "python", "float", "int", "str")  # pydantic names them; users don't
 
@@ -47,6 +48,11 @@ class Section(BaseModel):
             kinds = _kinds(fields[key].annotation)
             if isinstance(value, bool) and bool not in kinds:
                 raise ValueError(f"{key} cannot be {str(value).lower()}")  # pydantic reads 1 or 0
+            if isinstance(value, int) and abs(value) >= 2**63:
+                raise ValueError(f"{key} is beyond the 64 bits of a whole number")
+            tables = isinstance(value, list) and value and isinstance(value[0], Mapping)
+            if tables and len(value) > CASE_TABLES:
+                raise ValueError(f"{key} has more than the limit of {CASE_TABLES:,} tables")
             choices = [kind for kind in kinds if isinstance(kind, str)]
             spelt[key] = respell(value, choices)
         return spelt

@@ -4,14 +4,16 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 from hpc_wxctl.errors import InputError
-from hpc_wxctl.store.exchange import import_matlab, is_matlab, read_whole, write_whole
-from hpc_wxctl.store.matlab import Layout
+from hpc_wxctl.store.exchange import Layout, import_matlab, is_matlab, read_whole, write_whole
 
 
 def configure(parser: ArgumentParser) -> None:
     parser.add_argument("source", type=Path, metavar="IN", help="a Jacobian: .h5 or .mat")
     parser.add_argument("target", type=Path, metavar="OUT", help="a new file of the other kind")
-    reading = parser.add_argument_group("reading a .mat file")
+    reading = parser.add_argument_group(
+        "reading a .mat file",
+        "The outputs and bounds may also be in another one: FILE.mat, or FILE.mat:NAME.",
+    )
     reading.add_argument("--matrix", metavar="NAME", help="the Jacobian (S, or the only matrix)")
     reading.add_argument("--nominal", metavar="NAME", help="the uncontrolled outputs (Y)")
     reading.add_argument("--lower", metavar="NAME", help="lower bounds on the change (lower)")

@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import difflib
-import itertools
-import math
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -20,6 +18,7 @@ from hpc_wxctl.controls.patterns import Patterns, bumps
 from hpc_wxctl.errors import InputError
 from hpc_wxctl.grid import Field, Indices
 from hpc_wxctl.inputs.arrays import read_array
+from hpc_wxctl.inputs.fields import placed
 from hpc_wxctl.models.protocol import Model
 
 
@@ -28,12 +27,14 @@ def build(settings: Sequence[ControlSettings], model: Model) -> Controls:
     names = dict.fromkeys(table.variable for table in settings)
     fields = {name: _field(model, name) for name in names}
     groups = tuple(_group(table, fields[table.variable]) for table in settings)
-    for (first, a), (second, b) in itertools.combinations(enumerate(groups, start=1), 2):
-        starts, stops = np.stack([a.corners, b.corners], axis=1)
-        if a.variable == b.variable and (starts.max(axis=0) < stops.min(axis=0)).all():
+    starts, stops = np.stack([group.corners for group in groups], axis=1)
+    variables = np.array([group.variable for group in groups])
+    for n, group in enumerate(groups):
+        shared = (np.maximum(starts[:n], starts[n]) < np.minimum(stops[:n], stops[n])).all(axis=1)
+        for earlier in np.flatnonzero(shared & (variables[:n] == group.variable)):
             raise InputError(
-                f"[[controls]] tables {first} and {second} both hold some cells of {a.variable}; "
-                "give them regions that do not overlap"
+                f"[[controls]] tables {earlier + 1} and {n + 1} both hold some cells of "
+                f"{group.variable}; give them regions that do not overlap"
             )
     return Controls(groups, fields)
 
@@ -101,21 +102,11 @@ def _basis(table: ControlSettings, field: Field, corners: Indices) -> Basis:
 
 def _patterns(path: Path, field: Field, corners: Indices) -> Patterns:
     """The user's patterns, cut to the region."""
-    values, grid = read_array(path), field.values.shape
-    if _long_axes(values.shape) in (_long_axes(grid), (math.prod(grid),)):
-        values = values[None]
-    if _long_axes(values.shape[1:]) not in (_long_axes(grid), (math.prod(grid),)):
-        raise InputError(
-            f"{path} has shape {values.shape}, but patterns of {field.name} need "
-            f"(patterns, {', '.join(map(str, grid))}) or (patterns, {math.prod(grid)})"
-        )
-    inside = values.reshape(-1, *grid)[(slice(None), *window_of(corners))]
+    # Their units don't matter: each is scaled to the step, and norms are those of the field.
+    patterns = placed(read_array(path), field, f"the basis of {field.name} ({path})")
+    inside = patterns[(slice(None), *window_of(corners))]
     rows = inside.reshape(len(inside), -1)
     for fault, faulty in (("not finite", ~np.isfinite(rows).all(1)), ("all zero", ~rows.any(1))):
         if faulty.any():
             raise InputError(f"{path}: pattern {faulty.argmax()} is {fault} in the region")
     return Patterns(inside.shape[1:], sparse.csc_matrix(rows.T))
-
-
-def _long_axes(shape: tuple[int, ...]) -> tuple[int, ...]:
-    return tuple(length for length in shape if length > 1)

@@ -8,31 +8,40 @@ import numpy as np
 from hpc_wxctl import limits
 from hpc_wxctl.errors import InputError
 from hpc_wxctl.grid import Array
+from hpc_wxctl.inputs.fields import Values, axis_named, labelled, units_of
 from hpc_wxctl.inputs.table import read_table
 from hpc_wxctl.inputs.text import reading
 
-_NETCDF = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
-_AXES = "zyx"
+_CLASSIC = (b"CDF\x01", b"CDF\x02")
+_NETCDF = (*_CLASSIC, b"CDF\x05", b"\x89HDF")
+_OTHER_FORMATS = {
+    b"PK\x03\x04": "a workbook or .npz archive",
+    b"\xd0\xcf\x11\xe0": "a workbook",
+    b"MATLAB ": "a MATLAB file",
+    b"GRIB": "a GRIB file",
+    b"\x1f\x8b": "compressed",
+}
 
 
-def read_array(path: Path, variable: str | None = None) -> Array:
-    """The file's numbers in double precision, with NaN where netCDF marks one as missing.
+def read_array(path: Path, variable: str | None = None, size: int | None = None) -> Values:
+    """The file's numbers in double precision, with any coordinates and units that it gives them.
 
-    `variable` chooses among a netCDF file's variables, and may be left out if there is only one.
-    A variable whose dimensions are named z, y and x comes back in that order. Text comes back as
-    (rows, columns), or flat if it has just one of either.
+    `variable` chooses among a netCDF file's variables or a table's named columns, and may be left
+    out if there is only one. `size` is the number of values expected, if that is known.
     """
     with reading(path):
         with path.open("rb") as file:
             start = file.read(8)
         if start.startswith(_NETCDF):
+            if start.startswith(_CLASSIC):
+                _check_whole(path)
             return _read_netcdf(path, variable)
         if start.startswith(b"\x93NUMPY"):
             return _read_npy(path)
-    if start.startswith(b"PK\x03\x04"):
-        raise InputError(f"{path} is a workbook or .npz archive; save it as CSV or .npy")
-    table = read_table(path)
-    return table.ravel() if 1 in table.shape else table
+    for mark, kind in _OTHER_FORMATS.items():
+        if start.startswith(mark):
+            raise InputError(f"{path} is {kind}; save the array as netCDF, CSV or .npy")
+    return read_table(path, variable, size)
 
 
 def _read_npy(path: Path) -> Array:
@@ -44,17 +53,44 @@ def _read_npy(path: Path) -> Array:
     return np.array(stored, dtype=np.float64, order="C")
 
 
-def _read_netcdf(path: Path, name: str | None) -> Array:
+def _check_whole(path: Path) -> None:
+    """The netCDF library gives zeros for what a classic file has lost of its end; SciPy objects."""
+    from scipy.io import netcdf_file
+
+    try:
+        with path.open("rb") as stream:
+            netcdf_file(stream, mmap=True).close()
+    except (ValueError, LookupError, TypeError):
+        raise InputError(f"{path} is a netCDF file that is cut short or damaged") from None
+
+
+def _read_netcdf(path: Path, name: str | None) -> Values:
     import netCDF4
 
-    with netCDF4.Dataset(path) as file:
-        stored = file[_choose(file, name, path)]
-        _check(stored, f"{stored.name} in {path}")
-        values = np.ma.filled(stored[...].astype(np.float64), np.nan)
-        axes = [dimension.lower() for dimension in stored.dimensions]
-    if set(axes) <= set(_AXES):
-        values = values.transpose([axes.index(axis) for axis in _AXES if axis in axes])
-    return np.array(values, order="C")
+    def numbers(variable: Any) -> Array:
+        _check(variable, f"{variable.name} in {path}")
+        return np.ma.filled(variable[...].astype(np.float64), np.nan)
+
+    try:
+        with netCDF4.Dataset(path) as file:
+            stored = file[_choose(file, name, path)]
+            dims = stored.dimensions
+            if len(set(dims)) < len(dims):
+                raise InputError(f"{stored.name} in {path} has one dimension twice: {dims}")
+            coords = {
+                key: (each.dimensions, numbers(each), vars(each))
+                for key, each in file.variables.items()
+                if each is not stored and set(each.dimensions) <= set(dims)
+                if (key in dims or _is_axis(each)) and np.dtype(each.dtype).kind in "iuf"
+            }
+            return labelled(numbers(stored), dims, coords or None, units_of(vars(stored)))
+    except RuntimeError as error:
+        raise InputError(f"cannot read {path}: {error}") from None
+
+
+def _is_axis(variable: Any) -> bool:
+    about = vars(variable)
+    return bool(axis_named(variable.name, about.get("standard_name"), about.get("units")))
 
 
 def _choose(file: Any, name: str | None, path: Path) -> str:
@@ -68,6 +104,7 @@ def _choose(file: Any, name: str | None, path: Path) -> str:
         for word in str(getattr(variable, key, "")).split()
     }
     held = [key for key in file.variables if key not in {*file.dimensions, *described}]
+    held = [key for key in held if not _is_axis(file[key])] or held
     matching = [key for key in held if name is None or key.lower() == name.lower()]
     if len(matching) == 1:
         return matching[0]

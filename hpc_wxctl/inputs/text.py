@@ -1,6 +1,7 @@
-"""Text in whatever encoding and line endings an editor gave it."""
+"""Opening a user's file, and its text in whatever encoding and line endings an editor gave it."""
 
 import codecs
+import hashlib
 import logging
 import os
 import re
@@ -9,12 +10,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from hpc_wxctl import limits
 from hpc_wxctl.errors import InputError
+from hpc_wxctl.limits import MIB, TEXT_BYTES
 
 log = logging.getLogger(__name__)
-
-MIB = 2**20
 
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
 _MARKS = (
@@ -55,7 +54,16 @@ def reading(path: Path, limit: float = float("inf")) -> Iterator[None]:
         raise InputError(f"cannot read {path}: {error.strerror or error}") from None
 
 
-def read_text(path: Path, limit: int = limits.TEXT_BYTES) -> str:
+def file_digest(path: Path) -> str:
+    """The file's SHA-256, by which a campaign notices that an input has changed."""
+    digest = hashlib.sha256()
+    with reading(path), path.open("rb") as file:
+        while block := file.read(MIB):
+            digest.update(block)
+    return digest.hexdigest()
+
+
+def read_text(path: Path, limit: int = TEXT_BYTES) -> str:
     """The file's text, with no byte-order mark and each line ended by a line feed."""
     with reading(path, limit):
         data = path.read_bytes()

@@ -1,5 +1,9 @@
+import re
+from pathlib import Path
+
 import pytest
 
+from hpc_wxctl import limits
 from hpc_wxctl.case.load import load_case
 from hpc_wxctl.errors import InputError
 
@@ -36,6 +40,9 @@ def load(tmp_path):
         (CASE, "utf-16"),
         (CASE.replace("\n", "\r\n").replace(" = ", "\t=\t"), "cp932"),
         (CASE.replace("0.1", "1.D-1").replace("5000,", "5d3,"), "utf-8"),
+        (CASE.replace(" = ", "\u3000＝\u00a0").replace("[[", "\u200b[["), "utf-8"),
+        (re.sub('"(.*)"', r"“\1”", CASE).replace("0.1", "１e−1"), "utf-8"),
+        (CASE.replace('"cap 1d3"', "'''\ncap 1d3'''"), "utf-8"),
         (CASE.replace("kind", "KIND").replace("python", "Python").replace("[con", "[Con"), "utf-8"),
     ],
 )
@@ -67,6 +74,38 @@ def test_a_case_reads_the_same_however_it_was_saved(load, tmp_path, text, encodi
 def test_a_mistake_is_named_with_its_place(load, old, new, message):
     with pytest.raises(InputError, match=f"case.toml.*{message}"):
         load(CASE.replace(old, new))
+
+
+def test_text_in_quotes_is_kept_as_it_was_typed(load):
+    name = "１\u00a0“a” #[[−" + "." * 40
+    assert load(CASE.replace("cap 1d3", name)).problems[0].name == name
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("a" + ".a" * 40_000 + " = 1", "line 15: more than the limit of 32 dotted parts"),
+        ('["a"' + ' . "a"' * 40_000 + "]", "limit of 32 dotted parts"),
+        ("max_trials = " + "9" * 5000, "line 15: more than the limit of 200 characters"),
+        ("max_trials = " + "9" * 50, "max_trials is beyond the 64 bits"),
+        ("A = " + "[\n" * 5000, "limit of 32 nested brackets"),
+        ("[[problems]]\n" * 10_000, "problems has more than the limit of 10,000 tables"),
+        ("#" * 2**23, "above the limit of 8 MiB"),
+    ],
+    ids=range(7),
+)
+def test_an_outsized_case_is_refused_at_a_stated_limit(load, text, cause):
+    with pytest.raises(InputError, match=cause):
+        load(CASE + text)
+
+
+def test_the_manual_states_every_limit():
+    page = (Path(__file__).parents[2] / "docs" / "limits.md").read_text("utf-8")
+    stated = {
+        name: int(number.replace(",", "")) * (2**20 if mib else 1)
+        for number, mib, name in re.findall(r"\| ([\d,]+)( MiB)? \| `(\w+)` \|", page)
+    }
+    assert stated == {k: v for k, v in vars(limits).items() if k.isupper() and k != "MIB"}
 
 
 def test_a_path_with_a_nul_character_is_refused(tmp_path):

@@ -1,3 +1,4 @@
+import struct
 from pathlib import Path
 
 import h5py
@@ -8,7 +9,7 @@ from scipy import sparse
 
 from hpc_wxctl.cli import main
 from hpc_wxctl.solve.problem import Space
-from hpc_wxctl.store import matlab
+from hpc_wxctl.store import exchange
 from hpc_wxctl.store.exchange import Whole, read_whole, write_whole
 
 pytestmark = pytest.mark.both_installs
@@ -35,7 +36,7 @@ def test_version_5_holds_s_as_outputs_by_controls(convert):
 
 
 def test_version_7_3_has_matlabs_header_and_is_chosen_for_a_large_matrix(convert, monkeypatch):
-    monkeypatch.setattr(matlab, "VERSION_5_BYTES", S.nbytes - 1)
+    monkeypatch.setattr(exchange, "VERSION_5_BYTES", S.nbytes - 1)
     assert "use version 7.3" in convert("in.h5", "out.mat", "--mat-version", "5")[1]
     convert("in.h5", "out.mat")
     assert scipy.io.matlab.matfile_version("out.mat") == (2, 0)
@@ -71,6 +72,82 @@ def test_a_users_own_names_types_and_orientation_are_read(convert, variables, fl
         np.testing.assert_equal((file["jacobian"][:], file["nominal"][:]), (expected.T, Y))
 
 
+def save(name, variables, version="5"):
+    """As MATLAB does: version 7.3 is HDF5 with every array transposed."""
+    if version == "5":
+        scipy.io.savemat(name, variables)
+        return
+    with h5py.File(name, "w", userblock_size=512) as file:
+        for key, values in variables.items():
+            logical = values.dtype == bool
+            file[key] = np.atleast_2d(values).T.astype("u1" if logical else "f8")
+            file[key].attrs["MATLAB_class"] = np.bytes_("logical" if logical else "double")
+    with Path(name).open("r+b") as stream:
+        stream.write(b"MATLAB 7.3".ljust(124) + b"\x00\x02IM")
+
+
+def stored_object(name):
+    """A version 5 element of class 17, which is how `name = "text"` is saved."""
+
+    def tagged(kind, *parts):
+        data = b"".join(parts)
+        return struct.pack("<2I", kind, len(data)) + data.ljust(-(-len(data) // 8) * 8, b"\0")
+
+    def words(kind, *numbers):
+        return tagged(kind, np.array(numbers, "<u4").tobytes())
+
+    index = tagged(14, words(6, 13, 0), words(5, 1, 1), tagged(1), words(6, 1))
+    return tagged(14, words(6, 17, 0), *(tagged(1, w) for w in (name, b"MCOS", b"string")), index)
+
+
+def test_a_matlab_object_is_passed_over_unless_it_is_a_bound(convert):
+    save("plain.mat", {"J": S, "rain": Y})
+    plain = Path("plain.mat").read_bytes()
+    Path("in.mat").write_bytes(
+        plain[:128] + stored_object(b"a") + plain[128:] + stored_object(b"b")
+    )
+    assert convert("in.mat", "out.h5")[0] == 0
+    np.testing.assert_equal(read_whole(Path("out.h5"))[:2], (S.T, Y))
+    Path("in.mat").write_bytes(plain + stored_object(b"upper"))
+    assert "upper in in.mat is a MATLAB object" in convert("in.mat", "other.h5")[1]
+
+
+@pytest.mark.parametrize("version", ["5", "7.3"])
+@pytest.mark.parametrize("outputs_last", [False, True])
+@pytest.mark.parametrize("outputs", [(2,), (2, 5)])
+def test_a_tensors_controls_are_in_matlabs_order(
+    convert, monkeypatch, version, outputs_last, outputs
+):
+    random = np.random.default_rng(0)
+    tensor, rain, lower = (random.random(shape) for shape in ((*outputs, 3, 4), outputs, (3, 4)))
+    stored = np.moveaxis(tensor, (-2, -1), (0, 1)) if outputs_last else tensor
+    save("in.mat", {"dR": stored}, version)
+    save("rest.mat", {"Y": rain, "lb": -lower}, version)
+    monkeypatch.setattr(exchange, "SLAB_BYTES", 5 * rain.nbytes)  # slabs that end inside a level
+    assert convert("in.mat", "out.h5", "--nominal", "rest.mat", "--lower", "rest.mat:lb")[0] == 0
+    columns, nominal, space = read_whole(Path("out.h5"))
+    assert nominal.tolist() == rain.ravel("F").tolist()
+    for y, z in np.ndindex(3, 4):
+        assert columns[y + 3 * z].tolist() == tensor[..., y, z].ravel("F").tolist()
+        assert space.lower[y + 3 * z] == -lower[y, z]
+
+
+@pytest.mark.parametrize("version", ["5", "7.3"])
+def test_a_logical_bound_is_used_and_a_logical_vector_is_not_taken_for_the_rain(convert, version):
+    save(
+        "in.mat", {"S": S, "rain": Y, "wet": Y > 7, "upper": np.array([True, False, True])}, version
+    )
+    _, nominal, space = read_whole(Path("in.mat"))
+    assert (nominal.tolist(), space.upper.tolist()) == ([7, 8], [1, 0, 1])
+
+
+def test_a_sparse_matrix_is_read_in_the_coordinate_form_of_scipy_1_15(convert, monkeypatch):
+    save("in.mat", {"S": sparse.csc_matrix(S), "Y": Y})
+    forms = {"S": sparse.coo_matrix(S), "Y": Y[None]}
+    monkeypatch.setattr(scipy.io, "loadmat", lambda *_, **__: forms)
+    assert read_whole(Path("in.mat")).columns.tolist() == S.T.tolist()
+
+
 def test_bounds_are_taken_by_name_and_what_is_left_out_is_listed(convert, caplog):
     scipy.io.savemat("in.mat", {"S": S, "Y": Y, "lb": [-1, -2, -3], "ub": 1, "scale": 9})
     convert("in.mat", "out.h5", "--lower", "lb")
@@ -88,7 +165,10 @@ def test_bounds_are_taken_by_name_and_what_is_left_out_is_listed(convert, caplog
         ({"data": {"S": S, "Y": Y}}, "outside structs"),
         ({"S": S, "Y": np.ones(5)}, "S (2×3) in in.mat does not fit Y (1×5)"),
         ({"S": np.ones((4, 9)), "Y": np.ones((2, 2))}, "must be a vector"),
-        ({"S": np.ones((2, 3, 4)), "Y": Y}, "must be outputs × controls"),
+        ({"S": np.ones((3, 2, 4)), "Y": Y}, "S (3×2×4) in in.mat does not fit Y (1×2)"),
+        ({"S": np.ones((2, 3, 2)), "Y": Y}, "alike at both ends"),
+        ({"S": S, "Y": Y, "upper": {"u": 1}}, "upper in in.mat is a MATLAB struct"),
+        ({"S": S, "Y": Y, "lower": "none"}, "lower in in.mat is a MATLAB char"),
         ({"S": S * [1, np.nan, 1], "Y": Y}, "NaN or Inf for control 2"),
         ({"S": S * 1j, "Y": Y}, "real numbers"),
         ({"S": S, "Y": Y, "lower": [1, 2]}, "1 or 3 values"),

@@ -44,9 +44,12 @@ def test_a_table_reads_the_same_however_it_was_typed(path, text):
         ("n/a\n2\n3", "line 1: 'n/a' is not a number"),
         ("1,(2.5)\n3,4", r"line 1: '\(2.5\)' is not a number"),
         ("1,2,3\n4,,6", "line 2: a cell is empty"),
-        ("1;2\n#DIV/0!;4", "line 2: '#DIV/0' is not a number"),
+        ("1;2\n#DIV/0!;4", "line 2: '#DIV/0!' is not a number"),
         ("1;2\n1,234;4", "line 2: the comma in '1,234' may be a decimal point or group"),
         ("1 2\nTotal 3", "line 2: 'Total' is not a number"),
+        ("1 mm\n2 cm", "line 2: cm among values in mm"),
+        ("a (mm),b (m)\n1,2\n3,4", "differ in their units"),
+        ("y,x,rain,snow\n1,2,3,4", "needs the name of the column to read; it holds rain, snow"),
         ("only words\n", "no rows of numbers"),
         ("PK\x03\x04", "workbook"),
     ],
@@ -59,7 +62,26 @@ def test_an_ambiguous_table_names_the_file_line_and_cause(path, text, cause):
 
 def test_rows_may_differ_in_length_and_keep_their_line(path):
     path.write_text("A sounding\n1000 300\n\n50 299 20\n")
-    assert read_rows(path) == [(2, (1000, 300)), (4, (50, 299, 20))]
+    assert read_rows(path) == {2: [1000, 300], 4: [50, 299, 20]}
+
+
+@pytest.mark.parametrize(
+    ("text", "rows"), [("0,1,2\n1.0,1.0,0.0\n", [1, 1, 0]), ("0,1,2\n1,1,0\n", [0, 1, 2, 1, 1, 0])]
+)
+def test_with_no_size_to_go_by_only_floats_show_0_1_2_to_be_a_heading(path, caplog, text, rows):
+    path.write_text(text)
+    assert read_array(path).ravel().tolist() == rows
+    assert "the first row, 0, 1, …, was read as" in caplog.text
+
+
+def test_a_classic_netcdf_file_that_lost_its_end_is_not_read_as_zeros(path):
+    with Dataset(path, "w", format="NETCDF3_CLASSIC") as file:
+        file.createDimension("cell", 6)
+        file.createVariable("rain", "f8", ("cell",))[:] = RAIN.ravel()
+    assert read_array(path).values.tolist() == RAIN.ravel().tolist()
+    path.write_bytes(path.read_bytes()[:-8])
+    with pytest.raises(InputError, match="cut short"):
+        read_array(path)
 
 
 def test_one_column_comes_back_flat(path):
@@ -81,13 +103,14 @@ def test_npy_of_anything_but_real_numbers_is_refused(path, array):
         read_array(path)
 
 
-def test_netcdf_comes_back_as_y_x_with_gaps_as_nan(path):
+def test_netcdf_comes_back_with_its_dimensions_and_gaps_as_nan(path):
     with Dataset(path, "w") as file:
         for name, size in (("x", 3), ("y", 2)):
             file.createDimension(name, size)
             file.createVariable(name, "f8", (name,))[:] = range(size)
         file.createVariable("Rain", "f4", ("x", "y"))[:] = np.ma.masked_equal(RAIN.T, 5)
-    expected = np.where(RAIN == 5, np.nan, RAIN)
+    expected = np.where(RAIN == 5, np.nan, RAIN).T
+    assert read_array(path).dims == ("x", "y")
     np.testing.assert_array_equal(read_array(path), expected)
     np.testing.assert_array_equal(read_array(path, "RAIN"), expected)
 

@@ -28,6 +28,11 @@ def test_a_sounding_is_read_into_si_units_however_it_was_saved(tmp_path, form):
     )
 
 
+def test_round_off_below_zero_is_dry_air(tmp_path):
+    (tmp_path / "env.txt").write_text(PLAIN.replace(" 4.0", " -0.00001"))
+    assert read_sounding(tmp_path / "env.txt").vapour.tolist() == [0.02, 0.0185, 0]
+
+
 def test_a_level_at_the_ground_stands_for_the_surface(tmp_path):
     (tmp_path / "env.txt").write_text(PLAIN.replace("100.0 300.0", "0.0 300.0"))
     sounding = read_sounding(tmp_path / "env.txt")
@@ -40,6 +45,9 @@ def test_a_level_at_the_ground_stands_for_the_surface(tmp_path):
         ("1006.0", "100600", "line 1: surface pressure is 100600, but must be in hPa"),
         ("300.0", "27.0", "line 2: potential temperature is 27, but must be in K"),
         ("6.0\n", "-999\n", "line 3: v is -999"),
+        (" 4.0", " -0.01", "line 3: vapour is -0.01"),
+        ("320.0", "265.0", "looks like temperature"),
+        pytest.param(PLAIN, "1006 301 20\n0.1 300 18 0 0\n5 320 4 0 0", "like km", id="km"),
         ("18.5", "nan", "line 2: vapour is nan"),
         (" 1.0 -2.5", "", "line 2: 3 numbers, where a sounding has height"),
         ("1006.0 301.5 20.0\n", "", "line 1: 5 numbers, where a sounding has surface pressure"),

@@ -3,8 +3,7 @@ import os
 import pytest
 
 from hpc_wxctl.errors import InputError
-from hpc_wxctl.inputs.digest import file_digest
-from hpc_wxctl.inputs.text import read_text
+from hpc_wxctl.inputs.text import file_digest, read_text
 
 JAPANESE = "# 降水量の表\nname = 1\n"  # in Shift-JIS, 表 ends with a backslash's byte
 WESTERN = "# Température [°C], données\nname = 1\n"
