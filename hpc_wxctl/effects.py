@@ -1,21 +1,243 @@
-"""What an answer does to the rain, in figures and in words."""
+"""What an answer does to the rain: in figures, in warnings, and in the log's lines.
 
-from hpc_wxctl.grid import Surface
+A goal can be met without removing any rain: by pushing it out of `area`, putting it off until after
+the end, or moving it between snapshots. So the gain is measured again on the rain that the outputs
+leave out: on the peak for a cap, and on the total of the goal's cells for any other goal.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from hpc_wxctl.grid import Array, Mask
 from hpc_wxctl.outcome import Answer, Outcome
+from hpc_wxctl.runs import FALLEN, LATE, LONGER, OUTSIDE
+from hpc_wxctl.wording import amount, moment, number, output_noun, period, shift
+
+PERIOD = "period"  # the outputs themselves, beside the diagnostics' names
+PARTS = (PERIOD, FALLEN, OUTSIDE, LATE, LONGER)
+ROUND_OFF = 1e-6  # the solvers' accuracy: a miss this small is none
+NOTICEABLE = 1e-3  # of the nominal peak; a cell that gains less does not count as wetter
+OFFSET = 0.25  # the share of a gain whose loss is warned of
+
+
+class Effect(NamedTuple):
+    """Some part of the rain, without control and with it."""
+
+    before: Array
+    after: Array
+
+    @property
+    def increase(self) -> Array:
+        return self.after - self.before
+
+    def words(self, units: str) -> str:
+        """Such as "peak 6.20 to 5.58 mm (down 10.0%), mean …"."""
+        return ", ".join(
+            f"{name} {number(of(self.before))} to {amount(of(self.after), units)} "
+            f"({shift(of(self.before), of(self.after))})"
+            for name, of in (("peak", np.max), ("mean", np.mean))
+        )
+
+
+class Verdict(NamedTuple):
+    """Whether a goal was met, in a few words, and a sentence that backs them."""
+
+    kind: Literal["met", "missed", "open"]
+    words: str
+    detail: str
+
+
+def effects(outcome: Outcome, answer: Answer) -> dict[str, Effect]:
+    """The outputs, predicted if they were not verified, and each other part that was measured."""
+    before = {PERIOD: outcome.nominal, **outcome.diagnostics}
+    after = {PERIOD: answer.controlled, **answer.diagnostics}
+    return {
+        part: Effect(before[part], after[part])
+        for part in PARTS
+        if part in before and part in after and before[part].size
+    }
+
+
+def title(outcome: Outcome, part: str) -> str:
+    """What one of the `PARTS` is called."""
+    surface, noun = outcome.surface, output_noun(outcome.surface)
+    return {
+        PERIOD: f"{'sampled ' if surface.sampling else ''}{noun} {period(surface)}",
+        FALLEN: "rain that fell",
+        OUTSIDE: f"{noun} outside the area",
+        LATE: f"{noun} in the last tenth of the period",
+        LONGER: f"{noun} up to {moment(outcome.until) if outcome.until else 'a later end'}",
+    }[part]
+
+
+def wetter(outcome: Outcome, effect: Effect) -> int:
+    """How many cells gain noticeably."""
+    return int(np.count_nonzero(effect.increase > NOTICEABLE * np.abs(outcome.nominal).max()))
+
+
+def judge(outcome: Outcome, answer: Answer) -> Verdict:
+    """Only a run of the nonlinear model can say that a goal was met."""
+    miss, tolerance, violation = answer.verified_miss, answer.tolerance, answer.verified_violation
+    if answer.status == "infeasible":
+        return Verdict("missed", "Infeasible", "No allowed change meets it on the linear model.")
+    if answer.status == "failed":
+        return Verdict("missed", "Failed", "There is no verified answer.")
+    if miss is None or violation is None:
+        return Verdict("open", "Not verified", "Only the linear model has been asked.")
+    met = "Met as sampled" if outcome.surface.sampling else "Met"
+    off = f"The run is {amount(violation, outcome.surface.units)} from it"
+    if not answer.violation:
+        if violation <= ROUND_OFF * np.abs(outcome.nominal).max():
+            return Verdict("met", met, "It was met without control too.")
+        return Verdict("missed", "Broken", f"{off}, though it was met without control.")
+    if miss <= ROUND_OFF:
+        return Verdict("met", met, "")
+    off += f": a miss of {number(miss)}"
+    if tolerance is not None and miss <= tolerance:
+        return Verdict("met", met, f"{off}, within the tolerance of {tolerance:g}.")
+    off += ", no better than doing nothing." if miss >= 1 else "."
+    if tolerance is not None:
+        off += f" The tolerance of {tolerance:g} was not reached."
+    return Verdict("missed", "Not met", off)
+
+
+def case_warnings(outcome: Outcome) -> list[str]:
+    """What qualifies every figure of a case."""
+    if not (sampling := outcome.surface.sampling):
+        return []
+    return [
+        f"This rainfall is a sum of {sampling}, not the rain that fell: an answer can meet its "
+        'goal by moving rain between them. `rainfall = "exact"` controls the rain that fell.'
+    ]
+
+
+def warnings(outcome: Outcome, answer: Answer) -> list[str]:
+    """What must be known before an answer's figures are quoted."""
+    verdict = judge(outcome, answer)
+    failed = answer.status == "verified" and verdict.kind == "missed"
+    said = [f"The goal is {verdict.words.lower()}. {verdict.detail}"] if failed else []
+    return said + caveats(outcome, answer)
+
+
+def caveats(outcome: Outcome, answer: Answer) -> list[str]:
+    """The warnings that even a goal that was met can have."""
+    if answer.status in ("infeasible", "failed"):
+        return []
+    parts, said = effects(outcome, answer), []
+    if FALLEN in parts:
+        fallen = parts[FALLEN].words(outcome.surface.units)
+        said.append(f"The goal is on sampled rainfall. The rain that fell: {fallen}.")
+    elif outcome.surface.sampling:
+        said.append("The goal is on sampled rainfall. The rain that fell was not measured.")
+    for part, (lost, what) in _offsets(outcome, answer, parts).items():
+        share = f"{lost:.0%}" if lost < 0.995 else "all"
+        said.append(_OFFSETS[part].format(f"{share} of the {what}", title(outcome, LONGER)))
+    return said
 
 
 def log_lines(outcome: Outcome) -> list[str]:
     """What a command prints when it ends."""
-    return [*outcome.notes, *(_line(answer, outcome.surface) for answer in outcome.answers)]
+    answers = ("\n  ".join(_lines(outcome, answer)) for answer in outcome.answers)
+    return [*outcome.notes, *(f"warning: {each}" for each in case_warnings(outcome)), *answers]
 
 
-def _line(answer: Answer, surface: Surface) -> str:
+def _lines(outcome: Outcome, answer: Answer) -> Iterator[str]:
     if answer.status == "infeasible":
-        return f"{answer.name}: infeasible"
+        yield f"{answer.name}: infeasible"
+        return
+    units = outcome.surface.units
     line = f"{answer.name}: {answer.status}, {answer.norm_name} norm {answer.norm:.6g}"
     line += f", predicted miss {answer.predicted_miss:.3f}"
-    if answer.verified_miss is not None:
-        line += f", verified miss {answer.verified_miss:.3f}"
-        if surface.units != "1":
-            line += f" ({answer.verified_miss * answer.violation:.3g} {surface.units})"
-    return "\n  ".join([line, *answer.notes])
+    if answer.verified_miss is None:
+        yield line
+    else:
+        off = amount(answer.verified_violation, units)
+        yield f"{line}, verified miss {answer.verified_miss:.3f} ({off} from the goal)"
+        for part, effect in effects(outcome, answer).items():
+            yield f"{title(outcome, part)}: {effect.words(units)}"
+    yield from (f"warning: {each}" for each in warnings(outcome, answer))
+    yield from answer.notes
+
+
+_RAINING = "raining"
+_OFFSETS = {
+    FALLEN: "Rain was moved between the samples: in the rain that fell, {0} is lost.",
+    OUTSIDE: "Rain was moved across the edge of `area`: the change outside it offsets {0}.",
+    LATE: "Rain was shifted in time: the change in the last tenth of the period offsets {0}.",
+    _RAINING: "It is still raining at the end: another tenth of the period like the last could "
+    "undo {0}. `[verify] until` adds a longer run that would tell.",
+    LONGER: "Rain was shifted in time: in the {1}, {0} is lost.",
+}
+
+
+def _offsets(
+    outcome: Outcome, answer: Answer, parts: dict[str, Effect]
+) -> dict[str, tuple[float, str]]:
+    """For each part that offsets a gain: the largest share lost, and of which gain."""
+    rain, found = parts[PERIOD], {}
+    least = ROUND_OFF * np.abs(rain.before).max()
+    capped, weights = _capped(answer, rain.before), _weights(answer, rain.before)
+    drier = weights.sum() <= 0
+    beyond_cap = capped & (rain.before > answer.upper)
+
+    def peak(values: Array) -> float:
+        return -values[capped].max()
+
+    def total(values: Array) -> float:
+        return weights @ values
+
+    losses: dict[str, dict[str, float]] = {}
+    if capped.any() and (gain := peak(rain.after) - peak(rain.before)) > least:
+        lost = _lost(peak, gain, parts, drier=True)
+        if OUTSIDE in parts:  # only what it adds above the new peak is as bad as the old one
+            before, after = parts[OUTSIDE]
+            lost[OUTSIDE] = np.max(after - np.maximum(before, -peak(rain.after))) / gain
+        losses["cut of the peak"] = lost
+    if (gain := total(rain.increase)) > least:
+        # A cap lets the total stay, so only leaving the area counts against what it takes away.
+        lost = _lost(total, gain, parts, drier) if weights[~beyond_cap].any() else {}
+        if OUTSIDE in parts:
+            lost[OUTSIDE] = parts[OUTSIDE].increase.sum() * (1 if drier else -1) / gain
+        losses[f"rain {'taken from' if drier else 'added to'} the goal's cells"] = lost
+    for part in _OFFSETS:
+        worst = max(((lost.get(part, 0.0), what) for what, lost in losses.items()), default=(0, ""))
+        if worst[0] >= OFFSET and not (part == _RAINING and (LATE in found or LONGER in parts)):
+            found[part] = worst
+    return found
+
+
+def _lost(
+    merit: Callable[[Array], float], gain: float, parts: dict[str, Effect], drier: bool
+) -> dict[str, float]:
+    """The share of a gain in `merit` that is missing from other accumulations on the same cells."""
+    others = {part: parts[part] for part in (FALLEN, LONGER) if part in parts}
+    if LATE in parts:
+        (before, after), late = parts[PERIOD], parts[LATE]
+        others[LATE] = Effect(before + late.before, after + late.after)
+        # A steady rain that merely starts later leaves the last tenth as it was. At worst, the run
+        # that is behind goes on for a tenth of the period after the other has stopped.
+        behind = Effect(before, after + late.after), Effect(before + late.before, after)
+        others[_RAINING] = behind[0] if drier else behind[1]
+    return {part: 1 - (merit(e.after) - merit(e.before)) / gain for part, e in others.items()}
+
+
+def _capped(answer: Answer, nominal: Array) -> Mask:
+    """The cells whose peak a cap is to cut: those held to the level of the worst, or lower."""
+    excess = np.where(np.isfinite(answer.lower), 0, nominal - answer.upper)
+    worst = np.argmax(excess)
+    return (answer.upper <= answer.upper[worst]) & (excess[worst] > 0)
+
+
+def _weights(answer: Answer, nominal: Array) -> Array:
+    """1 at the cells whose total the goal is to raise, and −1 at those where it is to fall."""
+    weights = answer.direction
+    if weights is None:
+        weights = -np.sign(answer.beyond(nominal))
+    if weights.min() * weights.max() == 0:  # rain moved to a reference's dry cells is no gain
+        held = np.isfinite(answer.lower) & np.isfinite(answer.upper)
+        return np.where(held, np.sign(weights.sum()), weights)
+    return weights

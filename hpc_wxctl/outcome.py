@@ -86,6 +86,11 @@ class Answer:
                     object.__setattr__(self, f"{run}_miss", math.inf if violation else 0.0)
                 object.__setattr__(self, f"{run}_violation", violation)
 
+    @property
+    def controlled(self) -> Array:
+        """The outputs: verified if they were, and otherwise predicted."""
+        return self.predicted if self.verified is None else self.verified
+
     def beyond(self, outputs: Array) -> Array:
         """How far each output is above (+) or below (−) what the goal allows."""
         return outputs - outputs.clip(self.lower, self.upper)

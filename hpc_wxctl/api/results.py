@@ -12,12 +12,11 @@ import numpy as np
 import xarray as xr
 
 from hpc_wxctl import outcome as stored
+from hpc_wxctl.effects import case_warnings, warnings
 from hpc_wxctl.errors import Infeasible, InputError
 from hpc_wxctl.grid import Array
-from hpc_wxctl.store.cf import gridded, perturbation_contents, rainfall_contents
-from hpc_wxctl.store.netcdf import Contents
-from hpc_wxctl.store.results import read_outcome
-from hpc_wxctl.store.summary import summarise, summarise_answer
+from hpc_wxctl.store.netcdf import Contents, gridded, perturbation_contents, rainfall_contents
+from hpc_wxctl.store.results import read_outcome, summarise, summarise_answer
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -39,8 +38,8 @@ class Answer:
 
     @property
     def summary(self) -> dict[str, Any]:
-        """The problem's entry in summary.json."""
-        return summarise_answer(self._answer)
+        """The problem's entry in summary.json, with its `effects` and `warnings`."""
+        return summarise_answer(self._outcome, self._answer)
 
     @property
     def nearest(self) -> Answer:
@@ -86,6 +85,7 @@ class Answer:
         figures |= {} if answer.verified_miss is None else {"verified miss": answer.verified_miss}
         said = [f"{name} {value:.4g}" for name, value in figures.items()]
         details = ", ".join(answer.notes if answer.status == "infeasible" else said)
+        details += _warned(warnings(self._outcome, answer))
         return (
             f"<Answer {answer.name!r}: {answer.goal}, {answer.norm_name}, {self.status}; {details}>"
         )
@@ -116,7 +116,8 @@ class Results(Mapping[str, Answer]):
         return len(self._answers)
 
     def __repr__(self) -> str:
-        return "\n  ".join([f"<Results of {self._outcome.model}>", *map(repr, self.values())])
+        heading = f"<Results of {self._outcome.model}{_warned(case_warnings(self._outcome))}>"
+        return "\n  ".join([heading, *map(repr, self.values())])
 
     @property
     def summary(self) -> dict[str, Any]:
@@ -142,7 +143,7 @@ def open_results(folder: str | os.PathLike[str]) -> Results:
 
 
 def plot(answer: Answer, *others: Answer) -> Figure:
-    """The report's figure for up to three answers to one goal: changes, rainfall and miss."""
+    """The report's figure for up to three answers to one goal: changes and rainfall."""
     from hpc_wxctl.report.figures import goals_of  # matplotlib takes half a second to load
     from hpc_wxctl.report.rainfall import goal_figure
     from hpc_wxctl.report.sheet import house_style
@@ -156,6 +157,10 @@ def plot(answer: Answer, *others: Answer) -> Figure:
         raise InputError("a figure takes up to three answers, all to the same goal")
     with house_style():
         return goal_figure(outcome, outcome.answers)
+
+
+def _warned(lines: list[str]) -> str:
+    return "".join(f"\n    warning: {line}" for line in lines)
 
 
 def _grids(outcome: stored.Outcome) -> object:

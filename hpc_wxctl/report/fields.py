@@ -1,21 +1,39 @@
-"""Figures of the controlled variables: perturbations in section, and the sensitivity."""
+"""Figures of the controlled variables: each change over the storm, and the sensitivity."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
 
-from hpc_wxctl.grid import Array, Field, Mask
+from hpc_wxctl.grid import Array, Field, Indices, Mask
 from hpc_wxctl.outcome import Answer, Outcome
-from hpc_wxctl.report.panels import Scale, draw_field, draw_plane, largest
+from hpc_wxctl.report.panels import Scale, draw_field, draw_plane, extreme, largest
 from hpc_wxctl.report.sheet import Sheet, answer_label
-from hpc_wxctl.report.wording import place, typeset
+from hpc_wxctl.wording import extent, place, positions, typeset
+
+ARROWS = 6  # along each axis
+ARROW_INCHES = 0.15  # of the strongest wind
+ARROW: dict[str, Any] = {
+    "units": "inches",
+    "width": 0.011,
+    "pivot": "middle",
+    "minlength": 0,
+    "color": "0.25",
+    "edgecolor": "white",
+    "linewidth": 0.2,
+}
+ARROW_KEY: dict[str, Any] = {"labelpos": "E", "labelsep": 0.04, "fontproperties": {"size": 6}}
+FAINT_KELVIN = 0.01
+WINDS = {"z": "W", "y": "V", "x": "U"}
 
 
-def is_box(field: Field) -> bool:
-    """Whether the field extends in all three directions."""
-    return min(field.values.shape) > 1
+def about_changes(outcome: Outcome, answers: Sequence[Answer]) -> str:
+    """A figure's footer."""
+    storm = "  Lines: initial θ anomaly (K). Arrows: initial wind." if outcome.storm else ""
+    return f"Goal: {answers[0].goal}.{storm}"
 
 
 def draw_perturbations(sheet: Sheet, outcome: Outcome, answers: Sequence[Answer]) -> None:
@@ -24,22 +42,23 @@ def draw_perturbations(sheet: Sheet, outcome: Outcome, answers: Sequence[Answer]
         for panel, answer in zip(sheet.row(len(answers), colour_bars=True), answers, strict=True):
             field, change, scale = _perturbation(outcome, name, answer, answers)
             draw_field(panel, field, change, scale)
+            _draw_storm(panel, outcome.storm, field, extent(field)[-2:], change)
             sheet.title(panel, answer_label(outcome, answer))
 
 
 def sections_figure(outcome: Outcome, answers: Sequence[Answer]) -> Sheet | None:
     """Two vertical sections through each answer's largest change, for 3D variables."""
-    boxes = [name for name, field in outcome.fields.items() if is_box(field)]
+    boxes = [name for name, field in outcome.fields.items() if extent(field) == "zyx"]
     if not boxes:
         return None
-    sheet = Sheet(outcome, len(boxes) * len(answers), f"Goal: {answers[0].goal}")
+    sheet = Sheet(outcome, len(boxes) * len(answers), about_changes(outcome, answers))
     for name in boxes:
         for answer in answers:
             field, change, scale = _perturbation(outcome, name, answer, answers)
             panels, heading = sheet.row(2, colour_bars=True), answer_label(outcome, answer)
-            for panel, cut in zip(
-                panels, _draw_sections(panels, field, change, scale), strict=True
-            ):
+            cuts = _draw_sections(panels, field, change, scale)
+            for panel, axes, cut in zip(panels, ("zy", "zx"), cuts, strict=True):
+                _draw_storm(panel, outcome.storm, field, axes, change)
                 sheet.title(panel, f"{heading}, at {cut}")
     return sheet
 
@@ -56,7 +75,7 @@ def sensitivity_figure(outcome: Outcome) -> Sheet | None:
             typeset(units) or "unit" for units in (outcome.surface.units, field.units)
         )
         scale = Scale("", per, largest(values), "viridis", signed=False)
-        view, *sections = sheet.row(3 if is_box(field) else 1, colour_bars=True)
+        view, *sections = sheet.row(3 if extent(field) == "zyx" else 1, colour_bars=True)
         draw_field(view, field, values, scale)
         sheet.title(view, f"{name}, from above" if sections else f"Sensitivity to {name}")
         if sections:
@@ -69,10 +88,64 @@ def sensitivity_figure(outcome: Outcome) -> Sheet | None:
 
 def _draw_sections(panels: Sequence[Axes], field: Field, values: Array, scale: Scale) -> list[str]:
     """Cut along y and along x through the strongest cell, and say where each cut lies."""
-    _, j, i = map(int, np.unravel_index(np.nanargmax(np.abs(values)), values.shape))
+    _, j, i = _strongest(values)
     draw_plane(panels[0], field, "zy", values[:, :, i], scale)
     draw_plane(panels[1], field, "zx", values[:, j, :], scale)
     return [place(field, x=i), place(field, y=j)]
+
+
+def _strongest(values: Array) -> tuple[int, ...]:
+    return tuple(map(int, np.unravel_index(np.nanargmax(np.abs(values)), values.shape)))
+
+
+def _draw_storm(
+    panel: Axes, storm: Mapping[str, Field], field: Field, axes: str, change: Array
+) -> None:
+    """The initial temperature and wind, in the plane of `axes` through the largest change."""
+    if len(axes) < 2 or (field.downward and "z" in axes):
+        return
+    normal = next(n for n, axis in enumerate("zyx") if axis not in axes)
+    through = getattr(field, "zyx"[normal])[_strongest(change)[normal]]
+    limits = {"xlim": panel.get_xlim(), "ylim": panel.get_ylim()}
+
+    def plane(air: Field, values: Array) -> tuple[Array, Array, Array]:
+        cut = values.take(np.argmin(np.abs(getattr(air, "zyx"[normal]) - through)), normal)
+        up, across = (positions(air, axis)[0] for axis in axes)
+        shown = up <= limits["ylim"][1]
+        return across, up[shown], cut[shown]
+
+    if theta := storm.get("THETA"):
+        anomaly = theta.values - np.median(theta.values, axis=(1, 2), keepdims=True)
+        if axes == "yx":  # as the change is drawn from above
+            anomaly = np.broadcast_to(extreme(anomaly, 0), anomaly.shape)
+        _draw_contours(panel, *plane(theta, anomaly))
+    if {WINDS[axis] for axis in axes} <= storm.keys():
+        up, across = (storm[WINDS[axis]] for axis in axes)
+        _draw_arrows(panel, *plane(across, across.values), plane(up, up.values)[2])
+    panel.set(**limits)
+
+
+def _draw_contours(panel: Axes, across: Array, up: Array, kelvins: Array) -> None:
+    if min(kelvins.shape) > 1 and largest(kelvins) > FAINT_KELVIN:
+        ticks = MaxNLocator(4, steps=[1, 2, 5, 10]).tick_values(kelvins.min(), kelvins.max())
+        levels = [level for level in ticks if level]
+        lines = panel.contour(across, up, kelvins, levels, colors="0.15", linewidths=0.6)
+        panel.clabel(lines, fmt="%g", fontsize=6, inline_spacing=2)
+
+
+def _draw_arrows(panel: Axes, across: Array, up: Array, *winds: Array) -> None:
+    if speed := largest(np.hypot(*winds)):
+        rows, columns = _evenly(up), _evenly(across)
+        some = (wind[np.ix_(rows, columns)] for wind in winds)
+        arrows = panel.quiver(across[columns], up[rows], *some, scale=speed / ARROW_INCHES, **ARROW)
+        key = float(f"{speed:.1g}")
+        panel.quiverkey(arrows, 1.05, -0.21, key, f"{key:g} m s⁻¹", **ARROW_KEY)
+
+
+def _evenly(points: Array) -> Indices:
+    """The points nearest to even spacing, however the grid is stretched."""
+    wanted = np.linspace(points[0], points[-1], 2 * ARROWS + 1)[1::2]
+    return np.unique(np.abs(points[:, None] - wanted).argmin(axis=0))
 
 
 def _perturbation(

@@ -13,7 +13,7 @@ from matplotlib.ticker import MaxNLocator
 
 from hpc_wxctl.grid import Array, Field, Surface
 from hpc_wxctl.report.sheet import COLOURS, WIDTH, axis_label
-from hpc_wxctl.report.wording import number, positions
+from hpc_wxctl.wording import extent, number, positions
 
 MOST_CELLS_ACROSS = 160  # more would be thinner than a pixel, and a lone site would vanish
 MOST_SITES = 60  # up to here, the cells of a sparse field are drawn as dots too
@@ -49,11 +49,11 @@ def extreme(values: Array, axis: int) -> Array:
 
 def draw_field(panel: Axes, field: Field, values: Array, scale: Scale) -> None:
     """A (z, y, x) array: a slice as it is, and a box from above, by each column's extreme."""
-    spread = [axis for axis in "zyx" if len(getattr(field, axis)) > 1] or ["x"]
+    spread = extent(field) or "x"
     if len(spread) == 3:
         draw_plane(panel, field, "yx", extreme(values, 0), scale)
     elif len(spread) == 2:
-        draw_plane(panel, field, "".join(spread), values.squeeze(), scale)
+        draw_plane(panel, field, spread, values.squeeze(), scale)
     else:
         line = (values.ravel(), {"color": COLOURS[0], "marker": "o"})
         draw_lines(panel, field, spread[0], [line], scale.quantity, scale.units)
@@ -71,6 +71,8 @@ def draw_plane(panel: Axes, grid: Field | Surface, axes: str, values: Array, sca
     panel.set_facecolor(UNMEASURED)
     image = panel.pcolormesh(columns, rows, pooled / factor, rasterized=True, **colouring)
     panel.set(xlim=columns[[0, -1]], ylim=rows[[0, -1]])
+    if axes[0] == "z" and isinstance(grid, Field) and grid.downward:
+        panel.invert_yaxis()
     if axes == "yx" and 0.4 < np.ptp(rows) / np.ptp(columns) < 2.5:
         panel.set_aspect("equal")
     width = BAR_INCHES / (panel.get_position().width * WIDTH)
@@ -118,7 +120,9 @@ def open_frame(panel: Axes) -> None:
 
 def _label_axis(grid: Field | Surface, axis: str, ruler: Axis) -> Array:
     points, units = positions(grid, axis)
-    name = "Height" if axis == "z" else axis
+    name = axis
+    if isinstance(grid, Field) and axis == "z":
+        name = "Depth" if grid.downward else "Height"
     if units == "1":
         name = "Output number" if isinstance(grid, Surface) and 1 in grid.shape else f"{axis} index"
     ruler.set_label_text(axis_label(name, units)[0])

@@ -15,7 +15,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from hpc_wxctl.outcome import Answer, Outcome
-from hpc_wxctl.report.wording import SUPERSCRIPTS, norm_symbol, typeset
+from hpc_wxctl.wording import SUPERSCRIPTS, norm_symbol, typeset
 
 # Okabe and Ito's palette, which stays distinct under every common colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")

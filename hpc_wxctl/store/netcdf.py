@@ -1,22 +1,30 @@
-"""netCDF files, made and read in memory in the classic (64-bit offset) format.
+"""Perturbations and rainfall as CF datasets, and the netCDF files that hold results.
 
-The library then never sees a path, some of which it takes for URLs or cannot encode, and never
-calls HDF5, whose copies in the h5py and netCDF4 wheels can break each other.
+Files are made and read in memory, in the classic (64-bit offset) format. The library then never
+sees a path, some of which it takes for URLs or cannot encode, and never calls HDF5, whose copies in
+the h5py and netCDF4 wheels can break each other.
 """
 
-from collections.abc import Iterator, Mapping
+import re
+from collections.abc import Callable, Container, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
 import netCDF4
+import numpy as np
 
 from hpc_wxctl import __version__
 from hpc_wxctl.atomic import replacing
+from hpc_wxctl.effects import case_warnings, effects, title, warnings
 from hpc_wxctl.errors import InputError
-from hpc_wxctl.grid import Array
+from hpc_wxctl.grid import Array, Field, Surface
+from hpc_wxctl.outcome import Answer, Outcome
+from hpc_wxctl.runs import FALLEN, LATE, LONGER
 from hpc_wxctl.store.version import FORMAT_VERSION, check_version
 
+AXES = ("z", "y", "x")
+NOT_A_SOLUTION = "NOT A SOLUTION: the goal is infeasible, and this answers the nearest goal instead"
 READ_AHEAD_BYTES = 8192  # the library reads a header in blocks, and fails at a buffer's end
 
 
@@ -35,11 +43,11 @@ class Contents(NamedTuple):
     attributes: Mapping[str, str | int]
 
 
-def write_netcdf(contents: Contents, path: Path) -> None:
+def write_netcdf(contents: Contents, path: Path, version: int = FORMAT_VERSION) -> None:
     """Replace `path` by the contents, marked with the format's version."""
     dataset = netCDF4.Dataset("in-memory", "w", format="NETCDF3_64BIT_OFFSET", memory=1)
     dataset.set_fill_off()
-    stamp = {"history": f"written by hpc_wxctl {__version__}", "format_version": FORMAT_VERSION}
+    stamp = {"history": f"written by hpc_wxctl {__version__}", "format_version": version}
     dataset.setncatts({**contents.attributes, **stamp})
     for name, (dimensions, values, attributes) in contents.variables.items():
         for dimension, size in zip(dimensions, values.shape, strict=True):
@@ -53,7 +61,7 @@ def write_netcdf(contents: Contents, path: Path) -> None:
 
 
 @contextmanager
-def reading_netcdf(path: Path) -> Iterator[netCDF4.Dataset]:
+def reading_netcdf(path: Path, newest: int) -> Iterator[netCDF4.Dataset]:
     """One of our files. Whatever the block fails to find or decode in it counts as damage."""
     try:
         image = path.read_bytes() + bytes(READ_AHEAD_BYTES)
@@ -62,9 +70,129 @@ def reading_netcdf(path: Path) -> Iterator[netCDF4.Dataset]:
     try:
         with netCDF4.Dataset("in-memory", memory=image) as dataset:
             dataset.set_auto_maskandscale(False)
-            check_version(path, dataset.format_version)
+            check_version(path, dataset.format_version, newest)
             yield dataset
     except (OSError, RuntimeError, AttributeError, LookupError, TypeError, ValueError):
         raise InputError(
             f"{path} is damaged; `wxctl run` writes it again from the stored model runs"
         ) from None
+
+
+def perturbation_contents(outcome: Outcome, answer: Answer) -> Contents:
+    """Each controlled variable's increment as (z, y, x), under that variable's name."""
+    changes = {
+        name: answer.changes[name] if name in answer.changes else np.zeros(field.values.shape)
+        for name, field in outcome.fields.items()
+    }
+    variables = gridded(outcome, changes, "increment to the initial {}", lambda own: own)
+    return Contents(variables, _attributes("Initial perturbation", outcome, answer))
+
+
+def rainfall_contents(outcome: Outcome, answer: Answer) -> Contents:
+    """The outputs as (y, x): uncontrolled, predicted and verified, and the goal's two sides."""
+    surface = outcome.surface
+    variables = {axis: _coordinate(axis, surface, axis) for axis in "yx"}
+    about = {"units": surface.units}
+    if surface.units == "mm":
+        about["standard_name"] = "lwe_thickness_of_precipitation_amount"
+    arrays = [
+        ("nominal", outcome.nominal, "uncontrolled run"),
+        ("predicted", answer.predicted, "controlled, as the linear model predicts"),
+        ("verified", answer.verified, "controlled, on the nonlinear model"),
+        ("lower", answer.lower, "least that the goal allows"),
+        ("upper", answer.upper, "most that the goal allows"),
+    ]
+    for part, (before, after) in effects(outcome, answer).items():
+        if part in (FALLEN, LATE, LONGER):
+            arrays.append((f"nominal_{part}", before, f"uncontrolled {title(outcome, part)}"))
+            arrays.append((f"verified_{part}", after, f"controlled {title(outcome, part)}"))
+    for name, outputs, meaning in arrays:
+        if outputs is not None:
+            values = np.where(np.isfinite(outputs), outputs, np.nan).reshape(surface.shape)
+            variables[name] = Variable(("y", "x"), values, {"long_name": meaning, **about})
+    return Contents(variables, _attributes("Accumulated rainfall", outcome, answer))
+
+
+def gridded(
+    outcome: Outcome, arrays: Mapping[str, Array], long_name: str, units: Callable[[str], str]
+) -> dict[str, Variable]:
+    """Arrays on the controlled variables' points. `units` makes theirs from the variable's.
+
+    The `{}` in `long_name` takes the variable's name.
+    """
+    variables: dict[str, Variable] = {}
+    names: dict[str, str] = {}
+    for name in arrays:
+        names[name] = _unused(_legal(name), names.values())
+    dimensions: dict[str, list[str]] = {name: [] for name in arrays}
+    for axis in AXES:
+        known: dict[tuple[bytes, bool], str] = {}
+        for name in sorted(arrays, key=lambda name: _stagger(outcome, outcome.fields[name], axis)):
+            field = outcome.fields[name]
+            points = np.asarray(getattr(field, axis), dtype=np.float64).tobytes()
+            line = points, axis == "z" and field.downward
+            if line not in known:
+                wanted = f"{axis}_{names[name]}" if known else axis
+                dimension = known[line] = _unused(wanted, [*names.values(), *variables])
+                variables[dimension] = _coordinate(dimension, field, axis)
+            dimensions[name].append(known[line])
+    for name, values in arrays.items():
+        about = {
+            "long_name": long_name.format(name),
+            "units": units(outcome.fields[name].units),
+        }
+        variables[names[name]] = Variable(tuple(dimensions[name]), values, about)
+    return variables
+
+
+def _stagger(outcome: Outcome, field: Field, axis: str) -> tuple[bool, int, float]:
+    """Sorts the air's cell centres, which get the plain axis name, before faces and depths."""
+    points = getattr(field, axis)
+    apart = (
+        field.downward
+        if axis == "z"
+        else not np.array_equal(points, getattr(outcome.surface, axis))
+    )
+    return apart, len(points), points[-1]
+
+
+def _coordinate(dimension: str, grid: Field | Surface, axis: str) -> Variable:
+    units = grid.length_units
+    about = {"long_name": f"{axis} index" if units == "1" else axis, "units": units}
+    if units != "1":
+        about["axis"] = axis.upper()
+        if isinstance(grid, Field) and axis == "z":
+            about["positive"] = "down" if grid.downward else "up"
+        else:
+            about["standard_name"] = f"projection_{axis}_coordinate"
+    return Variable((dimension,), np.asarray(getattr(grid, axis), dtype=np.float64), about)
+
+
+def _legal(name: str) -> str:
+    """The name with `_` for what netCDF forbids: slashes, control codes, and some ends."""
+    return re.sub(r"[/\x00-\x1f\x7f]|^[^\w\x80-\U0010ffff]| $|^$", "_", name)
+
+
+def _unused(name: str, taken: Container[str]) -> str:
+    while name in taken:
+        name += "_"
+    return name
+
+
+def _attributes(contents: str, outcome: Outcome, answer: Answer) -> dict[str, str]:
+    remarks = {
+        "comment": answer.notes,
+        "warnings": case_warnings(outcome) + warnings(outcome, answer),
+    }
+    return {
+        "Conventions": "CF-1.8",
+        "title": NOT_A_SOLUTION
+        if answer.status == "infeasible"
+        else f"{contents} for {answer.name}",
+        "source": outcome.model,
+        "problem": answer.name,
+        "goal": answer.goal,
+        "norm": answer.norm_name,
+        "status": answer.status,
+        **{name: "\n".join(lines) for name, lines in remarks.items() if lines},
+    }

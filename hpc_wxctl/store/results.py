@@ -1,15 +1,20 @@
 """The results in an output folder: state.nc, summary.json, and each problem's netCDF files."""
 
 import json
+import math
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from hpc_wxctl.atomic import cannot_write, replacing
+from hpc_wxctl.effects import PARTS, case_warnings, effects, judge, warnings, wetter
 from hpc_wxctl.errors import InputError
 from hpc_wxctl.outcome import Answer, Outcome
-from hpc_wxctl.store.cf import perturbation_contents, rainfall_contents
-from hpc_wxctl.store.netcdf import write_netcdf
+from hpc_wxctl.store.netcdf import perturbation_contents, rainfall_contents, write_netcdf
 from hpc_wxctl.store.state import read_state, write_state
-from hpc_wxctl.store.summary import summarise
+from hpc_wxctl.store.version import FORMAT_VERSION
 
 STATE = "state.nc"
 EXPORTS = {"perturbation.nc": perturbation_contents, "rainfall.nc": rainfall_contents}
@@ -41,3 +46,110 @@ def read_outcome(folder: Path) -> Outcome:
     if not (folder / STATE).exists():
         raise InputError(f"{folder} holds no results ({STATE} is missing); `wxctl run` makes them")
     return read_state(folder / STATE)
+
+
+def summarise(outcome: Outcome) -> dict[str, Any]:
+    """summary.json, in values that strict JSON can hold: what is unknown or not finite is None."""
+    return _plain(
+        {
+            "format_version": FORMAT_VERSION,
+            "runs": outcome.runs,
+            "guide_runs": outcome.guide_runs,
+            "model_seconds": outcome.model_seconds,
+            "ranks": outcome.ranks,
+            "method": outcome.method,
+            "stack": {"parallel_hdf5": outcome.parallel_hdf5, "petsc": outcome.petsc},
+            "output_units": outcome.surface.units,
+            "period": outcome.surface.period,
+            "until": outcome.until,
+            "sampling": outcome.surface.sampling or None,
+            "problems": {a.name: summarise_answer(outcome, a) for a in outcome.answers},
+            "probes": [
+                {
+                    "variable": p.variable,
+                    "steps": p.steps,
+                    "noise": p.noise,
+                    "curvature": p.curvature,
+                    "suggested_step": p.suggested_step,
+                }
+                for p in outcome.probes
+            ],
+            "notes": outcome.notes,
+            "warnings": case_warnings(outcome),
+            "provenance": {
+                "model": outcome.model,
+                "versions": outcome.versions,
+                "inputs": outcome.inputs,
+            },
+        }
+    )
+
+
+def summarise_answer(outcome: Outcome, answer: Answer) -> dict[str, Any]:
+    """One problem's entry. An infeasible one has its figures under `nearest`, and none itself."""
+    figures: dict[str, Any] = _figures(answer)
+    reached = None
+    if answer.status == "infeasible":
+        figures = dict.fromkeys(figures) | {"nearest": figures}
+    elif answer.tolerance is not None and answer.verified_miss is not None:
+        reached = judge(outcome, answer).kind == "met"
+    return _plain(
+        {
+            "status": answer.status,
+            "goal": answer.goal,
+            "norm_name": answer.norm_name,
+            **figures,
+            "uncontrolled_violation": answer.violation,
+            "tolerance": answer.tolerance,
+            "tolerance_reached": reached,
+            "trials": [{"runs": t.runs, "norm": t.norm, "miss": t.miss} for t in answer.trials],
+            "trade_off": [{"norm": p.norm, "miss": p.miss} for p in answer.trade_off],
+            "effects": _effects(outcome, answer) if answer.status == "verified" else None,
+            "notes": answer.notes,
+            "warnings": warnings(outcome, answer),
+        }
+    )
+
+
+def _figures(answer: Answer) -> dict[str, float | None]:
+    sizes = np.abs(np.concatenate([np.zeros(1), *(c.ravel() for c in answer.changes.values())]))
+    return {
+        "norm": answer.norm,
+        "l1": sizes.sum(),
+        "l2": math.sqrt(sizes @ sizes),
+        "linf": sizes.max(),
+        "nonzeros": int(np.count_nonzero(sizes)),
+        "predicted_miss": answer.predicted_miss,
+        "verified_miss": answer.verified_miss,
+        "predicted_violation": answer.predicted_violation,
+        "verified_violation": answer.verified_violation,
+        "residual": answer.residual,
+        "duality_gap": answer.gap,
+    }
+
+
+def _effects(outcome: Outcome, answer: Answer) -> dict[str, Any]:
+    return dict.fromkeys(PARTS) | {
+        part: {
+            "nominal_peak": effect.before.max(),
+            "verified_peak": effect.after.max(),
+            "nominal_mean": effect.before.mean(),
+            "verified_mean": effect.after.mean(),
+            "largest_increase": max(effect.increase.max(), 0.0),
+            "wetter_cells": wetter(outcome, effect),
+        }
+        for part, effect in effects(outcome, answer).items()
+    }
+
+
+def _plain(value: Any) -> Any:
+    match value:
+        case Mapping():
+            return {key: _plain(item) for key, item in value.items()}
+        case tuple() | list():
+            return [_plain(item) for item in value]
+        case np.generic():
+            return _plain(value.item())
+        case float() if not math.isfinite(value):
+            return None
+    return value

@@ -1,79 +1,127 @@
-"""state.nc: a whole `Outcome` in one file, so that a reader never sees parts of two.
+"""state.nc: a whole `Outcome` in one checksummed file, so that a reader never sees parts of two.
 
-The attribute `outline` holds the dataclasses as JSON, and refers to their arrays by name.
+The attribute `outline` is JSON with the keys below, and names the variable that holds each array.
+The keys are the format (docs/formats.md), and never change. To rename a Python attribute, add it
+to `ATTRIBUTES`. A key that a file lacks takes its attribute's default.
 """
 
-import dataclasses
 import json
+import math
+import re
 import zlib
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from hpc_wxctl import outcome as records
-from hpc_wxctl.grid import Array
-from hpc_wxctl.outcome import Outcome
+from hpc_wxctl.grid import Array, Field, Surface
+from hpc_wxctl.outcome import Answer, Outcome, Probe, TradeOff, Trial
 from hpc_wxctl.store.netcdf import Contents, Variable, reading_netcdf, write_netcdf
 
-RECORDS: dict[str, Any] = {
-    name: kind for name, kind in vars(records).items() if dataclasses.is_dataclass(kind)
+VERSION = 2
+PLAIN, ARRAY = "plain", "array"
+
+
+def _keys(plain: str, arrays: str = "", **others: Any) -> dict[str, Any]:
+    """Each key's layout: one of those two, a record's class, [a list] or {str: a mapping}."""
+    return dict.fromkeys(plain.split(), PLAIN) | dict.fromkeys(arrays.split(), ARRAY) | others
+
+
+SCHEMA: dict[type, dict[str, Any]] = {
+    Outcome: _keys(
+        "model method runs guide_runs model_seconds ranks parallel_hdf5 petsc inputs until notes "
+        "versions",
+        arrays="nominal",
+        surface=Surface,
+        fields={str: Field},
+        storm={str: Field},
+        sensitivity={str: ARRAY},
+        diagnostics={str: ARRAY},
+        problems=[Answer],
+        probes=[Probe],
+    ),
+    Surface: _keys("units length_units period periodic sampling", arrays="y x lon lat"),
+    Field: _keys(
+        "name units length_units non_negative downward", arrays="values z y x volume mass lon lat"
+    ),
+    Answer: _keys(
+        "name goal norm_name status norm residual duality_gap uncontrolled_violation "
+        "predicted_miss predicted_violation verified_miss verified_violation tolerance notes",
+        arrays="lower upper direction predicted verified",
+        perturbation={str: ARRAY},
+        diagnostics={str: ARRAY},
+        trials=[Trial],
+        trade_off=[TradeOff],
+    ),
+    Trial: _keys("runs norm miss"),
+    TradeOff: _keys("norm miss violation"),
+    Probe: _keys("variable steps noise curvature suggested_step"),
+}
+ATTRIBUTES: dict[tuple[type, str], str] = {  # of the keys that are not their attribute's name
+    (Outcome, "problems"): "answers",
+    (Answer, "perturbation"): "changes",
+    (Answer, "duality_gap"): "gap",
+    (Answer, "uncontrolled_violation"): "violation",
 }
 
 
 def write_state(outcome: Outcome, path: Path) -> None:
-    """Save every field of the outcome, bit for bit."""
+    """Save the outcome, bit for bit."""
     arrays: dict[str, Array] = {}
-    outline = json.dumps(_outline(outcome, arrays))
-    write_netcdf(
-        Contents(
-            {name: Variable((f"n{flat.size}",), flat, {}) for name, flat in arrays.items()},
-            {"outline": outline, "crc32": _checksum(outline, arrays.values())},
-        ),
-        path,
-    )
+    outline = json.dumps(_stored(outcome, Outcome, arrays), default=np.generic.item)
+    variables = {name: Variable((f"n{flat.size}",), flat, {}) for name, flat in arrays.items()}
+    attributes = {"outline": outline, "crc32": _checksum(outline, arrays.values())}
+    write_netcdf(Contents(variables, attributes), path, VERSION)
 
 
 def read_state(path: Path) -> Outcome:
-    """The outcome that `write_state` saved."""
-    with reading_netcdf(path) as dataset:
+    """The outcome that `write_state` saved, in this release or an earlier one."""
+    with reading_netcdf(path, VERSION) as dataset:
         arrays = {name: variable[:] for name, variable in dataset.variables.items()}
         if _checksum(dataset.outline, arrays.values()) != dataset.crc32:
             raise ValueError("wrong checksum")
-        return _restore(json.loads(dataset.outline), arrays)
+        outline = json.loads(dataset.outline)
+        if dataset.format_version == 1:
+            return _completed(_restored(_untagged(outline), Outcome, arrays))
+        return _restored(outline, Outcome, arrays)
 
 
-def _outline(value: Any, arrays: dict[str, Array]) -> Any:
+def _stored(value: Any, layout: Any, arrays: dict[str, Array]) -> Any:
     """The value as JSON, with its arrays moved into `arrays`."""
-    match value:
-        case np.ndarray():
-            name = f"array{len(arrays)}"
-            arrays[name] = np.ascontiguousarray(value, dtype=np.float64).ravel()
-            return {"array": name, "shape": value.shape}
-        case np.generic():
-            return value.item()
-        case tuple() | list():
-            return [_outline(item, arrays) for item in value]
-        case Mapping():
-            return {"mapping": {key: _outline(item, arrays) for key, item in value.items()}}
-        case _ if dataclasses.is_dataclass(value):
-            fields = {f.name: getattr(value, f.name) for f in dataclasses.fields(value)}
-            return {"record": type(value).__name__, "fields": _outline(fields, arrays)}
-    return value
+    if value is None or layout == PLAIN:
+        return dict(value) if isinstance(value, Mapping) else value
+    if layout == ARRAY:
+        name = f"array{len(arrays)}"
+        arrays[name] = np.ascontiguousarray(value, dtype=np.float64).ravel()
+        return {"array": name, "shape": value.shape}
+    if isinstance(layout, list):
+        return [_stored(item, layout[0], arrays) for item in value]
+    if isinstance(layout, dict):
+        return {name: _stored(item, layout[str], arrays) for name, item in value.items()}
+    return {
+        key: _stored(getattr(value, ATTRIBUTES.get((layout, key), key)), inner, arrays)
+        for key, inner in SCHEMA[layout].items()
+    }
 
 
-def _restore(outline: Any, arrays: Mapping[str, Array]) -> Any:
-    match outline:
-        case {"array": name, "shape": shape}:
-            return arrays[name].reshape(shape)
-        case list():
-            return tuple(_restore(item, arrays) for item in outline)
-        case {"mapping": items}:
-            return {key: _restore(item, arrays) for key, item in items.items()}
-        case {"record": name, "fields": fields}:
-            return RECORDS[name](**_restore(fields, arrays))
-    return outline
+def _restored(value: Any, layout: Any, arrays: Mapping[str, Array]) -> Any:
+    if value is None or layout == PLAIN:
+        return tuple(value) if isinstance(value, list) else value
+    if layout == ARRAY:
+        return arrays[value["array"]].reshape(value["shape"])
+    if isinstance(layout, list):
+        return tuple(_restored(item, layout[0], arrays) for item in value)
+    if isinstance(layout, dict):
+        return {name: _restored(item, layout[str], arrays) for name, item in value.items()}
+    return layout(
+        **{
+            ATTRIBUTES.get((layout, key), key): _restored(value[key], inner, arrays)
+            for key, inner in SCHEMA[layout].items()
+            if key in value
+        }
+    )
 
 
 def _checksum(outline: str, arrays: Iterable[Array]) -> str:
@@ -81,3 +129,53 @@ def _checksum(outline: str, arrays: Iterable[Array]) -> str:
     for flat in arrays:
         crc = zlib.crc32(flat.astype("<f8", copy=False).data, crc)
     return f"{crc:08x}"
+
+
+_RENAMED_SINCE_1 = {
+    "answers": "problems",
+    "changes": "perturbation",
+    "gap": "duality_gap",
+    "violation": "uncontrolled_violation",
+}
+
+
+def _untagged(outline: Any) -> Any:
+    """Version 1's outline, which tagged every record and mapping, in today's layout."""
+    match outline:
+        case list():
+            return [_untagged(item) for item in outline]
+        case {"mapping": items}:
+            return {key: _untagged(item) for key, item in items.items()}
+        case {"record": _, "fields": fields}:
+            return {_RENAMED_SINCE_1.get(key, key): item for key, item in _untagged(fields).items()}
+    return outline
+
+
+def _completed(outcome: Outcome) -> Outcome:
+    """A version 1 outcome with what it only implied: violations, the period and its sampling."""
+    surface, inputs = outcome.surface, outcome.inputs
+    if window := re.fullmatch(
+        r"(\S+) to (\S+) s, from (\w+) \w+ (\S+ s)", inputs.get("window", "")
+    ):
+        sampling = f"snapshots of the rain rate every {window[4]}" if window[3] == "samples" else ""
+        surface = replace(surface, period=(float(window[1]), float(window[2])), sampling=sampling)
+    elif "built-in model version" in inputs:
+        surface = replace(surface, period=(0.0, float(inputs["duration"])), periodic="yx")
+    return replace(outcome, surface=surface, answers=tuple(map(_with_violations, outcome.answers)))
+
+
+def _with_violations(answer: Answer) -> Answer:
+    def measured(outputs: Array, miss: float) -> tuple[float, float]:
+        if answer.violation:
+            return miss, miss * answer.violation
+        # The miss was stored as 0 wherever the nominal run met the goal, even if this broke it.
+        violation = float(np.abs(answer.beyond(outputs)).max())
+        return math.inf if violation > 1e-9 * np.abs(outputs).max() else 0.0, violation
+
+    miss, violation = measured(answer.predicted, answer.predicted_miss)
+    curve = tuple(replace(p, violation=p.miss * answer.violation) for p in answer.trade_off)
+    answer = replace(answer, predicted_miss=miss, predicted_violation=violation, trade_off=curve)
+    if answer.verified is None or answer.verified_miss is None:
+        return answer
+    miss, violation = measured(answer.verified, answer.verified_miss)
+    return replace(answer, verified_miss=miss, verified_violation=violation)

@@ -21,7 +21,7 @@ def outcome_of():
             name: Field(name, 300 * volume, z, y, x, "kg/m3*K", lengths, False, volume, 2 * volume)
             for name in variables
         }
-        surface = surface or Surface(y, x)
+        surface = surface or Surface(y, x, period=(0.0, 3600.0))
         nominal = np.ones(np.prod(surface.shape))
         nominal[nominal.size // 2] = 10
         verified = np.minimum(nominal, 8.5)
@@ -43,6 +43,8 @@ def outcome_of():
             "predicted_miss": 0.0,
             "verified": verified,
             "verified_miss": 0.25,
+            "predicted_violation": 0.0,
+            "verified_violation": 0.5,
         }
         described = {
             "model": "a test model",

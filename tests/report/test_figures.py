@@ -1,13 +1,15 @@
 import io
+from dataclasses import replace
 
 import matplotlib
 import numpy as np
 import pytest
 from matplotlib.collections import PathCollection, QuadMesh
+from matplotlib.quiver import Quiver
 from matplotlib.text import Text
 
+from hpc_wxctl import wording
 from hpc_wxctl.grid import Surface
-from hpc_wxctl.report import wording
 from hpc_wxctl.report.figures import draw_figures, goals_of, write_figures
 from hpc_wxctl.report.rainfall import goal_figure
 from hpc_wxctl.report.sheet import house_style
@@ -33,7 +35,12 @@ def words(sheet):
 def test_two_norms_of_a_goal_make_the_papers_four_panels(outcome_of):
     sheet = four_panels(outcome_of({"norm_name": "l2"}, {}))
     titles = [panel.get_title("left") for panel in sheet.axes]
-    assert titles == ["(a) ℓ2: p0", "(b) ℓ1: p1", "(c) Rainfall", "(d) Miss"]
+    assert titles == [
+        "(a) ℓ2: p0",
+        "(b) ℓ1: p1",
+        "(c) Rainfall in the first 60 min",
+        "(d) Violation",
+    ]
     assert drawn(sheet.axes[0], QuadMesh).get_clim() == (-0.8, 0.8)
     assert [line.get_ydata().max() for line in sheet.axes[2].lines] == [10, 8, 8.5, 8.5]
     assert [line.get_ydata().max() for line in sheet.axes[3].lines[1:]] == [2, 0.5, 0.5]
@@ -53,6 +60,41 @@ def test_two_norms_of_a_goal_make_the_papers_four_panels(outcome_of):
 def test_a_field_is_drawn_along_the_axes_it_has(outcome_of, shape, labels):
     field, rainfall, _ = four_panels(outcome_of({}, shape=shape)).axes
     assert (field.get_xlabel(), field.get_ylabel(), rainfall.get_xlabel()) == labels
+
+
+def stormy(outcome):
+    """A 2.5 K anomaly at the second point along each axis, and winds of 1, 10 z/km and 3 m/s."""
+    air = outcome.fields["RHOT"]
+    ones, height = np.ones(air.values.shape), air.z[:, None, None]
+    theta = 300 + ones * height / 100
+    theta[1, 1, min(1, len(air.x) - 1)] += 2.5
+    state = {"THETA": theta, "U": ones, "V": ones * height / 100, "W": 3 * ones}
+    return replace(outcome, storm={name: replace(air, values=v) for name, v in state.items()})
+
+
+def test_a_change_in_a_slice_is_drawn_over_the_temperature_and_the_wind(outcome_of):
+    panel = four_panels(stormy(outcome_of({}))).axes[0]
+    arrows = drawn(panel, Quiver)
+    assert (arrows.U.tolist(), set(arrows.V)) == (pytest.approx(10 * arrows.Y), {3})
+    lines = [item for item in panel.collections if not isinstance(item, QuadMesh | Quiver)]
+    points = np.vstack([path.vertices for item in lines for path in item.get_paths()])
+    assert np.abs(points - 0.75).max() == pytest.approx(0.5 * (1 - 1 / 2.5))  # the 1 K line
+    assert (panel.get_xlim(), panel.get_ylim()) == ((0, 3), (0, 2))
+
+
+def test_a_map_has_the_wind_of_the_level_that_is_changed_most(outcome_of):
+    outcome = stormy(outcome_of({}, shape=(3, 4, 5)))
+    outcome.answers[0].changes["RHOT"][2, 0, 0] = 5
+    arrows = drawn(four_panels(outcome).axes[0], Quiver)
+    assert (set(arrows.U), set(arrows.V)) == ({1}, {12.5})
+
+
+def test_a_change_in_the_soil_is_drawn_downwards_with_no_wind(outcome_of):
+    outcome = stormy(outcome_of({}))
+    soil = {"RHOT": replace(outcome.fields["RHOT"], downward=True)}
+    panel = four_panels(replace(outcome, fields=soil)).axes[0]
+    assert (panel.get_ylabel(), panel.get_ylim()) == ("Depth (m)", (2000, 0))
+    assert not any(isinstance(item, Quiver) for item in panel.collections)
 
 
 def test_lone_sites_among_a_million_cells_stay_visible(outcome_of):
@@ -92,13 +134,13 @@ def test_infeasible_and_unverified_answers_are_marked(outcome_of):
 
 def test_only_answers_to_the_same_goal_share_a_figure(outcome_of):
     outcome = outcome_of({}, {"upper": np.full(6, 9.0)}, {}, {}, {})
-    names = [[answer.name for answer in goal.answers] for goal in goals_of(outcome)]
+    names = [[answer.name for answer in group] for group in goals_of(outcome).values()]
     assert names == [["p0", "p2"], ["p3", "p4"], ["p1"]]
 
 
 def test_a_3d_case_has_maps_and_sections_through_its_largest_change(outcome_of):
     with house_style():
-        sheets = dict(draw_figures(outcome_of({}, shape=(3, 4, 5))))
+        sheets = {name: s for name, s in draw_figures(outcome_of({}, shape=(3, 4, 5))) if s}
     assert list(sheets) == ["goal-1", "goal-1-sections", "goal-1-maps", "sensitivity"]
     assert "at x = 0.25 km" in words(sheets["goal-1-sections"])
     assert "At x = 2.25 km" in words(sheets["sensitivity"])

@@ -3,15 +3,18 @@ import os
 import re
 import shutil
 import subprocess
+from dataclasses import replace
 
+import numpy as np
 import pytest
 
 from hpc_wxctl.outcome import Probe, TradeOff, Trial
-from hpc_wxctl.report import write_report
-from hpc_wxctl.report.verdict import judge
+from hpc_wxctl.report import in_units, write_report
 from hpc_wxctl.store.results import write_outcome
 
 MARKUP = '<img src=x onerror="document.title=1"><b>$雨$ & {{7*7}}'
+RAIN = np.array([1, 1, 1, 10, 1, 1])
+AT_THE_PEAK = "at y = 1.75 km, instead of 10.0 mm"
 BROWSER_FLAGS = (
     "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking "
     "--disable-component-update --disable-sync --allow-file-access-from-files"
@@ -51,18 +54,25 @@ def page(outcome_of, tmp_path_factory):
     return write_report(folder)
 
 
-def test_the_page_opens_with_each_verdict_in_millimetres(page):
+def test_the_page_opens_with_the_period_the_rain_before_and_after_and_where_it_rose(page):
     opening = text_of(page).partition("Each problem asks")[0]
-    assert "1 of 3 goals met on the nonlinear model Model: built-in" in opening
-    assert "Missed by 0.500 mm 75% of the way there. 2.00 mm 0 mm 0.500 mm" in opening
-    assert opening.endswith("on the linear model. 2.00 mm – – ")
+    for expected in (
+        "Rainfall in the first 60 min: 1 of 3 goals met Without control",
+        "peaks at 10.0 mm , at y = 1.75 km. Its total, as a mean over 6 cells, is 2.50 mm",
+        "at most 8.00 mm everywhere Not met The run is 0.500 mm from it: a miss of 0.250.",
+        "8.50 mm down 15.0% from 10.0 mm 2.42 mm down 3.3% from 2.50 mm",
+        "In 1 cell by up to 1.00 mm, at y = 0.25 km",
+        "on the linear model. – – –",
+    ):
+        assert expected in opening
+    assert "periodic" not in opening
 
 
 @pytest.mark.parametrize(
     "expected",
     [
         "RHOT y = 0.25 km, z = 0.25 km 300 kg m⁻³ K +0.800 kg m⁻³ K +0.400 K 57.1%",
-        "1 of 6 +1.00 mm y = 0.25 km",
+        "p1 Rainfall in the first 60 min 10.0 mm 8.50 mm 2.50 mm 2.42 mm 1.00 mm",
         "p2 : output 3 conflicts",
         "the suggested step is 0.100",
         "Model runs 26",
@@ -95,24 +105,30 @@ def test_chromium_shows_markup_as_text_and_every_figure_on_a_narrow_screen(page,
 
 def test_a_case_without_problems_still_has_a_page(outcome_of, tmp_path):
     write_outcome(outcome_of(sensitivity={}, runs=0), tmp_path)
-    assert "No problem has been solved" in text_of(write_report(tmp_path))
+    assert "no problem has been solved" in text_of(write_report(tmp_path))
+
+
+def test_a_warning_stands_in_the_heading_and_before_any_figure(outcome_of, tmp_path):
+    outcome = outcome_of({"tolerance": 0.3}, sensitivity={})
+    surface = replace(outcome.surface, sampling="snapshots every 300 s", periodic="yx")
+    write_outcome(replace(outcome, surface=surface), tmp_path)
+    opening = text_of(write_report(tmp_path)).partition("Each problem asks")[0]
+    assert "Sampled rainfall in the first 60 min: 1 of 1 goal met, 1 of them with a" in opening
+    assert "periodic along y:" in opening
+    assert "snapshots every 300 s, not the rain that fell" in opening
+    assert "Met as sampled" in opening
 
 
 @pytest.mark.parametrize(
-    ("settings", "kind", "said"),
+    ("lower", "upper", "said"),
     [
-        ({"verified_miss": 0.0}, "met", "Met"),
-        ({"verified_miss": 0.0, "violation": 0.0, "upper": 10.0}, "met", "met without control"),
-        ({"verified_miss": 0.0, "violation": 0.0}, "missed", "Missed by 0.500 mm"),
-        ({"tolerance": 0.3}, "met", "Met within tolerance The tolerance is 0.600 mm"),
-        ({"tolerance": 0.1}, "missed", "0.200 mm was not reached"),
-        ({"verified_miss": 1.5}, "missed", "Missed by 3.00 mm No better than doing nothing"),
-        ({"status": "solved", "verified_miss": None}, "open", "Not verified"),
-        ({"status": "failed", "verified_miss": None}, "missed", "Failed"),
-        ({"status": "infeasible", "verified_miss": 0.0}, "missed", "Infeasible"),
+        (-np.inf, 8, "at most 8.00 mm everywhere"),
+        (2, np.inf, "at least 2.00 mm everywhere"),
+        (RAIN * 0.9 - 0.05, RAIN * 0.9 + 0.05, f"8.95 to 9.05 mm {AT_THE_PEAK}"),
+        (RAIN * 0.9, RAIN * 0.9, f"9.00 mm {AT_THE_PEAK}"),
+        (-np.inf, np.inf, ""),
     ],
 )
-def test_only_the_nonlinear_model_can_say_that_a_goal_was_met(outcome_of, settings, kind, said):
-    verdict = judge(outcome_of(settings).answers[0], "mm")
-    assert verdict.kind == kind
-    assert said in " ".join(f"{verdict.words} {verdict.detail}".split())
+def test_a_goal_is_stated_in_millimetres(outcome_of, lower, upper, said):
+    outcome = outcome_of({"lower": np.zeros(6) + lower, "upper": np.zeros(6) + upper})
+    assert in_units(outcome, outcome.answers[0]) == said

@@ -1,17 +1,26 @@
 import dataclasses
 import json
 from collections.abc import Mapping
+from pathlib import Path
 
 import netCDF4
 import numpy as np
 import pytest
 import xarray as xr
 
+import hpc_wxctl as wx
 from hpc_wxctl.errors import InputError, WxctlError
-from hpc_wxctl.outcome import Probe, TradeOff, Trial
+from hpc_wxctl.outcome import Answer, Probe, TradeOff, Trial
+from hpc_wxctl.store import state
 from hpc_wxctl.store.results import read_outcome, write_outcome
 
-UNVERIFIED = {"status": "solved", "verified": None, "verified_miss": None}
+UNVERIFIED = {
+    "status": "solved",
+    "verified": None,
+    "verified_miss": None,
+    "verified_violation": None,
+}
+HERE = Path(__file__).parent
 
 
 def assert_same(found, expected):
@@ -42,10 +51,54 @@ def test_an_outcome_comes_back_as_it_was_from_any_folder(outcome_of, tmp_path, f
         variables=("θ", "a/b"),
         sensitivity={"θ": np.full((4, 6, 1), np.nan)},
         probes=(Probe("θ", (0.1, 1.0), (0.5, np.inf), (0.0, 1 / 3), 0.1),),
-        inputs={"run.conf": "ab12"},
+        inputs={"array": "ab12"},
+        diagnostics={"late": np.arange(6.0), "outside": np.zeros(0)},
     )
+    outcome = dataclasses.replace(outcome, storm={"THETA": outcome.fields["θ"]}, until=7200.0)
     write_outcome(outcome, tmp_path / folder)
     assert_same(read_outcome(tmp_path / folder), outcome)
+
+
+@pytest.mark.parametrize("record", state.SCHEMA, ids=lambda record: record.__name__)
+def test_the_schema_stores_every_attribute(record):
+    stored = {state.ATTRIBUTES.get((record, key), key) for key in state.SCHEMA[record]}
+    assert stored == {field.name for field in dataclasses.fields(record)}
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_stored_state_of_each_version_opens_whole(outcome_of, version):
+    """Both files hold one outcome. The first release wrote version 1; never write either again."""
+    broken = {"violation": 0.0, "upper": np.full(6, 10.0), "verified": np.full(6, 11.0)}
+    expected = outcome_of(
+        {"trials": (Trial(26, 1.4, 0.25),), "trade_off": (TradeOff(0.7, 0.5, 1.0),)},
+        broken | {"verified_miss": np.inf, "verified_violation": 1.0, "notes": ("noisy",)},
+        UNVERIFIED | {"tolerance": 0.1},
+        probes=(Probe("RHOT", (0.1, 1.0), (0.5, 0.1), (0.0, 0.2), 0.1),),
+        inputs={"window": "600 to 3600 s, from samples every 300 s"},
+        versions={"hpc_wxctl": "0.1.0"},
+    )
+    sampled = {"period": (600, 3600), "sampling": "snapshots of the rain rate every 300 s"}
+    surface = dataclasses.replace(expected.surface, **sampled)
+    found = state.read_state(HERE / f"state-{version}.nc")
+    assert_same(found, dataclasses.replace(expected, surface=surface))
+
+
+def test_a_version_1_result_says_that_it_is_of_snapshots_and_that_a_goal_is_broken(tmp_path):
+    (tmp_path / "state.nc").write_bytes((HERE / "state-1.nc").read_bytes())
+    results = wx.open_results(tmp_path)
+    for said in (results.summary["warnings"][0], repr(results), results["p0"].rainfall.warnings):
+        assert "every 300 s, not the rain that fell" in said
+    entry = results["p1"].summary
+    assert (entry["verified_miss"], entry["verified_violation"]) == (None, 1)
+    assert "The goal is broken" in repr(results["p1"])
+
+
+def test_a_renamed_attribute_still_reads_the_stored_key(monkeypatch):
+    renamed = dataclasses.make_dataclass("Trial", ["spent", "norm", "miss"])
+    monkeypatch.setitem(state.SCHEMA, renamed, state.SCHEMA[Trial])
+    monkeypatch.setitem(state.ATTRIBUTES, (renamed, "runs"), "spent")
+    monkeypatch.setitem(state.SCHEMA[Answer], "trials", [renamed])
+    assert state.read_state(HERE / "state-1.nc").answers[0].trials[0].spent == 26
 
 
 def test_the_summary_gives_norms_and_misses_in_both_measures(outcome_of, tmp_path):
@@ -61,7 +114,13 @@ def test_the_summary_gives_norms_and_misses_in_both_measures(outcome_of, tmp_pat
 def test_what_is_unknown_is_null_in_the_summary(outcome_of, tmp_path):
     summary = summary_of(outcome_of(UNVERIFIED | {"gap": np.inf, "tolerance": 0.1}), tmp_path)
     unknown = {key for key, value in summary["problems"]["p0"].items() if value is None}
-    assert unknown == {"verified_miss", "verified_violation", "duality_gap", "tolerance_reached"}
+    assert unknown == {
+        "verified_miss",
+        "verified_violation",
+        "duality_gap",
+        "tolerance_reached",
+        "effects",
+    }
 
 
 def test_an_infeasible_problem_leaves_nothing_that_passes_for_a_solution(outcome_of, tmp_path):
@@ -96,6 +155,16 @@ def test_a_staggered_variable_has_coordinates_of_its_own(outcome_of, tmp_path):
     assert (changes.y[0], changes.y_MOMY[0]) == (250, 500)
 
 
+def test_depth_is_positive_downwards_on_an_axis_of_its_own(outcome_of, tmp_path):
+    outcome = outcome_of({}, variables=("LAND_TEMP", "RHOT"))
+    soil = dataclasses.replace(outcome.fields["LAND_TEMP"], downward=True)
+    write_outcome(
+        dataclasses.replace(outcome, fields={**outcome.fields, "LAND_TEMP": soil}), tmp_path
+    )
+    changes = xr.load_dataset(tmp_path / "p0/perturbation.nc")
+    assert (changes.z.positive, changes.z_LAND_TEMP.positive) == ("up", "down")
+
+
 def test_variables_named_like_axes_or_against_netcdfs_rules_are_all_kept(outcome_of, tmp_path):
     write_outcome(outcome_of({}, variables=("x", "q/v", "q_v", "-θ ")), tmp_path)
     changes = xr.load_dataset(tmp_path / "p0/perturbation.nc")
@@ -116,8 +185,8 @@ def test_a_cut_or_altered_state_file_is_refused_by_name(outcome_of, tmp_path):
 def test_a_newer_format_is_refused_by_name(outcome_of, tmp_path):
     write_outcome(outcome_of(), tmp_path)
     with netCDF4.Dataset(tmp_path / "state.nc", "a") as dataset:
-        dataset.format_version = 2
-    with pytest.raises(InputError, match=r"state\.nc has format version 2"):
+        dataset.format_version = 3
+    with pytest.raises(InputError, match=r"state\.nc has format version 3"):
         read_outcome(tmp_path)
 
 

@@ -1,7 +1,9 @@
-"""Numbers, units and places as the page and the figures both write them."""
+"""Numbers, units and places as the log, the page and the figures all write them."""
 
 import math
 import re
+
+import numpy as np
 
 from hpc_wxctl.grid import Array, Field, Surface
 
@@ -10,17 +12,17 @@ SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 def number(value: float | None, signed: bool = False) -> str:
     """Three significant digits, or a dash for what is unknown."""
-    if value is None or not math.isfinite(value):
+    if value is None or math.isnan(value):
         return "–"
-    if value == 0:
-        return "0"
+    if value in (0, math.inf):
+        return "∞" if value else "0"
     form = ",.0f" if 99.95 <= abs(value) < 1e7 else "#.3g" if abs(value) >= 1e-3 else ".2e"
     return format(value, "+" * signed + form).replace("-", "−")
 
 
 def amount(value: float | None, units: str, signed: bool = False) -> str:
     """A number with its units, if it has any."""
-    return f"{number(value, signed)}\N{NO-BREAK SPACE}{typeset(units)}".strip()
+    return f"{number(value, signed)} {typeset(units)}".strip()
 
 
 def counted(count: int, noun: str) -> str:
@@ -32,6 +34,30 @@ def duration(seconds: float) -> str:
     """In seconds, minutes or hours, whichever reads best."""
     size, units = (1, "s") if seconds < 120 else (60, "min") if seconds < 7200 else (3600, "h")
     return amount(seconds / size, units)
+
+
+def moment(seconds: float) -> str:
+    """A model time, exactly, in the largest unit that holds it whole."""
+    hours, minutes = seconds % 3600 == 0 and seconds > 3600, seconds % 60 == 0
+    size, units = (3600, "h") if hours else (60, "min") if minutes else (1, "s")
+    return f"{seconds / size:.10g} {units}"
+
+
+def period(surface: Surface) -> str:
+    """Such as "in the first 60 min"."""
+    if surface.period is None:
+        return "over the run"
+    start, end = surface.period
+    return f"from {moment(start)} to {moment(end)}" if start else f"in the first {moment(end)}"
+
+
+def shift(before: float, after: float) -> str:
+    """Such as "down 10.0%"; no share is given of what is not positive."""
+    way = "up" if after > before else "down"
+    if before > 0 and 0 <= after < 10 * before:
+        share = abs(after / before - 1)
+        return f"{way} {share:.1%}" if share >= 5e-4 else "unchanged"
+    return "unchanged" if after == before else f"{way} by {number(abs(after - before))}"
 
 
 def typeset(units: str) -> str:
@@ -50,10 +76,20 @@ def norm_symbol(norm_name: str) -> str:
     return re.sub(r"\bl(?=\d|∞)|^(?=\d)", "ℓ", norm_name.replace("inf", "∞"))
 
 
+def extent(grid: Field | Surface) -> str:
+    """The axes along which there are several points, such as "zy" for a slice."""
+    return "".join(axis for axis in "zyx" if len(getattr(grid, axis, ())) > 1)
+
+
 def positions(grid: Field | Surface, axis: str) -> tuple[Array, str]:
-    """An axis's coordinates and their units, in kilometres where they are lengths."""
+    """An axis's coordinates and their units, in kilometres where they are lengths in the air."""
     points = getattr(grid, axis)
-    return (points / 1000, "km") if grid.length_units == "m" else (points, grid.length_units)
+    soil = axis == "z" and isinstance(grid, Field) and grid.downward
+    return (
+        (points / 1000, "km")
+        if grid.length_units == "m" and not soil
+        else (points, grid.length_units)
+    )
 
 
 def place(grid: Field | Surface, **indices: int) -> str:
@@ -65,6 +101,14 @@ def place(grid: Field | Surface, **indices: int) -> str:
             position = f"{round(points[index], 3):.10g}".replace("-", "−")
             parts.append(f"{axis} = {position} {typeset(units)}".strip())
     return ", ".join(parts) or "the only cell"
+
+
+def output_place(surface: Surface, output: int | np.integer) -> str:
+    """Where the output of that number lies."""
+    if surface.length_units == "1" and 1 in surface.shape:
+        return f"output {output}"
+    j, i = divmod(int(output), len(surface.x))
+    return place(surface, x=i, y=j)
 
 
 def output_noun(surface: Surface) -> str:
