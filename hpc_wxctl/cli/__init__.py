@@ -17,6 +17,7 @@ from hpc_wxctl import __version__
 from hpc_wxctl.errors import InputError, Stopped, WxctlError
 
 COMMANDS = {
+    "demo": "control a small storm on the built-in model, in about a minute",
     "init": "write a case file for a SCALE-RM run.conf",
     "check": "validate a case and estimate its cost",
     "run": "do every stage of a case, resuming earlier work",
@@ -32,7 +33,7 @@ COMMANDS = {
     "doctor": "check the MPI, HDF5, PETSc and filesystem here",
     "scaling": "measure strong and weak scaling",
 }
-PARALLEL = {"check", "run", "jacobian", "solve", "verify", "probe", "tradeoff"}
+PARALLEL = {"demo", "check", "run", "jacobian", "solve", "verify", "probe", "tradeoff"}
 SELF_LAUNCHING = {"doctor", "scaling"}  # parallel under a launcher; alone, they start their ranks
 
 
