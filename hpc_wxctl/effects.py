@@ -8,7 +8,7 @@ leave out: on the peak for a cap, and on the total of the goal's cells for any o
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -22,6 +22,15 @@ PARTS = (PERIOD, FALLEN, OUTSIDE, LATE, LONGER)
 ROUND_OFF = 1e-6  # the solvers' accuracy: a miss this small is none
 NOTICEABLE = 1e-3  # of the nominal peak; a cell that gains less does not count as wetter
 OFFSET = 0.25  # the share of a gain whose loss is warned of
+RAINING = "raining"  # offsets nothing yet, but could
+OFFSETS = {
+    FALLEN: "Rain was moved between the samples: in the rain that fell, {0} is lost.",
+    OUTSIDE: "Rain was moved across the edge of `area`: the change outside it offsets {0}.",
+    LATE: "Rain was shifted in time: the change in the last tenth of the period offsets {0}.",
+    RAINING: "It is still raining at the end: another tenth of the period like the last could "
+    "undo {0}. `[verify] until` adds a longer run that would tell.",
+    LONGER: "Rain was shifted in time: in the {1}, {0} is lost.",
+}
 
 
 class Effect(NamedTuple):
@@ -36,10 +45,10 @@ class Effect(NamedTuple):
 
     def words(self, units: str) -> str:
         """Such as "peak 6.20 to 5.58 mm (down 10.0%), mean …"."""
+        peaks, means = [each.max() for each in self], [each.mean() for each in self]
         return ", ".join(
-            f"{name} {number(of(self.before))} to {amount(of(self.after), units)} "
-            f"({shift(of(self.before), of(self.after))})"
-            for name, of in (("peak", np.max), ("mean", np.mean))
+            f"{name} {number(old)} to {amount(new, units)} ({shift(old, new)})"
+            for name, (old, new) in (("peak", peaks), ("mean", means))
         )
 
 
@@ -133,9 +142,14 @@ def caveats(outcome: Outcome, answer: Answer) -> list[str]:
         said.append(f"The goal is on sampled rainfall. The rain that fell: {fallen}.")
     elif outcome.surface.sampling:
         said.append("The goal is on sampled rainfall. The rain that fell was not measured.")
-    for part, (lost, what) in _offsets(outcome, answer, parts).items():
-        share = f"{lost:.0%}" if lost < 0.995 else "all"
-        said.append(_OFFSETS[part].format(f"{share} of the {what}", title(outcome, LONGER)))
+    losses = dict(_losses(answer, parts))
+    for part, sentence in OFFSETS.items():
+        lost, gain = max(
+            ((of.get(part, 0.0), gain) for gain, of in losses.items()), default=(0, "")
+        )
+        if lost >= OFFSET:
+            share = f"{lost:.0%}" if lost < 0.995 else "all"
+            said.append(sentence.format(f"{share} of the {gain}", title(outcome, LONGER)))
     return said
 
 
@@ -163,66 +177,43 @@ def _lines(outcome: Outcome, answer: Answer) -> Iterator[str]:
     yield from answer.notes
 
 
-_RAINING = "raining"
-_OFFSETS = {
-    FALLEN: "Rain was moved between the samples: in the rain that fell, {0} is lost.",
-    OUTSIDE: "Rain was moved across the edge of `area`: the change outside it offsets {0}.",
-    LATE: "Rain was shifted in time: the change in the last tenth of the period offsets {0}.",
-    _RAINING: "It is still raining at the end: another tenth of the period like the last could "
-    "undo {0}. `[verify] until` adds a longer run that would tell.",
-    LONGER: "Rain was shifted in time: in the {1}, {0} is lost.",
-}
-
-
-def _offsets(
-    outcome: Outcome, answer: Answer, parts: dict[str, Effect]
-) -> dict[str, tuple[float, str]]:
-    """For each part that offsets a gain: the largest share lost, and of which gain."""
-    rain, found = parts[PERIOD], {}
-    least = ROUND_OFF * np.abs(rain.before).max()
-    capped, weights = _capped(answer, rain.before), _weights(answer, rain.before)
-    drier = weights.sum() <= 0
-    beyond_cap = capped & (rain.before > answer.upper)
-
-    def peak(values: Array) -> float:
-        return -values[capped].max()
-
-    def total(values: Array) -> float:
-        return weights @ values
-
-    losses: dict[str, dict[str, float]] = {}
-    if capped.any() and (gain := peak(rain.after) - peak(rain.before)) > least:
-        lost = _lost(peak, gain, parts, drier=True)
+def _losses(answer: Answer, parts: dict[str, Effect]) -> Iterator[tuple[str, dict[str, float]]]:
+    """Each of the answer's gains in words, with the share of it that each part offsets."""
+    nominal, controlled = parts[PERIOD]
+    least = ROUND_OFF * np.abs(nominal).max()
+    capped, weights = _capped(answer, nominal), _weights(answer, nominal)
+    if capped.any() and (gain := nominal[capped].max() - controlled[capped].max()) > least:
+        lost = _lost(lambda rain: -rain[capped].max(), parts, drier=True)
         if OUTSIDE in parts:  # only what it adds above the new peak is as bad as the old one
             before, after = parts[OUTSIDE]
-            lost[OUTSIDE] = np.max(after - np.maximum(before, -peak(rain.after))) / gain
-        losses["cut of the peak"] = lost
-    if (gain := total(rain.increase)) > least:
+            lost[OUTSIDE] = np.max(after - np.maximum(before, controlled[capped].max())) / gain
+        yield "cut of the peak", lost
+    if (gain := weights @ (controlled - nominal)) > least:
+        drier = weights.sum() <= 0
         # A cap lets the total stay, so only leaving the area counts against what it takes away.
-        lost = _lost(total, gain, parts, drier) if weights[~beyond_cap].any() else {}
+        only_a_cap = not weights[~capped | (nominal <= answer.upper)].any()
+        lost = {} if only_a_cap else _lost(weights.dot, parts, drier)
         if OUTSIDE in parts:
             lost[OUTSIDE] = parts[OUTSIDE].increase.sum() * (1 if drier else -1) / gain
-        losses[f"rain {'taken from' if drier else 'added to'} the goal's cells"] = lost
-    for part in _OFFSETS:
-        worst = max(((lost.get(part, 0.0), what) for what, lost in losses.items()), default=(0, ""))
-        if worst[0] >= OFFSET and not (part == _RAINING and (LATE in found or LONGER in parts)):
-            found[part] = worst
-    return found
+        yield f"rain {'taken from' if drier else 'added to'} the goal's cells", lost
 
 
-def _lost(
-    merit: Callable[[Array], float], gain: float, parts: dict[str, Effect], drier: bool
-) -> dict[str, float]:
-    """The share of a gain in `merit` that is missing from other accumulations on the same cells."""
-    others = {part: parts[part] for part in (FALLEN, LONGER) if part in parts}
+def _lost(merit: Callable[[Array], Any], parts: dict[str, Effect], drier: bool) -> dict[str, float]:
+    """The share of the gain in `merit` that other accumulations on the same cells lack."""
+    nominal, controlled = parts[PERIOD]
+
+    def share(before: Array, after: Array) -> float:
+        return 1 - (merit(after) - merit(before)) / (merit(controlled) - merit(nominal))
+
+    lost = {part: share(*parts[part]) for part in (FALLEN, LONGER) if part in parts}
     if LATE in parts:
-        (before, after), late = parts[PERIOD], parts[LATE]
-        others[LATE] = Effect(before + late.before, after + late.after)
-        # A steady rain that merely starts later leaves the last tenth as it was. At worst, the run
-        # that is behind goes on for a tenth of the period after the other has stopped.
-        behind = Effect(before, after + late.after), Effect(before + late.before, after)
-        others[_RAINING] = behind[0] if drier else behind[1]
-    return {part: 1 - (merit(e.after) - merit(e.before)) / gain for part, e in others.items()}
+        before, after = nominal + parts[LATE].before, controlled + parts[LATE].after
+        lost[LATE] = share(before, after)
+        # A steady rain that merely starts later leaves the last tenth as it was. So let the run
+        # that is behind go on for another tenth after the other has stopped.
+        if lost[LATE] < OFFSET and LONGER not in parts:
+            lost[RAINING] = share(nominal, after) if drier else share(before, controlled)
+    return lost
 
 
 def _capped(answer: Answer, nominal: Array) -> Mask:

@@ -109,7 +109,7 @@ def _draw_storm(
     limits = {"xlim": panel.get_xlim(), "ylim": panel.get_ylim()}
 
     def plane(air: Field, values: Array) -> tuple[Array, Array, Array]:
-        cut = values.take(np.argmin(np.abs(getattr(air, "zyx"[normal]) - through)), normal)
+        cut = np.moveaxis(values, normal, 0)[np.abs(getattr(air, "zyx"[normal]) - through).argmin()]
         up, across = (positions(air, axis)[0] for axis in axes)
         shown = up <= limits["ylim"][1]
         return across, up[shown], cut[shown]
