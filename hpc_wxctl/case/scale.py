@@ -17,7 +17,7 @@ class ScaleSettings(ProgramSettings):
         description='The `scale-rm` program: a path, "${VARIABLE}" or a name on PATH.'
     )
     config: CasePath = Field(
-        description="Your `run.conf`, unchanged. Paths in it are relative to its own folder."
+        description="Your `run.conf`, unchanged. Paths in it lead from its own folder."
     )
     extra_inputs: tuple[CasePath, ...] = Field(
         (),

@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
 
 from hpc_wxctl.errors import InputError
+from hpc_wxctl.inputs.text import is_file
 from hpc_wxctl.models.scale.namelist import Group, Namelist
-from hpc_wxctl.models.scale.unsupported import unsupported_feature
 
+GRID_INDEX = "PARAM_ATMOS_GRID_CARTESC_INDEX"
+
+_OFF = ("NONE", "OFF")
 _SECONDS = {"MSEC": 1e-3, "SEC": 1.0, "SECONDS": 1.0, "MIN": 60.0, "HOUR": 3600.0, "DAY": 86400.0}
 
 
@@ -32,6 +36,7 @@ class RunConfig:
     """A `run.conf` that describes one forecast on one domain."""
 
     path: Path
+    folder: Path  # where SCALE-RM is started, from which the namelist's paths lead
     namelist: Namelist
     tiling: Counts
     cells: Counts
@@ -42,9 +47,9 @@ class RunConfig:
     @classmethod
     def read(cls, path: Path) -> RunConfig:
         namelist = Namelist.read(path)
-        if feature := unsupported_feature(namelist):
+        if feature := next(_unsupported(namelist), None):
             raise InputError(f"{path} {feature}")
-        layout, index = namelist["PARAM_PRC_CARTESC"], namelist["PARAM_ATMOS_GRID_CARTESC_INDEX"]
+        layout, index = namelist["PARAM_PRC_CARTESC"], namelist[GRID_INDEX]
         tiling = Counts(layout.get("PRC_NUM_Y", 1), layout.get("PRC_NUM_X", 1))
         cells = Counts(index.get("JMAXG", -1), index.get("IMAXG", -1))
         if min(cells) < 1:
@@ -52,6 +57,7 @@ class RunConfig:
         time = namelist["PARAM_TIME"]
         config = cls(
             path,
+            path.parent,
             namelist,
             tiling,
             cells,
@@ -60,7 +66,7 @@ class RunConfig:
             step=seconds(time, "TIME_DT", "TIME_DT_UNIT"),
         )
         config._check()
-        return config
+        return config._launched()
 
     def _check(self) -> None:
         if min(*self.tiling, *self.cells, self.levels) < 1:
@@ -73,6 +79,28 @@ class RunConfig:
             raise InputError(f"{self.path} needs a positive TIME_DT, no longer than TIME_DURATION")
         if not self.restart_basename():
             raise InputError(f"{self.path} names no initial state (RESTART_IN_BASENAME)")
+
+    def _launched(self) -> RunConfig:
+        """A member of an ensemble is started from a folder above, and its paths begin there."""
+        own, tile = self.path.parent.resolve(), Path(f"{self.restart_basename()}.pe000000.nc")
+        above = next((folder for folder in (own, *own.parents) if is_file(folder / tile)), own)
+        if above == own:
+            return self
+        if not tile.is_relative_to(own.relative_to(above)):
+            raise InputError(
+                f"{self.path} starts from {tile}, which lies under {above}; paths are taken from "
+                "run.conf's own folder, so copy it there if that is where you start SCALE-RM"
+            )
+        return replace(self, path=own / self.path.name, folder=above)
+
+    @property
+    def tie(self) -> str | None:
+        """What makes the results depend on the user's own tiling, if anything does."""
+        if key := _random_scheme(self.namelist):
+            return f"draws random numbers by rank ({key})"
+        if self.namelist["PARAM_ATMOS_GRID_CARTESC"].get("ATMOS_GRID_CARTESC_IN_BASENAME", ""):
+            return "reads each rank's grid from a file (ATMOS_GRID_CARTESC_IN_BASENAME)"
+        return None
 
     @property
     def periodic(self) -> str:
@@ -88,7 +116,7 @@ class RunConfig:
         """The user's own tiling if it has that many ranks, or else the squarest that does."""
         if ranks == self.tiling.total:
             return self.tiling
-        index = self.namelist["PARAM_ATMOS_GRID_CARTESC_INDEX"]
+        index = self.namelist[GRID_INDEX]
         halo = max(index.get("IHALO", 2), index.get("JHALO", 2), 1)
         usable = [
             Counts(y, x) for y in _cuts(self.cells.y, halo) for x in _cuts(self.cells.x, halo)
@@ -112,13 +140,14 @@ class RunConfig:
         return f"{name}_{self.time_label}" if name and labelled else name
 
     @property
+    def start_date(self) -> list[int]:
+        return self.namelist["PARAM_TIME"].array("TIME_STARTDATE", (0, 1, 1, 0, 0, 0))
+
+    @property
     def time_label(self) -> str:
         """The start date as SCALE-RM writes it in file names."""
-        time = self.namelist["PARAM_TIME"]
-        found = time.find("TIME_STARTDATE")
-        given = [part for part in found.values if isinstance(part, int)][:6] if found else []
-        date = (*given, *(0, 1, 1, 0, 0, 0)[len(given) :], round(time.get("TIME_STARTMS", 0.0)))
-        return "{:04}{:02}{:02}-{:02}{:02}{:02}.{:03}".format(*date)
+        milliseconds = round(self.namelist["PARAM_TIME"].get("TIME_STARTMS", 0.0))
+        return "{:04}{:02}{:02}-{:02}{:02}{:02}.{:03}".format(*self.start_date, milliseconds)
 
 
 def seconds(group: Group, amount: str, unit: str) -> float:
@@ -133,3 +162,48 @@ def seconds(group: Group, amount: str, unit: str) -> float:
 def _cuts(cells: int, halo: int) -> list[int]:
     """The numbers of equal tiles, each at least a halo wide, that a row of cells makes."""
     return [1, *(n for n in range(2, cells // halo + 1) if cells % n == 0)]
+
+
+def _random_scheme(namelist: Namelist) -> str | None:
+    """The key that turns on a scheme which draws random numbers, seeded by rank."""
+    if namelist["PARAM_ATMOS_PHY_TB_SMG"].get("ATMOS_PHY_TB_SMG_BACKSCATTER", False):
+        return "ATMOS_PHY_TB_SMG_backscatter"
+    if namelist["PARAM_ATMOS_PHY_MP_SUZUKI10"].get("S10_FLAG_RNDM", False):
+        return "S10_FLAG_RNDM"
+    return None
+
+
+def _unsupported(namelist: Namelist) -> Iterator[str]:
+    """Why the file is refused, as the rest of a sentence that starts with its name."""
+    launcher = namelist["PARAM_LAUNCHER"]
+    if launcher.get("NUM_DOMAIN", 1) > 1:
+        yield "launches nested domains (NUM_DOMAIN), which are not supported; nest offline instead"
+    if launcher.get("NUM_BULKJOB", 1) > 1:
+        yield "launches a bulk job (NUM_BULKJOB); name one member's run.conf instead"
+    if launcher.find("CONF_FILES"):
+        yield "is a launcher file (CONF_FILES); name the domain's own run.conf instead"
+    if "PARAM_PRC_ICOA" in namelist or "ADMPARAM" in namelist:
+        yield "is for SCALE-GM's icosahedral grid, not for SCALE-RM"
+    if GRID_INDEX not in namelist:
+        yield "is not for SCALE-RM 5.4 or later: it has no &PARAM_ATMOS_GRID_CARTESC_INDEX"
+    if not namelist["PARAM_TIME"].find("TIME_DURATION"):
+        yield "has no TIME_DURATION; name the file for scale-rm, not for scale-rm_init or _pp"
+    for key in ("ONLINE_IAM_PARENT", "ONLINE_IAM_DAUGHTER"):
+        if namelist["PARAM_COMM_CARTESC_NEST"].get(key, False):
+            yield f"is one of several nested domains ({key}); nest offline instead"
+    for group in namelist.groups:
+        for entry in group.assignments:
+            of_inputs = entry.key == "FILE_AGGREGATE" or entry.key.endswith("_IN_AGGREGATE")
+            if of_inputs and group.get(entry.key, False):
+                yield f"reads aggregated files ({entry.key}); make them with one tile a rank"
+    if namelist["PARAM_DA"].get("DA_TYPE", "NONE").upper() not in _OFF:
+        yield "assimilates data (DA_TYPE); use the forecast from its analysis instead"
+    if namelist["PARAM_TIME"].find("TIME_DT_RESUME"):
+        yield "reads its restart files again during the run (TIME_DT_RESUME)"
+    atmosphere = namelist["PARAM_ATMOS"]
+    schemes = (atmosphere.get(f"ATMOS_PHY_{kind}_TYPE", "NONE") for kind in ("MP", "CP"))
+    if all(scheme.upper() in _OFF for scheme in schemes):
+        yield "has no microphysics or cumulus scheme (ATMOS_PHY_MP_TYPE), so it never rains"
+    random = _random_scheme(namelist)
+    if random and not namelist["PARAM_RANDOM"].get("RANDOM_FIX", False):
+        yield f"draws other random numbers in every run ({random}); set RANDOM_FIX in &PARAM_RANDOM"

@@ -7,8 +7,9 @@ messages name no line and its writer respells numbers and array sections.
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -26,10 +27,11 @@ _INSIDE = re.compile(
     r"""[!\#][^\n]*
       | (?P<end> / | [&$]end\b )
       | (?P<key> \b[a-z]\w* \s* (?: \( [\d\s:,+-]* \) \s* )* ) =
-      | (?P<value> '(?:[^'\n]|'')*' | "(?:[^"\n]|"")*" | [\w.+*()-]+ | [,;] )
+      | (?P<value> (?:\d+\*)? (?:'(?:[^'\n]|'')*' | "(?:[^"\n]|"")*") | [\w.+*()-]+ | [,;] )
       | (?P<stray> \S )""",
     re.I | re.X,
 )
+_SECTION = re.compile(r"\w+(?:\((?P<first>\+?\d+)?(?P<range>:(\+?\d+)?(?::([+-]?\d+))?)?\))?")
 _KINDS = {bool: ".true. or .false.", int: "a whole number", float: "a number", str: "quoted text"}
 
 
@@ -62,9 +64,26 @@ class Assignment:
     def value(self, kind: type[T]) -> T:
         """The one value, which must be of that kind."""
         first, *others = self.values
-        if others or type(first) not in ((int, float) if kind is float else (kind,)):
+        return self.checked(None if others else first, kind)
+
+    def holding(self, value: Scalar) -> Assignment:
+        return replace(self, literal=_literal(value))
+
+    def checked(self, value: Any, kind: type[T]) -> T:
+        if type(value) not in ((int, float) if kind is float else (kind,)):
             raise InputError(f"{self.where}: {self.key} must be {_KINDS[kind]}, not {self.literal}")
-        return kind(first.rstrip() if kind is str else first)
+        return kind(value.rstrip() if kind is str else value)
+
+    def places(self, size: int) -> range:
+        """The elements that the values go to, counted from 0, in an array of that size."""
+        if section := _SECTION.fullmatch(self.target):
+            first, _, last, stride = section.groups()
+            start, stop, step = int(first or 1) - 1, int(last or size) - 1, int(stride or 1)
+            if step and 0 <= start < size and 0 <= stop < size:
+                places = range(start, stop + (1 if step > 0 else -1), step)
+                if len(self.values) <= len(places):
+                    return places
+        raise InputError(f"{self.where}: {self.target} = {self.literal} does not fit {size} values")
 
 
 @dataclass(frozen=True)
@@ -81,7 +100,18 @@ class Group:
     def get(self, key: str, default: T) -> T:
         """The key's value, which must be of the default's kind."""
         found = self.find(key)
+        if found and found.target.upper() != key:
+            raise InputError(f"{found.where}: give {key} whole, not as {found.target}")
         return found.value(type(default)) if found else default
+
+    def array(self, key: str, defaults: Sequence[T]) -> list[T]:
+        """The array after all its assignments. An empty value leaves its element as it was."""
+        array = list(defaults)
+        for entry in (a for a in self.assignments if a.key == key and a.literal):
+            for place, value in zip(entry.places(len(array)), entry.values, strict=False):
+                if value is not None:
+                    array[place] = entry.checked(value, type(array[place]))
+        return array
 
     def setting(self, changes: Mapping[str, Scalar | None]) -> Group:
         """This group with these keys set, or removed where the value is None."""
@@ -119,6 +149,17 @@ class Namelist:
     def adding(self, name: str, /, **values: Scalar) -> Namelist:
         """This file with one more group of a kind that may be repeated."""
         return Namelist((*self.groups, Group(name).setting(values)))
+
+    def renaming(self, names: Mapping[str, str]) -> Namelist:
+        """This file with each of these texts replaced, wherever it is a key's whole value."""
+        literals = {_literal(old): _literal(new) for old, new in names.items()}
+
+        def renamed(entry: Assignment) -> Assignment:
+            return replace(entry, literal=literals.get(entry.literal, entry.literal))
+
+        return Namelist(
+            tuple(Group(g.name, tuple(map(renamed, g.assignments))) for g in self.groups)
+        )
 
     def without(self, *names: str) -> Namelist:
         return Namelist(tuple(group for group in self.groups if group.name not in names))
@@ -173,7 +214,11 @@ def _group(opening: re.Match[str], path: Path) -> tuple[Group, int]:
 
 
 def _joined(words: list[str]) -> str:
-    spaced = (word if word == "," or word.endswith("*") else f"{word} " for word in words)
+    """The values as one literal. A count with nothing after its star repeats an empty value."""
+    spaced = (
+        word if word == "," else f"{word}," if word[-1] == "*" and after != "," else f"{word} "
+        for word, after in pairwise([*words, ","])
+    )
     return "".join(spaced).rstrip(", ")
 
 

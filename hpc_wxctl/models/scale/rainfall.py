@@ -100,6 +100,23 @@ class Sampling:
             )
         return namelist
 
+    def added_to(self, namelist: Namelist) -> Namelist:
+        """The user's namelist, whose history now holds time means in double precision too."""
+        name = _FLUX if self.mean else _FALLEN
+        defaults = _with_defaults(Group("HISTORY_ITEM"), namelist)
+        interval = round(seconds(defaults, "TINTERVAL", "TUNIT") / self.step)
+        others = tuple(g for g in namelist.groups if _label(g) != name)
+        return Namelist(others).adding(
+            "HISTORY_ITEM",
+            NAME=_FLUX,
+            OUTNAME=name,
+            BASENAME=defaults.get("BASENAME", "") or BASENAME,
+            TINTERVAL=self._seconds(math.gcd(max(interval, 0), self.start, self.end)),
+            TUNIT="SEC",
+            TAVERAGE=True,
+            DATATYPE="REAL8",
+        )
+
     def _seconds(self, steps: int) -> float:
         """SCALE-RM divides by the step and rounds down, so this must not fall short of it."""
         time = steps * self.step
@@ -139,15 +156,26 @@ def _check(flux: Array, records: int) -> None:
         raise RunFailed(f"SCALE-RM's {_FLUX} is missing or not finite in places")
 
 
+def _label(group: Group) -> str:
+    """The name that a history item is written under."""
+    is_item = group.name == "HISTORY_ITEM"
+    return group.get("OUTNAME", group.get("NAME", "")).upper() if is_item else ""
+
+
+def _with_defaults(item: Group, namelist: Namelist) -> Group:
+    """A history item, with the file's defaults for the keys that it leaves out."""
+    defaults = (
+        replace(entry, target=entry.key.removeprefix("FILE_HISTORY_DEFAULT_"))
+        for entry in namelist["PARAM_FILE_HISTORY"].assignments
+    )
+    return Group(item.name, (*defaults, *item.assignments))
+
+
 def _users_sampling(config: RunConfig, steps: int) -> tuple[int, bool]:
     """The interval and kind of the user's own PREC, or else one exact mean over the run."""
-    defaults = tuple(
-        replace(entry, target=entry.key.removeprefix("FILE_HISTORY_DEFAULT_"))
-        for entry in config.namelist["PARAM_FILE_HISTORY"].assignments
-    )
-    for item in config.namelist.groups:
-        if item.name == "HISTORY_ITEM" and item.get("NAME", "").upper() == _FLUX:
-            item = Group(item.name, (*defaults, *item.assignments))
+    for group in config.namelist.groups:
+        if group.name == "HISTORY_ITEM" and group.get("NAME", "").upper() == _FLUX:
+            item = _with_defaults(group, config.namelist)
             interval = round(seconds(item, "TINTERVAL", "TUNIT") / config.step)
             statistic = item.get("TSTATS_OP", "none").lower()
             if 0 < interval <= steps and statistic in ("none", "mean"):
@@ -179,6 +207,11 @@ class Outputs:
                 )
         self._inside, self._outside = np.ix_(rows, columns), ~np.outer(rows, columns)
         self._width = coarsen
+        # Beyond the area the same blocks go on. A partial one counts as filled up with dry cells.
+        j, i = ((np.arange(len(kept)) - kept.argmax()) // coarsen for kept in (rows, columns))
+        numbers = np.add.outer(j * len(i), i)[self._outside]
+        self._block = np.unique(numbers, return_inverse=True)[1]
+        self._block_size = min(coarsen, rows.sum()) * min(coarsen, columns.sum())
         self.y, self.x = self._averaged(y[rows]), self._averaged(x[columns])
 
     def blocks(self, values: Array) -> Array:
@@ -189,8 +222,7 @@ class Outputs:
         outputs = self.blocks(rain).ravel()
         diagnostics = {name: self.blocks(values).ravel() for name, values in diagnostics.items()}
         if self._outside.any():
-            share = outputs.size / np.count_nonzero(~self._outside)  # of a cell in its block
-            diagnostics[OUTSIDE] = rain[self._outside] * share
+            diagnostics[OUTSIDE] = np.bincount(self._block, rain[self._outside]) / self._block_size
         return Result(outputs, diagnostics)
 
     def _averaged(self, values: Array) -> Array:

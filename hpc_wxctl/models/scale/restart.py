@@ -19,11 +19,11 @@ from hpc_wxctl.errors import InputError
 from hpc_wxctl.grid import Array, Field, Increment
 from hpc_wxctl.inputs.text import is_file
 from hpc_wxctl.models.scale.config import Counts, RunConfig
-from hpc_wxctl.models.scale.retile import write_tile
-from hpc_wxctl.models.scale.tiles import TileSet, extents, interior, open_tile, shared
+from hpc_wxctl.models.scale.tiles import TileSet, extents, interior, open_tile, shared, write_tile
 
 _GEOMETRY = re.compile(r"(lon|lat|topo|lsmask|height|cell_area|cell_volume)(_|$)")
 _AMOUNT = re.compile(r"DENS|RHOT|LAND_WATER|LAND_ICE|[QN][VCRISGH]")
+_FILL = -9e30  # SCALE-RM marks what it has no value for by -9.9999e30
 _DEPTHS = ("lz", "oz", "uz")  # of the land, ocean and urban schemes
 _AMOUNT_UNITS = ("kg/kg", "num/kg")
 
@@ -50,7 +50,7 @@ class Restart:
 
     def __init__(self, config: RunConfig) -> None:
         self.config = config
-        self.tiles = TileSet(config.path.parent / config.restart_basename(), config.tiling)
+        self.tiles = restart_tiles(config)
         if config.levels * config.cells.total > limits.SCALE_CELLS:
             raise InputError(
                 f"{config.path} has more than the limit of {limits.SCALE_CELLS:,} cells"
@@ -114,9 +114,9 @@ class Restart:
     def _read(self, name: str) -> Field:
         variable = self._variable(name)
         values, (y, x, *height) = self._values(name), self.tiles.read(*variable.axes)
-        if not np.isfinite(values).all():
+        if not (np.isfinite(values) & (values > _FILL)).all():
             raise InputError(
-                f"{name} in {self.tiles.basename} has gaps or values that are not finite"
+                f"{name} in {self.tiles.basename} has fill values, or values that are not finite"
             )
         volume = mass = None
         if variable.volume:
@@ -173,6 +173,10 @@ class Restart:
                     add_to_tile(draft, changes)
                 except RuntimeError as error:  # how netCDF reports a full disk
                     raise cannot_write(folder / original.name, error) from None
+
+
+def restart_tiles(config: RunConfig) -> TileSet:
+    return TileSet(config.folder / config.restart_basename(), config.tiling)
 
 
 def add_to_tile(path: Path, changes: Mapping[str, Array]) -> None:

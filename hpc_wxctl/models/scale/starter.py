@@ -10,10 +10,8 @@ import numpy as np
 
 from hpc_wxctl.errors import InputError
 from hpc_wxctl.grid import Array
-from hpc_wxctl.models.scale.files import find_inputs
-from hpc_wxctl.models.scale.rainfall import Sampling
 from hpc_wxctl.models.scale.restart import Restart
-from hpc_wxctl.models.scale.unsupported import tied_to_tiling
+from hpc_wxctl.models.scale.workspace import Inputs
 
 _LOW_LEVELS = 6000.0  # m; in the paper's case, columns far above the bubble are mostly noise
 
@@ -33,7 +31,7 @@ config = {config}
 
 # What may change. Repeat the table for each variable.
 [[controls]]
-variable = "RHOT"
+variable = "RHOT"  # density × potential temperature, in kg K/m³: near the ground, 1 is about 1 K
 step = 0.1  # of a finite difference; rainfall has small jumps, so a smaller one is no better
 region = {{ x = {x}, y = {y}, z = {z} }}  # cell centres, in metres
 
@@ -64,18 +62,18 @@ def write_starter(run_conf: Path, path: Path, executable: Path | None = None) ->
 
 def _starter(restart: Restart, folder: Path, executable: Path | None) -> str:
     config, state = restart.config, restart.field("RHOT")
-    history = Sampling.of(config, None, exact=True)
+    inputs = Inputs(config)
     low = state.z[state.z <= max(_LOW_LEVELS, state.z[0])]
     ranks = "# ranks = 1  # in each run; one gives the most runs per core, in any tiling"
-    if tie := tied_to_tiling(config.namelist):
-        ranks = f"ranks = {config.tiling.total}  # the case {tie}"
+    if config.tiling.total > 1 and (obstacle := inputs.obstacle_to_retiling()):
+        ranks = f"ranks = {config.tiling.total}  # the case {_printable(obstacle)}"
     cells = len(low) * config.cells.total
     return _CASE.format(
-        findings="\n".join(f"# {_printable(line)}" for line in _findings(restart, history)),
-        executable=_executable(executable, config.path.parent, folder),
+        findings="\n".join(f"# {_printable(line)}" for line in _findings(restart, inputs)),
+        executable=_executable(executable, config.folder, folder),
         config=_path_text(config.path, folder),
         ranks=ranks,
-        end=history.end * history.step,
+        end=config.duration,
         x=_span(state.x),
         y=_span(state.y),
         z=_span(low),
@@ -84,17 +82,17 @@ def _starter(restart: Restart, folder: Path, executable: Path | None) -> str:
     )
 
 
-def _findings(restart: Restart, history: Sampling) -> list[str]:
+def _findings(restart: Restart, inputs: Inputs) -> list[str]:
     config = restart.config
     lines = [
         f"Grid: {config.cells} × {config.levels} cells (x, y, z), in {config.tiling} tiles.",
-        f"Rainfall: PREC from {history}.",
+        f"Rainfall: all that falls in {config.duration:g} s, whatever the history samples.",
         f"Variables: {', '.join(restart.variables)}.",
     ]
     if config.namelist["PARAM_ATMOS_BOUNDARY"].get("ATMOS_BOUNDARY_TYPE", "") == "INIT":
         lines.append("The boundary is the initial state, so changes beside it last all run.")
-    if missing := find_inputs(config).missing:
-        lines.append(f"Named in run.conf but not found: {', '.join(missing)}.")
+    if inputs.missing:
+        lines.append(f"Named in run.conf but not found: {', '.join(inputs.missing)}.")
     return lines
 
 

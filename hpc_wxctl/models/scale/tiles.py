@@ -1,4 +1,4 @@
-"""Sets of netCDF files, one a rank, that together cover the domain."""
+"""Sets of netCDF files, one a rank, that together cover the domain: read, and cut anew."""
 
 from __future__ import annotations
 
@@ -17,6 +17,8 @@ from hpc_wxctl.inputs.text import reading
 from hpc_wxctl.models.scale.config import Counts
 
 HORIZONTAL = ("x", "xh", "y", "yh")
+# One rank's own copy of the model grid, with inner halos. Only a grid file needs it.
+_RANK_GRID = {"CX", "CY", "FX", "FY", "FDX", "FDY"}
 
 
 class Extent(NamedTuple):
@@ -102,6 +104,20 @@ class TileSet:
         with open_tile(self.paths[0]) as tile:
             return set(tile.variables)
 
+    @property
+    def placed(self) -> bool:
+        """Whether the tiles say where they lie in the domain, as those that SCALE wrote do."""
+        with open_tile(self.paths[0]) as tile:
+            axes = [tile.variables.get(name) for name in HORIZONTAL if name in tile.dimensions]
+            marks = ("start_global", "size_global", "halo_global")
+            return bool(axes) and all(hasattr(axis, mark) for axis in axes for mark in marks)
+
+    def last_time(self, start: str) -> float:
+        """The time of the last record, in seconds from a date."""
+        with open_tile(self.paths[0]) as tile:
+            epoch = np.datetime64(tile["time"].units.removeprefix("seconds since "))
+            return float(tile["time"][-1] + (epoch - np.datetime64(start)) / np.timedelta64(1, "s"))
+
     def read(self, *names: str) -> list[Array]:
         """Variables over the whole domain without its halos, in their stored order of axes."""
         wholes: dict[str, Array] = {}
@@ -116,3 +132,70 @@ class TileSet:
                         wholes[name] = np.full(shape, np.nan)
                     wholes[name][shared(axes, domain, own)] = stored[shared(axes, own, domain)]
         return [wholes[name] for name in names]
+
+
+def retile(source: TileSet, target: TileSet) -> None:
+    """Write the same data in the target's tiling, holding one variable of one tile at a time."""
+    pieces = {}
+    for path in source.paths:
+        with open_tile(path) as tile:
+            pieces[path] = extents(tile)
+    for rank, path in enumerate(target.paths):
+        row, column = divmod(rank, target.tiling.x)
+        place = {"y": (row, target.tiling.y), "x": (column, target.tiling.x)}
+        wanted = {n: e.part(*place[n[0]]) for n, e in pieces[source.paths[0]].items()}
+        write_tile(path, wanted, [p for p, own in pieces.items() if _overlap(own, wanted)])
+
+
+def write_tile(path: Path, wanted: Extents, sources: list[Path]) -> None:
+    """Write one tile in double precision, and if it can in classic netCDF, which opens fastest."""
+    with open_tile(sources[0]) as tile:
+        classic = _fits_classic(tile)
+    with Dataset(path, "w", format="NETCDF3_64BIT_OFFSET" if classic else "NETCDF4") as made:
+        made.set_fill_off()
+        for source in sources:
+            with open_tile(source) as tile:
+                if not made.variables:
+                    _define(made, tile, wanted)
+                own = extents(tile)
+                for name, variable in made.variables.items():
+                    axes = variable.dimensions
+                    variable[shared(axes, wanted, own)] = tile[name][shared(axes, own, wanted)]
+
+
+def _fits_classic(tile: Dataset) -> bool:
+    """That format has one unlimited dimension, which comes first, and few types."""
+    unlimited = {name for name, dimension in tile.dimensions.items() if dimension.isunlimited()}
+    return len(unlimited) < 2 and all(
+        np.dtype(stored.dtype).str[1:] in ("f4", "f8", "i1", "i2", "i4", "S1")
+        and unlimited.isdisjoint(stored.dimensions[1:])
+        and stored.size * 8 < 2**32
+        for stored in tile.variables.values()
+    )
+
+
+def _define(made: Dataset, pattern: Dataset, wanted: Extents) -> None:
+    """Give a new tile the pattern's variables and attributes, at its own place in the domain."""
+    dropped = set() if extents(pattern) == wanted else _RANK_GRID
+    made.setncatts(pattern.__dict__)
+    for name, dimension in pattern.dimensions.items():
+        size = wanted[name].length if name in wanted else len(dimension)
+        made.createDimension(name, None if dimension.isunlimited() else size)
+    for name, stored in pattern.variables.items():
+        if dropped.isdisjoint(stored.dimensions):
+            kind = np.float64 if np.dtype(stored.dtype).kind == "f" else stored.dtype
+            attributes = dict(stored.__dict__)
+            fill = attributes.pop("_FillValue", None)
+            made.createVariable(name, kind, stored.dimensions, fill_value=fill).setncatts(
+                attributes
+            )
+    for name, extent in wanted.items():
+        low, high = extent.halo
+        halo = [low * (extent.start == 0), high * (extent.stop == extent.size)]
+        made[name].start_global = np.int32(extent.start + 1)
+        made[name].halo_local = np.array(halo, dtype=np.int32)
+    made.set_auto_maskandscale(False)
+
+
+def _overlap(one: Extents, other: Extents) -> bool:
+    return all(part.stop > part.start for part in shared(tuple(one), one, other))

@@ -1,79 +1,231 @@
-"""A process's scratch folder: inputs made ready once, and a fresh folder for each run."""
+"""The files that a `run.conf` names, and the folders in which runs find them."""
 
+from __future__ import annotations
+
+import math
+import os
+import re
 import shutil
 import tempfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from itertools import count, takewhile
 from pathlib import Path
 
+from hpc_wxctl.errors import InputError
 from hpc_wxctl.grid import Array
-from hpc_wxctl.models.scale.config import Counts, RunConfig
-from hpc_wxctl.models.scale.files import Inputs
-from hpc_wxctl.models.scale.namelist import Namelist
-from hpc_wxctl.models.scale.restart import add_to_tile
-from hpc_wxctl.models.scale.retile import retile
-from hpc_wxctl.models.scale.tiles import TileSet
+from hpc_wxctl.inputs.text import is_file
+from hpc_wxctl.models.scale.config import GRID_INDEX, Counts, RunConfig
+from hpc_wxctl.models.scale.namelist import Assignment, Group, Namelist
+from hpc_wxctl.models.scale.restart import add_to_tile, restart_tiles
+from hpc_wxctl.models.scale.tiles import TileSet, retile
 
-CONFIG_NAME = "run.conf"
+# What SCALE-RM looks for in its working folder when no key says otherwise.
+_DEFAULT_FILES = (
+    *("PARAG.29", "PARAPC.29", "VARDATA.RM29", "cira.nc"),
+    *("day.atm", "equ.atm", "sum.atm", "win.atm", "micpara.dat", "LUT_TK1978_v.txt"),
+)
+# Groups that only write or report. A run has its own in their place.
+_REPORTING = (
+    *("PARAM_IO", "PARAM_PROF", "PARAM_LAUNCHER", "PARAM_MONITOR", "MONITOR_ITEM"),
+    *("PARAM_DOMAIN_CATALOGUE", "PARAM_FILE_HISTORY", "HISTORY_ITEM"),
+)
+# Keys that only make it write or compare files.
+_WRITING = re.compile(
+    r"RESTART_OUT|_RESTART(_UNIT)?$|RESTART_CHECK|"
+    r"^(ATMOS|OCEAN|LAND|URBAN|TOPOGRAPHY)\w*_OUT_(BASENAME|AGGREGATE)$"
+)
+_NAMES_PATH = re.compile(r"BASENAME|FILE(NAME)?$|FNAME|PATH$")
+_NAMES_INPUT = re.compile(r"_(IN|OFFLINE|NUDGING)_")
+_NAMES_OUTPUT = re.compile(r"(^|_)OUT(PUT)?(_|$)")
 
 
-def tuned(namelist: Namelist, config: RunConfig, tiling: Counts) -> Namelist:
-    """The namelist on another tiling, without the logs and timers that no one will read."""
-    return (
-        namelist.setting("PARAM_PRC_CARTESC", PRC_NUM_X=tiling.x, PRC_NUM_Y=tiling.y)
-        .setting(
-            "PARAM_ATMOS_GRID_CARTESC_INDEX",
-            IMAXG=config.cells.x,
-            JMAXG=config.cells.y,
-            IMAX=None,
-            JMAX=None,
+class Inputs:
+    """What a run reads, each by its name in a folder `inputs`, and a namelist that reads it there.
+
+    No text from a path is left in the namelist but its letters and digits, and nothing that
+    the model may write lies outside the folder it runs in.
+    """
+
+    def __init__(self, config: RunConfig, extra: tuple[Path, ...] = ()) -> None:
+        self.config = config
+        self.tile_sets: dict[str, TileSet] = {}
+        self.files: dict[str, Path] = {}
+        self.missing: list[str] = []  # harmless if their scheme is off
+        self.initial: dict[str, str] = {}  # the user's name for each of ours for the restart files
+        self.changing: set[str] = set()  # the tile sets that are those files
+        self.unsure: set[str] = set()  # the tile sets that a user module may write
+        self._names: dict[str, str] = {}
+        self._restart = restart_tiles(config)
+        groups = config.namelist.without(*_REPORTING).groups
+        self.namelist = Namelist(tuple(map(self._localised, groups)))
+        if absent := [path for path in extra if not is_file(path)]:
+            raise InputError(f"extra_inputs: {absent[0]} does not exist, or is not a file")
+        defaults = filter(is_file, (config.folder / name for name in _DEFAULT_FILES))
+        self.beside = {path.name: path for path in (*defaults, *extra)}  # in the working folder
+
+    @property
+    def paths(self) -> list[Path]:
+        tiles = (path for tile_set in self.tile_sets.values() for path in tile_set.paths)
+        return [self.config.path, *tiles, *self.files.values(), *self.beside.values()]
+
+    def _localised(self, group: Group) -> Group:
+        kept = []
+        last = {entry.target.upper(): entry for entry in group.assignments if entry.literal}
+        for entry in group.assignments:
+            if group.name != "PARAM_USER" and _WRITING.search(entry.key):
+                continue
+            if written := self._path_in(entry):
+                unread = _NAMES_OUTPUT.search(entry.key) or entry is not last[entry.target.upper()]
+                entry = entry.holding(_plain(written) if unread else self._input(written, entry))
+            kept.append(entry)
+        return Group(group.name, tuple(kept))
+
+    def _path_in(self, entry: Assignment) -> str | None:
+        """The entry's value, if its key, its look or a file of that name says it is a path."""
+        if not entry.is_text or len(entry.values) > 1:
+            return None
+        written = entry.value(str)
+        plainly = written.startswith(("/", "../")) or _NAMES_PATH.search(entry.key)
+        return written if plainly or is_file(self.config.folder / written) else None
+
+    def _input(self, written: str, entry: Assignment) -> str:
+        """Note the files that a path stands for, and give the path that a run finds them under."""
+        path = self.config.folder / written
+        same = os.path.join(os.path.realpath(path.parent), path.name)  # noqa: PTH118
+        name = self._names.setdefault(same, f"inputs/{len(self._names)}-{_plain(written)}")
+        if tile_sets := dict(self._tile_sets(path, name)):
+            self.tile_sets |= tile_sets
+            for key, tile_set in tile_sets.items():
+                if tile_set.paths[0].samefile(self._restart.paths[0]):
+                    self.changing.add(key)
+                    self.initial[name] = self._restart.basename.name.removesuffix(key[len(name) :])
+                elif not _NAMES_INPUT.search(entry.key):
+                    self.unsure.add(key)
+        elif is_file(path):
+            self.files[name] = path
+        elif os.path.isdir(path):  # noqa: PTH112
+            # The profiles' folder is often the case's own, with its history and logs.
+            held = path.glob("*.atm" if "MIPAS" in entry.key else "*")
+            self.files |= {f"{name}/{p.name}": p for p in sorted(held) if is_file(p)}
+        else:
+            self.missing.append(written)
+            return _plain(written)
+        return name
+
+    def _tile_sets(self, basename: Path, name: str) -> Iterator[tuple[str, TileSet]]:
+        """Before the rank, SCALE-RM may add to a basename nothing, the date or a number."""
+        numbered = (f"_{number:05}" for number in count())
+        for tails in ([""], [f"_{self.config.time_label}"], numbered):
+            found = ((name + t, TileSet(Path(f"{basename}{t}"), self.config.tiling)) for t in tails)
+            yield from takewhile(lambda pair: is_file(pair[1].paths[0]), found)
+
+    def obstacle_to_retiling(self) -> str | None:
+        """Why runs must keep the user's own tiling, if they must."""
+        unplaced = (tiles.paths[0] for tiles in self.tile_sets.values() if not tiles.placed)
+        path = next(unplaced, None)
+        cause = path and f"reads {path}, whose axes don't give its place (start_global)"
+        return self.config.tie or cause
+
+    def forcing_end(self) -> float:
+        """The last time, in seconds from the start, for which there are boundary data."""
+        boundary = self.namelist["PARAM_ATMOS_BOUNDARY"]
+        name = boundary.get("ATMOS_BOUNDARY_IN_BASENAME", "")
+        if boundary.get("ATMOS_BOUNDARY_TYPE", "") != "REAL" or not name:
+            return math.inf
+        start = "{:04}-{:02}-{:02} {:02}:{:02}:{:02}".format(*self.config.start_date)
+        sets = (tiles for key, tiles in self.tile_sets.items() if key.startswith(name))
+        return max((tiles.last_time(start) for tiles in sets), default=math.inf)
+
+    def tuned(self, tiling: Counts) -> Namelist:
+        """The namelist on another tiling, without the logs and timers that no one will read."""
+        cells, index = self.config.cells, self.namelist[GRID_INDEX]
+        blocks = {
+            key: math.gcd(index.get(key, -1), width)  # SCALE-RM's cache blocks must divide a tile
+            for key, width in (("IBLOCK", cells.x // tiling.x), ("JBLOCK", cells.y // tiling.y))
+            if index.get(key, -1) > 0
+        }
+        return (
+            self.namelist.setting("PARAM_PRC_CARTESC", PRC_NUM_X=tiling.x, PRC_NUM_Y=tiling.y)
+            .setting(GRID_INDEX, IMAXG=cells.x, JMAXG=cells.y, IMAX=None, JMAX=None, **blocks)
+            .setting("PARAM_IO", IO_LOG_SUPPRESS=True, IO_LOG_NML_SUPPRESS=True)
+            .setting("PARAM_PROF", PROF_RAP_LEVEL=0)
+            .setting("PARAM_STATISTICS", STATISTICS_CHECKTOTAL=False)
         )
-        .setting("PARAM_IO", IO_LOG_SUPPRESS=True, IO_LOG_NML_SUPPRESS=True)
-        .setting("PARAM_PROF", PROF_RAP_LEVEL=0)
-        .setting("PARAM_STATISTICS", STATISTICS_CHECKTOTAL=False)
-    )
+
+    def prepare(self, folder: Path, tiling: Counts) -> None:
+        """Fill a folder for runs on that tiling. Only what SCALE-RM never writes is linked."""
+        for name, original in (self.beside | self.files).items():
+            (folder / name).parent.mkdir(parents=True, exist_ok=True)
+            shutil.copyfile(original, folder / name)
+        (folder / "inputs").mkdir(parents=True, exist_ok=True)
+        for name, source in self.tile_sets.items():
+            target = TileSet(folder / name, tiling)
+            if tiling != source.tiling or name in self.changing:
+                retile(source, target)
+                continue
+            for own, original in zip(target.paths, source.paths, strict=True):
+                if name in self.unsure:
+                    shutil.copyfile(original, own)
+                else:
+                    own.symlink_to(original.absolute())
+
+    def by_hand(self, folder: Path) -> Namelist:
+        """Link the inputs into a folder that holds restart files, and give its namelist.
+
+        It has the user's own tiling, history and log, all written in that folder.
+        """
+        links = self.beside | self.files
+        for name, source in self.tile_sets.items():
+            if name not in self.changing:
+                target = TileSet(Path(name), source.tiling)
+                links |= dict(zip(map(str, target.paths), source.paths, strict=True))
+        for name, original in links.items():
+            (folder / name).parent.mkdir(parents=True, exist_ok=True)
+            (folder / name).unlink(missing_ok=True)
+            (folder / name).symlink_to(original.absolute())
+        reporting = (
+            Group(group.name, tuple(map(_written_here, group.assignments)))
+            for group in self.config.namelist.without("PARAM_LAUNCHER").groups
+            if group.name in _REPORTING
+        )
+        return Namelist((*self.namelist.renaming(self.initial).groups, *reporting))
+
+
+def _written_here(entry: Assignment) -> Assignment:
+    names_file = entry.is_text and _NAMES_PATH.search(entry.key) and entry.value(str)
+    return entry.holding(_plain(names_file)) if names_file else entry
+
+
+def _plain(written: str) -> str:
+    """A path's last part, made safe as a file name in any namelist."""
+    return re.sub(r"[^\w.-]|^\.", "_", Path(written).name, flags=re.A)[:80] or "_"
 
 
 class Workspace:
-    """Only tiles that SCALE-RM is known to open read-only are ever links to the user's files."""
+    """A process's scratch folder: inputs made ready once, and a fresh folder for each run."""
 
-    def __init__(self, scratch: Path, inputs: Inputs, restart: TileSet, tiling: Counts) -> None:
-        self.scratch = scratch
+    def __init__(self, scratch: Path, inputs: Inputs, tiling: Counts) -> None:
+        self.scratch, self._inputs, self._tiling = scratch, inputs, tiling
         self._shared = scratch.absolute() / "shared"
-        self._changing: list[Path] = []
         shutil.rmtree(self._shared, ignore_errors=True)
-        folder = self._shared / "inputs"
-        folder.mkdir(parents=True)
-        for name, original in inputs.beside.items():
-            shutil.copyfile(original, self._shared / name)
-        for name, original in inputs.files.items():
-            (folder / name).parent.mkdir(exist_ok=True)
-            shutil.copyfile(original, folder / name)
-        for name, basename in inputs.tile_sets.items():
-            source, target = TileSet(basename, restart.tiling), TileSet(folder / name, tiling)
-            if source.paths[0].samefile(restart.paths[0]):
-                self._changing += target.paths
-                retile(source, target)
-            elif tiling != source.tiling or name in inputs.unsure:
-                retile(source, target)
-            else:
-                for link, original in zip(target.paths, source.paths, strict=True):
-                    link.symlink_to(original.absolute())
+        inputs.prepare(self._shared, tiling)
 
     @property
     def intact(self) -> bool:
         return (self._shared / "inputs").exists()
 
     @contextmanager
-    def run_folder(self, namelist: Namelist, changes: Mapping[str, Array]) -> Iterator[Path]:
-        """A folder from which SCALE-RM starts with these changes to its initial state."""
+    def run_folder(self, changes: Mapping[str, Array]) -> Iterator[Path]:
+        """A folder in which the inputs have these changes to the initial state."""
+        sets = (TileSet(self._shared / name, self._tiling) for name in self._inputs.changing)
+        changing = {path for tiles in sets for path in tiles.paths} if changes else set()
         with tempfile.TemporaryDirectory(prefix="run-", dir=self.scratch) as name:
             folder = Path(name).absolute()
             (folder / "inputs").mkdir()
-            (folder / CONFIG_NAME).write_text(str(namelist), encoding="utf-8")
             for path in (*self._shared.iterdir(), *self._shared.glob("inputs/*")):
                 own = folder / path.relative_to(self._shared)
-                if changes and path in self._changing:
+                if path in changing:
                     shutil.copyfile(path, own)
                     add_to_tile(own, changes)
                 elif not own.exists():

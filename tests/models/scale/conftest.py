@@ -150,7 +150,8 @@ def history_rainfall():
             with Dataset(path) as tile:
                 flux, time = tile["PREC"][:].astype(float), tile["time"][:]
                 if "mean" in getattr(tile["PREC"], "cell_methods", ""):
-                    rain = np.einsum("tyx,t->yx", flux, np.diff(tile["time_bnds"][:])[:, 0])
+                    lengths = np.diff(tile["time_bnds"][:].clip(0))[:, 0]
+                    rain = np.einsum("tyx,t->yx", flux, lengths)
                 else:
                     rain = np.einsum("tyx,t->yx", (flux[1:] + flux[:-1]) / 2, np.diff(time))
                 y, x = tile["y"][:], tile["x"][:]

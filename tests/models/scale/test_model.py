@@ -1,11 +1,17 @@
 import shutil
+import subprocess
 
 import numpy as np
 import pytest
-from running import outputs_of
+from netCDF4 import Dataset
+from running import outputs_of, results_of
 
 from hpc_wxctl.errors import InputError, RunFailed
 from hpc_wxctl.grid import NOMINAL, Increment
+from hpc_wxctl.models.scale.config import Counts
+from hpc_wxctl.models.scale.namelist import Namelist
+from hpc_wxctl.models.scale.tiles import TileSet
+from hpc_wxctl.runs import Run
 
 
 def snapshot(folder):
@@ -22,38 +28,6 @@ def test_an_increment_reaches_every_cell_and_is_gone_by_the_next_run(synthetic, 
     np.testing.assert_allclose(nominal, case.rainfall().ravel())
     np.testing.assert_allclose(changed - nominal, change.sum(axis=0).ravel() * 600**2 / 2)
     assert [path.name for path in case.scratch.iterdir()] == ["shared"]
-
-
-def test_outputs_cover_a_window_and_an_area_in_blocks(synthetic):
-    case = synthetic()
-    model = case.model(window=(120, 480), area={"x": (1000, 4000), "y": (4000, 8000)}, coarsen=2)
-    rain = case.rainfall(120, 480)
-    blocks = [rain[j : j + 2, i:end].mean() for j in (4, 6) for i, end in ((1, 3), (3, 4))]
-    np.testing.assert_allclose(outputs_of(model, [NOMINAL], case.scratch)[0], blocks)
-    assert (list(model.surface().y), list(model.surface().x)) == ([5000, 7000], [2000, 3500])
-
-
-def test_a_time_mean_allows_a_window_between_its_records(synthetic):
-    case = synthetic()
-    case.edit("name = 'PREC'", "name = 'PREC', taverage = T")
-    (rainfall,) = outputs_of(case.model(window=(30, 450)), [NOMINAL], case.scratch)
-    np.testing.assert_allclose(rainfall, case.rainfall(30, 450).ravel())
-
-
-@pytest.mark.parametrize(
-    ("item", "sampling"),
-    [
-        ("name = 'PREC'", "0 to 600 s, from samples every 120 s"),
-        ("name = 'PREC', tinterval = 4, tunit = 'MIN'", "0 to 480 s, from samples every 240 s"),
-        ("name = 'PREC', tstats_op = 'mean'", "0 to 600 s, from means over 120 s"),
-        ("name = 'PREC', tstats_op = 'max'", "0 to 600 s, from means over 600 s"),
-        ("name = 'RAIN'", "0 to 600 s, from means over 600 s"),
-    ],
-)
-def test_rainfall_is_sampled_as_the_users_history_is(synthetic, item, sampling):
-    case = synthetic(1, 1)
-    case.edit("name = 'PREC'", item)
-    assert case.model(rainfall="history").fingerprint()["window"] == sampling
 
 
 def test_paths_of_any_spelling_stay_out_of_the_namelist(synthetic):
@@ -97,6 +71,100 @@ def test_tiles_that_a_user_module_names_are_copied_and_not_linked(synthetic):
     with pytest.raises(RunFailed, match="no usable history"):
         outputs_of(case.model(), [NOMINAL], case.scratch)
     assert tile.read_bytes() == before
+
+
+def test_each_path_in_an_array_keeps_its_place(synthetic):
+    case = synthetic(1, 1)
+    for name in "ab":
+        case.config.with_name(name).write_text(name)
+    case.prepend('&PARAM_USER table(2) = "b", table(1) = "a", z = 1, 2, 3, z = 4 /')
+    user = case.model().namelist["PARAM_USER"]
+    assert user.array("TABLE", ["", ""]) == ["inputs/1-a", "inputs/0-b"]
+    assert user.array("Z", [0] * 3) == [4, 2, 3]
+
+
+def test_a_members_paths_lead_from_the_folder_above_it(synthetic):
+    case = synthetic(1, 1)
+    (case.config.parent / "../init").rename(case.config.with_name("init"))
+    case.edit("../init/", "run/init/")
+    (rainfall,) = outputs_of(case.model(), [NOMINAL], case.scratch)
+    np.testing.assert_allclose(rainfall, case.rainfall().ravel())
+
+
+def test_files_that_may_be_another_cases_are_pointed_out_and_not_taken(synthetic):
+    case = synthetic(1, 1)
+    case.edit("../init/", "init/")
+    with pytest.raises(InputError, match=r"lies under .*case; paths are taken from run.conf's own"):
+        case.model()
+
+
+def test_cache_blocks_are_made_to_divide_the_new_tiles(synthetic):
+    case = synthetic(1, 1)
+    case.edit("KMAX", "IBLOCK = 6, JBLOCK = 8, KMAX")
+    index = case.model(ranks=4).namelist["PARAM_ATMOS_GRID_CARTESC_INDEX"]
+    assert (index.get("IBLOCK", 0), index.get("JBLOCK", 0)) == (3, 4)
+
+
+def add_forcing(case, group):
+    """Tiles like the restart files, with two time axes that end 900 s after the start."""
+    for source in case.config.parent.glob("../init/state.*"):
+        path = shutil.copy(source, case.config.with_name(source.name.replace("state", "forcing")))
+        with Dataset(path, "r+") as tile:
+            for axis, times in (("time", [0, 600, 1200]), ("time1", [0])):
+                tile.createDimension(axis)
+                tile.createVariable(axis, "f8", (axis,))[:] = times
+                tile[axis].units = "seconds since -001-12-31 23:55:00"
+                values = np.multiply.outer(times, tile["LAND_SFC_TEMP"][:])
+                tile.createVariable(f"SST_{axis}", "f8", (axis, "y", "x"))[:] = values
+    case.prepend(group)
+
+
+def test_forcing_with_two_time_axes_is_cut_anew(synthetic):
+    case = synthetic()
+    add_forcing(case, '&EXTERNAL_ITEM basename = "forcing" /')
+    case.model().workspace(case.scratch)
+    (values,) = TileSet(case.scratch / "shared/inputs/0-forcing", Counts(1, 1)).read("SST_time")
+    np.testing.assert_array_equal(values[2], 1200 * case.interior["LAND_SFC_TEMP"])
+
+
+def test_forcing_that_does_not_give_its_place_needs_the_users_tiling(synthetic):
+    case = synthetic()
+    add_forcing(case, '&EXTERNAL_ITEM basename = "forcing" /')
+    for path in case.config.parent.glob("forcing.*"):
+        with Dataset(path, "r+") as tile:
+            del tile["x"].start_global
+    with pytest.raises(InputError, match=r"forcing.pe000000.nc, .*start_global.*set ranks = 4"):
+        case.model()
+    (rainfall,) = outputs_of(case.model(ranks=4, launcher=["env"]), [NOMINAL], case.scratch)
+    np.testing.assert_allclose(rainfall, case.rainfall().ravel())
+
+
+def test_a_run_cannot_outlast_its_boundary_data(synthetic):
+    case = synthetic(1, 1)
+    keys = 'ATMOS_BOUNDARY_TYPE = "REAL", ATMOS_BOUNDARY_IN_BASENAME = "forcing"'
+    add_forcing(case, f"&PARAM_ATMOS_BOUNDARY {keys} /")
+    case.model().check(Run(until=900))
+    with pytest.raises(InputError, match=r"go on to 910 s: the boundary data .* end at 900 s"):
+        results_of(case.model(), [Run(until=910)], case.scratch)
+
+
+def test_the_written_folder_runs_by_hand_from_the_controlled_state(synthetic, tmp_path):
+    case = synthetic()
+    case.config.with_name("table").write_text("mine")
+    case.edit('"out"', f'"{case.config.parent}/out", FILE_HISTORY_DEFAULT_TAVERAGE = F')
+    case.edit("../init/state", "../init/other")
+    case.prepend('&PARAM_ATMOS_VARS ATMOS_RESTART_IN_BASENAME = "../init/state" /')
+    case.prepend('&PARAM_LAND_PROPERTY LAND_PROPERTY_IN_FILENAME = "table" /')
+    before, folder = snapshot(case.config.parents[1]), tmp_path / "controlled"
+    for _ in range(2):
+        case.model().write_restart(Increment.of({"RHOT": np.ones((3, 8, 6))}), folder)
+    subprocess.run([case.executable, "run.conf"], cwd=folder, check=True)
+
+    (means,) = TileSet(folder / "out", Counts(2, 2)).read("PREC")
+    np.testing.assert_allclose(means.sum(axis=0) * 120, case.rainfall() + 3 * 600**2 / 2)
+    table = Namelist.read(folder / "run.conf")["PARAM_LAND_PROPERTY"].assignments[0].value(str)
+    assert (folder / table).read_text() == "mine"
+    assert snapshot(case.config.parents[1]) == before
 
 
 def test_input_files_are_found_where_the_model_looks(synthetic):

@@ -110,6 +110,31 @@ def test_a_labelled_restart_takes_the_start_date(synthetic):
     assert RunConfig.read(case.config).restart_basename() == "../init/state_00000101-000000.000"
 
 
+@pytest.mark.parametrize(
+    ("assignments", "label"),
+    [
+        ("D(1:3) = 2021, 7, 1,\n D(4:6) = 6, 0, 0", "20210701-060000"),
+        ("D = 2021, 7, , 6", "20210701-060000"),
+        ("D = 2021, 2*, 6", "20210101-060000"),
+        ("D = 2021 2* 6", "20210101-060000"),
+        ("D = , 7", "00000701-000000"),
+        ("D(:) = 2021, 5*9, D( 2 ) = 7, D(5:) = 2*0", "20210709-090000"),
+        ("D = 2021, 7, 8, 9, D = 1999", "19990708-090000"),
+        ("D(2:6:2) = 7, 6, 5, D(3:1:-2) = 9, 2021", "20210709-060005"),
+    ],
+)
+def test_an_array_is_filled_as_fortran_fills_it(synthetic, assignments, label):
+    case = synthetic(1, 1)
+    case.edit("TIME_STARTDATE = 0000, 1, 1, 0, 0, 0", assignments.replace("D", "TIME_STARTDATE"))
+    assert RunConfig.read(case.config).time_label == f"{label}.000"
+
+
+@pytest.mark.parametrize("wrong", ["D(7) = 1", "D(1:2) = 1, 2, 3", "D(1,1) = 1", "D = 2021, 7.5"])
+def test_values_that_fortran_would_refuse_for_an_array_are_named(read, wrong):
+    with pytest.raises(InputError, match="line 2: D"):
+        read(f"&A\n{wrong} /")["A"].array("D", [0] * 6)
+
+
 def test_scale_rms_own_examples_are_read_or_refused_by_name(scale_rm):
     examples = list((scale_rm.resolve().parents[1] / "scale-rm" / "test").rglob("run*.conf"))
     if not examples:

@@ -10,8 +10,10 @@ import pytest
 from running import outputs_of
 
 from hpc_wxctl.case.scale import ScaleSettings
+from hpc_wxctl.errors import InputError
 from hpc_wxctl.grid import NOMINAL, Increment
 from hpc_wxctl.models.scale import ScaleModel
+from hpc_wxctl.runs import Run
 
 DOMAIN = """
 &PARAM_PRC_CARTESC PRC_NUM_X = {tiles}, PRC_PERIODIC_X = F, PRC_PERIODIC_Y = F /
@@ -157,14 +159,10 @@ def test_the_written_restart_gives_the_same_rainfall_by_hand(
     model, scale_rm, by_hand, history_rainfall, tmp_path
 ):
     tiled = model(ranks=2)
-    root = tiled.config.path.parents[1]
-    tiled.write_restart(stirred(tiled), root / "controlled")
-    (root / "hand").mkdir()
-    text = tiled.config.path.read_text().replace("../init/init", "../controlled/init")
-    (root / "hand" / "run.conf").write_text(text)
-    by_hand(root / "hand", ranks=2, program=scale_rm)
+    tiled.write_restart(stirred(tiled), tmp_path / "hand")
+    by_hand(tmp_path / "hand", ranks=2, program=scale_rm)
     (verified,) = outputs_of(tiled, [stirred(tiled)], tmp_path)
-    np.testing.assert_allclose(verified, history_rainfall(root / "hand"), atol=1e-12)
+    np.testing.assert_allclose(verified, history_rainfall(tmp_path / "hand"), atol=1e-12)
 
 
 def test_the_fingerprint_covers_boundary_surface_and_parameter_files(model):
@@ -176,6 +174,15 @@ def test_the_fingerprint_covers_boundary_surface_and_parameter_files(model):
         "../data/rad/MIPAS/day.atm",
         "../data/land/param.bucket.conf",
     } <= set(model().fingerprint())
+
+
+def test_soil_levels_are_depths(model):
+    assert [model().field(name).downward for name in ("LAND_TEMP", "RHOT")] == [True, False]
+
+
+def test_the_boundary_files_say_how_long_a_run_can_be(model):
+    with pytest.raises(InputError, match="end at 1200 s"):
+        model().check(Run(until=1230))
 
 
 def test_two_windows_add_up_to_the_whole_run(model, tmp_path):

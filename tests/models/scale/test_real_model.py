@@ -5,12 +5,15 @@ import shutil
 import numpy as np
 import pytest
 from netCDF4 import Dataset
-from running import outputs_of
+from running import outputs_of, results_of
 
 from hpc_wxctl.case.scale import ScaleSettings
 from hpc_wxctl.errors import RunFailed
 from hpc_wxctl.grid import NOMINAL, Increment, Patch
 from hpc_wxctl.models.scale import ScaleModel
+from hpc_wxctl.runs import FALLEN, Run
+
+BUILDS_DIFFER = 1e-5  # mm, between two builds of one version in the 3D case
 
 
 @pytest.fixture
@@ -35,15 +38,33 @@ def poke(cells, amount=0.1):
     return Patch(np.array(cells), np.full(len(cells), amount))
 
 
-def test_the_papers_case_gives_its_rainfall_and_a_known_column(sample, shared_data, tmp_path):
+def test_the_papers_case_gives_its_rainfall_and_known_columns(sample, shared_data, tmp_path):
     model = sample("warm-bubble-2d/run.conf", rainfall="history")
     if model.label != "SCALE-RM 5.4.5":
         pytest.skip("the known rainfall is that of 5.4.5")
-    nominal, changed = outputs_of(model, [NOMINAL, Increment({"RHOT": poke([340])})], tmp_path)
+    cells = [19, 340, 1021]
+    runs = [Run(), *(Run.of(Increment({"RHOT": poke([cell])})) for cell in cells)]
+    nominal, *changed = results_of(model, runs, tmp_path)
     folder = shared_data / "warm-bubble-2d"
-    np.testing.assert_allclose(nominal, np.loadtxt(folder / "accumulated.txt"), atol=1e-6)
+    np.testing.assert_allclose(nominal.outputs, np.loadtxt(folder / "accumulated.txt"), atol=1e-6)
+    columns = [(each.outputs - nominal.outputs) / 0.1 for each in changed]
     with Dataset(folder / "jacobian-rhot.h5") as known:
-        np.testing.assert_allclose((changed - nominal) / 0.1, known["jacobian"][340], atol=1e-6)
+        np.testing.assert_allclose(columns, known["jacobian"][cells], atol=1e-9)
+    fallen = nominal.diagnostics[FALLEN]
+    assert (fallen.argmax(), fallen.max()) == (33, pytest.approx(6.203, abs=5e-4))
+
+
+def test_sparse_snapshots_do_not_change_the_rain_that_fell(scale_rm, shared_data, tmp_path):
+    folder = shared_data / "bubble-3d-2x2"
+    text = (folder / "run/run.conf").read_text().replace("../init", str(folder / "init"))
+    text = text.replace("TINTERVAL = 5.D0", "TINTERVAL = 20.D0")
+    (tmp_path / "run.conf").write_text(text.replace("TAVERAGE = .true.", "TAVERAGE = .false."))
+    model = ScaleModel(ScaleSettings(executable=scale_rm, config=tmp_path / "run.conf"))
+    if model.label != "SCALE-RM 5.4.5":
+        pytest.skip("the known rainfall is that of 5.4.5")
+    (rainfall,) = outputs_of(model, [NOMINAL], tmp_path)
+    known = np.loadtxt(folder / "accumulated.txt").ravel()
+    np.testing.assert_allclose(rainfall, known, atol=BUILDS_DIFFER)
 
 
 def test_both_3d_tilings_give_their_rainfall_and_the_same_column(sample, shared_data, tmp_path):
@@ -58,7 +79,7 @@ def test_both_3d_tilings_give_their_rainfall_and_the_same_column(sample, shared_
         columns.append(changed - nominal)
         if model.label == "SCALE-RM 5.4.5":
             known = np.loadtxt(shared_data / name / "accumulated.txt").ravel()
-            np.testing.assert_allclose(nominal, known, atol=1e-7)
+            np.testing.assert_allclose(nominal, known, atol=BUILDS_DIFFER)
     assert np.abs(columns[0]).max() > 1e-3
     np.testing.assert_allclose(*columns, atol=1e-8)
 
@@ -87,10 +108,9 @@ def test_the_written_restart_gives_the_one_rank_rainfall_by_hand(
     increment = Increment({"RHOT": poke([339, 340], -0.5), "QV": poke([99, 100], -1e-3)})
     (verified,) = outputs_of(model, [increment], tmp_path)
     model.write_restart(increment, tmp_path / "hand")
-    shutil.copy(bubble, tmp_path / "hand")
     by_hand(tmp_path / "hand", ranks=2, program=scale_rm)
     assert verified.max() > 1
-    np.testing.assert_allclose(history_rainfall(tmp_path / "hand"), verified, atol=1e-6)
+    np.testing.assert_allclose(history_rainfall(tmp_path / "hand"), verified, atol=1e-9)
 
 
 def test_a_namelist_error_is_reported_in_scale_rms_own_words(bubble, scale_rm, tmp_path):

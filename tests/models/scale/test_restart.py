@@ -6,8 +6,7 @@ from hpc_wxctl.errors import InputError
 from hpc_wxctl.grid import NOMINAL, Increment
 from hpc_wxctl.models.scale import Restart
 from hpc_wxctl.models.scale.config import Counts
-from hpc_wxctl.models.scale.retile import retile
-from hpc_wxctl.models.scale.tiles import TileSet
+from hpc_wxctl.models.scale.tiles import TileSet, retile
 
 
 @pytest.mark.parametrize(("across", "up", "halo"), [(1, 1, 2), (1, 4, 0), (3, 2, 2)])
@@ -29,6 +28,23 @@ def test_staggered_and_surface_variables_lie_on_their_own_points(synthetic):
     np.testing.assert_array_equal(restart.field("MOMZ").values[0], case.interior["MOMZ"][..., 1])
     assert restart.field("LAND_SFC_TEMP").values.shape == (1, 8, 6)
     assert restart.field("QV").non_negative and not restart.field("MOMX").non_negative
+
+
+def test_the_storm_is_given_at_cell_centres(synthetic):
+    case = synthetic()
+    storm, state = Restart.named_by(case.config).storm(), case.interior
+    density, east, up = state["DENS"][3, 0, 1], state["MOMX"][3, :, 1], state["MOMZ"][3, 0]
+    assert storm["THETA"].values[1, 3, 0] == pytest.approx(state["RHOT"][3, 0, 1] / density)
+    assert storm["U"].values[1, 3, 0] == pytest.approx((east[-1] + east[0]) / 2 / density)
+    assert storm["W"].values[1, 3, 0] == pytest.approx((up[1] + up[2]) / 2 / density)
+
+
+def test_scales_fill_value_is_never_a_control(synthetic):
+    case = synthetic(1, 1)
+    with Dataset(case.config.parent / "../init/state.pe000000.nc", "r+") as tile:
+        tile["LAND_SFC_TEMP"][3, 4] = -9.9999e30
+    with pytest.raises(InputError, match=r"LAND_SFC_TEMP .* has fill values"):
+        Restart.named_by(case.config).field("LAND_SFC_TEMP")
 
 
 def test_land_variables_are_not_offered_when_the_land_starts_from_other_files(synthetic):

@@ -5,7 +5,7 @@ import pytest
 
 from hpc_wxctl.case.load import load_case
 from hpc_wxctl.cli import main
-from hpc_wxctl.models.scale import ScaleModel
+from hpc_wxctl.models.scale import Restart, ScaleModel
 
 
 @pytest.fixture(autouse=True)
@@ -60,4 +60,6 @@ def test_the_case_runs_to_controlled_restart_files(synthetic, wxctl, tmp_path):
     wxctl("run", path, "--out", tmp_path / "out")
     summary = json.loads((tmp_path / "out" / "summary.json").read_text())
     assert summary["problems"]["cap-l2"]["verified_miss"] <= 0.02
-    assert len(list((tmp_path / "out").rglob("state.pe*.nc"))) == 2
+    controlled = Restart.named_by(tmp_path / "out/cap-l2/restart/run.conf").field("RHOT").values
+    before = case.interior["RHOT"].sum(axis=2)  # to which the stand-in's rain is proportional
+    assert controlled.sum(axis=0).max() / before.max() == pytest.approx(0.9, abs=0.002)

@@ -1,0 +1,85 @@
+import numpy as np
+import pytest
+from running import outputs_of, results_of
+
+from hpc_wxctl.grid import NOMINAL
+from hpc_wxctl.runs import FALLEN, LATE, OUTSIDE, Run
+
+
+@pytest.fixture
+def shower(synthetic, monkeypatch):
+    """A case with snapshots every 4 of its 10 minutes, whose flux grows as the time squared."""
+    monkeypatch.setenv("STAND_IN_POWER", "2")
+    case = synthetic(1, 1)
+    case.edit("name = 'PREC'", "name = 'PREC', tinterval = 240")
+    return case, case.interior["RHOT"].sum(axis=2).ravel()
+
+
+def test_rainfall_is_all_that_fell_whatever_the_history_samples(shower):
+    case, rate = shower
+    model = case.model()
+    whole, longer = results_of(model, [Run(), Run(until=900)], case.scratch)
+    np.testing.assert_allclose(whole.outputs, rate * 600**3 / 3)
+    np.testing.assert_allclose(whole.diagnostics[LATE], rate * (600**3 - 540**3) / 3)
+    np.testing.assert_allclose(longer.outputs, rate * 900**3 / 3)
+    surface = model.surface()
+    assert (surface.period, surface.sampling, surface.periodic) == ((0, 600), "", "yx")
+
+
+def test_snapshots_come_with_the_rain_that_fell_meanwhile(shower):
+    case, rate = shower
+    model = case.model(rainfall="history", window=(240, 480))
+    (result,) = results_of(model, [Run()], case.scratch)
+    np.testing.assert_allclose(result.outputs, rate * (240**2 + 480**2) / 2 * 240)
+    np.testing.assert_allclose(result.diagnostics[FALLEN], rate * (480**3 - 240**3) / 3)
+    np.testing.assert_allclose(result.diagnostics[LATE], rate * (480**3 - 460**3) / 3)
+    assert model.surface().sampling == "snapshots of the rain rate every 240 s"
+
+
+@pytest.mark.parametrize("window", [None, (30, 450)])
+def test_a_history_of_time_means_is_exact_already(synthetic, window):
+    case = synthetic(1, 1)
+    case.edit("name = 'PREC'", "name = 'PREC', taverage = T")
+    exact, history = (case.model(rainfall=kind, window=window) for kind in ("exact", "history"))
+    assert exact.fingerprint() == history.fingerprint()
+
+
+def test_rain_beyond_the_area_adds_up_with_the_outputs(synthetic):
+    case = synthetic(1, 1)
+    model = case.model(area={"x": (1000, 5000), "y": (2000, 6000)}, coarsen=2)
+    (result,) = results_of(model, [Run()], case.scratch)
+    outside = result.diagnostics[OUTSIDE]
+    assert outside.sum() + result.outputs.sum() == pytest.approx(case.rainfall().sum() / 4)
+    assert outside[1] == pytest.approx(case.rainfall()[:2, 1:3].mean())
+
+
+def test_outputs_cover_a_window_and_an_area_in_blocks(synthetic):
+    case = synthetic()
+    model = case.model(window=(120, 480), area={"x": (1000, 4000), "y": (4000, 8000)}, coarsen=2)
+    rain = case.rainfall(120, 480)
+    blocks = [rain[j : j + 2, i:end].mean() for j in (4, 6) for i, end in ((1, 3), (3, 4))]
+    np.testing.assert_allclose(outputs_of(model, [NOMINAL], case.scratch)[0], blocks)
+    assert (list(model.surface().y), list(model.surface().x)) == ([5000, 7000], [2000, 3500])
+
+
+def test_a_time_mean_allows_a_window_between_its_records(synthetic):
+    case = synthetic()
+    case.edit("name = 'PREC'", "name = 'PREC', taverage = T")
+    (rainfall,) = outputs_of(case.model(window=(30, 450)), [NOMINAL], case.scratch)
+    np.testing.assert_allclose(rainfall, case.rainfall(30, 450).ravel())
+
+
+@pytest.mark.parametrize(
+    ("item", "sampling"),
+    [
+        ("name = 'PREC'", "0 to 600 s, from samples every 120 s"),
+        ("name = 'PREC', tinterval = 4, tunit = 'MIN'", "0 to 480 s, from samples every 240 s"),
+        ("name = 'PREC', tstats_op = 'mean'", "0 to 600 s, from means over 120 s"),
+        ("name = 'PREC', tstats_op = 'max'", "0 to 600 s, from means over 600 s"),
+        ("name = 'RAIN'", "0 to 600 s, from means over 600 s"),
+    ],
+)
+def test_history_is_sampled_as_the_users_own_is(synthetic, item, sampling):
+    case = synthetic(1, 1)
+    case.edit("name = 'PREC'", item)
+    assert case.model(rainfall="history").fingerprint()["window"] == sampling
