@@ -1,13 +1,21 @@
-"""What a problem must satisfy before any solver sees it."""
+"""What is wrong with a problem, in words: before it is solved, and if it proves impossible."""
 
 from __future__ import annotations
+
+import math
+from collections.abc import Sequence
 
 import numpy as np
 
 from hpc_wxctl import limits
 from hpc_wxctl.errors import InputError
 from hpc_wxctl.grid import Array, Mask
-from hpc_wxctl.solve.problem import Problem, Rows, Space
+from hpc_wxctl.solve.problem import Problem, Rows, Space, excess
+from hpc_wxctl.solve.program import Candidate
+
+NAMED = 6
+DIGITS = 6
+INVOLVED = 1e-5  # of the largest multiplier, for a row or bound to be named in a conflict
 
 
 def check(problem: Problem, controls: int, outputs: int, nominal_known: bool = True) -> None:
@@ -19,8 +27,7 @@ def check(problem: Problem, controls: int, outputs: int, nominal_known: bool = T
     check_solvable(problem, controls, outputs)
     goal = problem.goal
     if nominal_known:
-        values = goal.matrix @ problem.nominal
-        expected = (values < goal.lower) | (values > goal.upper)
+        expected = excess(goal.matrix @ problem.nominal, goal.lower, goal.upper) > 0
     else:
         expected = np.isfinite(goal.lower) & np.isfinite(goal.upper)
     _check_size(problem, min(np.count_nonzero(expected & (goal.lower < goal.upper)), controls))
@@ -58,10 +65,7 @@ def _check_size(problem: Problem, inequalities: int) -> None:
 
 def _check_rows(rows: Rows, label: str, length: int, of: str) -> None:
     count = len(rows.names)
-    if (rows.matrix.shape, rows.lower.shape, rows.upper.shape) != (
-        (count, length),
-        *[(count,)] * 2,
-    ):
+    if rows.matrix.shape != (count, length) or not rows.lower.shape == rows.upper.shape == (count,):
         raise InputError(
             f"{label} has shape {rows.matrix.shape}, but needs one row for each of its "
             f"{len(rows.lower):,} bounds and one column for each of the {length:,} {of}"
@@ -103,3 +107,54 @@ def _empty(lower: Array, upper: Array) -> Mask:
 def _refuse(wrong: Mask, message: str) -> None:
     if wrong.any():
         raise InputError(message.format(wrong.argmax()))
+
+
+def goal_conflict(problem: Problem, proof: Candidate, slack: float) -> str:
+    """What stands in the goal's way, and the nearest goal that can be met."""
+    names = [*problem.goal.names, *(problem.limits.names if problem.limits else ())]
+    nearest = f"The nearest goal that can be met is {_rounded(slack, 1)} looser at every output"
+    if 0 < len(problem.terms) <= NAMED:
+        keys = (f"{key} = {_rounded(now + rate * slack, rate)}" for key, now, rate in problem.terms)
+        nearest += f" ({', '.join(keys)})"
+    return f"{_involved(problem, proof, names)}. {nearest}"
+
+
+def limits_conflict(problem: Problem, proof: Candidate) -> str:
+    """Likewise where the user's own rows can't be met, whatever the goal."""
+    assert problem.limits
+    looser = f"{_rounded(proof.slack, 1)} looser" if proof.slack else "looser"
+    involved = _involved(problem, proof, problem.limits.names)
+    return f"{involved}. No goal can be met until b and b_eq are {looser}"
+
+
+def budget_conflict(budget: float, needed: float) -> str:
+    return (
+        f"the budget of {budget:g} is too small for the bounds, A and A_eq, whatever the goal. "
+        f"They need {_rounded(needed, 1)}"
+    )
+
+
+def _involved(problem: Problem, proof: Candidate, names: Sequence[str]) -> str:
+    """The rows and bounds that have multipliers in the proof, the largest rows first."""
+    if not proof.slack:
+        return "the constraints are too nearly dependent to be met in double precision"
+    least, order = INVOLVED * proof.y.max(), np.argsort(-proof.y, kind="stable")
+    rows = _listed([names[row] for row in order if proof.y[row] > least])
+    entries = np.flatnonzero(proof.z > least)
+    if not len(entries):
+        return f"no perturbation meets {rows}"
+    kind = ("control" if problem.space.basis is None else "cell") + "s" * (len(entries) > 1)
+    bounds = _listed([str(entry) for entry in entries[:NAMED]], len(entries))
+    return f"no perturbation meets {rows} within the bounds of {kind} {bounds}"
+
+
+def _listed(names: Sequence[str], count: int = 0) -> str:
+    more = (count or len(names)) - NAMED
+    *first, last = [*names[:NAMED], f"{more:,} more"] if more > 0 else names or ["the goal"]
+    return f"{', '.join(first)} and {last}" if first else last
+
+
+def _rounded(value: float, direction: float) -> str:
+    """Rounded to the safe side, so that a user who types it in gets an answer."""
+    place = 10.0 ** (math.floor(math.log10(abs(value) or 1)) + 1 - DIGITS)
+    return f"{(math.ceil if direction > 0 else math.floor)(value / place) * place:.{DIGITS}g}"

@@ -1,31 +1,49 @@
 """Any norm, by Mehrotra's predictor-corrector interior-point method.
 
 Each entry e gets a size a ≥ |e|, on which the norm is smooth. The sizes and the bounds are
-eliminated entry by entry, so a step costs one Gram matrix and a few products.
+eliminated entry by entry, so a step costs one Gram matrix and a few products. What remains is
+
+    Bᵀ·diag(hessian)·B·dx − Aᵀ·dy = dual_rhs
+    A·dx + diag(row_diagonal)·dy = primal_rhs
 """
 
 from __future__ import annotations
 
-from operator import attrgetter
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+from scipy import linalg
 
 from hpc_wxctl.grid import Array
-from hpc_wxctl.solve.newton import newton_system
-from hpc_wxctl.solve.norms import p_norm
-from hpc_wxctl.solve.program import AIM, IMPOSSIBLE, NEGLIGIBLE, Candidate, Program, judge
-from hpc_wxctl.solve.sides import Sides
+from hpc_wxctl.solve.norms import p_norm, total
+from hpc_wxctl.solve.program import (
+    AIM,
+    IMPOSSIBLE,
+    NEGLIGIBLE,
+    Candidate,
+    Program,
+    best_of,
+    certify,
+)
 
 STEPS = 200
 PATIENCE = 8  # steps without a better candidate, once the barrier has all but vanished
-SPENT = 1e-7  # the barrier, over the norm, at which it has
+VANISHED = 1e-7  # the barrier, over the norm, at which it has
 STEEP = 4  # above this p, a step may change the norm's gradient only by these factors:
 MOST_FALL, MOST_RISE = 0.7, 4.0
 TO_BOUNDARY = 0.995
 STARTS = (1e6, 1e2)  # norms to start from: far above the optimum is surer, near it more exact
-ROW_ROOM = 10.0  # the least slack that a row starts with
-STANDING = attrgetter("standing")
+FIRST_ROW_SLACK = 10.0  # at least
+REFINEMENTS = 4
+ROUNDING = 1e-13
+CHOLESKY_PIVOT = 1e-5  # below it, the Gram matrix has lost too many digits
+DEPENDENT_PIVOT = 1e-12
+
+Factorised = Callable[[Array, Array], tuple[Array, Array]]  # the right-hand sides → dx, dy
 
 
 class Point(NamedTuple):
@@ -34,142 +52,174 @@ class Point(NamedTuple):
     x: Array
     y: Array  # the multipliers of the equalities, and 0 at other rows
     slacks: Array  # of every inequality
-    multipliers: Array  # their multipliers
+    multipliers: Array  # likewise
 
 
-def solve_interior(program: Program) -> Candidate:
+class Inequalities:
+    """All in one vector: a − e, a + e, e − least, most − e, A·x − lower and upper − A·x."""
+
+    def __init__(self, program: Program) -> None:
+        self.equal = equal = program.lower == program.upper
+        zeros = np.zeros(len(program.least))
+        rows = np.where(equal, np.inf, [program.lower, -program.upper])
+        sides = program.least, -program.most, *rows
+        self._finite = [np.flatnonzero(np.isfinite(side)) for side in sides]
+        parts = [zeros, zeros, *map(np.take, sides, self._finite)]
+        self.offsets = np.concatenate(parts)
+        self._parts = [slice(*ends) for ends in pairwise(np.cumsum([0, *map(len, parts)]))]
+
+    def values(self, sizes: Array, entries: Array, rows: Array) -> Array:
+        """The left sides, without their `offsets`."""
+        return self.spread(sizes - entries, sizes + entries, entries, rows, sign=-1)
+
+    def spread(
+        self, above: Array, below: Array, entries: Array, rows: Array, sign: int = 1
+    ) -> Array:
+        """One value for each inequality, with `sign` applied at the upper ones."""
+        least, most, lower, upper = self._finite
+        sides = entries[least], sign * entries[most], rows[lower], sign * rows[upper]
+        return np.concatenate([above, below, *sides])
+
+    def summed(self, values: Array, sign: int = 1) -> tuple[Array, Array, Array, Array]:
+        """The transpose of `spread`."""
+        above, below, *sides = (values[part] for part in self._parts)
+        entries, rows = np.zeros(len(above)), np.zeros(len(self.equal))
+        least, most, lower, upper = self._finite
+        entries[least], rows[lower] = sides[0], sides[2]
+        entries[most] += sign * sides[1]
+        rows[upper] += sign * sides[3]
+        return above, below, entries, rows
+
+
+def interior_point(program: Program) -> Candidate:
     """The best candidate on the way to the optimum."""
     with np.errstate(all="ignore"):  # a path that overflows ends there
         best = _follow_path(program, STARTS[0])
-        if not best.settled:
-            best = min(best, _follow_path(program, STARTS[1]), key=STANDING)
-    return best
+        return best if best.conclusive else best_of(best, _follow_path(program, STARTS[1]))
 
 
 def _follow_path(program: Program, start: float) -> Candidate:
-    sides = Sides(program)
+    sides = Inequalities(program)
     point = _first_point(program, sides, start)
-    best, idle = _judged(program, sides, point), 0
-    proof = best
+    count = total(program.ranks, len(point.slacks))
+
+    def barrier(at: Point) -> float:
+        return total(program.ranks, at.slacks @ at.multipliers)
+
+    best = proof = _certified(program, sides, point)
+    now, stalled = barrier(point), 0
     for _ in range(STEPS):
-        point = _advanced(program, sides, point)
-        barrier = sum(program.ranks.gather(float(point.slacks @ point.multipliers)))
-        if not barrier < IMPOSSIBLE**2:
+        newton = _Newton(program, sides, point)
+        predicted = newton.step(0.0, 1.0)
+        centring = min(1.0, np.divide(barrier(newton.moved(predicted, 1.0)), now) ** 3)
+        aim = centring * now / count - predicted.slacks * predicted.multipliers
+        point = newton.moved(newton.step(aim, 1 - centring), TO_BOUNDARY)
+        now = barrier(point)
+        if not now < IMPOSSIBLE**2:
             break
-        found, before = _judged(program, sides, point), best.error
+        found, before = _certified(program, sides, point), best.error
         proof = found if found.bound > proof.bound else proof
-        best = min(best, found, found.with_proof_of(proof), key=STANDING)
-        spent = barrier < SPENT * max(found.norm, NEGLIGIBLE)
-        idle = idle + 1 if (spent or idle) and not best.error < 0.9 * before else 0
-        if best.impossible or best.error < AIM or idle > (1 if best.optimal else PATIENCE):
+        best = best_of(best, found, replace(found, y=proof.y, z=proof.z, bound=proof.bound))
+        vanished = now < VANISHED * max(found.norm, NEGLIGIBLE)
+        stalled = stalled + 1 if (vanished or stalled) and not best.error < 0.9 * before else 0
+        if best.impossible or best.error < AIM or stalled > (1 if best.optimal else PATIENCE):
             break
     return best
 
 
-def _first_point(program: Program, sides: Sides, start: float) -> Point:
-    """ΔX = 0, with sizes that share the norm evenly and every slack·price the same."""
-    objective, ranks = program.objective, program.ranks
-    count = sum(ranks.gather(len(program.least)))
+def _first_point(program: Program, sides: Inequalities, start: float) -> Point:
+    """ΔX = 0, with sizes that share the norm evenly and every slack·multiplier the same."""
+    objective, count = program.objective, total(program.ranks, len(program.least))
     sizes = np.ones(len(program.least)) if objective.slope is None else 1 / objective.slope
     sizes *= start / objective.value(sizes)
     zeros, rows = np.zeros(len(sizes)), np.zeros(len(program.lower))
     # A narrow box starts with its true room and high multipliers, or the path crawls once it binds.
     half = (program.most - program.least) / 2
     room = np.minimum(sizes, half, out=sizes.copy(), where=half > 0)
-    floor = sides.spread(sizes, sizes, room, np.full(len(rows), ROW_ROOM))
+    floor = sides.spread(sizes, sizes, room, np.full(len(rows), FIRST_ROW_SLACK))
     slacks = np.maximum(sides.values(sizes, zeros, rows) - sides.offsets, floor)
-    return Point(program.gathered(zeros), rows, slacks, start / (2 * count) / slacks)
+    return Point(program.by_control(zeros), rows, slacks, start / (2 * count) / slacks)
 
 
-def _judged(program: Program, sides: Sides, point: Point) -> Candidate:
-    plus, minus, at_bounds, at_rows = sides.net(point.multipliers)
+def _certified(program: Program, sides: Inequalities, point: Point) -> Candidate:
+    plus, minus, at_bounds, at_rows = sides.summed(point.multipliers, sign=-1)
     x, slope = point.x, program.objective.slope
     if slope is not None and not program.basis:  # what the norm holds at zero is exactly zero
         x = np.where(np.abs(x) * slope < AIM * np.minimum(plus, minus), 0, x)
-    return judge(program, x, point.y + at_rows, -at_bounds, plus - minus - at_bounds)
+    return certify(program, x, point.y + at_rows, -at_bounds, plus - minus - at_bounds)
 
 
-def _advanced(program: Program, sides: Sides, point: Point) -> Point:
-    model = _Linearised(program, sides, point)
-    count = sum(program.ranks.gather(len(point.slacks)))
-
-    def barrier(at: Point) -> float:
-        return sum(program.ranks.gather(float(at.slacks @ at.multipliers))) / count
-
-    predicted = model.step(0.0, 1.0)
-    now = barrier(point)
-    centring = min(1.0, (barrier(model.moved(predicted, 1.0)) / now) ** 3)
-    aim = centring * now - predicted.slacks * predicted.multipliers
-    return model.moved(model.step(aim, 1 - centring), TO_BOUNDARY)
-
-
-class _Linearised:
-    """The optimality conditions at one point, with the sizes eliminated.
+class _Newton:
+    """The optimality conditions, linearised at one point, with the sizes eliminated.
 
     A norm's Hessian is diagonal less rank one: a step costs Σ h·(da − a·dr)², where the common
-    growth dr is free. ℓ∞ is the limit of infinite h, and ℓ1 that of none.
+    growth dr is free and borders the system. ℓ∞ is the limit of infinite h, and ℓ1 that of none.
     """
 
-    def __init__(self, program: Program, sides: Sides, point: Point) -> None:
+    def __init__(self, program: Program, sides: Inequalities, point: Point) -> None:
         self.program, self.sides, self.point = program, sides, point
         objective, ranks = program.objective, program.ranks
-        plus, minus, at_bounds, at_rows = sides.net(point.multipliers)
+        plus, minus, at_bounds, at_rows = sides.summed(point.multipliers, sign=-1)
         self.curved = 1 < objective.p < np.inf
         self.ratios = point.multipliers / point.slacks
-        above, below, bounded, held = sides.total(self.ratios)
-        both, self.lean = above + below, above - below
-        sizes = np.add(*sides.total(point.slacks)[:2]) / 2
+        above, below, of_bounds, of_rows = sides.summed(self.ratios)
+        both, self.coupling = above + below, above - below
+        sizes = np.add(*sides.summed(point.slacks)[:2]) / 2
         if objective.p == np.inf:
-            count, total = ranks.sum(np.array([len(sizes), sizes.sum()]))
-            sizes = np.full(len(sizes), total / count)
-            self.size_error = 1 / count - plus - minus
+            count, whole = ranks.sum(np.array([len(sizes), sizes.sum()]))
+            sizes = np.full(len(sizes), whole / count)
+            self.size_residual = 1 / count - plus - minus
             self.own, self.common = np.zeros(len(sizes)), np.ones(len(sizes))
         else:
-            self.size_error, curvature = _smooth_norm(program, sizes, plus + minus)
+            self.size_residual, curvature = _smooth_norm(program, sizes, plus + minus)
             self.own = 1 / (curvature + both)
             self.common = curvature * self.own
         self.sizes = sizes
 
         values = program.matrix.times(point.x)
-        self.slack_error = sides.values(sizes, program.entries(point.x), values)
-        self.slack_error -= sides.offsets + point.slacks
-        self.row_error = np.where(sides.equal, program.lower - values, 0)
-        self.force_error = program.gathered(plus - minus - at_bounds)
-        self.force_error -= program.matrix.transposed_times(point.y + at_rows)
+        self.slack_residual = sides.values(sizes, program.entries(point.x), values)
+        self.slack_residual -= sides.offsets + point.slacks
+        self.row_residual = np.where(sides.equal, program.lower - values, 0)
+        self.dual_residual = program.by_control(plus - minus - at_bounds)
+        self.dual_residual -= program.matrix.transposed_times(point.y + at_rows)
 
-        stiffness = 4 * above * below * self.own + both * self.common + bounded
-        self.give = np.where(sides.equal, 0, 1 / held)
-        self.solve = newton_system(program, stiffness, self.give)
+        hessian = 4 * above * below * self.own + both * self.common + of_bounds
+        self.row_diagonal = np.where(sides.equal, 0, 1 / of_rows)
+        factorised = _augmented_system if program.basis else _normal_equations
+        self.solve = factorised(program, hessian, self.row_diagonal)
         if objective.height:
             # The Schur complement of dr, as a sum of squares: the plain formula cancels to noise.
-            pull = self.lean * self.common * sizes
-            self.pull = program.gathered(pull)
-            self.drift = dx, dy = self.solve(self.pull, np.zeros(len(held)))
-            energy = self.common * sizes**2 * (4 * above * below + both * bounded) / stiffness
-            energy += stiffness * (program.entries(dx) - pull / stiffness) ** 2
-            self.resistance = sum(ranks.gather(float(energy.sum()))) + self.give @ dy**2
+            border = self.coupling * self.common * sizes
+            self.border = program.by_control(border)
+            self.solved_border = dx, dy = self.solve(self.border, np.zeros(len(of_rows)))
+            squares = self.common * sizes**2 * (4 * above * below + both * of_bounds) / hessian
+            squares += hessian * (program.entries(dx) - border / hessian) ** 2
+            self.schur = total(ranks, squares.sum()) + self.row_diagonal @ dy**2
 
     def step(self, aim: Array | float, reduction: float) -> Point:
         """Newton's step to slacks·multipliers = aim, with every residual cut by that share."""
         program, sides, point = self.program, self.sides, self.point
-        shift = aim / point.slacks - point.multipliers - reduction * self.ratios * self.slack_error
-        plus, minus, at_bounds, at_rows = sides.net(shift)
-        push = plus + minus - (1 if self.curved else reduction) * self.size_error
-        forces = program.gathered(self.lean * self.own * push - plus + minus + at_bounds)
-        forces -= reduction * self.force_error
-        gaps = reduction * self.row_error + self.give * at_rows
+        shift = aim / point.slacks - point.multipliers
+        shift -= reduction * self.ratios * self.slack_residual
+        plus, minus, at_bounds, at_rows = sides.summed(shift, sign=-1)
+        size_rhs = plus + minus - (1 if self.curved else reduction) * self.size_residual
+        dual_rhs = program.by_control(
+            self.coupling * self.own * size_rhs - plus + minus + at_bounds
+        )
+        dual_rhs -= reduction * self.dual_residual
+        primal_rhs = reduction * self.row_residual + self.row_diagonal * at_rows
         growth = 0.0
         if program.objective.height:
-            work = float((self.sizes * self.common) @ push + self.drift[0] @ forces)
-            work = sum(program.ranks.gather(work)) - float(self.drift[1] @ gaps)
-            growth = work / float(self.resistance)
-            forces += growth * self.pull
-        dx, dy = self.solve(forces, gaps)
+            dx, dy = self.solved_border
+            rhs = total(program.ranks, (self.sizes * self.common) @ size_rhs + dx @ dual_rhs)
+            growth = (rhs - dy @ primal_rhs) / self.schur
+            dual_rhs += growth * self.border
+        dx, dy = self.solve(dual_rhs, primal_rhs)
         entries = program.entries(dx)
-        sizes = self.own * (push + self.lean * entries) + growth * self.common * self.sizes
-        change = sides.values(sizes, entries, gaps - self.give * dy)
+        sizes = self.own * (size_rhs + self.coupling * entries) + growth * self.common * self.sizes
+        change = sides.values(sizes, entries, primal_rhs - self.row_diagonal * dy)
         multipliers = shift - self.ratios * change
-        return Point(dx, dy * sides.equal, change + reduction * self.slack_error, multipliers)
+        return Point(dx, dy * sides.equal, change + reduction * self.slack_residual, multipliers)
 
     def moved(self, step: Point, fraction: float) -> Point:
         """The point after as much of the step as keeps it inside, and the linear model true."""
@@ -179,7 +229,7 @@ class _Linearised:
             np.max(-step.multipliers / point.multipliers, initial=0.0) / fraction,
         ]
         if STEEP < p < np.inf:
-            now, change = (np.add(*self.sides.total(at.multipliers)[:2]) for at in (point, step))
+            now, change = (np.add(*self.sides.summed(at.multipliers)[:2]) for at in (point, step))
             allowed = now * np.where(change < 0, -MOST_FALL, MOST_RISE)
             rates[1] = np.max(change / allowed, initial=rates[1])
         primal, dual = 1 / np.max(self.program.ranks.gather(rates), axis=0, initial=1.0)
@@ -196,9 +246,68 @@ def _smooth_norm(program: Program, sizes: Array, multipliers: Array) -> tuple[Ar
         length = p_norm(sizes, 2, program.ranks) if objective.height else 1.0
         curvature = np.full(len(sizes), objective.height / length)
         return objective.slope + curvature * sizes - multipliers, curvature
-    # Price = (a/‖a‖)^(p−1) is linearised in its logarithm, where a large p does not overflow.
-    power = objective.p - 1
-    relative = sizes / p_norm(sizes, objective.p, program.ranks)
-    return multipliers * (
-        power * np.log(relative) - np.log(multipliers)
-    ), power * multipliers / sizes
+    # Multiplier = (a/‖a‖)^(p−1) is linearised in its logarithm, where a large p does not overflow.
+    power, relative = objective.p - 1, sizes / p_norm(sizes, objective.p, program.ranks)
+    residual = multipliers * (power * np.log(relative) - np.log(multipliers))
+    return residual, power * multipliers / sizes
+
+
+def _normal_equations(program: Program, hessian: Array, row_diagonal: Array) -> Factorised:
+    """With no basis dx is eliminated. A row that depends on the others gets no multiplier."""
+    matrix, weights = program.matrix, 1 / hessian
+    gram = matrix.gram(weights) + np.diag(row_diagonal)
+    lengths = np.sqrt(np.maximum(gram.diagonal(), np.finfo(float).tiny))
+    factor, failed = linalg.lapack.dpotrf(gram / lengths / lengths[:, None])
+    kept = np.arange(len(lengths))
+    if program.ranks.broadcast(failed or not factor.diagonal().min() > CHOLESKY_PIVOT):
+        root = np.vstack([matrix.root(weights), np.diag(np.sqrt(row_diagonal))]) / lengths
+        _, factor, order = linalg.qr(root, mode="raw", pivoting=True, check_finite=False)
+        rank = np.count_nonzero(np.abs(factor.diagonal()) > DEPENDENT_PIVOT)
+        factor, kept = factor[:rank, :rank], order[:rank]
+
+    def solve(dual_rhs: Array, primal_rhs: Array) -> tuple[Array, Array]:
+        dx, dy = weights * dual_rhs, np.zeros(len(lengths))
+        best, error = (dx, dy), np.inf
+        for done in range(REFINEMENTS + 1):
+            left = primal_rhs - matrix.times(dx) - row_diagonal * dy
+            before, error = error, np.abs(left).max(initial=0.0)
+            if done < 2 or error < before:
+                best = dx, dy
+            if done == REFINEMENTS or error < ROUNDING or (done > 1 and not error < before / 2):
+                break
+            step = np.zeros(len(lengths))
+            if len(kept):
+                step[kept] = linalg.lapack.dpotrs(factor, (left / lengths)[kept])[0]
+            step = program.ranks.broadcast(step / lengths)
+            dx, dy = dx + weights * matrix.transposed_times(step), dy + step
+        return best
+
+    return solve
+
+
+def _augmented_system(program: Program, hessian: Array, row_diagonal: Array) -> Factorised:
+    """With a basis the controls are few, and one rank factorises the system as it stands."""
+    assert program.basis
+    gram = program.basis.gram(hessian)
+    count, curvature = len(gram), gram.diagonal()
+    columns = program.matrix.columns(np.arange(count))
+    schur = (1 / curvature) @ columns**2 + row_diagonal + 1e-300
+    scale = 1 / np.sqrt(np.concatenate([curvature, schur]))
+    system = (
+        np.block([[gram, -columns], [columns.T, np.diag(row_diagonal)]]) * scale * scale[:, None]
+    )
+    system[np.diag_indices_from(system)] += 1e-15
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", linalg.LinAlgWarning)
+        factors = linalg.lu_factor(system, overwrite_a=True, check_finite=False)
+
+    def solve(dual_rhs: Array, primal_rhs: Array) -> tuple[Array, Array]:
+        dx, dy = np.zeros(count), np.zeros(len(primal_rhs))
+        for _ in range(REFINEMENTS):
+            dual = program.by_control(hessian * program.entries(dx)) - columns @ dy
+            left = np.concatenate([dual_rhs - dual, primal_rhs - dx @ columns - row_diagonal * dy])
+            step = scale * linalg.lu_solve(factors, scale * left, check_finite=False)
+            dx, dy = dx + step[:count], dy + step[count:]
+        return dx, dy
+
+    return solve

@@ -6,16 +6,21 @@ it only preconditions the step, which conjugate gradients take on the matrix its
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
-from scipy import sparse
+from scipy import linalg
 
 from hpc_wxctl.grid import Array, Mask
-from hpc_wxctl.solve import dual
 from hpc_wxctl.solve.matrix import Matrix
+from hpc_wxctl.solve.norms import total
 from hpc_wxctl.solve.petsc import conjugate_gradients
-from hpc_wxctl.solve.program import AIM, IMPOSSIBLE, Candidate, Program, excess, judge
+from hpc_wxctl.solve.problem import excess
+from hpc_wxctl.solve.program import AIM, IMPOSSIBLE, Candidate, Program, certify
 
 STEPS = 40
+HALVINGS = 60
 GRAM_RIDGE = 1e-12  # keeps the Gram matrix of dependent rows positive; its diagonal is about 1
 STEP_RIDGE = 1e-18  # likewise, for products with the matrix itself, which lose fewer digits
 
@@ -31,21 +36,22 @@ class DualNewton:
 
     def __call__(self, program: Program) -> Candidate:
         matrix, y = self._matrix, self._y
-        worth = matrix.transposed_times(y)
+        primal = partial(np.clip, a_min=program.least, a_max=program.most)
+        gradient = matrix.transposed_times(y)
         for _ in range(STEPS):
-            x = np.clip(worth, program.least, program.most)
+            x = primal(gradient)
             values = matrix.times(x)
             unmet = excess(values, program.lower, program.upper)
-            if np.where(y, np.abs(values - dual.sides(program, y)), unmet).max() < AIM / 100:
+            if np.where(y, np.abs(values - _sides(program, y)), unmet).max() < AIM / 100:
                 break
-            step = self._step(program, y, values, (x == worth) & (program.least < program.most))
+            step = self._step(program, y, values, (x == gradient) & (program.least < program.most))
             change = matrix.transposed_times(step)
-            length = _length(program, y, step, worth, change)
-            y, worth = y + length * step, worth + length * change
+            length = line_search(program, y, step, primal, gradient, change)
+            y, gradient = y + length * step, gradient + length * change
             if not length or not np.abs(y).max() < IMPOSSIBLE**2:
                 break
-        x = np.clip(worth, program.least, program.most)
-        found = judge(program, x, y, worth - x)
+        x = primal(gradient)
+        found = certify(program, x, y, gradient - x)
         self._y = y if found.optimal else np.zeros(len(y))
         return found
 
@@ -53,14 +59,13 @@ class DualNewton:
         matrix, ranks, weights = self._matrix, program.ranks, free.astype(float)
         if any(ranks.gather(self._free is None or not np.array_equal(free, self._free))):
             self._free, self._gram = free, matrix.gram(weights) + GRAM_RIDGE * np.eye(len(y))
-        aim = dual.newton_aim(program, self._gram, y, values)
+        aim = newton_point(program, self._gram, y, values)
         equal = program.lower == program.upper
         step, binding = aim - y, equal | (aim != 0)
         if not binding.any():
             return step
-        right = dual.sides(program, aim) - values - self._gram @ np.where(binding, 0, step)
-        rows = matrix.mixed(sparse.identity(len(y), format="csr")[binding])
-        precondition = dual.inverse(self._gram, binding)
+        right = _sides(program, aim) - values - self._gram @ np.where(binding, 0, step)
+        rows, precondition = matrix.chosen(np.flatnonzero(binding)), _inverse(self._gram, binding)
         exact = step.copy()
         exact[binding] = conjugate_gradients(
             rows, weights, STEP_RIDGE, right[binding], precondition
@@ -69,8 +74,67 @@ class DualNewton:
         return exact if signs_hold.all() and np.isfinite(exact).all() else step
 
 
-def _length(program: Program, y: Array, step: Array, worth: Array, change: Array) -> float:
-    def spent(length: float) -> float:
-        return float(change @ np.clip(worth + length * change, program.least, program.most))
+def newton_point(program: Program, gram: Array, start: Array, values: Array) -> Array:
+    """The best y if A·x = values + gram·(y − start) held throughout. Rank 0 decides for all."""
+    ranks = program.ranks
+    return ranks.broadcast(_active_set(program, gram, start, values) if ranks.rank == 0 else start)
 
-    return dual.step_length(program, y, step, spent)
+
+def line_search(
+    program: Program,
+    y: Array,
+    step: Array,
+    primal: Callable[[Array], Array],
+    gradient: Array,
+    change: Array,
+) -> float:
+    """Near where the dual stops rising, for x = primal(Aᵀy), gradient = Aᵀy, change = Aᵀstep."""
+    before, after = program.row_term(y), program.row_term(y + step)
+
+    def slope(length: float) -> float:
+        return after - before - total(program.ranks, change @ primal(gradient + length * change))
+
+    first = slope(0.0)
+    if first < 1e-13 * abs(before) or slope(1.0) > -0.1 * first:
+        return 1.0
+    low, high = 0.0, 1.0
+    for _ in range(HALVINGS):
+        middle = np.sqrt(low * high) if low else high / 8
+        low, high = (middle, high) if slope(middle) > 0 else (low, middle)
+        if high < 1.05 * low:
+            return high
+    return low
+
+
+def _active_set(program: Program, gram: Array, start: Array, values: Array) -> Array:
+    """As Lawson and Hanson's for non-negative least squares, but adding all broken rows at once."""
+    equal = program.lower == program.upper
+    y, signs, now = start.copy(), np.where(equal, 1.0, np.sign(start)), values
+    for _ in range(10 * len(y) + 10):
+        binding = signs != 0
+        step = np.zeros(len(y))
+        if binding.any():
+            step[binding] = _inverse(gram, binding)((_sides(program, signs) - now)[binding])
+        crossing = ~equal & (signs * (y + step) < 0)
+        lengths = np.divide(-y, step, out=np.ones(len(y)), where=crossing)
+        y += lengths.min() * step
+        freed = crossing & (lengths == lengths.min())
+        y[freed] = signs[freed] = 0
+        now = values + gram @ (y - start)
+        if not freed.any():
+            broken = ~binding & (excess(now, program.lower, program.upper) > AIM / 1000)
+            if not broken.any():
+                break
+            signs[broken] = np.where(now < program.lower, 1, -1)[broken]
+    return y
+
+
+def _sides(program: Program, y: Array) -> Array:
+    """The side of each row that a multiplier of that sign holds it to."""
+    return np.where(y > 0, program.lower, program.upper)
+
+
+def _inverse(gram: Array, rows: Mask) -> Callable[[Array], Array]:
+    """Of the part of the Gram matrix that those rows span."""
+    factor, _ = linalg.lapack.dpotrf(gram if rows.all() else gram[np.ix_(rows, rows)])
+    return lambda right: linalg.lapack.dpotrs(factor, right)[0]

@@ -55,6 +55,11 @@ class Matrix:
         """The matrix whose rows are those combinations of this one's."""
         return replace(self, mixing=sparse.csr_matrix(combinations @ self.mixing))
 
+    def chosen(self, rows: Indices, factors: Array | float = 1.0) -> Matrix:
+        """Those rows, each multiplied by its factor."""
+        entries = np.full(len(rows), factors), rows, np.arange(len(rows) + 1)
+        return self.mixed(sparse.csr_matrix(entries, (len(rows), self.rows)))
+
     def above(self, rows: sparse.csr_matrix) -> Matrix:
         """This matrix with more rows, given over all controls."""
         mixing = sparse.block_diag([self.mixing, sparse.identity(rows.shape[0])], format="csr")

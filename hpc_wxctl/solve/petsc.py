@@ -6,6 +6,8 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import cache
+from importlib import import_module
+from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
@@ -22,21 +24,28 @@ LARGEST_DENSE = 2**31  # values that PETSc's usual integers can count
 
 def petsc_available() -> bool:
     """Whether ℓ2 problems are solved with PETSc here."""
-    return _petsc() is not None
+    return why_no_petsc() is None
 
 
 @cache
-def _petsc() -> Any:
+def why_no_petsc() -> str | None:
+    """Start PETSc, or say what keeps it from being used."""
+    if find_spec("petsc4py") is None:
+        return "petsc4py is not installed"
     try:
         import petsc4py
         from mpi4py import MPI
 
         # On its own, since the other ranks may be waiting for the leader and never get here.
         petsc4py.init(["wxctl", "-no_signal_handler"], comm=MPI.COMM_SELF)
-        from petsc4py import PETSc
-    except (ImportError, RuntimeError):
-        return None
-    return PETSc if np.dtype(PETSc.ScalarType) == np.float64 else None
+        scalars = np.dtype(_petsc().ScalarType)
+    except Exception as error:  # builds that clash raise anything
+        return f"importing petsc4py raised {type(error).__name__}: {error}"
+    return None if scalars == np.float64 else f"this PETSc has {scalars} scalars, not float64"
+
+
+def _petsc() -> Any:
+    return import_module("petsc4py.PETSc")
 
 
 def conjugate_gradients(

@@ -14,6 +14,11 @@ from hpc_wxctl.grid import Array
 ROUND_OFF = 1e-8  # of the largest nominal output: what a solver may leave of a violation
 
 
+def excess(values: Array, lower: Array | float, upper: Array | float) -> Array:
+    """How far each value lies outside its sides; negative if inside."""
+    return np.maximum(lower - values, values - upper)
+
+
 @dataclass(frozen=True, eq=False)
 class Rows:
     """The constraints lower ≤ matrix·v ≤ upper; an infinite side is no constraint."""
@@ -30,8 +35,7 @@ class Rows:
 
     def violation(self, v: Array) -> float:
         """By how much `v` breaks the row it breaks most; 0 if it meets all."""
-        values = self.matrix @ v
-        return float(np.max(np.maximum(self.lower - values, values - self.upper), initial=0.0))
+        return float(excess(self.matrix @ v, self.lower, self.upper).max(initial=0.0))
 
 
 class Term(NamedTuple):
@@ -64,6 +68,9 @@ class Space:
     measure: Array | float = 1.0
     scale: Array | float = 1.0
     basis: sparse.csr_matrix | None = None
+
+    def entries(self, perturbation: Array) -> Array:
+        return perturbation if self.basis is None else self.basis @ perturbation
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,9 +110,7 @@ class Solution:
     perturbation: Array  # every control, on every rank
     norm: float
     outputs: Array  # nominal + S·ΔX
-    multipliers: (
-        Array  # the dual, by output: a column s is worth multipliers·s in norm saved per unit
-    )
+    multipliers: Array  # by output: a unit of a column s would save multipliers·s of the norm
     residual: float  # largest violation of a row or bound, on the unscaled matrix
     gap: float  # relative duality gap
     conflict: str = ""  # if infeasible: what is in conflict, and the nearest goal that can be met

@@ -1,143 +1,240 @@
-"""A problem scaled for the solvers, which see only those of its rows that may bind."""
+"""A problem scaled for the algorithms, which see only a working set of the rows that may bind."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from hpc_wxctl import limits
+from hpc_wxctl.errors import InputError
 from hpc_wxctl.grid import Array, Indices, Mask
-from hpc_wxctl.solve.basis import Basis
-from hpc_wxctl.solve.interior import solve_interior
+from hpc_wxctl.solve.checks import check_solvable
+from hpc_wxctl.solve.interior import interior_point
 from hpc_wxctl.solve.l1 import ColumnGeneration
 from hpc_wxctl.solve.l2 import DualNewton
-from hpc_wxctl.solve.matrix import Matrix
-from hpc_wxctl.solve.norms import Objective
-from hpc_wxctl.solve.program import AIM, MET, Candidate, Program, excess
+from hpc_wxctl.solve.matrix import Matrix, Widened
+from hpc_wxctl.solve.norms import Basis, Objective, independent, total, weighted
+from hpc_wxctl.solve.problem import Problem, Rows, excess
+from hpc_wxctl.solve.program import AIM, FEASIBLE, Candidate, Program, best_of
 
 FEW_ROWS = 256  # so few are all taken from the start
-DEAD = 1e-15  # a row this much smaller than the largest is zero
-DUST = 1e-9  # and may be broken by this share of the largest violation
+ZERO_ROW = 1e-15  # a row this much smaller than the largest is zero,
+ZERO_ROW_EXCESS = 1e-9  # and may be broken by this share of the largest violation
+NORM_COST = 1e-9  # beside the slack's, when that is minimised: it only keeps the answer finite
+RESOLVED = 1e-3  # a slack below this share of its unit is sought again, in a smaller unit
 
-Shortcut = Callable[[Program], Candidate | None]
-
-
-@dataclass(frozen=True, eq=False)
-class Attempt:
-    """The least norm with the goal's rows loosened by `slack`, in the problem's own units."""
-
-    slack: float
-    met: bool
-    x: Array  # this rank's share, weighted
-    norm: float
-    bound: float  # no answer has a smaller norm
-    y: Array  # proves the bound, which falls by Σ|y| over the goal's rows for each unit of slack
+Algorithm = Callable[[Program], Candidate | None]
 
 
-def optimum(program: Program, shortcut: Shortcut | None) -> Candidate:
-    """Try the norm's own fast method, and the general one if that proves nothing."""
-    quick = shortcut(program) if shortcut else None
-    if quick and quick.settled:
+def optimum(program: Program, special: Algorithm | None) -> Candidate:
+    """Try the norm's own fast algorithm, and the general one if that proves nothing."""
+    quick = special(program) if special else None
+    if quick and quick.conclusive:
         return quick
-    found = solve_interior(program)
-    return quick if quick and quick.standing < found.standing else found
+    return best_of(interior_point(program), *filter(None, [quick]))
 
 
 class Scaled:
-    """One problem in weighted variables, to be solved for any loosening of its goal."""
+    """A problem on a matrix, in variables x that are weighted so that its norm is a plain one.
 
-    def __init__(
-        self,
-        matrix: Matrix,
-        sides: tuple[Array, Array],
-        is_goal: Mask,
-        box: tuple[Array, Array],
-        objective: Objective,
-        basis: Basis | None,
-    ) -> None:
-        self.matrix, self.is_goal, self.objective, self.basis = matrix, is_goal, objective, basis
-        (self.lower, self.upper), (self.least, self.most) = sides, box
-        self.origin = np.zeros(matrix.controls) if basis else np.clip(0, *box)
-        self.origin_norm = objective.value(np.clip(0, *box))
-        self.start = matrix.times(self.origin) if self.origin_norm else np.zeros(matrix.rows)
+    Its rows are lower ≤ matrix·x ≤ upper, the goal's first, and its bounds `least` and `most`.
+    """
+
+    def __init__(self, jacobian: Matrix, problem: Problem, without: Sequence[int]) -> None:
+        check_solvable(problem, jacobian.controls, jacobian.rows)
+        if problem.space.basis is not None and jacobian.ranks.size > 1:  # its controls are few
+            mine = jacobian.columns(np.arange(len(jacobian.scale)))
+            jacobian = Matrix.of(np.concatenate(jacobian.ranks.gather(mine)))
+        self.jacobian, self.problem, self.without = jacobian, problem, without
+        self.ranks = jacobian.ranks
+        goal, own = problem.goal, problem.limits or Rows.none(jacobian.controls)
+        rows, offset = jacobian.mixed(goal.matrix), goal.matrix @ problem.nominal
+        self.lower = np.append(goal.lower - offset, own.lower)
+        self.upper = np.append(goal.upper - offset, own.upper)
+        self.is_goal = np.arange(len(self.lower)) < len(goal.names)
+        self._scale_controls(rows.above(own.matrix) if own.names else rows)
+        self._scale_rows()
+        self._working = np.zeros(0, dtype=np.int64)
+        self._dropped = np.zeros(len(self.lower), dtype=bool)
+        if self._live.sum() <= FEW_ROWS:
+            self._work_on(np.flatnonzero(self._live))
+
+    def _scale_controls(self, rows: Matrix) -> None:
+        space, usable = self.problem.space, np.ones(rows.controls, dtype=bool)
+        usable[list(self.without)] = False
+        self._entries = rows.controls if space.basis is None else space.basis.shape[0]
+        share = self.ranks.share(self._entries)
+        least, most, measure, scale = (
+            np.broadcast_to(np.asarray(values, dtype=np.float64), self._entries)[share]
+            for values in (space.lower, space.upper, space.measure, space.scale)
+        )
+        weights, self.objective = weighted(self.problem.norm, measure, scale, self.ranks)
+        self.basis: Basis | None = None
+        if space.basis is None:
+            for control in np.flatnonzero(~usable & ((space.lower > 0) | (space.upper < 0))):
+                raise InputError(
+                    f"control {control} has no column, but its bounds don't allow zero"
+                )
+            least, most = np.where(usable[share], least, 0), np.where(usable[share], most, 0)
+            self._transform: Any = usable[share] / weights
+            self.matrix = replace(rows, scale=self._transform)
+        else:
+            self.basis, self._transform = independent(sparse.diags(weights) @ space.basis, usable)
+            columns = self._transform.T @ rows.columns(np.arange(rows.controls))
+            self.matrix = Matrix.of(np.ascontiguousarray(columns))
+        self.least, self.most = least * weights, most * weights
+        entries = np.clip(0, self.least, self.most)
+        x = np.zeros(self.matrix.controls) if self.basis else entries
+        norm = self.objective.value(entries)
+        # The least perturbation that the bounds allow.
+        self.origin = Candidate(x, np.zeros(rows.rows), np.zeros(0), norm, norm, residual=0.0)
+
+    def _scale_rows(self) -> None:
+        matrix, origin = self.matrix, self.origin
+        self._start = matrix.times(origin.x) if origin.norm else np.zeros(matrix.rows)
+        self.violations = excess(self._start, self.lower, self.upper)
+        self._zero_row_excess = ZERO_ROW_EXCESS * self.violations.max(initial=0.0)
         sizes = matrix.row_sizes()
-        self.live = sizes > DEAD * sizes[is_goal].max(initial=0.0) * is_goal
-        self.live &= np.isfinite(self.lower) | np.isfinite(self.upper)
-        self.entries = sum(matrix.ranks.gather(len(self.least)))
-        self.sizes = np.where(self.live, sizes, np.inf)
+        self._live = sizes > ZERO_ROW * sizes[self.is_goal].max(initial=0.0) * self.is_goal
+        self._live &= np.isfinite(self.lower) | np.isfinite(self.upper)
+        self._sizes = np.where(self._live, sizes, np.inf)
         # About how far a perturbation of norm 1 can move each row.
-        even = objective.value(np.ones(len(self.least))) / np.sqrt(self.entries)
-        self.reach = self.sizes / even
-        self.dust = DUST * excess(self.start, *sides).max(initial=0.0)
-        self.working = np.zeros(0, dtype=np.int64)
-        self.dropped = np.zeros(matrix.rows, dtype=bool)
-        if self.live.sum() <= FEW_ROWS:
-            self._work_on(np.flatnonzero(self.live))
+        even = self.objective.value(np.ones(len(self.least))) / np.sqrt(self._entries)
+        self._reach = self._sizes / even
 
-    def sides(self, slack: float) -> tuple[Array, Array]:
-        loosening = np.where(self.is_goal, slack, 0)
-        return self.lower - loosening, self.upper + loosening
+    def perturbation(self, x: Array) -> Array:
+        """The whole ΔX."""
+        if self.basis:
+            return self._transform @ x
+        whole, space = np.concatenate(self.ranks.gather(self._transform * x)), self.problem.space
+        return np.clip(whole, space.lower, space.upper, out=whole)
 
-    def unit(self, slack: float) -> float:
-        """Roughly the least that the norm can be."""
-        needed = excess(self.start, *self.sides(slack))[self.live] / self.reach[self.live]
-        return float(needed.max(initial=0.0))
-
-    def attempt(self, slack: float) -> Attempt:
-        lower, upper = self.sides(slack)
-        y, values = np.zeros(self.matrix.rows), self.start
-        stuck = (excess(values, lower, upper)[~self.live] > self.dust).any()
-        if stuck or not self.unit(slack):
-            return Attempt(slack, not stuck, self.origin, self.origin_norm, self.origin_norm, y)
-        unit = max(self.unit(slack), self.origin_norm)
-        self.take_in(values, lower, upper, 0.0)
+    def least_norm(self, slack: float) -> Candidate:
+        """The optimum with the goal's rows loosened by `slack`."""
+        lower, upper = self._loosened(self.is_goal, slack)
+        over = excess(self._start, lower, upper)
+        if (over[~self._live] > self._zero_row_excess).any():
+            return replace(self.origin, residual=np.inf, slack=slack)
+        if not self._unit(over):
+            return replace(self.origin, slack=slack)
+        unit = max(self._unit(over), self.origin.norm)
+        self._take_in(self._start, lower, upper, 0.0)
         while True:
-            rows = self.working
-            scale = unit * self.reach[rows]
+            rows = self._working
+            scale = unit * self._reach[rows]
             program = Program(
-                self.working_matrix, lower[rows] / scale, upper[rows] / scale,
+                self._working_matrix, lower[rows] / scale, upper[rows] / scale,
                 self.least / unit, self.most / unit, self.objective, self.basis,
             )  # fmt: skip
-            found = optimum(program, self._shortcut)
-            met = found.residual <= MET
-            if not met or not self.grew_for(unit * found.x, lower, upper, unit):
+            found = optimum(program, self._special)
+            x = unit * found.x
+            if not found.feasible or not self._grew_for(x, lower, upper, unit):
                 break
-        y[rows] = found.y / self.reach[rows]
-        return Attempt(slack, met, unit * found.x, unit * found.norm, unit * found.bound, y)
+        y = np.bincount(rows, found.y / self._reach[rows], len(lower))
+        return replace(
+            found, x=x, y=y, norm=unit * found.norm, bound=unit * found.bound, slack=slack
+        )
 
-    def grew_for(self, x: Array, lower: Array, upper: Array, unit: float) -> bool:
+    def least_slack(self, soft: Mask, enough: float) -> Candidate:
+        """The least loosening of the soft rows that lets all be met, given one that is `enough`.
+
+        Its y and z are whole and positive: the parts that rows and bounds play in the conflict.
+        """
+        stuck = ~self._live & (self.violations > self._zero_row_excess)
+        y = np.where(stuck, self.violations, 0)
+        zero_rows = replace(self.origin, y=y, slack=y.max(initial=0.0))
+        while self._unit(self.violations):
+            found = self._least_live_slack(soft, enough)
+            if found.slack <= zero_rows.slack:
+                break
+            if found.slack > RESOLVED * enough:
+                return found
+            enough = found.slack
+        return zero_rows
+
+    def _least_live_slack(self, soft: Mask, enough: float) -> Candidate:
+        count, over, norm = len(self.origin.x), self.violations, self._unit(self.violations)
+        matter = self._live & (over > np.where(soft, RESOLVED * enough, 0))
+        matter = matter if matter.any() else self._live
+        unit = np.max(over[matter] / self._sizes[matter]) / np.sqrt(self._entries)
+        self._take_in(self._start, self.lower, self.upper, 0.0)
+        while True:
+            program, rows = self._with_slack(soft, enough, unit)
+            found = optimum(program, None if self.basis else ColumnGeneration())
+            x, slack = unit * found.x[:count], enough * total(self.ranks, found.x[count:].sum())
+            if not self._grew_for(x, *self._loosened(soft, slack), norm):
+                break
+        over = excess(self.matrix.times(x), self.lower, self.upper)
+        broken = self._live & soft & (over > FEASIBLE / 10 * norm * self._reach)
+        y = np.bincount(rows, np.abs(found.y), len(over))
+        z = np.concatenate(self.ranks.gather(np.abs(found.z[: len(self.least)])))
+        return replace(found, x=x, y=y, z=z, slack=float(over[broken].max(initial=0.0)))
+
+    def _with_slack(self, soft: Mask, enough: float, unit: float) -> tuple[Program, Indices]:
+        """An ℓ1 program whose last variable is the slack. Each side of a soft row is a row."""
+        working = self._working
+        sides = ~soft, soft & np.isfinite(self.lower), soft & np.isfinite(self.upper)
+        picked = [np.flatnonzero(side[working]) for side in sides]
+        signs, places = np.repeat([0.0, 1.0, -1.0], list(map(len, picked))), np.concatenate(picked)
+        rows = working[places]
+        typical = unit * self._sizes[rows] / np.sqrt(self._entries)
+        scale = np.maximum(typical, enough * np.abs(signs))
+        matrix = self._working_matrix.chosen(places, unit * self._reach[rows] / scale)
+        mine = int(self.ranks.rank == 0)
+        cost = np.append(np.full(len(self.least), NORM_COST), [1.0] * mine)
+        program = Program(
+            Widened(matrix, np.tile(signs * enough / scale, (mine, 1))),
+            np.where(signs < 0, -np.inf, self.lower[rows]) / scale,
+            np.where(signs > 0, np.inf, self.upper[rows]) / scale,
+            np.append(self.least / unit, [0.0] * mine),
+            np.append(self.most / unit, [np.inf] * mine),
+            Objective(self.ranks, 1.0, 0.0, cost),
+            self.basis and self.basis.widened(),
+        )
+        return program, rows
+
+    def _loosened(self, soft: Mask, slack: float) -> tuple[Array, Array]:
+        return self.lower - np.where(soft, slack, 0), self.upper + np.where(soft, slack, 0)
+
+    def _unit(self, violations: Array) -> float:
+        """Roughly the least norm that can mend these violations."""
+        return float((violations[self._live] / self._reach[self._live]).max(initial=0.0))
+
+    def _grew_for(self, x: Array, lower: Array, upper: Array, unit: float) -> bool:
         """Whether x breaks rows outside the working set, some of which then join it."""
-        if len(self.working) == self.live.sum():
+        if len(self._working) == self._live.sum():
             return False
-        return self.take_in(self.matrix.times(x), lower, upper, AIM * unit)
+        return self._take_in(self.matrix.times(x), lower, upper, AIM * unit)
 
-    def take_in(self, values: Array, lower: Array, upper: Array, tolerance: float) -> bool:
+    def _take_in(self, values: Array, lower: Array, upper: Array, tolerance: float) -> bool:
         """Take the worst rows, and as many from all over, since neighbours are nearly the same."""
-        need = np.where(self.live, excess(values, lower, upper), 0) / self.reach
-        if not tolerance and need[self.working].max(initial=0.0) >= need.max():
+        need = np.where(self._live, excess(values, lower, upper), 0) / self._reach
+        kept = self._working
+        broken = np.setdiff1d(np.flatnonzero(need > tolerance), kept, assume_unique=True)
+        if not len(broken) or (not tolerance and need[kept].max(initial=0.0) >= need.max()):
             return False
-        kept = self.working
-        broken = np.setdiff1d(np.flatnonzero(need > tolerance), kept)
-        if len(broken) and 2 * len(kept) > limits.BINDING_ROWS:  # only once each, so that this ends
-            slack = (need[kept] < -1000 * tolerance) & ~self.dropped[kept]
-            self.dropped[kept[slack]], kept = True, kept[~slack]
+        if 2 * len(kept) > limits.BINDING_ROWS:  # drop slack rows, but once each, so that this ends
+            slack = (need[kept] < -1000 * tolerance) & ~self._dropped[kept]
+            self._dropped[kept[slack]], kept = True, kept[~slack]
         count = max(FEW_ROWS, min(len(kept), limits.BINDING_ROWS - len(kept))) // 2
         worst = broken[np.argsort(-need[broken], kind="stable")[:count]]
         spread = broken[:: len(broken) // count + 1]
-        if len(broken):
-            equal = np.flatnonzero(self.live & (lower == upper))
-            self._work_on(np.unique(np.concatenate([kept, worst, spread, equal])))
-        return len(broken) > 0
+        equal = np.flatnonzero(self._live & (lower == upper))
+        self._work_on(np.unique(np.concatenate([kept, worst, spread, equal])))
+        return True
 
     def _work_on(self, rows: Indices) -> None:
-        chosen = sparse.diags(1 / self.reach, format="csr", shape=(len(self.reach),) * 2)[rows]
-        self._shortcut: Shortcut | None = None
-        self.working, self.working_matrix = rows, self.matrix.mixed(chosen)  # frees the last copy
-        self.working_matrix = self.working_matrix.compact()
+        self._special: Algorithm | None = None
+        self._working = rows
+        self._working_matrix = self.matrix.chosen(
+            rows, 1 / self._reach[rows]
+        )  # frees the last copy
+        self._working_matrix = self._working_matrix.compact()
         if not self.basis and not self.objective.height:
-            self._shortcut = ColumnGeneration()
+            self._special = ColumnGeneration()
         elif not self.basis and self.objective.p == 2 and self.objective.slope is None:
-            self._shortcut = DualNewton(self.working_matrix)
+            self._special = DualNewton(self._working_matrix)

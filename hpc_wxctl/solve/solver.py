@@ -1,4 +1,4 @@
-"""Solve a problem on a matrix. Every rank calls these functions, and gets the same answer."""
+"""The paper's step 2. Every rank calls these functions, and gets the same answer."""
 
 from __future__ import annotations
 
@@ -10,16 +10,12 @@ import numpy as np
 
 from hpc_wxctl.errors import Infeasible
 from hpc_wxctl.outcome import TradeOff
-from hpc_wxctl.solve import conflict
-from hpc_wxctl.solve.budget import within_budget
-from hpc_wxctl.solve.checks import check_solvable
+from hpc_wxctl.solve import checks
 from hpc_wxctl.solve.matrix import Matrix
-from hpc_wxctl.solve.nearest import Obstacle, nearest
 from hpc_wxctl.solve.norms import size
-from hpc_wxctl.solve.posed import Posed, posed
-from hpc_wxctl.solve.problem import Problem, Rows, Solution
-from hpc_wxctl.solve.program import excess
-from hpc_wxctl.solve.scaled import Attempt
+from hpc_wxctl.solve.problem import Problem, Rows, Solution, excess
+from hpc_wxctl.solve.program import Candidate
+from hpc_wxctl.solve.scaled import Scaled
 
 log = logging.getLogger(__name__)
 
@@ -28,112 +24,142 @@ log = logging.getLogger(__name__)
 MARGINS = (1e-7, 1e-5)
 RETREATS = (1e-6, 1e-4, 1e-2, 0.1, 0.5)
 DOUBTFUL_GAP = 1e-6
+BUDGET_STEPS = 60
+BUDGET_GAP = 1e-9  # of the slack that doing nothing needs
 
 
 def solve(jacobian: Matrix, problem: Problem, without: Sequence[int] = ()) -> Solution:
-    """The optimum with its proof, or that of the nearest goal; `without` are held at zero."""
-    task = _posed(jacobian, problem, without)
-    best = task.scaled.attempt(0.0)
-    budget = np.inf if problem.budget is None else problem.budget
-    if best.met and best.norm <= budget:
-        return _solution(task, best)
-    idle, reason = _without_goal(task, without)
-    if not reason and idle.norm > budget * (1 + 1e-9):
-        reason = conflict.budget_conflict(budget, idle.norm)
-    if reason:
-        return _solution(task, idle, reason)
-    if not best.met:
-        best, obstacle = _nearest_goal(task, idle)
-        if problem.budget is None:
-            return _solution(task, best, conflict.goal_conflict(problem, obstacle, best.slack))
-    if best.norm <= max(budget, idle.norm):
-        return _solution(task, best)
-    best, proven = within_budget(task.scaled, budget, best, idle)
-    return _solution(task, best, gap=abs(best.slack - proven) / idle.slack)
+    """Minimise ‖ΔX‖ such that nominal + S·ΔX meets the goal, within the bounds and limits.
+
+    A goal that can't be met, or not within the budget, is loosened by the least slack that will do.
+    The controls in `without` are held at zero.
+    """
+    scaled = Scaled(jacobian, problem, without)
+    best = scaled.least_norm(slack=0.0)
+    if best.feasible and (problem.budget is None or best.norm <= problem.budget):
+        return _solution(scaled, best)
+
+    no_goal, conflict = _without_goal(scaled)
+    if conflict:
+        return _solution(scaled, no_goal, conflict)
+    if not best.feasible:
+        best, conflict = _nearest_goal(scaled, no_goal)
+    if problem.budget is None:
+        return _solution(scaled, best, conflict)
+    best, gap = _within_budget(scaled, best, no_goal)
+    return _solution(scaled, best, gap=gap)
 
 
 def trade_off(
     jacobian: Matrix, problem: Problem, points: int, without: Sequence[int] = ()
 ) -> list[TradeOff]:
     """The least norm at evenly spaced misses, from doing nothing to the best the problem allows."""
-    task = _posed(jacobian, problem, without)
-    idle, reason = _without_goal(task, without)
-    if reason:
-        raise Infeasible(reason)
-    last = task.scaled.attempt(0.0)
-    if not last.met:
-        last, _ = _nearest_goal(task, idle)
-    if problem.budget is not None and last.norm > max(problem.budget, idle.norm):
-        last, _ = within_budget(task.scaled, problem.budget, last, idle)
-    slacks = np.linspace(last.slack, idle.slack, points if last.slack < idle.slack else 1)
-    curve = [(last.norm, last.slack)]
-    for slack in slacks[1:]:
-        found = task.scaled.attempt(slack)
-        curve += [(found.norm, slack)] if found.met else []
-    return [TradeOff(float(norm), problem.relative(float(slack))) for norm, slack in curve[::-1]]
+    scaled = Scaled(jacobian, problem, without)
+    no_goal, conflict = _without_goal(scaled)
+    if conflict:
+        raise Infeasible(conflict)
+    best = scaled.least_norm(slack=0.0)
+    if not best.feasible:
+        best, _ = _nearest_goal(scaled, no_goal)
+    best, _ = _within_budget(scaled, best, no_goal)
+    slacks = np.linspace(best.slack, no_goal.slack, points if best.slack < no_goal.slack else 1)
+    others = (found for found in map(scaled.least_norm, slacks[1:]) if found.feasible)
+    curve = [(float(each.norm), float(each.slack)) for each in (best, *others)]
+    return [TradeOff(norm, problem.relative(slack), slack) for norm, slack in reversed(curve)]
 
 
-def _posed(jacobian: Matrix, problem: Problem, without: Sequence[int]) -> Posed:
-    check_solvable(problem, jacobian.controls, jacobian.rows)
-    if problem.space.basis is not None and jacobian.ranks.size > 1:  # its controls are few
-        mine = jacobian.columns(np.arange(len(jacobian.scale)))
-        jacobian = Matrix.of(np.concatenate(jacobian.ranks.gather(mine)))
-    return posed(jacobian, problem, without)
-
-
-def _without_goal(task: Posed, without: Sequence[int]) -> tuple[Attempt, str]:
+def _without_goal(scaled: Scaled) -> tuple[Candidate, str]:
     """The least perturbation that the bounds and the user's rows allow, or why there is none."""
-    problem, scaled, reason = task.problem, task.scaled, ""
-    bare = scaled
+    problem, bare, conflict = scaled.problem, scaled, ""
     if problem.limits:
-        goal = Rows.none(task.jacobian.rows)
-        bare = posed(task.jacobian, replace(problem, goal=goal), without).scaled
-    idle = bare.attempt(np.inf)
-    if not idle.met:
-        enough = excess(bare.start, bare.lower, bare.upper).max()
-        obstacle = nearest(bare, ~bare.is_goal, enough)
-        idle = replace(idle, x=bare.origin, norm=bare.origin_norm, bound=bare.origin_norm)
-        reason = conflict.limits_conflict(problem, obstacle)
-    over = excess(scaled.matrix.times(idle.x), scaled.lower, scaled.upper)
+        goal = Rows.none(scaled.jacobian.rows)
+        bare = Scaled(scaled.jacobian, replace(problem, goal=goal), scaled.without)
+    least = bare.least_norm(slack=np.inf)
+    if not least.feasible:
+        proof = bare.least_slack(~bare.is_goal, enough=bare.violations.max())
+        least, conflict = bare.origin, checks.limits_conflict(problem, proof)
+    elif problem.budget is not None and least.norm > problem.budget * (1 + 1e-9):
+        conflict = checks.budget_conflict(problem.budget, least.norm)
+    over = excess(scaled.matrix.times(least.x), scaled.lower, scaled.upper)
     slack = float(over[scaled.is_goal].max(initial=0.0))
-    return replace(idle, slack=slack, y=np.zeros(scaled.matrix.rows)), reason
+    return replace(least, slack=slack, y=scaled.origin.y), conflict
 
 
-def _nearest_goal(task: Posed, idle: Attempt) -> tuple[Attempt, Obstacle]:
-    obstacle = nearest(task.scaled, task.scaled.is_goal, idle.slack)
-    least = obstacle.slack
-    beyond = [least * (1 + margin) for margin in MARGINS if least]
-    beyond += [least + share * (idle.slack - least) for share in RETREATS]
-    for slack in sorted(slack for slack in beyond if slack < idle.slack):
-        found = task.scaled.attempt(slack)
-        if found.met and found.norm - found.bound <= DOUBTFUL_GAP * found.norm:
-            return found, obstacle
-    return idle, obstacle
+def _nearest_goal(scaled: Scaled, no_goal: Candidate) -> tuple[Candidate, str]:
+    """The answer to the nearest goal that has one, and what stands in the way of the goal."""
+    proof = scaled.least_slack(scaled.is_goal, enough=no_goal.slack)
+    slacks = [proof.slack * (1 + margin) for margin in MARGINS if proof.slack]
+    slacks += [proof.slack + share * (no_goal.slack - proof.slack) for share in RETREATS]
+    tried = (scaled.least_norm(slack) for slack in sorted(slacks) if slack < no_goal.slack)
+    proved = (c for c in tried if c.feasible and c.norm - c.bound <= DOUBTFUL_GAP * c.norm)
+    nearest = next(proved, no_goal)
+    return nearest, checks.goal_conflict(scaled.problem, proof, nearest.slack)
 
 
-def _solution(task: Posed, best: Attempt, reason: str = "", gap: float | None = None) -> Solution:
+def _within_budget(
+    scaled: Scaled, over: Candidate, under: Candidate
+) -> tuple[Candidate, float | None]:
+    """The answer of least slack between one over the budget and one under it, and its gap.
+
+    The least norm is a convex, falling function of the slack. Each answer's multipliers give a
+    tangent below that curve, and where it crosses the budget is both a proven bound and Newton's
+    next guess. The chord lies above the curve, so a blend of the two ends is within the budget.
+    """
+    budget, widest = scaled.problem.budget, under.slack
+    if budget is None or over.norm <= max(budget, under.norm):
+        return over, None
+
+    def tangent(at: Candidate) -> float:
+        slope = np.abs(at.y[scaled.is_goal]).sum()
+        return at.slack + (at.bound - budget) / slope if slope else 0.0
+
+    def chord() -> Candidate:
+        share = max(0.0, budget - under.norm) / (over.norm - under.norm)
+        return replace(
+            over if share > 0.5 or not under.y.any() else under,
+            slack=under.slack + share * (over.slack - under.slack),
+            x=under.x + share * (over.x - under.x),
+            norm=budget,
+        )
+
+    proven, slow = max(over.slack, tangent(over)), False
+    for _ in range(BUDGET_STEPS):
+        width = chord().slack - proven
+        if width <= BUDGET_GAP * widest:
+            break
+        found = scaled.least_norm(proven + width / 2 if slow else proven)
+        if not found.feasible:
+            break
+        proven = max(proven, tangent(found))
+        over, under = (found, under) if found.norm > budget else (over, found)
+        slow = not slow and chord().slack - proven > width / 2
+    return chord(), abs(chord().slack - proven) / widest
+
+
+def _solution(
+    scaled: Scaled, best: Candidate, conflict: str = "", gap: float | None = None
+) -> Solution:
     """The residual is measured afresh, on the matrix and the problem as they were given."""
-    problem, jacobian, space = task.problem, task.jacobian, task.problem.space
-    perturbation = task.perturbation(best.x)
+    problem, jacobian, space = scaled.problem, scaled.jacobian, scaled.problem.space
+    perturbation = scaled.perturbation(best.x)
     outputs = problem.nominal + jacobian.times(perturbation[jacobian.share])
     norm = size(problem.norm, space, perturbation)
-    entries = perturbation if space.basis is None else space.basis @ perturbation
     residual = max(
         problem.goal.violation(outputs) - best.slack,
         problem.limits.violation(perturbation) if problem.limits else 0.0,
-        float(np.max(excess(entries, space.lower, space.upper), initial=0.0)),
+        float(np.max(excess(space.entries(perturbation), space.lower, space.upper), initial=0.0)),
     )
     if gap is None:
         gap = abs(norm - best.bound) / norm if norm else 0.0
     if gap > DOUBTFUL_GAP and jacobian.ranks.rank == 0:
         log.warning("the answer is only proved to be within %.1e of the optimum", gap)
     return Solution(
-        status="infeasible" if reason else "optimal",
+        status="infeasible" if conflict else "optimal",
         perturbation=perturbation,
         norm=norm,
         outputs=outputs,
-        multipliers=best.y[task.scaled.is_goal] @ problem.goal.matrix,
+        multipliers=best.y[scaled.is_goal] @ problem.goal.matrix,
         residual=residual,
         gap=float(gap),
-        conflict=reason,
+        conflict=conflict,
     )

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 
+import cvxpy as cp
 import numpy as np
 import pytest
 from scipy import sparse
@@ -11,8 +12,6 @@ from hpc_wxctl.goals import pose
 from hpc_wxctl.grid import Surface
 from hpc_wxctl.measure.sensitivity import Sensitivity
 from hpc_wxctl.solve.problem import Rows, Space
-
-cp = pytest.importorskip("cvxpy")
 
 NORMS = ["l1", "l2", "linf", 1.5, 3, "mix"]
 GOALS = ["reference", "field", "band", "cap", "millimetres", "total", "regions", "own rows"]
@@ -171,7 +170,8 @@ def test_the_optimum_or_the_nearest_goal_is_cvxpys(case):
     solution = Sensitivity.of(drawn.jacobian).solve(problem)
     least = drawn.least_violation()
     assert_proved(solution)
-    assert problem.goal.violation(solution.outputs) == pytest.approx(least, rel=1e-6, abs=1e-7)
+    beyond = 1e-6 if solution.conflict else 1e-7  # the nearest goal lies just inside the possible
+    assert problem.goal.violation(solution.outputs) == pytest.approx(least, rel=1e-6, abs=beyond)
     assert solution.status == ("infeasible" if least > 1e-7 else "optimal")
     if solution.status == "optimal":
         assert solution.norm == pytest.approx(drawn.least_norm(), rel=1e-6, abs=1e-9)

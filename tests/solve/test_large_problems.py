@@ -1,13 +1,12 @@
 """The paths that only larger problems take, and the real Jacobian, against CVXPY."""
 
+import cvxpy as cp
 import numpy as np
 import pytest
 from scipy import ndimage
 
 import hpc_wxctl as wx
 from hpc_wxctl.solve import l1, matrix, petsc, scaled
-
-cp = pytest.importorskip("cvxpy")
 
 P = {"l1": 1, "l2": 2, "linf": np.inf}
 
@@ -53,19 +52,19 @@ def calls(monkeypatch):
 
 @pytest.mark.parametrize("bounds", [{}, {"upper": 0}, {"lower": -0.05, "upper": 0.05}], ids=str)
 def test_a_screened_l1_problem_is_solved_by_highs_on_a_few_columns(calls, bounds):
-    screens, general = calls(l1, "screen"), calls(scaled, "solve_interior")
+    screens, general = calls(l1, "screen"), calls(scaled, "interior_point")
     solves = calls(l1.Master, "solve")
     assert_is_cvxpys(*correlated(50, 1500), "l1", reference=0.9, **bounds)
     assert screens
     assert not general
-    assert 0 < len(solves[-1][0].moves.cost) < 500
+    assert 0 < len(solves[-1][0].columns.cost) < 500
 
 
 @pytest.mark.both_installs
 @pytest.mark.parametrize("bounds", [{}, {"upper": 0}], ids=str)
 def test_l2_steps_are_taken_by_petsc_where_it_is_installed(calls, bounds):
     steps = calls(petsc, "_with_petsc" if petsc.petsc_available() else "_with_numpy")
-    general = calls(scaled, "solve_interior")
+    general = calls(scaled, "interior_point")
     assert_is_cvxpys(*correlated(30, 400), "l2", reference=0.9, **bounds)
     assert steps
     assert not general

@@ -5,7 +5,7 @@ import pytest
 from scipy import sparse
 
 from hpc_wxctl import limits
-from hpc_wxctl.errors import InputError
+from hpc_wxctl.errors import Infeasible, InputError
 from hpc_wxctl.solve.checks import check
 from hpc_wxctl.solve.matrix import Matrix
 from hpc_wxctl.solve.problem import Norm, Problem, Rows, Space
@@ -33,6 +33,13 @@ def test_a_trade_off_shows_a_goal_that_the_bounds_break():
     curve = trade_off(Matrix.of(np.ones((2, 1))), problem, 3)
     assert [point.norm for point in curve] == pytest.approx([4, 5, 6])
     assert [point.miss for point in curve] == [np.inf, np.inf, 0]
+    assert [point.violation for point in curve] == pytest.approx([2, 1, 0])
+
+
+def test_a_trade_off_is_refused_if_the_bounds_alone_exceed_the_budget():
+    problem = problem_with([6], upper=8, space=Space(lower=np.array([4, -np.inf])), budget=1.0)
+    with pytest.raises(Infeasible, match="They need 4"):
+        trade_off(Matrix.of(np.ones((2, 1))), problem, 3)
 
 
 @pytest.mark.parametrize(
