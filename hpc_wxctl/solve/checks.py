@@ -30,7 +30,7 @@ def check(problem: Problem, controls: int, outputs: int, nominal_known: bool = T
         expected = excess(goal.matrix @ problem.nominal, goal.lower, goal.upper) > 0
     else:
         expected = np.isfinite(goal.lower) & np.isfinite(goal.upper)
-    _check_size(problem, min(np.count_nonzero(expected & (goal.lower < goal.upper)), controls))
+    _check_size(problem, min(int(np.sum(expected & (goal.lower < goal.upper))), controls))
 
 
 def check_solvable(problem: Problem, controls: int, outputs: int) -> None:

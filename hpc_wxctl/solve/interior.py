@@ -212,7 +212,7 @@ class _Newton:
         if program.objective.height:
             dx, dy = self.solved_border
             rhs = total(program.ranks, (self.sizes * self.common) @ size_rhs + dx @ dual_rhs)
-            growth = (rhs - dy @ primal_rhs) / self.schur
+            growth = float((rhs - dy @ primal_rhs) / self.schur)
             dual_rhs += growth * self.border
         dx, dy = self.solve(dual_rhs, primal_rhs)
         entries = program.entries(dx)

@@ -83,7 +83,7 @@ class ColumnGeneration:
             if np.count_nonzero(amounts) > len(y) + MOST_AT_BOUNDS:
                 break
             gradient = program.matrix.transposed_times(y)
-            wanted = max(FEWEST_ENTERING, np.count_nonzero(y), np.count_nonzero(amounts) // 2)
+            wanted = max(FEWEST_ENTERING, len(y[y != 0]), len(amounts[amounts != 0]) // 2)
             entering = _priced(moves, gradient, master.columns, wanted)
             if not len(entering.cost):
                 self._master, columns = master, master.columns

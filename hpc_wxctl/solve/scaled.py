@@ -134,7 +134,8 @@ class Scaled:
             x = unit * found.x
             if not found.feasible or not self._grew_for(x, lower, upper, unit):
                 break
-        y = np.bincount(rows, found.y / self._reach[rows], len(lower))
+        y = np.zeros(len(lower))
+        y[rows] = found.y / self._reach[rows]
         return replace(
             found, x=x, y=y, norm=unit * found.norm, bound=unit * found.bound, slack=slack
         )
@@ -170,7 +171,7 @@ class Scaled:
                 break
         over = excess(self.matrix.times(x), self.lower, self.upper)
         broken = self._live & soft & (over > FEASIBLE / 10 * norm * self._reach)
-        y = np.bincount(rows, np.abs(found.y), len(over))
+        y = np.bincount(rows, np.abs(found.y), len(over)).astype(np.float64)
         z = np.concatenate(self.ranks.gather(np.abs(found.z[: len(self.least)])))
         return replace(found, x=x, y=y, z=z, slack=float(over[broken].max(initial=0.0)))
 

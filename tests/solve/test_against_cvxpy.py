@@ -46,6 +46,17 @@ class Drawn:
         constraints += [] if budget is None else [size <= budget]
         return optimum(slack, constraints + [each <= slack for each in violations])
 
+    def assert_attains(self, solution, violation):
+        """The perturbation itself, judged by CVXPY's statement of the problem."""
+        size, violations, constraints = self._stated()
+        [x] = size.variables()
+        x.value = solution.perturbation
+        assert size.value == pytest.approx(solution.norm, rel=1e-6, abs=1e-9)
+        assert max(np.max(each.value) for each in violations) <= violation + 1e-7
+        assert all(np.max(each.violation()) < 1e-7 for each in constraints)
+        assert solution.residual < 1e-7
+        assert solution.gap < 1e-6
+
     def _stated(self):
         x, space, keys = cp.Variable(len(self.jacobian)), self.space, self.keys
         field = x if space.basis is None else space.basis @ x
@@ -158,18 +169,13 @@ def cases(count):
     return [(seed, NORMS[seed % 6], GOALS[seed // 6 % 8], *drawn[seed]) for seed in range(count)]
 
 
-def assert_proved(solution):
-    assert solution.residual < 1e-7
-    assert solution.gap < 1e-6
-
-
 @pytest.mark.parametrize("case", cases(192), ids=str)
 def test_the_optimum_or_the_nearest_goal_is_cvxpys(case):
     drawn = draw(*case)
     problem = drawn.problem()
     solution = Sensitivity.of(drawn.jacobian).solve(problem)
     least = drawn.least_violation()
-    assert_proved(solution)
+    drawn.assert_attains(solution, problem.goal.violation(solution.outputs))
     beyond = 1e-6 if solution.conflict else 1e-7  # the nearest goal lies just inside the possible
     assert problem.goal.violation(solution.outputs) == pytest.approx(least, rel=1e-6, abs=beyond)
     assert solution.status == ("infeasible" if least > 1e-7 else "optimal")
@@ -177,6 +183,7 @@ def test_the_optimum_or_the_nearest_goal_is_cvxpys(case):
         assert solution.norm == pytest.approx(drawn.least_norm(), rel=1e-6, abs=1e-9)
 
 
+@pytest.mark.both_installs
 @pytest.mark.parametrize("case", cases(48), ids=str)
 def test_a_budget_buys_as_much_as_cvxpy_finds(case):
     drawn = draw(*case)
@@ -187,7 +194,7 @@ def test_a_budget_buys_as_much_as_cvxpy_finds(case):
     if least == np.inf:
         assert "budget" in solution.conflict
     else:
-        assert_proved(solution)
+        drawn.assert_attains(solution, problem.goal.violation(solution.outputs))
         assert solution.status == "optimal"
         assert solution.norm <= budget * (1 + 1e-9)
         assert problem.goal.violation(solution.outputs) == pytest.approx(least, rel=1e-6, abs=1e-7)
