@@ -72,6 +72,8 @@ def _goal_rows(
     mean = sparse.csr_matrix(np.full(len(chosen), 1 / len(chosen))) @ each
     usual = mean @ nominal  # rounded as the row is, so that a fraction of 1 is met exactly
     places = _places(chosen, surface)
+    lower: Array | float
+    upper: Array | float
     for key, value in table.goals.items():
         match key:
             case "reference":

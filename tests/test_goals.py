@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import hpc_wxctl as wx
-from hpc_wxctl.case.load import load_case
+from hpc_wxctl.case.load import load_case, tomllib
 from hpc_wxctl.goals import pose
 from hpc_wxctl.grid import Surface
 from hpc_wxctl.measure.sensitivity import Sensitivity
@@ -70,7 +70,6 @@ def problem_of(tmp_path):
 
 def from_python(keys):
     """The same problem through the API, with arrays in place of files."""
-    toml = pytest.importorskip("tomllib")
 
     def with_arrays(table):
         return {
@@ -80,7 +79,7 @@ def from_python(keys):
             for key, value in table.items()
         }
 
-    return wx.Jacobian.from_arrays(np.eye(4), RAIN).solve(**with_arrays(toml.loads(keys)))
+    return wx.Jacobian.from_arrays(np.eye(4), RAIN).solve(**with_arrays(tomllib.loads(keys)))
 
 
 @pytest.mark.parametrize("keys", GOALS)

@@ -30,6 +30,7 @@ from hpc_wxctl.inputs.fields import (
     axis_named,
     factor,
     is_labelled,
+    labelled,
     long_axes,
     one_layer,
     units_of,
@@ -56,6 +57,7 @@ class Jacobian:
         without: tuple[int, ...] = (),
     ) -> None:
         self._whole, self._without = whole, without
+        self._frame: Values = None  # the nominal outputs, if they were given as a DataArray
         self._linear = Sensitivity.of(whole.columns, without)
         self._controls = controls or numbered_controls(len(whole.columns))
         if isinstance(source, str):
@@ -73,7 +75,13 @@ class Jacobian:
             )
         if not np.isfinite(outputs).all():
             raise InputError("the nominal outputs hold NaN or infinity")
-        return cls(Whole(np.ascontiguousarray(columns), outputs, Space()), "a Jacobian from arrays")
+        whole = Whole(np.ascontiguousarray(columns), outputs, Space())
+        surface = replace(Surface.of_length(len(outputs)), units=units_of(nominal) or "1")
+        made = cls(
+            whole, replace(_unknown_model("a Jacobian from arrays", outputs), surface=surface)
+        )
+        made._frame = as_field(nominal) if is_labelled(nominal) else None
+        return made
 
     @property
     def matrix(self) -> Array:
@@ -141,6 +149,9 @@ class Jacobian:
             settings = ProblemSettings.model_validate({"name": "problem"} | keys)
         except ValidationError as error:
             raise InputError(first_error(error)) from None
+        if self._frame is not None:
+            others = tuple(_in_order(table, self._frame) for table in settings.constraints)
+            settings = _in_order(settings, self._frame).model_copy(update={"constraints": others})
         if settings.tolerance is not None:
             raise InputError("tolerance needs model runs; put the problem in the case file")
         if settings.weights:
@@ -164,6 +175,19 @@ def open_jacobian(path: str | os.PathLike[str], *, skip_failed: bool = False) ->
     whole = read_whole(file, failed)
     controls = recorded_controls(file, outcome.fields if outcome else None)
     return Jacobian(whole, outcome or f"the Jacobian in {file.name}", controls, tuple(failed))
+
+
+def _in_order(table: Any, frame: xr.DataArray) -> Any:
+    """The table with its fields in the order of `frame`, which is that of the rows of S."""
+    for key in ("reference", "mask"):
+        if is_labelled(field := getattr(table, key)) and set(field.dims) == set(frame.dims):
+            try:
+                points = {dim: frame[dim] for dim in frame.indexes if dim in field.indexes}
+                flat = field.sel(points).transpose(*frame.dims).values.ravel()
+            except KeyError:
+                raise InputError(f"{key} lacks some coordinates of the nominal outputs") from None
+            table = table.model_copy(update={key: labelled(flat, units=units_of(field))})
+    return table
 
 
 def _narrowed(space: Space, controls: Controls, **given: Amounts | None) -> Space:

@@ -89,8 +89,9 @@ def _read_netcdf(path: Path, name: str | None) -> Values:
 
 
 def _is_axis(variable: Any) -> bool:
-    about = vars(variable)
-    return bool(axis_named(variable.name, about.get("standard_name"), about.get("units")))
+    """Whether a variable that is no dimension's own holds coordinates. `Y` may be the outputs."""
+    axis = axis_named(variable.name, *map(vars(variable).get, ("standard_name", "units")))
+    return axis in ("lon", "lat", variable.name) or "axis" in vars(variable)
 
 
 def _choose(file: Any, name: str | None, path: Path) -> str:

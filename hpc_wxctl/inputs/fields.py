@@ -26,9 +26,9 @@ Values = Any  # a NumPy array or a DataArray
 SAME_POINT = 0.01  # of the spacing: coordinates that were rounded when saved still match
 FINER = 1.25  # with more points than this to a cell, a field is averaged, not interpolated
 _AXES = {
-    "x": r"[cn]?x[hcu]?(_[a-z]\w*)?|easting|west_east\w*|projection_x_coordinate",
-    "y": r"[cn]?y[hcv]?(_[a-z]\w*)?|northing|south_north\w*|projection_y_coordinate",
-    "z": r"[cnolu]?z[hcw]?(_[a-z]\w*)?|p?lev(el)?|height|altitude|depth|bottom_top\w*",
+    "x": r"[cn]?x[hcu]?|easting|west_east\w*|projection_x_coordinate",
+    "y": r"[cn]?y[hcv]?|northing|south_north\w*|projection_y_coordinate",
+    "z": r"[cnolu]?z[hcw]?|p?lev(el)?|height|altitude|depth|bottom_top\w*",
     "lon": r"x?lon(g|gitude)?|degrees?_?e(ast)?",
     "lat": r"x?lat(itude)?|degrees?_?n(orth)?",
 }

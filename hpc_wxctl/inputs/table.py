@@ -4,7 +4,7 @@ import csv
 import re
 import unicodedata
 from collections.abc import Iterable
-from itertools import dropwhile
+from itertools import dropwhile, zip_longest
 from pathlib import Path
 
 import numpy as np
@@ -27,8 +27,12 @@ _TRUTHS = {"true": "1", "false": "0"}
 
 _UNIT = r"(?:[mck]?m|in(?:ch(?:es)?)?|kg/m\^?2)(?:/\w+)?"  # as it may follow a number or a name
 _AFTER_NUMBER = re.compile(rf"(?<=[\d.]) ?({_UNIT})(?![^\s,;\"'|])", re.I)
-_COLUMN = re.compile(rf"(.*?)(?:[(\[](.*)[)\]]|_({_UNIT}(?:_\w+)?))?", re.I)
-_IN_TITLE = re.compile(r"(?:[(\[]|\bin |\bunits?\W+)((?:mm|cm|inch|kg)[^)\],;]*)", re.I)
+_LIKE_UNITS = r"(?:(?:[mck]?m|in|k?g|K|dBZ)\b|inch|met(?:er|re)|milli|centi|kilo|deg|°)[^()\[\]]*"
+_COLUMN = re.compile(rf"(.*?)(?:[(\[]({_LIKE_UNITS})[)\]]|_({_UNIT}(?:_\w+)?))?", re.I)
+_IN_TITLE = re.compile(
+    r"(?:[(\[]|\bin |\bunits?\W+)((?:mm|cm|inch(?:es)?|kg)\b(?:(?:/| per )[\w^]+| \w+\^?-\d)*)",
+    re.I,
+)
 _NOT_VALUES = re.compile(r"|index|unnamed.*|cell|output|(valid_)?time|date", re.I)
 
 
@@ -53,7 +57,7 @@ def read_table(path: Path, column: str | None = None, size: int | None = None) -
             )
     units = found[1].strip() if (found := _IN_TITLE.search(title)) else ""
     names = [_named(cell) for cell in heading] if len(heading) == len(top) else []
-    if names and (chosen := _value_column(path, names, column, size != len(cells) * len(top))) >= 0:
+    if (chosen := _value_column(path, names, top, column, size == len(cells) * len(top))) >= 0:
         values, units = _block(path, cells, slice(chosen, chosen + 1), names[chosen][1] or units)
         coords = {}
         for index, (name, stated) in enumerate(names):
@@ -61,30 +65,36 @@ def read_table(path: Path, column: str | None = None, size: int | None = None) -
                 points, stated = _block(path, cells, slice(index, index + 1), stated)
                 coords[name] = ("row", points.ravel(), {"units": stated})
         return labelled(values.ravel(), coords and ("row",), coords or None, units)
-    if column:
-        raise InputError(f"{path} has no heading that names a column {column!r}")
     corner, stated = _named(top[0])
+    if not corner and size == len(cells) * len(top):
+        raise InputError(f"{path}, line {first}: a cell is empty")
     if len(cells) > 1 and len(top) > 1 and (not corner or axis_named(re.split(r"\W", corner)[0])):
         return _with_margins(path, cells, corner, stated, units)
     if names and not names[0][0] and _counts(row[0] for row in cells.values()):
         cells = {line: row[1:] for line, row in cells.items()}
     elif _has_counted_heading(path, cells, size):
         del cells[first]
-    if len(stated_units := {stated for _, stated in names}) > 1:
+    if len(stated_units := {stated for _, stated in names if stated}) > 1:
         raise InputError(f"the columns of {path} differ in their units: {', '.join(heading)}")
     values, units = _block(path, cells, slice(None), "".join(stated_units) or units)
     return labelled(values.ravel() if 1 in values.shape else values, units=units)
 
 
-def _value_column(path: Path, names: list[tuple[str, str]], column: str | None, must: bool) -> int:
+def _value_column(
+    path: Path, names: list[tuple[str, str]], top: list[str], column: str | None, fits: bool
+) -> int:
     """The one column of values in a table with a row for each point; −1 in any other table."""
-    held = [name for name, _ in names if not (axis_named(name) or _NOT_VALUES.fullmatch(name))]
-    matching = [name for name in held if column is None or name.lower() == column.lower()]
-    if len(matching) == 1:
-        return [name for name, _ in names].index(matching[0])
-    if column or (must and any(axis_named(name) for name, _ in names)):
+    pairs = enumerate(zip(names, top, strict=False))
+    numeric = {n: name for n, ((name, _), cell) in pairs if _MEANT_AS_NUMBER.match(cell)}
+    held = {n: name for n, name in numeric.items() if not axis_named(name)}
+    has_axes = len(held) < len(numeric)
+    held = {n: name for n, name in held.items() if not _NOT_VALUES.fullmatch(name)}
+    chosen = [n for n in numeric if numeric[n].lower() == column.lower()] if column else [*held]
+    if len(chosen) == 1:
+        return chosen[0]
+    if column or (has_axes and not fits):
         cause = f"has no column {column!r}" if column else "needs the name of the column to read"
-        raise InputError(f"{path} {cause}; it holds {', '.join(held) or 'only coordinates'}")
+        raise InputError(f"{path} {cause}; it holds {', '.join(held.values()) or 'no named one'}")
     return -1
 
 
@@ -164,9 +174,14 @@ def _read_cells(path: Path) -> tuple[str, list[str], Cells]:
     try:
         cells = {line: _split(text, separator) for line, text in lines.items()}
         above = [line for line in written[: min(lines) - 1] if _ANY_SEPARATOR.sub("", line)]
-        heading = _split(_joined(above[-1].lstrip("#%! ")), separator) if above else []
+        last = ["", "", *above][-2:]
+        before, heading = (_split(_joined(line.lstrip("#%! ")), separator) for line in last)
     except csv.Error as error:
         raise InputError(f"{path} is not a table: {error}") from None
+    stated = [cell.strip("()[]") for cell in heading]
+    if any(stated) and all(re.fullmatch(f"{_LIKE_UNITS}|-?", each, re.I) for each in stated):
+        pairs = zip_longest(before, stated, fillvalue="")  # a row of units under the names
+        heading = [f"{name or 'values'}({own})" if own.strip("-") else name for name, own in pairs]
     margin = min(next((i for i, cell in enumerate(row) if cell), 0) for row in cells.values())
     _check_decimal_commas(path, cells)
     return "\n".join(above), heading[margin:], {line: row[margin:] for line, row in cells.items()}
@@ -181,7 +196,8 @@ def _is_title(line: str) -> bool:
     """A line that is mostly numbers is data, so that a slip in it is reported and not skipped."""
     words = _ANY_SEPARATOR.split(_joined(line) if line.strip(' "')[0].isalpha() else line)
     numeric = [bool(_MEANT_AS_NUMBER.match(word)) for word in words if word]
-    return numeric.count(False) >= numeric.count(True)
+    remarked = bool(re.match(r'"?[\d.]+"?[,;\t]', line))  # a value, and a remark in the next cell
+    return numeric.count(False) >= numeric.count(True) + remarked
 
 
 def _separator(lines: list[str]) -> str:

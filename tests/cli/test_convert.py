@@ -42,6 +42,7 @@ def test_version_7_3_has_matlabs_header_and_is_chosen_for_a_large_matrix(convert
     assert scipy.io.matlab.matfile_version("out.mat") == (2, 0)
     with h5py.File("out.mat") as file:
         assert (file["S"].shape, file["S"].attrs["MATLAB_class"]) == ((3, 2), b"double")
+        np.testing.assert_equal((file["S"][:], file["Y"][:]), (S.T, Y[None]))
 
 
 @pytest.mark.parametrize("version", ["5", "7.3"])

@@ -4,6 +4,7 @@ import json
 import re
 from itertools import product
 
+import cvxpy as cp
 import h5py
 import numpy as np
 import pytest
@@ -170,6 +171,13 @@ def test_any_storage_of_the_matrix_and_a_reference_file_give_the_closed_form(in_
         assert read(tmp_path / f"out{n}.h5")[0] == pytest.approx([-1, -2, -2])
 
 
+def test_a_map_is_a_reference_for_a_file_that_only_numbers_its_outputs(wxctl, tmp_path):
+    file = write(tmp_path / "eye.h5", jacobian=np.eye(16), nominal=np.ones(16))
+    np.savetxt(tmp_path / "rain.txt", np.arange(16).reshape(4, 4))
+    wxctl("solve", file, "--reference", tmp_path / "rain.txt", "--out", tmp_path / "out.h5")
+    assert read(tmp_path / "out.h5")[0] == pytest.approx(np.arange(16) - 1)
+
+
 @pytest.mark.parametrize("ranks", RANKS)
 def test_the_trade_off_of_one_output_is_written_as_a_straight_line(wxctl, tmp_path, ranks):
     file = write(tmp_path / "row.h5", **ROW)
@@ -186,5 +194,11 @@ def test_the_trade_off_of_a_case_reaches_its_report_with_no_model_run(linear_cas
     linear_case.run("tradeoff")
     problem = linear_case.summary["problems"]["cap"]
     assert linear_case.runs == runs
-    assert problem["trade_off"][-1]["norm"] == pytest.approx(problem["norm"])
+    assert [p["miss"] for p in problem["trade_off"]] == pytest.approx(
+        np.linspace(1, 0, 11), abs=1e-6
+    )
+    change = cp.Variable(24)
+    capped = linear_case.nominal + change @ linear_case.true_jacobian <= 7.2
+    least = cp.Problem(cp.Minimize(cp.norm(change)), [capped]).solve()
+    assert problem["trade_off"][-1]["norm"] == pytest.approx(least, rel=1e-5)
     assert "smallest miss" in (linear_case.out / "report.html").read_text("utf-8")

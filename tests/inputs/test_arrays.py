@@ -118,7 +118,7 @@ def test_netcdf_comes_back_with_its_dimensions_and_gaps_as_nan(path):
 @pytest.mark.parametrize(
     ("variable", "cause"),
     [
-        (None, "needs the name .* it holds rain, snow"),
+        (None, "needs the name .* it holds rain, Y"),
         ("hail", "no variable 'hail'"),
         ("rain", "above the limit of 250,000,000"),
     ],
@@ -126,7 +126,7 @@ def test_netcdf_comes_back_with_its_dimensions_and_gaps_as_nan(path):
 def test_a_netcdf_variable_must_be_clear_and_not_huge(path, variable, cause):
     with Dataset(path, "w") as file:
         file.createDimension("cell", 10**9)
-        for name in ("rain", "snow"):
+        for name in ("rain", "Y"):
             file.createVariable(name, "f4", ("cell",), zlib=True)
     with pytest.raises(InputError, match=cause):
         read_array(path, variable)

@@ -174,6 +174,11 @@ TABLES = {
     "savetxt": "# x [km] y (km) rain (kg m-2)\n"
     + (POINTS / [1000, 1000, 1]).to_csv(sep=" ", index=False, header=False),
     "rain_m": (POINTS / [1, 1, 1000]).rename(columns={"rain": "rain_m"}).to_csv(),
+    "units row": "x,y,rain\nkm,km,m\n" + (POINTS / 1000).to_csv(index=False, header=False),
+    "remarks": "rain,remark\n" + "".join(f"{value},ok\n" for value in WANTED.flat),
+    "the paper's Y": "Y\n" + "".join(f"{value}\n" for value in WANTED.flat),
+    "title of three words": "Wanted rain (2021) (mm)\n0 1 2\n4.5 5 6\n7 8 9.25",
+    "title in prose": "Rain in mm over the hour\n0 1 2\n4.5 5 6\n7 8 9.25",
     "1.25 mm": "".join(f"{value:g} mm\n" for value in WANTED.flat),
     "0.125cm": "\n".join(" ".join(f"{value / 10}cm" for value in row) for row in WANTED),
     "title": "Rain at 500 m (inches)\n" + "".join(f"{value / 25.4}\n" for value in WANTED.flat),
@@ -208,6 +213,15 @@ def test_outputs_with_no_coordinates_take_a_map_row_by_row_from_the_south(given)
         assert upper(Surface.of_length(9), reference=given(field)).ravel() == pytest.approx(
             WANTED.ravel()
         )
+
+
+def test_a_jacobian_from_arrays_takes_fields_in_the_order_and_units_of_its_nominal_outputs():
+    nominal = measured(RAIN[::-1].T, "m", 1e-3)
+    jacobian = wx.Jacobian.from_arrays(np.eye(9), nominal)
+    answer = jacobian.solve(constraints=[{"reference": measured(RAIN, "mm", 2), "mask": RAIN > 5}])
+    assert answer.controls == pytest.approx(nominal.where(nominal > 0.005, 0).values.ravel())
+    with pytest.raises(wx.InputError, match="lacks some coordinates"):
+        jacobian.solve(reference=RAIN.assign_coords(y=Y + 1))
 
 
 @pytest.fixture
