@@ -123,10 +123,9 @@ class Jacobian:
         if not isinstance(points, int | np.integer) or points < 2:
             raise InputError(f"points is {points!r}, but must be a whole number from 2 up")
         _, problem = self._pose(**keys)
-        norms, misses = np.array(
-            [(p.norm, p.miss) for p in self._linear.trade_off(problem, points)]
+        norms, misses, violations = np.array(
+            [(p.norm, p.miss, p.violation) for p in self._linear.trade_off(problem, points)]
         ).T
-        violations = misses * problem.goal.violation(problem.nominal)
         units = {"units": self._outcome.surface.units}
         curve = {"miss": ("norm", misses), "violation": ("norm", violations, units)}
         return xr.Dataset(curve, {"norm": norms})
