@@ -52,6 +52,7 @@ class PythonModel:
                 raise TypeError("it has no method run(state)")
             self._state = _checked(model.initial_state())
         self.variables = tuple(self._state)
+        self.has_adjoint = callable(getattr(model, "adjoint", None))
         with _users_code(f"cannot describe the state of {self._name}"):
             given, units = getattr(model, "coordinates", {}), getattr(model, "units", {})
             self._axes = {axis: np.array(given[axis], float) for axis in "zyx" if axis in given}
@@ -108,7 +109,26 @@ class PythonModel:
     def _result(self, run: Run) -> Result:
         if run.until is not None:
             raise InputError(f"{self.label} has no clock, so it cannot run on to {run.until:g} s")
-        return Result(_copied(self._model.run(self._changed(run)), "the model"))
+        outputs = _copied(self._model.run(self._changed(run)), "the model")
+        if run.weights is None:
+            return Result(outputs)
+        return Result(outputs, gradient={0.0: self._gradient(run, run.weights, outputs.shape)})
+
+    def _gradient(self, run: Run, weights: Array, shape: tuple[int, ...]) -> dict[str, Array]:
+        if not self.has_adjoint:
+            raise InputError(f"{self.label} has no method adjoint(state, weights)")
+        given = self._model.adjoint(self._changed(run), weights.reshape(shape).copy())
+        gradient = {}
+        for name in run.variables:
+            if not isinstance(given, Mapping) or given.get(name) is None:
+                raise RunFailed(f"adjoint() must return a dict like the state, with {name!r} in it")
+            values, expected = _copied(given[name], "adjoint()"), self._state[name].shape
+            if values.shape != expected:
+                raise RunFailed(f"adjoint()[{name!r}] has shape {values.shape}, not {expected}")
+            if not np.isfinite(values).all():
+                raise RunFailed(f"adjoint()[{name!r}] holds NaN or infinity")
+            gradient[name] = values
+        return gradient
 
     def _changed(self, run: Run) -> dict[str, Array]:
         return {name: run.initial.added_to(name, values) for name, values in self._state.items()}

@@ -1,5 +1,7 @@
 import os
+import re
 from contextlib import closing, nullcontext
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -10,6 +12,7 @@ from hpc_wxctl.errors import InputError
 from hpc_wxctl.farm import process
 from hpc_wxctl.farm.farm import Farm, described
 from hpc_wxctl.farm.worker import Setup
+from hpc_wxctl.grid import Increment
 from hpc_wxctl.parallel.leader import Leader
 from hpc_wxctl.runs import Run
 
@@ -38,7 +41,7 @@ def settings_of(folder, more="", name="model.py"):
     return PythonSettings(kind="python", object=f"{folder / name}:Model")
 
 
-class Outputs(list):
+class Results(list):
     """A job whose tasks are runs."""
 
     def attend(self, ranks):
@@ -48,7 +51,7 @@ class Outputs(list):
         return [task]
 
     def finish(self, task, results):
-        self.append(list(results[0].outputs))
+        self.append(results[0])
 
     def fail(self, task, failure, last):
         return str(failure)
@@ -85,7 +88,7 @@ def test_a_model_that_hangs_while_it_loads_fails_by_name(tmp_path, monkeypatch):
     monkeypatch.setattr(process, "LOADING_SECONDS", 0)
     settings, rules = settings_of(tmp_path, "time.sleep(600)"), FarmSettings(timeout=0.3, retries=0)
     with closing(Farm(Leader(), settings, rules, owner=str(tmp_path))) as farm:
-        failures = farm.run(Outputs(), [Run()], "test")
+        failures = farm.run(Results(), [Run()], "test")
     assert failures == {0: "the model hung: it had not loaded after 0.3 s"}
 
 
@@ -93,13 +96,33 @@ def test_opening_and_closing_one_farm_leaves_anothers_process_and_files(tmp_path
     def open_farm():
         return closing(Farm(Leader(), settings_of(tmp_path), FarmSettings(), owner=str(tmp_path)))
 
-    outputs = Outputs()
+    results = Results()
     with open_farm() as first:
-        first.run(outputs, [Run()], "before")
+        first.run(results, [Run()], "before")
         with open_farm() as second:
-            second.run(outputs, [Run()], "other")
-        first.run(outputs, [Run()], "after")
-    assert outputs[0] == outputs[2] != outputs[1]
+            second.run(results, [Run()], "other")
+        first.run(results, [Run()], "after")
+    before, other, after = (list(result.outputs) for result in results)
+    assert before == after != other
+
+
+@pytest.mark.both_installs
+def test_the_manuals_jax_model_gives_the_gradient_of_finite_differences(tmp_path):
+    manual = (Path(__file__).parents[2] / "docs" / "python-model.md").read_text("utf-8")
+    (tmp_path / "drift.py").write_text(re.search(r"# drift\.py\n(.*?)```", manual, re.DOTALL)[1])
+    settings = PythonSettings(kind="python", object=f"{tmp_path}/drift.py:Drift")
+    random = np.random.default_rng(0)
+    weights, (point, direction) = random.normal(size=8), random.normal(size=(2, 3, 8, 1))
+
+    def at(step):
+        return {0.0: Increment.of({"QV": 1e-3 * point + step * direction})}
+
+    results, runs = Results(), [Run(at(0), weights=weights, variables=("QV",))]
+    with closing(Farm(Leader(), settings, FarmSettings(), owner=str(tmp_path))) as farm:
+        assert farm.run(results, [*runs, Run(at(1e-7)), Run(at(-1e-7))], "test") == {}
+    adjoint, above, below = results
+    slope = weights @ (above.outputs - below.outputs) / 2e-7
+    assert np.vdot(adjoint.gradient[0.0]["QV"], direction) == pytest.approx(slope, rel=1e-7)
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,7 @@ import pytest
 from running import outputs_of, results_of
 
 from hpc_wxctl.case.python import PythonSettings
-from hpc_wxctl.errors import InputError
+from hpc_wxctl.errors import InputError, RunFailed
 from hpc_wxctl.grid import NOMINAL, Increment
 from hpc_wxctl.models.python import PythonModel
 from hpc_wxctl.runs import Run
@@ -65,6 +65,36 @@ def test_the_storm_is_taken_from_the_usual_names(model_of):
 def test_a_longer_run_is_refused(model_of, tmp_path):
     with pytest.raises(InputError, match="cannot run on to 7200 s"):
         results_of(model_of(SOURCE), [Run(until=7200.0)], tmp_path)
+
+
+ADJOINT = """
+    def adjoint(self, state, weights):
+        return {"QV": 2 * weights[:, None] * state["QV"]}
+"""
+WEIGHTED = Run(weights=np.array([1.0, -3.0]), variables=("QV",))
+
+
+def test_an_adjoint_sees_the_state_that_the_run_began_from(model_of, tmp_path):
+    model = model_of(SOURCE + ADJOINT)
+    [result] = results_of(model, [WEIGHTED], tmp_path)
+    assert (model.has_adjoint, model_of(SOURCE).has_adjoint) == (True, False)
+    np.testing.assert_array_equal(result.outputs, [6, 6])
+    np.testing.assert_array_equal(result.gradient[0.0]["QV"], [[[2, 2, 2], [-6, -6, -6]]])
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ('{"QV"', '{"QC"', "with 'QV' in it"),
+        ("return ", "", "a dict like the state"),
+        ('state["QV"]', "1", r"shape \(2, 1\), not \(1, 2, 3\)"),
+        ("2 *", "np.nan *", "NaN or infinity"),
+    ],
+)
+def test_a_malformed_gradient_fails_the_run(model_of, tmp_path, old, new, message):
+    model = model_of(SOURCE + ADJOINT.replace(old, new))
+    with pytest.raises(RunFailed, match=message):
+        results_of(model, [WEIGHTED], tmp_path)
 
 
 @pytest.mark.parametrize(
