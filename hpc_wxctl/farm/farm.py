@@ -62,6 +62,7 @@ class Farm:
         *,
         owner: str,
         batch: int = 1,
+        gradient_batch: int = 1,
         deadline: float = math.inf,
         publish: Callable[[Tally], None] = lambda tally: None,
     ) -> None:
@@ -69,7 +70,7 @@ class Farm:
         campaign = "wxctl-" + hashlib.sha256(ascii(owner).encode()).hexdigest()[:10]
         self._setup = replace(_setup(campaign, model, settings), batch=batch)
         self._leader, self._settings = leader, settings
-        self._deadline, self._publish = deadline, publish
+        self._gradient_batch, self._deadline, self._publish = gradient_batch, deadline, publish
         leader.call(_sweep, self._setup, campaign, LAUNCH)
 
     def expect(self, outputs: int, seconds: float) -> None:
@@ -82,10 +83,12 @@ class Farm:
         if not len(tasks):
             return {}
         progress = Progress(purpose, len(tasks), earlier, self._publish)
-        retries = self._settings.retries
-        manager = Manager(job, tasks, self._leader.size, self._setup.batch, retries, progress)
+        setup, retries = self._setup, self._settings.retries
+        if self._gradient_batch > 1 and job.runs(tasks[0])[0].weights is not None:
+            setup = replace(setup, batch=self._gradient_batch)
+        manager = Manager(job, tasks, self._leader.size, setup.batch, retries, progress)
         with closing(progress):
-            self._leader.direct(manager, _take_part, job, self._setup, self._deadline)
+            self._leader.direct(manager, _take_part, job, setup, self._deadline)
         just_in_time = isinstance(manager.trouble, Stopped) and progress.tally.seconds_left == 0
         if manager.trouble and not just_in_time:
             raise manager.trouble

@@ -160,9 +160,9 @@ def serve(channel: int, scratch: Path) -> None:
 
 
 def _results(model: Model, host: Host, runs: Sequence[Run], outputs: int | None) -> list[Result]:
-    results = []
-    for first in range(0, len(runs), model.batch):
-        batch, start = runs[first : first + model.batch], time.perf_counter()
+    results, size = [], model.batch if runs[0].weights is None else model.gradient_batch
+    for first in range(0, len(runs), size):
+        batch, start = runs[first : first + size], time.perf_counter()
         given = model.run(batch, host)
         seconds = (time.perf_counter() - start) / len(batch)
         results += [replace(_checked(result, outputs), seconds=seconds) for result in given]

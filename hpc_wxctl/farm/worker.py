@@ -20,7 +20,7 @@ from hpc_wxctl.parallel.ranks import Ranks
 from hpc_wxctl.runs import Result, Run
 
 ADJOINT_COST = 6  # in forward runs
-NAP_SECONDS = 0.0005  # while an order is on its way
+NAP_SECONDS = 0.0005  # while a message is on its way
 TURN_SECONDS = 1.3e-4  # of CPU, which each look for reports takes from rank 0's own run
 SHORTEST_NAP_SECONDS, LONGEST_NAP_SECONDS = 0.001, 0.05
 REPORTS_PER_TURN = 200  # then rank 0 looks at its own run again
@@ -126,7 +126,10 @@ class Worker:
         self._listen()
         if stop := reason_to_stop():
             raise stop
-        return self._nap()
+        return self._pause()
+
+    def _pause(self) -> float:
+        return NAP_SECONDS if self._ranks.sending else self._nap()
 
     def _listen(self) -> Order | None:
         if (order := self._receive()) == []:
@@ -163,7 +166,7 @@ class ManagingWorker(Worker):
         """Then go on managing, until the last worker has left."""
         super().work()
         while not self._manager.finished:
-            time.sleep(self._nap())
+            time.sleep(self._pause())
             self._receive()
 
     def _send(self, report: Report) -> None:

@@ -33,6 +33,14 @@ class Model(Protocol):
         """How many runs it is fastest to take at once."""
 
     @property
+    def has_adjoint(self) -> bool:
+        """Whether it gives the gradient that a run with `weights` asks for."""
+
+    @property
+    def gradient_batch(self) -> int:
+        """Like `batch`, for such runs: those about one state may share a forward run."""
+
+    @property
     def variables(self) -> tuple[str, ...]:
         """The names that `field` and increments may use."""
 

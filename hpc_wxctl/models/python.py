@@ -38,7 +38,7 @@ class PythonModel:
     `PythonModel` holds none of the user's code, and can do everything but run.
     """
 
-    batch = 1
+    batch = gradient_batch = 1
 
     def __init__(self, settings: PythonSettings) -> None:
         source, _, self._name = settings.object.rpartition(":")

@@ -63,6 +63,10 @@ class MpiRanks(Ranks):
     def send(self, rank: int, message: object) -> None:
         self._in_flight.append(self.comm.isend(message, rank))
 
+    @property
+    def sending(self) -> bool:
+        return bool(self._in_flight)
+
     def receive(self) -> tuple[int, Any] | None:
         self._in_flight = [request for request in self._in_flight if not request.Test()]
         status = MPI.Status()

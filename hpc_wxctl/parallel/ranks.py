@@ -36,6 +36,11 @@ class Ranks:
         """Post a message to another rank without waiting for it to arrive."""
         raise ValueError(f"there is no rank {rank}")
 
+    @property
+    def sending(self) -> bool:
+        """Whether a message is still leaving. A large one moves on only while we `receive`."""
+        return False
+
     def receive(self) -> tuple[int, Any] | None:
         """The sender and text of a waiting message, if there is one."""
         return None

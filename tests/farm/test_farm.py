@@ -136,3 +136,65 @@ def test_the_manuals_jax_model_gives_the_gradient_of_finite_differences(tmp_path
 )
 def test_longer_and_adjoint_runs_are_allowed_more_time(runs, seconds):
     assert Setup("", None, None, timeout=100).allowance(runs, 3600) == seconds
+
+
+def test_gradients_reach_the_model_together_and_plain_runs_alone(tmp_path):
+    more = """
+from hpc_wxctl.models.python import PythonModel
+from hpc_wxctl.runs import Result
+PythonModel.gradient_batch = 3
+PythonModel.run = lambda self, runs, host: [Result(np.array([len(runs)]))] * len(runs)
+"""
+    results, settings = Results(), settings_of(tmp_path, more)
+    with closing(
+        Farm(Leader(), settings, FarmSettings(), owner=str(tmp_path), gradient_batch=3)
+    ) as farm:
+        farm.run(results, [Run(weights=np.ones(1))] * 5, "rows")
+        farm.run(results, [Run()] * 2, "columns")
+    assert [result.outputs[0] for result in results] == [3, 3, 3, 2, 2, 1, 1]
+
+
+LARGE = """
+class Model:
+    def initial_state(self):
+        return {"QV": np.ones((100, 100, 100))}
+
+    def run(self, state):
+        return (state["QV"] ** 2).sum(axis=(1, 2))
+
+    def adjoint(self, state, weights):
+        return {"QV": 2 * weights[:, None, None] * state["QV"]}
+"""
+GATHER_GRADIENTS = """
+import contextlib, sys
+import numpy as np
+from hpc_wxctl.case.farm import FarmSettings
+from hpc_wxctl.case.python import PythonSettings
+from hpc_wxctl.farm.farm import Farm
+from hpc_wxctl.grid import Increment
+from hpc_wxctl.parallel.launch import join_world
+from hpc_wxctl.parallel.leader import lead
+from hpc_wxctl.runs import Run
+
+class Job:
+    def attend(self, ranks): return contextlib.nullcontext()
+    def runs(self, task): return [task]
+    def finish(self, task, results): return results[0].gradient[0.0]["QV"]
+    def collect(self, task, gradient): print(task.weights[0], gradient.sum())
+
+def study(leader):
+    settings, wetter = PythonSettings(kind="python", object=sys.argv[1]), np.ones((100,) * 3)
+    about = {0.0: Increment.of({"QV": wetter})}
+    runs = [Run(about, weights=np.full(100, n), variables=("QV",)) for n in range(6)]
+    with contextlib.closing(Farm(leader, settings, FarmSettings(), owner=sys.argv[1])) as farm:
+        farm.run(Job(), runs, "rows")
+
+lead(join_world(), study)
+"""
+
+
+@pytest.mark.parallel
+@pytest.mark.both_installs
+def test_gradients_of_a_million_cells_reach_the_leader(python, tmp_path):
+    ended = python("-c", GATHER_GRADIENTS, settings_of(tmp_path, LARGE).object, ranks=2)
+    assert sorted(ended.stdout.splitlines()) == [f"{n} {4e6 * n}" for n in range(6)]

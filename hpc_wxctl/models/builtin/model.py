@@ -27,6 +27,7 @@ class BuiltinModel:
 
     label = "built-in cloud model"
     batch = 1
+    has_adjoint, gradient_batch = False, 1
     variables = tuple(UNITS)
 
     def __init__(self, settings: BuiltinSettings) -> None:

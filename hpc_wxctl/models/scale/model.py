@@ -46,6 +46,7 @@ class ScaleModel:
     """Accumulated precipitation as a function of the restart files."""
 
     batch = 1
+    has_adjoint, gradient_batch = False, 1
 
     def __init__(self, settings: ScaleSettings) -> None:
         self.settings = settings
