@@ -6,6 +6,7 @@ include(CheckCSourceCompiles)
 
 option(CLOUD_VECTORISE "Work on several columns at once" ON)
 option(CLOUD_SANITIZE "Build with the address and undefined-behaviour sanitizers" OFF)
+option(CLOUD_COMPLEX "Work in complex numbers, for the tests of the adjoint" OFF)
 
 if(NOT CMAKE_BUILD_TYPE)
   set(CMAKE_BUILD_TYPE Release)
@@ -19,6 +20,11 @@ if(CMAKE_C_COMPILER_ID MATCHES "Intel")
   add_compile_options(-fp-model=precise)
 endif()
 set(wanted_flags -Wall -Wextra -Wshadow -fno-math-errno -ffp-contract=fast)
+if(CLOUD_COMPLEX)
+  set(CLOUD_VECTORISE OFF)
+  add_compile_definitions(CLOUD_COMPLEX)
+  list(APPEND wanted_flags -fcx-limited-range)
+endif()
 if(NOT CLOUD_VECTORISE)
   list(APPEND wanted_flags -fno-tree-vectorize -fno-tree-slp-vectorize)
 endif()
@@ -36,7 +42,8 @@ if(CLOUD_SANITIZE)
 endif()
 
 set(core ${CMAKE_CURRENT_SOURCE_DIR}/hpc_wxctl/models/builtin/core)
-set(processes advance.c diagnose.c limits.c rain.c sound.c storage.c tendencies.c transport.c)
+set(processes advance.c diagnose.c gradient.c limits.c rain.c relax.c sound.c storage.c
+  tendencies.c transport.c)
 list(TRANSFORM processes PREPEND ${core}/)
 
 add_library(cloud MODULE ${core}/dispatch.c)
@@ -65,7 +72,7 @@ check_c_source_compiles("
   #error
   #endif
   int main(void) { return __builtin_cpu_supports(\"avx512f\"); }" HAS_X86_DISPATCH)
-if(HAS_AVX512_FLAG AND HAS_X86_DISPATCH)
+if(HAS_AVX512_FLAG AND HAS_X86_DISPATCH AND NOT CLOUD_COMPLEX)
   add_variant(avx2 4 -mavx2 -mfma)
   add_variant(avx512 8 -mavx512f -mfma)
   target_compile_definitions(cloud PRIVATE CLOUD_X86_VARIANTS)

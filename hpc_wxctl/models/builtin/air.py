@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hpc_wxctl.grid import Array
-from hpc_wxctl.models.builtin.mesh import on_faces
+from hpc_wxctl.models.builtin.mesh import on_centres, on_faces
 
 GRAVITY = 9.80665
 R_DRY, R_VAPOUR = 287.04, 461.5
@@ -86,6 +86,34 @@ class DryForm(NamedTuple):
         momenta[-1][-1] = 0  # at the lid
         ratios = [state[name] / dry_share for name in WATER]
         return cls(density, DRY_AIR.rhot(pressure), *momenta, *ratios)
+
+    def of_adjoint(self, state: State, dual: DryForm) -> dict[str, Array]:
+        """The transpose of `of`, which made this air from `state`."""
+        dry_share = self.density / state["DENS"]
+        gradient = {"DENS": np.zeros_like(dry_share)}
+        d_density = dual.density.copy()
+        for (name, axis), d_momentum in zip(MOMENTUM_AXES.items(), dual[2:5], strict=True):
+            moist = on_faces(state["DENS"], axis)
+            gradient[name] = d_momentum * on_faces(self.density, axis) / moist
+            d_density += on_centres(d_momentum * state[name] / moist, axis)
+            gradient["DENS"] -= on_centres(gradient[name] * state[name] / moist, axis)
+        gradient["DENS"] += d_density * dry_share
+
+        air = Mixture.of(state["QV"], state["QC"] + state["QR"])
+        d_log = dual.rho_theta * self.rho_theta * air.gamma / GAMMA  # of RHOT × the gas constant
+        gradient["RHOT"] = d_log / state["RHOT"]
+        d_log_gamma = d_log * np.log(state["RHOT"] * air.gas_constant / REFERENCE_PRESSURE)
+        d_gas_constant = d_log / air.gas_constant + d_log_gamma * air.gamma / air.heat_capacity
+        d_heat_capacity = d_log_gamma * (1 - air.gamma) / air.heat_capacity
+
+        d_dry_share = (
+            d_density * state["DENS"] - sum(map(np.multiply, dual[5:], self[5:])) / dry_share
+        )
+        constants = (R_VAPOUR, CP_VAPOUR), (0, C_LIQUID), (0, C_LIQUID)
+        for name, d_ratio, (gas, heat) in zip(WATER, dual[5:], constants, strict=True):
+            d_mixture = d_gas_constant * (gas - R_DRY) + d_heat_capacity * (heat - CP_DRY)
+            gradient[name] = d_ratio / dry_share - d_dry_share + d_mixture
+        return gradient
 
     def as_state(self) -> State:
         moist = 1 + self.vapour + self.cloud + self.rain

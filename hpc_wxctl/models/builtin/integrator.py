@@ -2,6 +2,7 @@
 
 import math
 import os
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,6 @@ from hpc_wxctl.models.builtin.library import (
     COURANT_LIMIT,
     LEVEL,
     OUT_OF_MEMORY,
-    Advance,
     Setup,
     Stepping,
     fastest_kernel,
@@ -24,6 +24,8 @@ from hpc_wxctl.models.builtin.mesh import Mesh
 COMPRESSION_LIMIT = 0.25  # of ρθ's departure from rest, as a share; the core's series end there
 SPONGE_RATE = 0.1  # 1/s, at the lid
 LATE_SHARE = 0.1  # of the period
+TAPE_BYTES = 4500  # for each cell, the most that a gradient keeps of the run,
+SMALL_TAPE_BYTES = 2**28  # or this on a small grid
 
 
 class Forecast(NamedTuple):
@@ -38,10 +40,18 @@ class Integrator:
     """The core, set up for one grid and environment. Its slabs run along y where they can."""
 
     def __init__(
-        self, mesh: Mesh, nominal: DryForm, stepping: Stepping, diffusivity: float, sponge: float
+        self,
+        mesh: Mesh,
+        nominal: DryForm,
+        stepping: Stepping,
+        diffusivity: float,
+        sponge: float,
+        relaxation: DryForm | None = None,
+        start: float = 0.0,
     ) -> None:
+        """`relaxation` is each value's rate of return to the nominal. Rain counts from `start`."""
         self.mesh, self.stepping, self.diffusivity = mesh, stepping, diffusivity
-        self.advance: Advance = fastest_kernel()
+        self.kernel = fastest_kernel()
         self.along_y = len(mesh.y) >= min(len(mesh.x), 8)
         self.resting = DryForm(*(np.median(field, axis=(1, 2)) for field in nominal))
         along, across = self._in_slab_order(self.resting)[2:4]
@@ -57,24 +67,53 @@ class Integrator:
             "sponge": SPONGE_RATE * np.sin(np.pi / 2 * within_sponge) ** 2,
         }
         self.levels = np.stack([level[name] for name in LEVEL], axis=1)
+        self.start = start
+        self.tape_bytes = max(TAPE_BYTES * nominal.density.size, SMALL_TAPE_BYTES)
+        self._relaxing: dict[str, Array] = {}
+        if relaxation is not None:
+            share = -np.expm1(-stepping.time_step * self.packed(relaxation))
+            self._relaxing = {"target": self.packed(nominal), "relaxation": share}
 
     def run(self, air: DryForm, until: float | None = None) -> Forecast:
         """To the end, or to another time, with the rain of the step that holds it shared out."""
-        end = self.stepping.steps if until is None else round(until / self.stepping.time_step, 9)
-        if end > BUILTIN_STEPS:
-            raise RunFailed(f"{until:g} s is above the limit of {BUILTIN_STEPS:,} steps")
-        to_slabs = (2, 0, 1) if self.along_y else (1, 0, 2)
-        packed = np.array([field.transpose(to_slabs) for field in self._in_slab_order(air)])
-        packed = np.ascontiguousarray(packed)
-        rainfall = np.zeros((2, packed.shape[1], packed.shape[3]))
-        taken = self.advance(self._setup(packed, end), self.levels, packed, rainfall)
+        return self._call(self.kernel.advance, air, until)
+
+    def differentiate(
+        self, air: DryForm, weights: Array, until: float | None = None
+    ) -> tuple[Forecast, list[DryForm]]:
+        """The run, and the gradient of Σ weights·rainfall for each (y, x) array of `weights`."""
+        rows = np.ascontiguousarray(self._turned(weights), np.float64)
+        slabs, columns = rows.shape[1:]
+        gradients = np.zeros((len(rows), len(air), slabs, len(self.levels), columns))
+        forecast = self._call(self.kernel.differentiate, air, until, len(rows), rows, gradients)
+        if not np.isfinite(gradients).all():
+            raise RunFailed("the built-in model's gradient overflowed; try a shorter run")
+        return forecast, [self._unpacked(gradient) for gradient in gradients]
+
+    def _call(
+        self, entry: Callable[..., int], air: DryForm, until: float | None, *more: object
+    ) -> Forecast:
+        setup, packed = self.setup(until), self.packed(air)
+        rainfall = np.zeros((2, setup.slabs, setup.columns))
+        taken = entry(setup, self.levels, packed, rainfall, *more)
         if taken == OUT_OF_MEMORY:
             raise MemoryError
-        from_slabs = np.argsort(to_slabs)
-        air = self._in_slab_order(DryForm(*(field.transpose(from_slabs) for field in packed)))
-        forecast = Forecast(air, *(rainfall.swapaxes(1, 2) if self.along_y else rainfall))
-        self._check(forecast, taken, stopped=taken < end)
+        forecast = Forecast(self._unpacked(packed), *self._turned(rainfall))
+        self._check(forecast, taken, stopped=taken < setup.steps)
         return forecast
+
+    def packed(self, air: DryForm) -> Array:
+        """As the core takes it: (variable, slab, level, column)."""
+        fields = [self._turned(field).swapaxes(0, 1) for field in self._in_slab_order(air)]
+        return np.array(fields, order="C")
+
+    def _unpacked(self, packed: Array) -> DryForm:
+        fields = (self._turned(field.swapaxes(0, 1)) for field in packed)
+        return self._in_slab_order(DryForm(*fields))
+
+    def _turned(self, planes: Array) -> Array:
+        """From (…, y, x) to (…, slab, column), or back."""
+        return planes.swapaxes(1, 2) if self.along_y else planes
 
     def _in_slab_order(self, air: DryForm) -> DryForm:
         """The momentum along the slabs comes first. Doing this twice undoes it."""
@@ -82,25 +121,30 @@ class Integrator:
             return air
         return air._replace(momentum_x=air.momentum_y, momentum_y=air.momentum_x)
 
-    def _setup(self, packed: Array, end: float) -> Setup:
-        _, slabs, levels, columns = packed.shape
-        spacings = self.mesh.dy, self.mesh.dx
-        along, across = spacings if self.along_y else spacings[::-1]
+    def setup(self, until: float | None = None) -> Setup:
+        mesh, (time_step, steps, sound_steps, damping) = self.mesh, self.stepping
+        start, end = self.start / time_step, steps if until is None else round(until / time_step, 9)
+        if not 0 < end <= BUILTIN_STEPS:
+            raise RunFailed(f"a run to {until:g} s is not within 1 to {BUILTIN_STEPS:,} steps")
+        sides = (len(mesh.y), mesh.dy), (len(mesh.x), mesh.dx)
+        (columns, along), (slabs, across) = sides if self.along_y else sides[::-1]
         return Setup(
             slabs=slabs,
-            levels=levels,
+            levels=len(self.levels),
             columns=columns,
             steps=math.ceil(end),
-            sound_steps=self.stepping.sound_steps,
+            sound_steps=sound_steps,
             threads=min(_threads(), slabs),
             spacing_along=along,
             spacing_across=across,
-            time_step=self.stepping.time_step,
+            time_step=time_step,
             diffusivity=self.diffusivity,
             courant_limit=COURANT_LIMIT,
             compression_limit=COMPRESSION_LIMIT,
-            divergence_damping=self.stepping.damping,
-            periods=(0, end, (1 - LATE_SHARE) * end, end),
+            divergence_damping=damping,
+            periods=(start, end, end - LATE_SHARE * (end - start), end),
+            tape_bytes=self.tape_bytes,
+            **{name: values.ctypes.data for name, values in self._relaxing.items()},
         )
 
     def _check(self, forecast: Forecast, steps: int, stopped: bool) -> None:

@@ -45,14 +45,21 @@ class Setup(ctypes.Structure):
         ("compression_limit", ctypes.c_double),
         ("divergence_damping", ctypes.c_double),
         ("periods", ctypes.c_double * 4),
+        ("target", ctypes.c_void_p),
+        ("relaxation", ctypes.c_void_p),
+        ("tape_bytes", ctypes.c_size_t),
     )
 
 
-Advance = Callable[[Setup, Array, Array, Array], int]
+class Kernel(NamedTuple):
+    """The core for one instruction set."""
+
+    advance: Callable[[Setup, Array, Array, Array], int]
+    differentiate: Callable[[Setup, Array, Array, Array, int, Array, Array], int]
 
 
 @cache
-def kernels(path: Path = LIBRARY) -> dict[str, Advance]:
+def kernels(path: Path = LIBRARY) -> dict[str, Kernel]:
     """The core, for each instruction set that this processor has, fastest first."""
     try:
         library = ctypes.CDLL(str(path))
@@ -65,12 +72,14 @@ def kernels(path: Path = LIBRARY) -> dict[str, Advance]:
     array = np.ctypeslib.ndpointer(np.float64, flags="C")
     found = {}
     for name in library.cloud_instruction_sets().decode().split():
-        found[name] = getattr(library, f"cloud_advance_{name}")
-        found[name].argtypes = (ctypes.POINTER(Setup), array, array, array)
+        advance, differentiate = (library[f"cloud_{part}_{name}"] for part in Kernel._fields)
+        advance.argtypes = run = (ctypes.POINTER(Setup), array, array, array)
+        differentiate.argtypes = (*run, ctypes.c_int, array, array)
+        found[name] = Kernel(advance, differentiate)
     return found
 
 
-def fastest_kernel(path: Path = LIBRARY) -> Advance:
+def fastest_kernel(path: Path = LIBRARY) -> Kernel:
     return next(iter(kernels(path).values()))
 
 

@@ -107,3 +107,8 @@ def memory_shortage(needed: int) -> str | None:
 def on_faces(values: Array, axis: int) -> Array:
     """The mean of each cell and the next. Along z, the last is the lid's, and means nothing."""
     return (values + np.roll(values, -1, axis)) / 2
+
+
+def on_centres(values: Array, axis: int) -> Array:
+    """The mean of each cell's two faces, which is the transpose of `on_faces`."""
+    return (values + np.roll(values, 1, axis)) / 2

@@ -17,6 +17,7 @@ ROOT = Path(__file__).parents[3]
 EVERY_PATH = """
 import os, sys
 from pathlib import Path
+import numpy as np
 from hpc_wxctl.case.builtin import BuiltinSettings
 from hpc_wxctl.models.builtin import BuiltinModel
 from hpc_wxctl.models.builtin.library import kernels
@@ -24,8 +25,9 @@ for nx, ny, nz, threads in (1, 4, 4, 1), (1, 17, 12, 1), (2, 8, 5, 1), (9, 5, 6,
     os.environ["OMP_NUM_THREADS"] = str(threads)
     grid = {"nx": nx, "ny": ny, "nz": nz, "top": 6000, "duration": 60}
     model = BuiltinModel(BuiltinSettings(kind="builtin", **grid))
-    for model.integrator.advance in kernels(Path(sys.argv[1])).values():
-        print(model.forecast().air.momentum_z.max())
+    for model.integrator.kernel in kernels(Path(sys.argv[1])).values():
+        forecast, _ = model.gradients(np.ones((2, ny * nx)))
+        print(forecast.air.momentum_z.max())
 """
 
 
@@ -35,7 +37,7 @@ def test_every_instruction_set_gives_the_same_rainfall(shower, grid):
     model = shower(**grid)
     fastest = model.forecast().rainfall
     assert fastest.max() > 1
-    for model.integrator.advance in kernels().values():
+    for model.integrator.kernel in kernels().values():
         np.testing.assert_allclose(model.forecast().rainfall, fastest, atol=1e-8)
 
 
@@ -63,10 +65,8 @@ def test_threads_are_off_unless_asked_for(shower, monkeypatch, asked, threads):
     monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
     if asked is not None:
         monkeypatch.setenv("OMP_NUM_THREADS", asked)
-    model, given = shower(nx=6), []
-    model.integrator.advance = lambda setup, *_: given.append(setup.threads) or setup.steps
-    model.forecast()
-    assert given == [threads]
+    model = shower(nx=6)
+    assert model.integrator.setup().threads == threads
 
 
 def test_a_missing_library_says_how_to_get_one(tmp_path):

@@ -3,6 +3,7 @@ import re
 
 import numpy as np
 import pytest
+from netCDF4 import Dataset
 from running import outputs_of, results_of
 
 from hpc_wxctl.errors import InputError, RunFailed
@@ -30,7 +31,7 @@ def test_the_default_is_the_papers_grid_bubble_and_hour(builtin, tmp_path):
     assert warming.max() == pytest.approx(3, abs=0.05)
     assert (model.mesh.z[k], model.mesh.y[j]) == pytest.approx((500, 10000), abs=250)
     first, again = outputs_of(model, [NOMINAL, NOMINAL], tmp_path)
-    assert first.shape == (40,) and 2 < first.max() < 15
+    assert first.shape == (40,) and first.max() == pytest.approx(4.8482, rel=1e-3)  # as released
     np.testing.assert_array_equal(first, again)
 
 
@@ -202,7 +203,7 @@ def test_violent_increments_give_sound_rainfall_or_an_error(shower):
 
 @pytest.mark.parallel
 @pytest.mark.both_installs
-def test_a_cap_is_met_on_the_cloud_under_mpiexec(wxctl, tmp_path):
+def test_a_cap_lowers_the_clouds_peak_under_mpiexec(wxctl, builtin, tmp_path):
     (tmp_path / "case.toml").write_text(
         '[model]\nkind = "builtin"\nny = 20\ndy = 1000\nnz = 32\ntop = 16000\n'
         '[[controls]]\nvariable = "RHOT"\nregion = { y = [6000, 14000], z = [0, 2000] }\n'
@@ -211,4 +212,10 @@ def test_a_cap_is_met_on_the_cloud_under_mpiexec(wxctl, tmp_path):
     wxctl("jacobian", "case.toml", "--out", "out", ranks=2, cwd=tmp_path)
     wxctl("verify", "case.toml", "--out", "out", cwd=tmp_path)
     summary = json.loads((tmp_path / "out" / "summary.json").read_text())
-    assert summary["problems"]["cap"]["verified_miss"] < 0.5
+    model = builtin(ny=20, dy=1000, nz=32, top=16000)
+    with Dataset(tmp_path / "out" / "cap" / "perturbation.nc") as file:
+        change = Increment.of({"RHOT": file["RHOT"][:].data})
+    before, after = (model.forecast(each).rainfall.max() for each in (NOMINAL, change))
+    assert after < 0.95 * before
+    miss = max(after - 0.9 * before, 0) / (0.1 * before)
+    assert summary["problems"]["cap"]["verified_miss"] == pytest.approx(miss, abs=1e-6)

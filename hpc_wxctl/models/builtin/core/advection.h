@@ -72,15 +72,20 @@ INLINE double resting_diffusion(const Row *row, double below, double here, doubl
            row->per_thickness;
 }
 
-/* STENCIL_SUM times the flux through the face between q[2] and q[3]. */
-INLINE vec face_flux(const vec q[6], vec mass, double mixing) {
-    const vec jump = q[3] - q[2];
-    const vec centred = 37 * (q[3] + q[2]) + ((q[5] + q[0]) - 8 * (q[4] + q[1]));
-    const vec upwinding = 10 * jump + ((q[5] - q[0]) - 5 * (q[4] - q[1]));
-    return mass * centred - magnitude(mass) * upwinding - mixing * jump;
+INLINE vec centred(const vec q[6]) {
+    return 37 * (q[3] + q[2]) + ((q[5] + q[0]) - 8 * (q[4] + q[1]));
 }
 
-INLINE vec axis_convergence(const Axis *axis, const double *cell, Faces mass) {
+INLINE vec upwinding(const vec q[6]) {
+    return 10 * (q[3] - q[2]) + ((q[5] - q[0]) - 5 * (q[4] - q[1]));
+}
+
+/* STENCIL_SUM times the flux through the face between q[2] and q[3]. */
+INLINE vec face_flux(const vec q[6], vec mass, double mixing) {
+    return mass * centred(q) - magnitude(mass) * upwinding(q) - mixing * (q[3] - q[2]);
+}
+
+INLINE vec axis_convergence(const Axis *axis, const real *cell, Faces mass) {
     const ptrdiff_t *to = axis->offsets;
     const vec q[] = {load(cell + to[0]), load(cell + to[1]), load(cell + to[2]), load(cell),
                      load(cell + to[4]), load(cell + to[5]), load(cell + to[6])};
@@ -89,13 +94,13 @@ INLINE vec axis_convergence(const Axis *axis, const double *cell, Faces mass) {
 }
 
 /* −∇·(ρ v q − ρ K ∇q). Working out each face twice is cheaper than storing it. */
-INLINE vec convergence(const Stencil *stencil, const double *cell, const Flow *flow, bool box) {
+INLINE vec convergence(const Stencil *stencil, const real *cell, const Flow *flow, bool box) {
     const vec in_slab = axis_convergence(&stencil->along, cell, flow->along) +
                         axis_convergence(&stencil->upward, cell, flow->upward);
     return box ? in_slab + axis_convergence(&stencil->across, cell, flow->across) : in_slab;
 }
 
-INLINE Faces faces_of(const Axis *axis, const double *flux) {
+INLINE Faces faces_of(const Axis *axis, const real *flux) {
     return (Faces){load(flux + axis->offsets[REACH - 1]), load(flux)};
 }
 
@@ -106,6 +111,60 @@ INLINE Flow cell_flow(const Stencil *stencil, const Vector *flux, ptrdiff_t at, 
     if (box)
         flow.across = faces_of(&stencil->across, flux->across + at);
     return flow;
+}
+
+/* The adjoint. A cell is in the stencils of six faces along each axis, three on either side. At the
+ * ground and lid, mirrored duals and fluxes stand for the transpose of the ghost rows. */
+
+/* For duals of tendencies that were divided by this depth. */
+INLINE void scale_by_depth(Stencil *stencil, double depth) {
+    stencil->along.per_width *= depth;
+    stencil->across.per_width *= depth;
+    stencil->upward.per_width *= depth;
+}
+
+/* How much the flux through each of the six faces changes with the cell's value. */
+typedef struct {
+    vec face[6];
+} Influence;
+
+INLINE Influence influence_of(const Axis *axis, const vec mass[6]) {
+    return (Influence){{
+        mass[0] - magnitude(mass[0]),
+        5 * magnitude(mass[1]) - 8 * mass[1],
+        37 * mass[2] - axis->mixing_low - 10 * magnitude(mass[2]),
+        37 * mass[3] + axis->mixing_high + 10 * magnitude(mass[3]),
+        -8 * mass[4] - 5 * magnitude(mass[4]),
+        mass[5] + magnitude(mass[5]),
+    }};
+}
+
+/* The dual of a cell's value, from those of the convergences around it. */
+INLINE vec value_dual(const Axis *axis, const Influence *of, const real *d_convergence) {
+    const ptrdiff_t *to = axis->offsets;
+    const real *d = d_convergence;
+    const vec t[] = {load(d + to[0]), load(d + to[1]), load(d + to[2]), load(d),
+                     load(d + to[4]), load(d + to[5]), load(d + to[6])};
+    const vec *face = of->face;
+    const vec low = face[0] * (t[1] - t[0]) + face[1] * (t[2] - t[1]) + face[2] * (t[3] - t[2]);
+    const vec high = face[3] * (t[4] - t[3]) + face[4] * (t[5] - t[4]) + face[5] * (t[6] - t[5]);
+    return axis->per_width * (low + high);
+}
+
+/* The dual of the mass flux through a cell's high face. With no flux, the upwinding has a kink, and
+ * this takes the mean of its two slopes. */
+INLINE vec mass_dual(const Axis *axis, const real *cell, vec mass, const real *d_convergence) {
+    const ptrdiff_t *to = axis->offsets;
+    const vec q[] = {load(cell + to[1]), load(cell + to[2]), load(cell),
+                     load(cell + to[4]), load(cell + to[5]), load(cell + to[6])};
+    const vec sign = if_positive(mass, splat(1)) - if_positive(-mass, splat(1));
+    const vec d_flux = axis->per_width * (load(d_convergence + to[4]) - load(d_convergence));
+    return d_flux * (centred(q) - sign * upwinding(q));
+}
+
+INLINE void six_faces(const Axis *axis, const real *flux, vec mass[6]) {
+    for (int face = 0; face < 6; face++)
+        mass[face] = load(flux + (face == REACH ? 0 : axis->offsets[face]));
 }
 
 #endif

@@ -5,6 +5,15 @@
 #ifndef CLOUD_H
 #define CLOUD_H
 
+#include <stddef.h>
+
+/* The tests build the model in complex numbers, to check its adjoint by the complex step. */
+#ifdef CLOUD_COMPLEX
+typedef double _Complex real;
+#else
+typedef double real;
+#endif
+
 /* One level of the grid, with the resting state about which sound waves are linearised. */
 typedef struct {
     double thickness;
@@ -33,6 +42,9 @@ typedef struct {
     double courant_limit, compression_limit;
     double divergence_damping;
     Period periods[PERIODS];
+    const double *target, *relaxation; /* a state, and the share of the way to it that each value
+                                          goes in a step; both NULL for none */
+    size_t tape_bytes;                 /* the most that a gradient is to keep of the run */
 } Setup;
 
 /* The state is one array of (variable, slab, level, column). Momenta are those of dry air, on
@@ -44,7 +56,13 @@ enum { OUT_OF_MEMORY = -1 };
 /* Advances `state` and adds to `rainfall` (period, slab, column). Returns the number of steps
  * taken, which falls short if the state passes a limit in `setup`, or OUT_OF_MEMORY.
  * There is one such function, cloud_advance_NAME, for each instruction set. */
-typedef int Advance(const Setup *setup, const Level *levels, double *state, double *rainfall);
+typedef int Advance(const Setup *setup, const Level *levels, real *state, real *rainfall);
+
+/* Does the same, and for each of `count` sets of `weights` (slab, column) gives the gradient of the
+ * first period's weighted rainfall with respect to the initial state. `gradients` is as many
+ * states. It is cloud_differentiate_NAME. */
+typedef int Differentiate(const Setup *setup, const Level *levels, real *state, real *rainfall,
+                          int count, const real *weights, real *gradients);
 
 /* The NAMEs that this processor can run, fastest first and separated by spaces. */
 const char *cloud_instruction_sets(void);

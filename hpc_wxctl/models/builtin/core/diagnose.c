@@ -25,24 +25,13 @@ void describe_rows(const Model *model, const Level *levels) {
     }
 }
 
-/* w changes sign in the ground and the lid, which are the top faces of levels -1 and `lid`. */
-static void reflect(const Model *model, double *w, int slab) {
-    const int lid = model->setup.levels - 1;
-    for (int k = 1; k < REACH; k++)
-        for (int i = 0; i < model->setup.columns; i += LANES) {
-            double *column = w + row_start(model, slab, 0) + i;
-            store(column + (-1 - k) * model->pitch, -load(column + (-1 + k) * model->pitch));
-            store(column + (lid + k) * model->pitch, -load(column + (lid - k) * model->pitch));
-        }
-}
-
 void diagnose(const Model *model, const Sweep *sweep, int slab) {
     const Air air = *sweep->air;
     const Vector velocity = model->velocity;
     const int columns = model->setup.columns;
     const bool box = is_box(model);
     const ptrdiff_t next = slab_offset(model, slab, 1), up = model->pitch;
-    double *const *water = sweep->water;
+    real *const *water = sweep->water;
 
     for (int k = 0; k < model->setup.levels; k++) {
         const Row row = model->rows[k];
@@ -79,4 +68,130 @@ void diagnose(const Model *model, const Sweep *sweep, int slab) {
     if (box)
         mirror(model, velocity.across, slab);
     reflect(model, velocity.upward, slab);
+}
+
+/* What the velocity and the pressure force on a face owe to the duals of its cells. Both get the
+ * densities'. Those of ρθ (over ∂p/∂(ρθ)) and pressure are the low cell's, and the high one's have
+ * the other sign. */
+typedef struct {
+    vec momentum, density, moist_density, rho_theta, pressure;
+} FaceDuals;
+
+/* One direction of a row of faces. */
+typedef struct {
+    const real *velocity, *d_velocity, *d_force;
+    double resting_density, resting_pressure; /* the two cells' sum, and their difference */
+    double push;                              /* from the force's dual to that of the push */
+} FaceRow;
+
+INLINE FaceDuals face_adjoint(const Model *model, const real *density, const FaceRow *faces,
+                              ptrdiff_t at, ptrdiff_t to) {
+    const vec dry = faces->resting_density + load(density + at) + load(density + to);
+    const vec moist = load(model->moist_density + at) + load(model->moist_density + to);
+    const vec per_both = 1 / (dry * moist), per_dry = per_both * moist, per_moist = per_both * dry;
+    const vec share = dry * per_moist;
+    const vec full =
+        faces->resting_pressure + (load(model->pressure + to) - load(model->pressure + at));
+    const vec d_push = faces->push * load(faces->d_force + at);
+    const vec d_dry = -d_push * full * per_moist;
+    const vec d_momentum = load(faces->d_velocity + at) * per_dry;
+    return (FaceDuals){.momentum = 2 * d_momentum,
+                       .density = d_dry - d_momentum * load(faces->velocity + at),
+                       .moist_density = -d_dry * share,
+                       .rho_theta = -d_push,
+                       .pressure = d_push * share};
+}
+
+/* Adds a cell's two faces in one direction to its sums, and returns the high one's momentum. */
+INLINE vec gather_faces(FaceDuals *sum, FaceDuals low, FaceDuals high) {
+    sum->density += high.density + low.density;
+    sum->moist_density += high.moist_density + low.moist_density;
+    sum->rho_theta += high.rho_theta - low.rho_theta;
+    sum->pressure += high.pressure - low.pressure;
+    return high.momentum;
+}
+
+INLINE FaceRow top_faces(const Model *model, const Row *row) {
+    return (FaceRow){model->velocity.upward,
+                     model->dual.velocity.upward,
+                     model->dual.force.upward,
+                     row->base.density + row[1].base.density,
+                     row[1].pressure - row->pressure,
+                     1};
+}
+
+INLINE void diagnose_row_adjoint(const Model *model, const Air air, int slab, int k, bool box) {
+    const Dual *dual = &model->dual;
+    const State d = dual->latest;
+    const Row row = model->rows[k];
+    const double resting = 2 * row.base.density, thickness = row.base.thickness;
+    const FaceRow along = {model->velocity.along, dual->velocity.along, dual->force.along,
+                           resting, 0, thickness / model->setup.spacing_along};
+    const FaceRow across = {model->velocity.across, dual->velocity.across, dual->force.across,
+                            resting, 0, thickness / model->setup.spacing_across};
+    const FaceRow top = top_faces(model, &model->rows[k]);
+    const FaceRow bottom = top_faces(model, &model->rows[k - 1]);
+    const ptrdiff_t next = slab_offset(model, slab, 1), previous = slab_offset(model, slab, -1);
+    const ptrdiff_t up = model->pitch, first = row_start(model, slab, k);
+
+    for (ptrdiff_t at = first; at < first + model->setup.columns; at += LANES) {
+        FaceDuals sum = {0};
+        add(d.air.momentum.along + at,
+            gather_faces(&sum, face_adjoint(model, air.density, &along, at - 1, at),
+                         face_adjoint(model, air.density, &along, at, at + 1)));
+        add(d.air.momentum.upward + at,
+            gather_faces(&sum, face_adjoint(model, air.density, &bottom, at - up, at),
+                         face_adjoint(model, air.density, &top, at, at + up)));
+        if (box)
+            add(d.air.momentum.across + at,
+                gather_faces(&sum, face_adjoint(model, air.density, &across, at + previous, at),
+                             face_adjoint(model, air.density, &across, at, at + next)));
+
+        const vec density = row.base.density + load(air.density + at), per_density = 1 / density;
+        const vec d_theta = load(dual->theta + at);
+        const vec slope = row.pressure * row.per_rho_theta *
+                          binomial_slope(load(air.rho_theta + at) * row.per_rho_theta, GAMMA);
+        const vec by_density = sum.moist_density * load(model->moist_density + at) -
+                               d_theta * (row.base.theta + load(model->theta + at));
+        store(d.air.rho_theta + at,
+              row.stiffness * sum.rho_theta + slope * sum.pressure + d_theta * per_density);
+        store(d.air.density + at, sum.density + by_density * per_density);
+        for (int s = 0; s < SPECIES; s++)
+            add(d.water[s] + at, sum.moist_density * density);
+    }
+}
+
+/* One component of a row's momentum was averaged into the flows that carry u, v and w. */
+INLINE void averaging_adjoint(const Model *model, real *d_momentum, const real *of_u,
+                              const real *of_v, const real *of_w, int slab, int k, bool upward) {
+    const double here = upward ? 0.5 : lower_share(&model->rows[k]);
+    const double below = upward ? 0.5 : 1 - lower_share(&model->rows[k - 1]);
+    const ptrdiff_t previous = slab_offset(model, slab, -1), up = model->pitch;
+    const ptrdiff_t first = row_start(model, slab, k), end = first + model->setup.columns;
+    const bool box = is_box(model);
+    for (ptrdiff_t at = first; at < end; at += LANES) {
+        vec sideways = load(of_u + at) + load(of_u + at - 1);
+        if (box)
+            sideways += load(of_v + at) + load(of_v + at + previous);
+        add(d_momentum + at,
+            0.5 * sideways + here * load(of_w + at) + below * load(of_w + at - up));
+    }
+}
+
+/* Completes the duals of the state that the stage started from. */
+void diagnose_adjoint(const Model *model, const Sweep *sweep, int slab) {
+    const Dual *dual = &model->dual;
+    const Vector d = dual->latest.air.momentum;
+    const Vector u = dual->carrying_along, v = dual->carrying_across, w = dual->carrying_upward;
+    for (int k = 0; k < model->setup.levels; k++) {
+        averaging_adjoint(model, d.along, u.along, v.along, w.along, slab, k, false);
+        averaging_adjoint(model, d.upward, u.upward, v.upward, w.upward, slab, k, true);
+        if (is_box(model)) {
+            averaging_adjoint(model, d.across, u.across, v.across, w.across, slab, k, false);
+            diagnose_row_adjoint(model, *sweep->air, slab, k, true);
+        } else {
+            diagnose_row_adjoint(model, *sweep->air, slab, k, false);
+        }
+    }
+    clear_row(model, d.upward + row_start(model, slab, model->setup.levels - 1));
 }

@@ -4,7 +4,7 @@
 void check_limits(const Model *model, const Sweep *sweep, int slab) {
     const Setup *setup = &model->setup;
     const Air air = *sweep->air;
-    double *worst = model->carry + slab * model->pitch; /* each column's share of its limit */
+    real *worst = model->carry + slab * model->pitch; /* each column's share of its limit */
     memset(worst, 0, (size_t)model->pitch * sizeof *worst);
 
     for (int k = 0; k < setup->levels; k++) {
@@ -25,6 +25,6 @@ void check_limits(const Model *model, const Sweep *sweep, int slab) {
     }
     bool within = true;
     for (int i = 0; i < setup->columns; i++)
-        within &= worst[i] <= 1;
+        within &= (double)worst[i] <= 1;
     model->within_limits[slab] = within;
 }

@@ -1,11 +1,14 @@
-/* The model's working storage, and the processes that act on it one slab at a time. */
+/* The model's working storage, and the processes that act on it one slab at a time.
+ *
+ * Each process has its adjoint beside it. The "dual" of a value, d_value, is the derivative of the
+ * weighted rainfall with respect to it, and an adjoint takes the duals of a process's results to
+ * those of its inputs. It gathers from neighbours and never scatters to them, so it runs on the
+ * same vectors and threads. */
 #ifndef CLOUD_MODEL_H
 #define CLOUD_MODEL_H
 
 #include <stdbool.h>
-#include <stddef.h>
 
-#include "cloud.h"
 #include "vector.h"
 
 #define GRAVITY 9.80665
@@ -18,6 +21,7 @@
 enum {
     REACH = 3, /* of the advection stencil, in cells; also the ghost rows at the ground and lid */
     HALO = 4,  /* periodic copies at each end of a row */
+    LINE = 8,  /* doubles in a cache line */
     STAGES = 3,
     SPECIES = VARIABLES - VAPOUR,
 };
@@ -47,34 +51,62 @@ typedef struct {
 
 /* Fields are (slab, level, column), with halos and ghost rows. */
 typedef struct {
-    double *along, *across, *upward;
+    real *along, *across, *upward;
 } Vector;
 
 /* Density and ρθ are departures from the resting state. */
 typedef struct {
-    double *density, *rho_theta;
+    real *density, *rho_theta;
     Vector momentum;
 } Air;
 
 typedef struct {
+    Air air;
+    real *water[SPECIES];
+} State;
+
+/* What the adjoint needs of one time step. The sound steps are linear, and need nothing. */
+typedef struct {
+    State states[STAGES + 1]; /* before each stage, and before the rain */
+    Vector mean_flux[STAGES];
+    real *falling, *deficit; /* as each level received them from above */
+} Record;
+
+/* Duals of the model's fields. Those of tendencies are divided by their control volume's depth,
+ * so that a face's dual is a plain difference in every direction. */
+typedef struct {
+    State start, latest;
+    real *gain[SPECIES], *heating;
+    Vector force;
+    Vector mean_flux, velocity;
+    real *theta, *outflow;
+    Vector carrying_along, carrying_across, carrying_upward; /* the flows that carry momentum */
+    real *falling, *deficit;                                 /* one row a slab */
+} Dual;
+
+typedef struct {
     Setup setup;
-    ptrdiff_t pitch, slab_size;
+    ptrdiff_t pitch, slab_size, field_size;
     Row *rows; /* from level -1 to `levels` */
     Stage stages[STAGES];
 
     Air start, latest; /* at the start of the step, and after its latest stage */
-    double *water_start[SPECIES], *water_latest[SPECIES], *water_next[SPECIES];
+    real *water_start[SPECIES], *water_latest[SPECIES], *water_next[SPECIES];
 
     Vector velocity; /* these four are diagnosed from the latest stage */
-    double *theta, *pressure, *moist_density;
+    real *theta, *pressure, *moist_density;
 
     Vector force; /* these two are held fixed through a stage's sound steps */
-    double *heating;
-    double *damped;   /* ρθ extrapolated in time, whose gradient damps divergence */
+    real *heating;
+    real *damped;   /* ρθ extrapolated in time, whose gradient damps divergence */
     Vector mean_flux; /* of dry air over the stage */
 
-    double *carry, *deficit, *fallen; /* one row a slab; `fallen` is the latest step's rain */
+    real *carry, *deficit, *fallen; /* one row a slab; `fallen` is the latest step's rain */
     bool *within_limits;              /* one a slab */
+
+    Dual dual; /* only in a model that is to give gradients, as are the next two */
+    State *duals; /* of the latest state, for each set of weights */
+    real *tape;
 
     char *block, *arena; /* the one allocation, and its aligned part that holds all the above */
     size_t arena_used;
@@ -84,8 +116,9 @@ typedef struct {
 typedef struct {
     const Stage *stage;
     const Air *air;
-    double *const *water;
+    real *const *water;
     bool first, last; /* of the stage's sound steps */
+    const Record *record;
 } Sweep;
 
 typedef void Process(const Model *model, const Sweep *sweep, int slab);
@@ -94,10 +127,16 @@ typedef void Process(const Model *model, const Sweep *sweep, int slab);
 #define JOIN_(name, variant) cloud_##name##_##variant
 #define JOIN(name, variant) JOIN_(name, variant)
 #define advance JOIN(advance, VARIANT)
+#define differentiate JOIN(differentiate, VARIANT)
+#define take_step JOIN(take_step, VARIANT)
+#define take_new_step JOIN(take_new_step, VARIANT)
+#define take_step_back JOIN(take_step_back, VARIANT)
 #define create_model JOIN(create_model, VARIANT)
 #define destroy_model JOIN(destroy_model, VARIANT)
 #define import_state JOIN(import_state, VARIANT)
 #define export_state JOIN(export_state, VARIANT)
+#define copy_field JOIN(copy_field, VARIANT)
+#define copy_state JOIN(copy_state, VARIANT)
 #define describe_rows JOIN(describe_rows, VARIANT)
 #define factorise JOIN(factorise, VARIANT)
 #define diagnose JOIN(diagnose, VARIANT)
@@ -106,19 +145,66 @@ typedef void Process(const Model *model, const Sweep *sweep, int slab);
 #define sound_within JOIN(sound_within, VARIANT)
 #define transport_water JOIN(transport_water, VARIANT)
 #define warm_rain JOIN(warm_rain, VARIANT)
+#define relax JOIN(relax, VARIANT)
 #define check_limits JOIN(check_limits, VARIANT)
+#define diagnose_adjoint JOIN(diagnose_adjoint, VARIANT)
+#define slow_tendencies_adjoint JOIN(slow_tendencies_adjoint, VARIANT)
+#define sound_start_adjoint JOIN(sound_start_adjoint, VARIANT)
+#define sound_across_adjoint JOIN(sound_across_adjoint, VARIANT)
+#define sound_within_adjoint JOIN(sound_within_adjoint, VARIANT)
+#define mean_upward_flux_adjoint JOIN(mean_upward_flux_adjoint, VARIANT)
+#define water_update_adjoint JOIN(water_update_adjoint, VARIANT)
+#define water_advection_adjoint JOIN(water_advection_adjoint, VARIANT)
+#define warm_rain_adjoint JOIN(warm_rain_adjoint, VARIANT)
+#define relax_adjoint JOIN(relax_adjoint, VARIANT)
 
 Advance advance;
-bool create_model(Model *model, const Setup *setup);
+Differentiate differentiate;
+void take_step(Model *model, const Record *record);
+bool take_new_step(Model *model, const Record *record, int step, real *rainfall);
+void take_step_back(const Model *model, const Record *record, int step, const real *weights);
+bool create_model(Model *model, const Setup *setup, const Level *levels, int duals, int tape);
 void destroy_model(Model *model);
-void import_state(const Model *model, const double *state);
-void export_state(const Model *model, double *state);
+void import_state(const Model *model, const real *state);
+void export_state(const Model *model, const State *from, bool dual, real *state);
+void copy_field(const Model *model, real *to, const real *from);
+void copy_state(const Model *model, const State *to, const State *from);
 void describe_rows(const Model *model, const Level *levels);
 void factorise(const Model *model, const Stage *stage);
-Process diagnose, slow_tendencies, sound_across, sound_within, transport_water, warm_rain,
+Process diagnose, slow_tendencies, sound_across, sound_within, transport_water, warm_rain, relax,
     check_limits;
+Process diagnose_adjoint, slow_tendencies_adjoint, sound_start_adjoint, sound_across_adjoint,
+    sound_within_adjoint, mean_upward_flux_adjoint, water_update_adjoint, water_advection_adjoint,
+    warm_rain_adjoint, relax_adjoint;
 
 INLINE bool is_box(const Model *model) { return model->setup.slabs > 1; }
+
+INLINE ptrdiff_t pitch_of(const Setup *setup) {
+    return (setup->columns + LINE - 1) / LINE * LINE + 2 * HALO;
+}
+
+/* An odd number of cache lines, so that the tape's fields start in different cache sets. */
+INLINE ptrdiff_t field_size_of(const Setup *setup) {
+    return (pitch_of(setup) * (setup->levels + 2 * REACH) * setup->slabs / LINE | 1) * LINE;
+}
+
+INLINE State state_of(const Air *air, real *const *water) {
+    return (State){*air, {water[0], water[1], water[2]}};
+}
+
+INLINE real *field_of(const State *state, int variable) {
+    const Air *air = &state->air;
+    real *const fields[VAPOUR] = {air->density, air->rho_theta, air->momentum.along,
+                                  air->momentum.across, air->momentum.upward};
+    return variable < VAPOUR ? fields[variable] : state->water[variable - VAPOUR];
+}
+
+INLINE double resting_value(const Row *row, int variable) {
+    return variable == DENSITY ? row->base.density : variable == RHO_THETA ? row->rho_theta : 0;
+}
+
+/* The lower level's share of the control volume on its top face. */
+INLINE double lower_share(const Row *row) { return row->base.thickness * row->per_gap / 2; }
 
 INLINE ptrdiff_t row_start(const Model *model, int slab, int level) {
     return slab * model->slab_size + level * model->pitch;
@@ -131,13 +217,22 @@ INLINE ptrdiff_t slab_offset(const Model *model, int slab, int shift) {
 }
 
 /* Fills a row's halos. Lanes beyond them hold values that nothing reads. */
-INLINE void wrap(double *row, int columns) {
+INLINE void wrap(real *row, int columns) {
     memcpy(row - HALO, row + columns - HALO, HALO * sizeof *row);
     memcpy(row + columns, row, HALO * sizeof *row);
 }
 
+INLINE void wrap_slab(const Model *model, real *field, int slab) {
+    for (int k = 0; k < model->setup.levels; k++)
+        wrap(field + row_start(model, slab, k), model->setup.columns);
+}
+
+INLINE void clear_row(const Model *model, real *row) {
+    memset(row, 0, (size_t)(model->pitch - 2 * HALO) * sizeof *row);
+}
+
 /* Fills the ghost rows of a field on cell centres, for a free-slip ground and lid. */
-INLINE void mirror(const Model *model, double *field, int slab) {
+INLINE void mirror(const Model *model, real *field, int slab) {
     const int levels = model->setup.levels;
     const size_t bytes = (size_t)model->setup.columns * sizeof *field;
     for (int k = 0; k < REACH; k++) {
@@ -147,11 +242,28 @@ INLINE void mirror(const Model *model, double *field, int slab) {
     }
 }
 
+/* w changes sign in the ground and the lid, which are the top faces of levels -1 and `lid`. */
+INLINE void reflect(const Model *model, real *w, int slab) {
+    const int lid = model->setup.levels - 1;
+    real *ground = w + row_start(model, slab, -1), *top = w + row_start(model, slab, lid);
+    for (ptrdiff_t depth = model->pitch; depth < REACH * model->pitch; depth += model->pitch)
+        for (int i = 0; i <= model->setup.columns; i++) {
+            ground[i - depth] = -ground[i + depth];
+            top[i + depth] = -top[i - depth];
+        }
+}
+
 /* (1 + x)^power − 1 by its binomial series; within 2e-6 for |x| < 0.25 and the powers used. */
 INLINE vec binomial(vec x, double power) {
     const double c2 = power * (power - 1) / 2, c3 = c2 * (power - 2) / 3;
     const double c4 = c3 * (power - 3) / 4, c5 = c4 * (power - 4) / 5, c6 = c5 * (power - 5) / 6;
     return x * (power + x * (c2 + x * (c3 + x * (c4 + x * (c5 + x * c6)))));
+}
+
+INLINE vec binomial_slope(vec x, double power) {
+    const double c2 = power * (power - 1), c3 = c2 * (power - 2) / 2, c4 = c3 * (power - 3) / 3;
+    const double c5 = c4 * (power - 4) / 4, c6 = c5 * (power - 5) / 5;
+    return power + x * (c2 + x * (c3 + x * (c4 + x * (c5 + x * c6))));
 }
 
 #endif

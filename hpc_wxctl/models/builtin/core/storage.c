@@ -13,7 +13,6 @@
 #endif
 
 enum {
-    LINE = 8, /* doubles in a cache line */
     LINE_BYTES = LINE * sizeof(double),
     HUGE_PAGE = 2 << 20,
 };
@@ -30,11 +29,13 @@ static void *allocate(Model *model, size_t count, size_t size) {
     return piece;
 }
 
-static double *new_field(Model *model) {
-    const size_t size = (size_t)(model->setup.slabs * model->slab_size);
-    double *field = allocate(model, size + LINE, sizeof *field);
+/* The first cell of `count` fields, which lie `field_size` apart. */
+static real *new_fields(Model *model, int count) {
+    real *field = allocate(model, (size_t)(count * model->field_size) + LINE, sizeof *field);
     return field ? field + LINE + REACH * model->pitch : NULL;
 }
+
+static real *new_field(Model *model) { return new_fields(model, 1); }
 
 static Vector new_vector(Model *model) {
     return (Vector){new_field(model), new_field(model), new_field(model)};
@@ -44,15 +45,45 @@ static Air new_air(Model *model) {
     return (Air){new_field(model), new_field(model), new_vector(model)};
 }
 
-static double *new_rows(Model *model) {
-    return allocate(model, (size_t)(model->setup.slabs * model->pitch), sizeof(double));
+static real *new_rows(Model *model) {
+    return allocate(model, (size_t)(model->setup.slabs * model->pitch), sizeof(real));
 }
 
-static void lay_out(Model *model, const Setup *setup, char *arena) {
+static State new_state(Model *model) {
+    return (State){new_air(model), {new_field(model), new_field(model), new_field(model)}};
+}
+
+static void lay_out_duals(Model *model, int duals, int tape) {
+    Dual *dual = &model->dual;
+    dual->start = new_state(model);
+    for (int s = 0; s < SPECIES; s++)
+        dual->gain[s] = new_field(model);
+    dual->heating = new_field(model);
+    dual->force = new_vector(model);
+    dual->mean_flux = new_vector(model);
+    dual->velocity = new_vector(model);
+    dual->theta = new_field(model);
+    dual->outflow = new_field(model);
+    dual->carrying_along = new_vector(model);
+    dual->carrying_across = new_vector(model);
+    dual->carrying_upward = new_vector(model);
+    dual->falling = new_rows(model);
+    dual->deficit = new_rows(model);
+    model->duals = allocate(model, (size_t)duals, sizeof(State));
+    for (int number = 0; number < duals; number++) {
+        const State state = new_state(model);
+        if (model->duals)
+            model->duals[number] = state;
+    }
+    model->tape = new_fields(model, tape);
+}
+
+static void lay_out(Model *model, const Setup *setup, int duals, int tape, char *arena) {
     const size_t levels = (size_t)setup->levels;
     *model = (Model){.setup = *setup, .arena = arena};
-    model->pitch = (setup->columns + LINE - 1) / LINE * LINE + 2 * HALO;
+    model->pitch = pitch_of(setup);
     model->slab_size = model->pitch * (setup->levels + 2 * REACH);
+    model->field_size = field_size_of(setup);
 
     Row *rows = allocate(model, levels + 2, sizeof *rows);
     model->rows = rows ? rows + 1 : NULL;
@@ -83,10 +114,13 @@ static void lay_out(Model *model, const Setup *setup, char *arena) {
     model->deficit = new_rows(model);
     model->fallen = new_rows(model);
     model->within_limits = allocate(model, (size_t)setup->slabs, sizeof(bool));
+    if (duals)
+        lay_out_duals(model, duals, tape);
 }
 
-bool create_model(Model *model, const Setup *setup) {
-    lay_out(model, setup, NULL);
+/* With room for so many sets of duals, and so many fields of tape. */
+bool create_model(Model *model, const Setup *setup, const Level *levels, int duals, int tape) {
+    lay_out(model, setup, duals, tape, NULL);
     const size_t bytes = model->arena_used;
     char *block = calloc(bytes + HUGE_PAGE, 1);
     if (!block)
@@ -95,31 +129,24 @@ bool create_model(Model *model, const Setup *setup) {
 #ifdef MADV_HUGEPAGE
     madvise(arena, bytes, MADV_HUGEPAGE); /* a sweep over a box touches too many small pages */
 #endif
-    lay_out(model, setup, arena);
+    lay_out(model, setup, duals, tape, arena);
     model->block = block;
+    describe_rows(model, levels);
+    for (int number = 0; number < STAGES; number++)
+        factorise(model, &model->stages[number]);
     return true;
 }
 
 void destroy_model(Model *model) { free(model->block); }
 
-static double *field_of(const Model *model, int variable) {
-    const Air *air = &model->start;
-    double *const fields[VAPOUR] = {air->density, air->rho_theta, air->momentum.along,
-                                    air->momentum.across, air->momentum.upward};
-    return variable < VAPOUR ? fields[variable] : model->water_start[variable - VAPOUR];
-}
-
-static double resting_value(const Row *row, int variable) {
-    return variable == DENSITY ? row->base.density : variable == RHO_THETA ? row->rho_theta : 0;
-}
-
-void import_state(const Model *model, const double *state) {
+void import_state(const Model *model, const real *state) {
     const Setup *setup = &model->setup;
+    const State start = state_of(&model->start, model->water_start);
     for (int variable = 0; variable < VARIABLES; variable++) {
-        double *field = field_of(model, variable);
+        real *field = field_of(&start, variable);
         for (int slab = 0; slab < setup->slabs; slab++) {
             for (int k = 0; k < setup->levels; k++) {
-                double *row = field + row_start(model, slab, k);
+                real *row = field + row_start(model, slab, k);
                 for (int i = 0; i < setup->columns; i++)
                     row[i] = *state++ - resting_value(&model->rows[k], variable);
                 wrap(row, setup->columns);
@@ -130,13 +157,27 @@ void import_state(const Model *model, const double *state) {
     }
 }
 
-void export_state(const Model *model, double *state) {
+void export_state(const Model *model, const State *from, bool dual, real *state) {
     const Setup *setup = &model->setup;
     for (int variable = 0; variable < VARIABLES; variable++)
         for (int slab = 0; slab < setup->slabs; slab++)
             for (int k = 0; k < setup->levels; k++) {
-                const double *row = field_of(model, variable) + row_start(model, slab, k);
+                const real *row = field_of(from, variable) + row_start(model, slab, k);
+                const double resting = dual ? 0 : resting_value(&model->rows[k], variable);
                 for (int i = 0; i < setup->columns; i++)
-                    *state++ = row[i] + resting_value(&model->rows[k], variable);
+                    *state++ = row[i] + resting;
             }
+}
+
+/* With halos and ghost rows. Nothing is copied to or from a field that is not kept. */
+void copy_field(const Model *model, real *to, const real *from) {
+    const ptrdiff_t before = HALO + REACH * model->pitch;
+    const size_t size = (size_t)(model->setup.slabs * model->slab_size);
+    if (to && from)
+        memcpy(to - before, from - before, size * sizeof *to);
+}
+
+void copy_state(const Model *model, const State *to, const State *from) {
+    for (int variable = 0; variable < VARIABLES; variable++)
+        copy_field(model, field_of(to, variable), field_of(from, variable));
 }

@@ -50,8 +50,8 @@ INLINE double resting_wind(const Row *row, bool across) {
 
 INLINE void force_horizontally(const Model *model, const Air *air, Stencil stencil, int slab,
                                bool box, bool across) {
-    const double *velocity = across ? model->velocity.across : model->velocity.along;
-    double *force = across ? model->force.across : model->force.along;
+    const real *velocity = across ? model->velocity.across : model->velocity.along;
+    real *force = across ? model->force.across : model->force.along;
     const double per_spacing =
         1 / (across ? model->setup.spacing_across : model->setup.spacing_along);
     const ptrdiff_t step = across ? stencil.across.offsets[REACH + 1] : 1;
@@ -80,7 +80,7 @@ INLINE void force_upward(const Model *model, const Air *air, Stencil stencil, in
     for (int k = 0; k < model->setup.levels - 1; k++) {
         const Row row = model->rows[k], above = model->rows[k + 1];
         const double resting = row.base.density + above.base.density;
-        const double share = row.base.thickness * row.per_gap / 2;
+        const double share = lower_share(&row);
         const ptrdiff_t first = row_start(model, slab, k);
         centre_on_top(&stencil, model, k);
         for (ptrdiff_t at = first; at < first + model->setup.columns; at += LANES) {
@@ -116,4 +116,94 @@ void slow_tendencies(const Model *model, const Sweep *sweep, int slab) {
         tendencies(model, &air, slab, true);
     else
         tendencies(model, &air, slab, false);
+}
+
+/* A field that is advected, on control volumes that take `share` of the flow from one cell and the
+ * rest from the cell `beyond` it. For a field on cell centres, `beyond` is unused. */
+typedef struct {
+    const real *value, *d_tendency;
+    real *d_value;
+    Vector d_flow;
+    ptrdiff_t beyond;
+} Advected;
+
+/* One axis of a row. The first axis sets the field's dual, and the others add to it. */
+INLINE void advect_adjoint(const Model *model, const Advected field, const Axis axis,
+                           const Axis beyond, const real *flux, real *d_flow, double share,
+                           ptrdiff_t first, bool staggered, bool adding) {
+    const ptrdiff_t end = first + model->setup.columns;
+    for (ptrdiff_t at = first; at < end; at += LANES) {
+        vec mass[6], other[6];
+        six_faces(&axis, flux + at, mass);
+        if (staggered) {
+            six_faces(&beyond, flux + at + field.beyond, other);
+            for (int face = 0; face < 6; face++)
+                mass[face] = share == 0.5 ? 0.5 * (mass[face] + other[face])
+                                          : share * mass[face] + (1 - share) * other[face];
+        }
+        const Influence influence = influence_of(&axis, mass);
+        const vec d_value = value_dual(&axis, &influence, field.d_tendency + at);
+        store(d_flow + at, mass_dual(&axis, field.value + at, mass[REACH], field.d_tendency + at));
+        store(field.d_value + at, adding ? load(field.d_value + at) + d_value : d_value);
+    }
+}
+
+/* `share` holds for the horizontal flows; the vertical one is a plain mean. */
+INLINE void advect_row_adjoint(const Model *model, const Vector *flux, const Advected field,
+                               const Stencil *stencil, const Axis *across_beyond, double share,
+                               ptrdiff_t first, bool staggered) {
+    advect_adjoint(model, field, stencil->along, stencil->along, flux->along, field.d_flow.along,
+                   share, first, staggered, false);
+    advect_adjoint(model, field, stencil->upward, stencil->upward, flux->upward,
+                   field.d_flow.upward, 0.5, first, staggered, true);
+    if (is_box(model))
+        advect_adjoint(model, field, stencil->across, *across_beyond, flux->across,
+                       field.d_flow.across, share, first, staggered, true);
+}
+
+/* The lowest level's centre is the high face of a control volume for w that lies on the ground. */
+INLINE void lowest_flow_adjoint(const Model *model, const Vector *flux, const Advected w,
+                                int slab) {
+    Axis upward = strided_axis(model->pitch);
+    size_axis(&upward, 1, 0, 0);
+    const ptrdiff_t first = row_start(model, slab, -1);
+    for (ptrdiff_t at = first; at < first + model->setup.columns; at += LANES) {
+        const vec mass = load(flux->upward + at + w.beyond);
+        store(w.d_flow.upward + at, mass_dual(&upward, w.value + at, mass, w.d_tendency + at));
+    }
+}
+
+/* Of advection. The pressure force is undone with the diagnosis, whose duals it would only pass. */
+void slow_tendencies_adjoint(const Model *model, const Sweep *sweep, int slab) {
+    const Dual *d = &model->dual;
+    const Vector flux = sweep->air->momentum, velocity = model->velocity;
+    const Advected theta = {model->theta, d->heating, d->theta, d->latest.air.momentum, 0};
+    const Advected u = {velocity.along, d->force.along, d->velocity.along, d->carrying_along, 1};
+    const Advected v = {velocity.across, d->force.across, d->velocity.across, d->carrying_across,
+                        slab_offset(model, slab, 1)};
+    const Advected w = {velocity.upward, d->force.upward, d->velocity.upward, d->carrying_upward,
+                        model->pitch};
+    const Axis from_next = stencil_of(model, (slab + 1) % model->setup.slabs).across;
+    Stencil stencil = stencil_of(model, slab);
+
+    lowest_flow_adjoint(model, &flux, w, slab);
+    for (int k = 0; k < model->setup.levels; k++) {
+        const Row *row = &model->rows[k];
+        const ptrdiff_t first = row_start(model, slab, k);
+        centre_on_level(&stencil, model, k);
+        scale_by_depth(&stencil, row->base.thickness);
+        advect_row_adjoint(model, &flux, theta, &stencil, &stencil.across, 1, first, false);
+        advect_row_adjoint(model, &flux, u, &stencil, &stencil.across, 0.5, first, true);
+        if (is_box(model))
+            advect_row_adjoint(model, &flux, v, &stencil, &from_next, 0.5, first, true);
+        if (k == model->setup.levels - 1)
+            break;
+        centre_on_top(&stencil, model, k);
+        scale_by_depth(&stencil, 1 / row->per_gap);
+        advect_row_adjoint(model, &flux, w, &stencil, &stencil.across, lower_share(row), first,
+                           true);
+    }
+    real *const read_along[] = {u.d_value, u.d_flow.along, u.d_flow.upward, u.d_flow.across};
+    for (int field = 0; field < (is_box(model) ? 4 : 3); field++)
+        wrap_slab(model, read_along[field], slab);
 }

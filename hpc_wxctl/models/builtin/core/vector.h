@@ -8,6 +8,8 @@
 #include <math.h>
 #include <string.h>
 
+#include "cloud.h"
+
 #if defined(__GNUC__)
 #define INLINE static inline __attribute__((always_inline))
 #else
@@ -17,15 +19,15 @@
 #endif
 
 #if LANES == 1
-typedef double vec;
+typedef real vec;
 #else
 typedef double vec __attribute__((vector_size(LANES * sizeof(double))));
 typedef double unaligned_vec __attribute__((vector_size(sizeof(vec)), aligned(sizeof(double))));
 #endif
 
 #if LANES == 1
-INLINE vec load(const double *from) { return *from; }
-INLINE void store(double *to, vec value) { *to = value; }
+INLINE vec load(const real *from) { return *from; }
+INLINE void store(real *to, vec value) { *to = value; }
 #else
 INLINE vec load(const double *from) { return *(const unaligned_vec *)from; }
 INLINE void store(double *to, vec value) { *(unaligned_vec *)to = value; }
@@ -33,13 +35,25 @@ INLINE void store(double *to, vec value) { *(unaligned_vec *)to = value; }
 
 INLINE vec splat(double value) { return value - (vec){0}; }
 
-#if LANES == 1
+/* where_above(a, b, x, y) is a > b ? x : y, and larger(a, b) is where_above(a, b, a, b). */
+#if defined(CLOUD_COMPLEX)
+#include <complex.h>
+INLINE vec where_above(vec a, vec b, vec x, vec y) { return creal(a) > creal(b) ? x : y; }
+INLINE vec root(vec a) { return csqrt(a); }
+INLINE vec magnitude(vec a) { return where_above(a, 0, a, where_above(0, a, -a, 0)); }
+INLINE vec larger(vec a, vec b) { return where_above(a, b, a, b); }
+#elif LANES == 1
+INLINE vec where_above(vec a, vec b, vec x, vec y) { return a > b ? x : y; }
 INLINE vec root(vec a) { return sqrt(a); }
 INLINE vec magnitude(vec a) { return fabs(a); }
 INLINE vec larger(vec a, vec b) { return a > b ? a : b; }
 #else
 typedef long long bits __attribute__((vector_size(sizeof(vec))));
 INLINE vec magnitude(vec a) { return (vec)((bits)a & ~(bits)splat(-0.0)); }
+INLINE vec where_above(vec a, vec b, vec x, vec y) {
+    const bits above = (bits)(a > b);
+    return (vec)(((bits)x & above) | ((bits)y & ~above));
+}
 
 #if defined(__x86_64__)
 #include <immintrin.h>
@@ -58,14 +72,13 @@ INLINE vec root(vec a) {
         a[lane] = sqrt(a[lane]);
     return a;
 }
-INLINE vec larger(vec a, vec b) {
-    const bits first = (bits)(a > b);
-    return (vec)(((bits)a & first) | ((bits)b & ~first));
-}
+INLINE vec larger(vec a, vec b) { return where_above(a, b, a, b); }
 #endif
 #endif
 
 INLINE vec smaller(vec a, vec b) { return -larger(-a, -b); }
 INLINE vec positive(vec a) { return larger(splat(0), a); }
+INLINE vec if_positive(vec a, vec x) { return where_above(a, splat(0), x, splat(0)); }
+INLINE void add(real *to, vec value) { store(to, load(to) + value); }
 
 #endif
