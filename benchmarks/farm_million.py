@@ -57,7 +57,7 @@ def store(path: Path, columns: int, outputs: int) -> None:
 def deal(columns: int, run_seconds: float) -> str:
     """Each report waits for the one before it, which takes the manager's real CPU time."""
     progress = Progress("columns", columns, 0, lambda tally: None)
-    manager = Manager(Mock(), list(range(columns)), RANKS, 1, 0, progress)
+    manager = Manager(Mock(), list(range(columns)), range(RANKS), 1, 0, progress)
     draw = random.Random(0)
     arrivals = [(0.0, rank, pickle.dumps(Report(idle=True))) for rank in range(RANKS)]
     clock = busy = in_model = 0.0

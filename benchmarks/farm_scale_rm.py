@@ -58,7 +58,7 @@ class Copier(Launcher):
 
     def launch(self, command, folder, log, defaults, members=1) -> None:
         self.copies = [shutil.copytree(folder, self.scratch / name) for name in "ab"]
-        self.words, self.variables = list(command), self.environment({**defaults, **os.environ})
+        self.words, self.variables = list(command), self.environment({**defaults, **os.environ}, ())
         super().launch(command, folder, log, defaults)
 
 

@@ -28,6 +28,7 @@ class Stopped(WxctlError):
 class RunFailed(WxctlError):
     """One model run gave no usable outputs. `log` is what the model printed."""
 
-    def __init__(self, cause: str, log: str = "") -> None:
+    def __init__(self, cause: str, log: str = "", member: int | None = None) -> None:
         super().__init__(cause)
         self.log = log
+        self.member = member  # which run of a batch it was, if the model can tell

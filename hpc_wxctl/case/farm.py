@@ -10,11 +10,11 @@ from pydantic import Field, ValidationInfo, field_validator
 from hpc_wxctl.case.section import CasePath, Section, case_folder, expand_variables
 
 PLACEHOLDER = re.compile(r"\{(\w+)\}")
-PLACEHOLDERS = ("ranks", "host", "cpus")
+PLACEHOLDERS = ("ranks", "host", "cpus", "nodes", "hosts", "hostfile")
 LAUNCHERS = {
     "mpiexec": ("mpiexec", "-n", "{ranks}"),
     "srun": (
-        *("srun", "--overlap", "--nodes=1", "--nodelist={host}", "--ntasks={ranks}"),
+        *("srun", "--overlap", "--nodes={nodes}", "--nodelist={hosts}", "--ntasks={ranks}"),
         *("--kill-on-bad-exit", "--cpu-bind=none", "taskset", "--cpu-list", "{cpus}"),
     ),
 }
@@ -39,14 +39,21 @@ class ProgramSettings(Section):
         1,
         ge=1,
         strict=True,
-        description="MPI ranks in each run, all on one node, whatever the tiling of your files. "
-        "One gives the most runs per core.",
+        description="MPI ranks in each run, whatever the tiling of your files. A run that no node "
+        "can hold spans several. One gives the most runs per core.",
+    )
+    bulk: int = Field(
+        1,
+        ge=1,
+        strict=True,
+        description="Start this many runs at once as one bulk job, from a `wxctl` that is itself "
+        "started without a launcher. For machines where a rank may not start MPI.",
     )
     launcher: tuple[str, ...] | None = Field(
         None,
         description='What starts a run: "mpiexec", "srun", or your own command as a list of '
-        "words, in which {ranks}, {host} and {cpus} are filled in. By default none for one rank, "
-        'and "mpiexec" for more.',
+        "words, in which {ranks}, {host}, {cpus}, {nodes}, {hosts} and {hostfile} are filled in. "
+        'By default none for one rank, and "mpiexec" for more.',
     )
 
     @staticmethod
@@ -70,7 +77,7 @@ class ProgramSettings(Section):
         options = [expand_variables(word) for word in options]
         for name in PLACEHOLDER.findall(" ".join(options)):
             if name not in PLACEHOLDERS:
-                raise ValueError(f"{{{name}}} is not one of {{ranks}}, {{host}} and {{cpus}}")
+                raise ValueError(f"{{{name}}} is not one of {{{'}, {'.join(PLACEHOLDERS)}}}")
         return (str(locate_program(program, info)), *options)
 
 
@@ -92,4 +99,9 @@ class FarmSettings(Section):
     scratch: CasePath | None = Field(
         None,
         description="Where runs keep their files; best on a disk of the node. Default: `$TMPDIR`.",
+    )
+    shared_scratch: CasePath | None = Field(
+        None,
+        description="The same for runs that span nodes, and for bulk jobs: a folder that all "
+        "nodes see. Default: the working folder.",
     )

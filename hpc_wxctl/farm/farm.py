@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import math
+import os
 import secrets
 import shutil
 from collections.abc import Callable, Iterator, Sequence
@@ -13,12 +14,13 @@ from pathlib import Path
 from typing import Any
 
 from hpc_wxctl.case.case import ModelSettings
-from hpc_wxctl.case.farm import FarmSettings
+from hpc_wxctl.case.farm import FarmSettings, ProgramSettings
 from hpc_wxctl.case.python import PythonSettings
 from hpc_wxctl.errors import InputError, RunFailed, Stopped
 from hpc_wxctl.farm.deadline import reason_to_stop
 from hpc_wxctl.farm.launcher import Launcher
 from hpc_wxctl.farm.manager import Job, Manager
+from hpc_wxctl.farm.placement import place
 from hpc_wxctl.farm.progress import Progress, Tally
 from hpc_wxctl.farm.worker import ManagingWorker, Setup, Worker
 from hpc_wxctl.models import open_model
@@ -42,7 +44,7 @@ def described(settings: ModelSettings, farm: FarmSettings | None = None) -> Iter
         return
     setup = _setup("wxctl", settings, farm or FarmSettings.model_construct())
     with closing(setup):
-        process = setup.process()
+        process = setup.process(0)
         try:
             process.load(setup.timeout, _unless_stopped)
             model = process.describe(math.inf, _unless_stopped)
@@ -68,10 +70,18 @@ class Farm:
     ) -> None:
         """Only one command at a time may have this `owner`: it removes what earlier ones left."""
         campaign = "wxctl-" + hashlib.sha256(ascii(owner).encode()).hexdigest()[:10]
-        self._setup = replace(_setup(campaign, model, settings), batch=batch)
+        program = ProgramSettings.of(model)
+        workers = leader.call(place, program)
+        self.width = len(workers) * program.bulk  # how many runs go on at once
+        self._setup = replace(_setup(campaign, model, settings), batch=batch, workers=workers)
+        if any(hosts != () for hosts in workers.values()):
+            Launcher(model, Path(), max(workers.values(), key=bool))  # refuses one that cannot span
+            self._setup = replace(self._setup, scratch=settings.shared_scratch or Path.cwd())
         self._leader, self._settings = leader, settings
         self._gradient_batch, self._deadline, self._publish = gradient_batch, deadline, publish
         leader.call(_sweep, self._setup, campaign, LAUNCH)
+        if choice := os.environ.get("SLURM_MPI_TYPE"):  # which mpiexec changes on other nodes
+            leader.call(_export, {"SLURM_MPI_TYPE": choice})
 
     def expect(self, outputs: int, seconds: float) -> None:
         """Hold later runs to the nominal run's number of outputs, and roughly to its time."""
@@ -86,7 +96,7 @@ class Farm:
         setup, retries = self._setup, self._settings.retries
         if self._gradient_batch > 1 and job.runs(tasks[0])[0].weights is not None:
             setup = replace(setup, batch=self._gradient_batch)
-        manager = Manager(job, tasks, self._leader.size, setup.batch, retries, progress)
+        manager = Manager(job, tasks, setup.workers, setup.batch, retries, progress)
         with closing(progress):
             self._leader.direct(manager, _take_part, job, setup, self._deadline)
         just_in_time = isinstance(manager.trouble, Stopped) and progress.tally.seconds_left == 0
@@ -120,20 +130,26 @@ def _sweep(ranks: Ranks, setup: Setup, campaign: str, launch: str) -> None:
             shutil.rmtree(folder, ignore_errors=True)
 
 
+def _export(ranks: Ranks, variables: dict[str, str]) -> None:
+    os.environ.update(variables)
+
+
 def _load(ranks: Ranks, setup: Setup) -> None:
     with ranks.together():
-        setup.process().load(setup.timeout, _unless_stopped)
+        if ranks.rank in setup.workers:
+            setup.process(ranks.rank).load(setup.timeout, _unless_stopped)
 
 
 def _take_part(
     ranks: Ranks, manager: Manager | None, job: Job, setup: Setup, deadline: float
 ) -> None:
-    setup.process()  # a rank with no part in this job is then ready for the next
+    if working := ranks.rank in setup.workers:
+        setup.process(ranks.rank)  # one with no part in this job is then ready for the next
     with job.attend(ranks):
-        if manager is None:
-            Worker(ranks, job, setup).work()
-        else:
+        if manager is not None:
             ManagingWorker(ranks, job, setup, manager, deadline).work()
+        elif working:
+            Worker(ranks, job, setup).work()
 
 
 def _close(ranks: Ranks, setup: Setup) -> None:

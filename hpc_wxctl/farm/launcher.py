@@ -4,16 +4,16 @@ import os
 import re
 import resource
 import signal
-import socket
 import subprocess
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
 from hpc_wxctl.case.farm import LAUNCHERS, PLACEHOLDER, ProgramSettings
 from hpc_wxctl.case.section import Section
-from hpc_wxctl.errors import RunFailed
-from hpc_wxctl.farm.placement import own_cpus
+from hpc_wxctl.errors import InputError, RunFailed
+from hpc_wxctl.farm.placement import Hosts, own_cpus, this_node, threads
 from hpc_wxctl.parallel.launch import outside_job, require_program
 
 # One rank needs no daemon and no network, which Open MPI would otherwise start and probe.
@@ -29,7 +29,15 @@ _UNBOUND = {
     "MV2_ENABLE_AFFINITY": "0",
 }
 # With these, mpiexec spreads a run over the whole allocation, away from its node-local folder.
-_ALLOCATION = ("SLURM_", "PBS_", "LSB_", "PE_HOSTFILE")
+_ALLOCATION = (
+    "SLURM_", "PBS_", "LSB_", "PE_HOSTFILE",
+    *(f"{maker}HYDRA_{part}" for maker in ("", "I_MPI_") for part in (
+        "BOOTSTRAP", "HOST_FILE", "LAUNCHER", "RMK",
+    )),
+)  # fmt: skip
+# A launcher that reaches other nodes by ssh leaves behind these variables, and our stack's size.
+_CARRIED = ("LD_LIBRARY_PATH", "OMP_NUM_THREADS")
+_WITH_STACK = ("/bin/sh", "-c", 'ulimit -s "$(ulimit -Hs)"; exec "$@"', "sh")
 # With these, srun gives a run the shape of the job's own step.
 _STEP_SHAPE = re.compile(
     r"(SLURM|SRUN)_(NTASKS|NPROCS|NNODES|CPUS_PER_TASK|TRES_PER_TASK|DISTRIBUTION|EXACT|EXCLUSIVE)"
@@ -39,42 +47,47 @@ _STEP_SHAPE = re.compile(
 class Launcher:
     """A model's `Host`. Commands are lists of words that no shell sees."""
 
-    def __init__(self, model: Section, scratch: Path) -> None:
+    def __init__(self, model: Section, scratch: Path, hosts: Hosts = ()) -> None:
         program = ProgramSettings.of(model)
-        self.scratch, self.ranks = scratch, program.ranks
-        self.launcher = program.launcher or (LAUNCHERS["mpiexec"] if self.ranks > 1 else ())
-        if self.launcher:
-            require_program(self.launcher[0], "the launcher")
-
-    def environment(self, inherited: Mapping[str, str]) -> dict[str, str]:
-        environment = {"OMP_NUM_THREADS": "1"} | outside_job(inherited)
-        launcher = Path(self.launcher[0]).name if self.launcher else ""
-        if launcher in ("", "mpiexec", "mpirun") or launcher.startswith(("mpiexec.", "mpirun.")):
-            environment = {k: v for k, v in environment.items() if not k.startswith(_ALLOCATION)}
-        environment = {k: v for k, v in environment.items() if not _STEP_SHAPE.match(k)}
-        return environment | (_UNBOUND if launcher else _SINGLETON)
-
-    def command(self, program: Sequence[str], cpus: list[int]) -> list[str]:
-        values = {
-            "ranks": str(self.ranks),
-            "host": os.environ.get("SLURMD_NODENAME") or socket.gethostname(),
-            "cpus": ",".join(map(str, cpus)),
-        }
-        options = [PLACEHOLDER.sub(lambda m: values[m[1]], word) for word in self.launcher[1:]]
-        return [*self.launcher[:1], *options, *program]
+        self.scratch, self.bulk = scratch, program.bulk
+        self._ranks, self._hosts = program.ranks, hosts
+        alone = program.ranks * program.bulk == 1
+        self._words = program.launcher or (() if alone else LAUNCHERS["mpiexec"])
+        name = Path(self._words[0]).name if self._words else ""
+        self._mpiexec = name.partition(".")[0] in ("mpiexec", "mpirun")
+        self._names_hosts = any("{hosts}" in word or "{hostfile}" in word for word in self._words)
+        if self._words:
+            require_program(self._words[0], "the launcher")
+        if hosts and not (self._mpiexec or self._names_hosts):
+            raise InputError(
+                f"a run must span {', '.join(dict.fromkeys(hosts))}, so model.launcher needs "
+                "{hosts} or {hostfile} among its words"
+            )
 
     def launch(
-        self, command: Sequence[str], folder: Path, log: Path, defaults: Mapping[str, str]
+        self,
+        command: Sequence[str],
+        folder: Path,
+        log: Path,
+        defaults: Mapping[str, str],
+        members: int = 1,
     ) -> None:
         """Run to the end in `folder`, or raise `RunFailed`."""
-        environment = self.environment({**defaults, **os.environ})
-        environment["TMPDIR"] = str(folder)  # so that MPI's own files end with the run
-        threads = environment["OMP_NUM_THREADS"]
-        cores = self.ranks * (int(threads) if threads.isdigit() else 1)
+        ranks = self._ranks * members
+        hosts = self._hosts[:ranks] if self._hosts else (this_node(),) * ranks
+        environment = self.environment({**defaults, **os.environ}, hosts)
+        if self._hosts == ():
+            environment["TMPDIR"] = str(folder)  # so that MPI's own files end with the run
+        elif self._hosts:
+            carried = (name for name in (*defaults, *_CARRIED) if name in environment)
+            variables = (f"{name}={environment[name]}" for name in carried)
+            command = ["env", *variables, *_WITH_STACK, *command]
         with ExitStack() as held, log.open("wb") as output:
-            cpus = held.enter_context(own_cpus(max(cores, 1))) if self.launcher else []
+            cpus = []
+            if self._words and self._hosts is not None:
+                cpus = held.enter_context(own_cpus(hosts.count(hosts[0]) * threads()))
             status = subprocess.call(
-                self.command(command, cpus),
+                [*self._start(hosts, cpus), *command],
                 cwd=folder,
                 env=environment,
                 stdin=subprocess.DEVNULL,
@@ -84,6 +97,47 @@ class Launcher:
             )
         if status != 0:
             raise RunFailed(_ending(status))
+
+    def environment(self, inherited: Mapping[str, str], hosts: Sequence[str]) -> dict[str, str]:
+        """The launcher's variables, in which the job seems to have no nodes but `hosts`."""
+        environment = {"OMP_NUM_THREADS": "1"} | outside_job(inherited)
+        if self._hosts is None:
+            return environment
+        environment = {k: v for k, v in environment.items() if not _STEP_SHAPE.match(k)}
+        if not self._hosts and (self._mpiexec or not self._words):
+            environment = {k: v for k, v in environment.items() if not k.startswith(_ALLOCATION)}
+        elif self._mpiexec and "SLURM_JOB_ID" in environment:
+            environment |= _slurm_job_of(Counter(hosts))
+        return environment | (_UNBOUND if self._words else _SINGLETON)
+
+    def _start(self, hosts: Sequence[str], cpus: list[int]) -> list[str]:
+        """The launcher's words, filled in."""
+        words, nodes = list(self._words), dict.fromkeys(hosts)
+        if self._hosts and not self._names_hosts and "SLURM_JOB_ID" not in os.environ:
+            words[1:1] = ["--hostfile", "{hostfile}"]
+        hostfile = self.scratch.absolute() / "hosts"
+        if any("{hostfile}" in word for word in words):
+            hostfile.write_text("".join(f"{host}\n" for host in hosts), encoding="utf-8")
+        values = {
+            "ranks": len(hosts),
+            "host": hosts[0],
+            "cpus": ",".join(map(str, cpus if self._hosts == () else range(os.cpu_count() or 1))),
+            "nodes": len(nodes),
+            "hosts": ",".join(nodes),
+            "hostfile": hostfile,
+        }
+        return words[:1] + [PLACEHOLDER.sub(lambda m: str(values[m[1]]), w) for w in words[1:]]
+
+
+def _slurm_job_of(processes: Mapping[str, int]) -> dict[str, str]:
+    """mpiexec takes its nodes from these, and starts its daemons there in a step beside ours."""
+    nodes, counts = ",".join(processes), ",".join(map(str, processes.values()))
+    return {
+        **dict.fromkeys(("SLURM_NODELIST", "SLURM_JOB_NODELIST"), nodes),
+        **dict.fromkeys(("SLURM_TASKS_PER_NODE", "SLURM_JOB_CPUS_PER_NODE"), counts),
+        **dict.fromkeys(("SLURM_NNODES", "SLURM_JOB_NUM_NODES"), str(len(processes))),
+        "SLURM_OVERLAP": "1",
+    }
 
 
 def _settle(cpus: list[int]) -> None:

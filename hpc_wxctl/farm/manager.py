@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 import math
 from collections import Counter, deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from typing import Any, Protocol
@@ -50,10 +50,20 @@ class Report:
     done: list[tuple[int, object]] = field(default_factory=list)
     seconds: float = 0.0
     failed: list[tuple[int, RunFailed]] = field(default_factory=list)
-    suspect: list[int] = field(default_factory=list)  # were in a batch that failed
+    again: list[list[int]] = field(default_factory=list)  # batches, cut from one that failed
     trouble: WxctlError | None = None  # a reason for the whole farm to stop
     idle: bool = False
     leaving: bool = False
+
+    def blame(self, owners: Sequence[int], failure: RunFailed) -> None:
+        """Note a failed batch, given each run's task. If the culprit is unknown, bisect."""
+        places = list(dict.fromkeys(owners))
+        if failure.member is None and len(places) > 1:
+            self.again += [places[: len(places) // 2], places[len(places) // 2 :]]
+            return
+        places.remove(culprit := owners[failure.member or 0])
+        self.failed.append((culprit, failure))
+        self.again += [places] if places else []
 
 
 class Manager:
@@ -67,18 +77,19 @@ class Manager:
         self,
         job: Job,
         tasks: Sequence[Any],
-        ranks: int,
+        workers: Collection[int],
         batch: int,
         retries: int,
         progress: Progress,
     ) -> None:
+        ranks = len(workers)
         self._job, self._tasks, self._ranks, self._retries = job, tasks, ranks, retries
         self._batch = min(batch, math.ceil(len(tasks) / ranks))
         self._dealt = 0
-        self._again: deque[int] = deque()
+        self._again: deque[list[int]] = deque()
         self._attempts: Counter[int] = Counter()
         self._streak = 0
-        self._employed = set(range(ranks))
+        self._employed = set(workers)
         self._ailing: Counter[int] = Counter()  # failures in a row, of employed ranks only
         self._present = ranks
         self.progress = progress
@@ -113,7 +124,7 @@ class Manager:
             log.warning("rank %d gets no more runs: its last %d failed", rank, self._ailing[rank])
             return []
         if self._again and not doubted:
-            return [self._again.popleft()]
+            return self._again.popleft()
         left = len(self._tasks) - self._dealt
         unhurried = self._ranks / (ORDERS_PER_SECOND * (self.progress.task_seconds or math.inf))
         # Orders shrink again towards the end, so that the ranks finish together.
@@ -128,7 +139,7 @@ class Manager:
             self._streak = 0
             del self._ailing[rank]
         self.progress.advance(done=len(report.done), seconds=report.seconds)
-        self._again.extend(report.suspect)
+        self._again.extendleft(reversed(report.again))
         if not self.trouble:  # a signal that stops us also kills runs, through no fault of theirs
             for place, failure in report.failed:
                 self._ailing[rank] += 1
@@ -140,11 +151,12 @@ class Manager:
         line = self._job.fail(self._tasks[place], failure, last)
         if not last:
             log.warning("a run failed on rank %d, and will be tried again: %s", rank, line)
-            self._again.appendleft(place)
+            self._again.appendleft([place])
             return
         self.failures[place] = line
         self.progress.advance(failed=1)
         self._streak += 1
         # Crashes are quicker than runs, so many ranks see many before their first success.
-        if self._streak >= HOPELESS_STREAK + 2 * self._ranks and self._dealt < len(self._tasks):
+        untried = self._dealt < len(self._tasks) or any(len(batch) > 1 for batch in self._again)
+        if self._streak >= HOPELESS_STREAK + 2 * self._ranks and untried:
             raise WxctlError(f"gave up after {self._streak} failures in a row. The last: {line}")

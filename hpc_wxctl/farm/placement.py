@@ -1,14 +1,123 @@
-"""A group of this node's cores for a run of several ranks, apart from every other such run's."""
+"""Where runs of several ranks go: on which nodes, and on which cores of a node."""
 
 import fcntl
+import logging
 import os
-from collections.abc import Iterator
+import re
+import socket
+import subprocess
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 import psutil
 
+from hpc_wxctl.case.farm import ProgramSettings
+from hpc_wxctl.errors import InputError
+from hpc_wxctl.parallel.ranks import Ranks
+
+log = logging.getLogger(__name__)
+
+# The node of each of a run's processes. () is the rank's own, and None leaves it to the launcher.
+Hosts = tuple[str, ...] | None
 _CPUS = Path("/sys/devices/system/cpu")
+
+
+def place(ranks: Ranks, program: ProgramSettings) -> dict[int, Hosts]:
+    """Called by all ranks. On rank 0, the hosts of the runs of each rank that is to make any."""
+    processes = program.ranks * program.bulk
+    at_home: dict[int, Hosts] = dict.fromkeys(range(ranks.size), ())
+    if processes == 1:
+        return at_home
+    wanted = processes * threads() * ranks.size
+    seen = ranks.gather((this_node(), len(_cores(_allowed(wanted)))))
+    if ranks.rank > 0:
+        return {}
+    nodes = allocation(os.environ, ranks.size, seen[0][1])
+    if not nodes and len(dict(seen)) == 1:  # a workstation, or a scheduler that we cannot read
+        if program.bulk > 1 and ranks.size == 1:
+            return {0: None}
+        if wanted > seen[0][1]:
+            log.warning("the runs need %d cores, and share the %d of %s", wanted, *seen[0][::-1])
+        return at_home
+    slots = {node: cores // threads() for node, cores in (nodes or dict(seen)).items()}
+    if sum(slots.values()) < processes:
+        keys = "model.ranks × model.bulk" if program.bulk > 1 else "model.ranks"
+        raise InputError(
+            f"{keys} is {processes}, but this job has cores for {sum(slots.values())}, "
+            f"on {len(slots)} node{'s' * (len(slots) > 1)}; ask for more, or lower it"
+        )
+    names = {node.partition(".")[0]: node for node in slots}
+    homes = [names.get(node.partition(".")[0], node) for node, _ in seen]
+    placed = divide(slots, homes, processes)
+    log.info(
+        "runs take %d × %d of this job's %d cores, the first on %s",
+        len(placed),
+        processes * threads(),
+        sum(slots.values()) * threads(),
+        ", ".join(dict.fromkeys(placed[0] or homes[:1])),
+    )
+    return placed
+
+
+def divide(slots: Mapping[str, int], homes: Sequence[str], processes: int) -> dict[int, Hosts]:
+    """Each rank in turn takes cores of its own node or, if that has too few, whole nodes."""
+    free, inhabited = dict(slots), set(homes)
+    unused = dict.fromkeys(sorted(slots, key=inhabited.__contains__))
+    placed: dict[int, Hosts] = {}
+    for rank, home in enumerate(homes):
+        if free.get(home, 0) >= processes:
+            free[home] -= processes
+            unused.pop(home, None)
+            placed[rank] = ()
+        elif home in unused or home not in slots:  # the latter is a login node
+            nodes = [home] if home in slots else []
+            others = (node for node in unused if node != home)
+            while sum(map(slots.__getitem__, nodes)) < processes and (node := next(others, None)):
+                nodes.append(node)
+            cores = sorted((k, n) for n, node in enumerate(nodes) for k in range(slots[node]))
+            if len(cores) >= processes:
+                placed[rank] = tuple(nodes[n] for n in sorted(n for _, n in cores[:processes]))
+                for node in nodes:
+                    del unused[node], free[node]
+    return placed
+
+
+def allocation(variables: Mapping[str, str], ranks: int, own_cores: int) -> dict[str, int]:
+    """The cores on each node of this Slurm or PBS job. Outside one, nothing."""
+    try:
+        if "SLURM_JOB_NODELIST" in variables and "SLURM_JOB_CPUS_PER_NODE" in variables:
+            counts = re.findall(r"(\d+)(?:\(x(\d+)\))?", variables["SLURM_JOB_CPUS_PER_NODE"])
+            cores = (int(count) for count, times in counts for _ in range(int(times or 1)))
+            return dict(zip(_slurm_nodes(variables["SLURM_JOB_NODELIST"]), cores, strict=True))
+        if "PBS_NODEFILE" not in variables:
+            return {}
+        lines = Counter(Path(variables["PBS_NODEFILE"]).read_text("utf-8").split())
+        # A line stands for a core, unless PBS Pro was asked for one for each rank or node.
+        each = 1
+        if lines and lines.total() in (ranks, len(lines)):
+            each = int(variables.get("NCPUS") or own_cores // next(iter(lines.values())) or 1)
+        return {node: count * each for node, count in lines.items()}
+    except (OSError, ValueError, subprocess.SubprocessError) as error:
+        raise InputError(f"cannot tell which nodes this job has: {error}") from None
+
+
+def _slurm_nodes(nodelist: str) -> list[str]:
+    if "[" not in nodelist:
+        return nodelist.split(",")
+    query = ["scontrol", "show", "hostnames", nodelist]
+    return subprocess.check_output(query, text=True, timeout=60).split()
+
+
+def this_node() -> str:
+    return os.environ.get("SLURMD_NODENAME") or socket.gethostname()
+
+
+def threads() -> int:
+    """Of each of the model's processes."""
+    count = os.environ.get("OMP_NUM_THREADS", "")
+    return max(int(count), 1) if count.isdigit() else 1
 
 
 @contextmanager

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 import signal
 import socket
@@ -21,8 +22,9 @@ import numpy as np
 
 from hpc_wxctl.errors import RunFailed, WxctlError
 from hpc_wxctl.farm.launcher import Launcher
+from hpc_wxctl.farm.placement import Hosts
 from hpc_wxctl.models import open_model
-from hpc_wxctl.models.protocol import Host, Model
+from hpc_wxctl.models.protocol import Model
 from hpc_wxctl.parallel.launch import outside_job, python_command
 from hpc_wxctl.runs import Result, Run
 
@@ -42,7 +44,7 @@ class ModelProcess:
     which returns how many seconds may pass until its next call.
     """
 
-    def __init__(self, model: ModelSettings, scratch_prefix: Path) -> None:
+    def __init__(self, model: ModelSettings, hosts: Hosts, scratch_prefix: Path) -> None:
         self._log = tempfile.TemporaryFile("a+b", buffering=0)  # noqa: SIM115
         self._child, far_end = Pipe()
         lifeline, self._lifeline = os.pipe()
@@ -60,7 +62,7 @@ class ModelProcess:
         far_end.close()
         self._loaded = False
         self.duration: float | None = None  # of a run in model time, if the loaded model says
-        self._send(model)
+        self._send((model, hosts))
 
     @property
     def closed(self) -> bool:
@@ -142,11 +144,12 @@ def serve(channel: int, scratch: Path) -> None:
     """In the child: receive the model's settings, then requests until one fails or none comes."""
     os.set_inheritable(channel, False)
     os.dup(channel)  # so that the rank sees it close only once our last words are printed
-    os.environ["TMPDIR"] = tempfile.tempdir = str(scratch)
     with Connection(channel) as rank, suppress(ConnectionError):
         try:
-            settings = rank.recv()
-            model, host = open_model(settings), Launcher(settings, scratch)
+            settings, hosts = rank.recv()
+            if hosts == ():  # else scratch is on a shared disk, which is no place for MPI's files
+                os.environ["TMPDIR"] = tempfile.tempdir = str(scratch)
+            model, host = open_model(settings), Launcher(settings, scratch, hosts)
             surface = model.surface()
             rank.send(surface.period[1] if surface and surface.period else None)
             while True:
@@ -159,20 +162,28 @@ def serve(channel: int, scratch: Path) -> None:
             rank.send(RunFailed(f"{kind}{error}", traceback.format_exc()))
 
 
-def _results(model: Model, host: Host, runs: Sequence[Run], outputs: int | None) -> list[Result]:
+def _results(
+    model: Model, host: Launcher, runs: Sequence[Run], outputs: int | None
+) -> list[Result]:
     results, size = [], model.batch if runs[0].weights is None else model.gradient_batch
     for first in range(0, len(runs), size):
         batch, start = runs[first : first + size], time.perf_counter()
-        given = model.run(batch, host)
-        seconds = (time.perf_counter() - start) / len(batch)
-        results += [replace(_checked(result, outputs), seconds=seconds) for result in given]
+        try:
+            given = [_checked(r, outputs, n) for n, r in enumerate(model.run(batch, host))]
+        except RunFailed as failure:
+            failure.member = None if failure.member is None else first + failure.member
+            raise
+        seconds = (time.perf_counter() - start) / math.ceil(len(batch) / host.bulk)
+        results += [replace(result, seconds=seconds) for result in given]
     return results
 
 
-def _checked(result: Result, length: int | None) -> Result:
+def _checked(result: Result, length: int | None, member: int) -> Result:
     outputs = np.ma.filled(np.ma.asarray(result.outputs, dtype=np.float64), np.nan).flatten()
     if outputs.size == 0 or length not in (None, outputs.size):
-        raise RunFailed(f"the model gave {outputs.size} outputs, not {length or 'one or more'}")
-    if (bad := np.flatnonzero(~np.isfinite(outputs))).size:
-        raise RunFailed(f"the model gave NaN or infinity at {bad.size} outputs, first at {bad[0]}")
-    return replace(result, outputs=outputs)
+        cause = f"{outputs.size} outputs, not {length or 'one or more'}"
+    elif (bad := np.flatnonzero(~np.isfinite(outputs))).size:
+        cause = f"NaN or infinity at {bad.size} outputs, first at {bad[0]}"
+    else:
+        return replace(result, outputs=outputs)
+    raise RunFailed(f"the model gave {cause}", member=member)

@@ -5,16 +5,18 @@ from __future__ import annotations
 import math
 import time
 from collections import deque
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from itertools import islice
 from pathlib import Path
 from tempfile import gettempdir
 
 from hpc_wxctl.case.case import ModelSettings
+from hpc_wxctl.case.farm import ProgramSettings
 from hpc_wxctl.errors import RunFailed, Stopped, WxctlError
 from hpc_wxctl.farm.deadline import reason_to_stop
 from hpc_wxctl.farm.manager import Job, Manager, Order, Report
+from hpc_wxctl.farm.placement import Hosts
 from hpc_wxctl.farm.process import ModelProcess
 from hpc_wxctl.parallel.ranks import Ranks
 from hpc_wxctl.runs import Result, Run
@@ -38,15 +40,16 @@ class Setup:
     timeout: float  # in seconds, of a plain run
     batch: int = 1
     outputs: int | None = None  # unknown until the nominal run has ended
+    workers: Mapping[int, Hosts] = field(default_factory=lambda: {0: ()})  # the others stand by
 
     def prefix(self) -> Path:
         """Worked out on each rank, since nodes may differ in $TMPDIR."""
         return (self.scratch or Path(gettempdir())) / f"{self.name}-"
 
-    def process(self) -> ModelProcess:
+    def process(self, rank: int) -> ModelProcess:
         """This rank's, started anew after a failure."""
         if self.name not in _processes or _processes[self.name].closed:
-            _processes[self.name] = ModelProcess(self.model, self.prefix())
+            _processes[self.name] = ModelProcess(self.model, self.workers[rank], self.prefix())
         return _processes[self.name]
 
     def close(self) -> None:
@@ -55,11 +58,13 @@ class Setup:
 
     def allowance(self, runs: Sequence[Run], duration: float | None) -> float:
         """The seconds after which these runs count as hung, if a plain one covers `duration`."""
-        return self.timeout * sum(
+        costs = [
             (max(1, run.until / duration) if run.until and duration else 1)
             * (1 if run.weights is None else ADJOINT_COST)
             for run in runs
-        )
+        ]
+        bulk = ProgramSettings.of(self.model).bulk
+        return self.timeout * sum(max(costs[n : n + bulk]) for n in range(0, len(costs), bulk))
 
 
 class _Dismissed(Exception):
@@ -101,10 +106,8 @@ class Worker:
         try:
             results = self._results([run for group in groups for run in group])
         except RunFailed as failure:
-            if len(batch) > 1:
-                self._report.suspect += [place for place, _ in batch]
-            else:
-                self._report.failed.append((batch[0][0], failure))
+            owners = [place for (place, _), group in zip(batch, groups, strict=True) for _ in group]
+            self._report.blame(owners, failure)
             return
         remaining = iter(results)
         for (place, task), group in zip(batch, groups, strict=True):
@@ -113,7 +116,7 @@ class Worker:
         self._report.seconds += sum(result.seconds for result in results)
 
     def _results(self, runs: list[Run]) -> list[Result]:
-        setup, process = self._setup, self._setup.process()
+        setup, process = self._setup, self._setup.process(self._ranks.rank)
         try:
             process.load(setup.timeout, self._meanwhile)
             allowance = setup.allowance(runs, process.duration)

@@ -16,9 +16,17 @@ class Host(Protocol):
         """This process's own folder. It lasts from run to run, so it may hold what all share."""
 
     def launch(
-        self, command: Sequence[str], folder: Path, log: Path, defaults: Mapping[str, str]
+        self,
+        command: Sequence[str],
+        folder: Path,
+        log: Path,
+        defaults: Mapping[str, str],
+        members: int = 1,
     ) -> None:
-        """Run an MPI program to its end, or raise `RunFailed`. `defaults` are its variables."""
+        """Run an MPI program to its end, or raise `RunFailed`. `defaults` are its variables.
+
+        It gets the ranks of that many runs, all of which see `scratch`.
+        """
 
 
 class Model(Protocol):

@@ -7,25 +7,29 @@ import time
 from collections.abc import Mapping
 from pathlib import Path
 
+import psutil
+
 from hpc_wxctl.errors import InputError
 from hpc_wxctl.parallel.ranks import ALONE, Ranks
 
 STARTED = time.time()  # before MPI and the large imports, which can take minutes on a cluster
-SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
-RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "SLURM_PROCID")
+SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE")
+RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "PALS_RANKID", "SLURM_PROCID")
+NO_MPI = "WXCTL_NO_MPI"  # set for a plain driver, which is no rank and must not start MPI itself
 
 # These tell a process that it is one rank of a running job. With them, a child's MPI tries to
 # join that job, and a child's mpiexec or srun exits or waits for ever.
 JOB_PREFIXES = (
-    "OMPI_", "PMIX_", "PMI_", "ORTE_", "OPAL_", "PRTE_", "HYDI_", "MPI_LOCAL",
+    "OMPI_", "PMIX_", "PMI_", "ORTE_", "OPAL_", "PRTE_", "HYDI_", "MPI_LOCAL", "PALS_", "PLE_",
     "SLURM_CPU_BIND", "SLURM_STEP", "SLURM_PMI", "SLURM_SRUN_COMM", "H5PY_ALWAYS_USE_MPI",
 )  # fmt: skip
 # These are the site's tuning, which the model needs as much as we do.
 SITE_PREFIXES = (
-    "OMPI_ALLOW_RUN_AS_ROOT", "OPAL_PREFIX", "OPAL_LIBDIR", "PMIX_INSTALL_PREFIX", "PMIX_MCA_psec",
+    "OMPI_ALLOW_RUN_AS_ROOT", "OPAL_PREFIX", "OPAL_LIBDIR", "PMIX_INSTALL_PREFIX", "PMIX_MCA_",
+    "PALS_PMI", "PALS_TRANSFER", "PLE_MPI_STD", "PRTE_MCA_plm_s",
     *(f"OMPI_MCA_{part}" for part in (
         "btl", "coll", "io", "mpi_warn", "mpi_yield", "mtl", "opal", "osc", "plm_rsh", "pml",
-        "rmaps_base_oversubscribe",
+        "plm_slurm", "rmaps_base_oversubscribe",
     )),
 )  # fmt: skip
 
@@ -37,7 +41,24 @@ def _first_number(names: tuple[str, ...], otherwise: int) -> int:
 
 def launched_size() -> int:
     """How many ranks the launcher says it started."""
-    return _first_number(SIZE_VARIABLES, 1)
+    if os.environ.get(NO_MPI) or _typed_in_step():
+        return 1
+    # A shell that srun started passes the step's size on to its commands, which are not tasks.
+    task = "PMIX_RANK" in os.environ or launched_rank() or _parent_name() == "slurmstepd"
+    return _first_number(SIZE_VARIABLES + (("SLURM_STEP_NUM_TASKS",) if task else ()), 1)
+
+
+def _parent_name() -> str:
+    parent = psutil.Process().parent()
+    return parent.name() if parent else ""
+
+
+def _typed_in_step() -> bool:
+    """Whether this is a command, with no mpiexec, in the shell of `srun --pty`."""
+    under_mpiexec = {"OMPI_COMM_WORLD_SIZE", "MPI_LOCALRANKID"} & set(os.environ)
+    return (
+        "SLURM_PTY_PORT" in os.environ and not under_mpiexec and bool(psutil.Process().terminal())
+    )
 
 
 def launched_rank() -> int:
@@ -47,6 +68,11 @@ def launched_rank() -> int:
 
 def join_world() -> Ranks:
     """Start MPI. Call it before h5py is imported, so that Debian picks the parallel build."""
+    if os.environ.get(NO_MPI):
+        return ALONE
+    if _typed_in_step():  # MPI would wait for the step's other tasks
+        for name in set(os.environ) - set(outside_job(os.environ)):
+            del os.environ[name]
     expected = launched_size()
     if expected == 1:
         os.environ.setdefault("OMPI_MCA_ess_singleton_isolated", "1")
@@ -86,7 +112,9 @@ def outside_job(environment: Mapping[str, str]) -> dict[str, str]:
     return {
         name: value
         for name, value in environment.items()
-        if name.startswith(SITE_PREFIXES) or not name.startswith(JOB_PREFIXES)
+        if name.startswith(SITE_PREFIXES)
+        or not name.startswith(JOB_PREFIXES)
+        or environment.get(NO_MPI)
     }
 
 

@@ -10,7 +10,7 @@ from hpc_wxctl.farm.progress import Progress
 
 def manager_of(tasks, ranks, batch=1):
     progress = Progress("test", tasks, 0, lambda tally: None)
-    return Manager(Mock(), range(tasks), ranks, batch, 1, progress)
+    return Manager(Mock(), range(tasks), range(ranks), batch, 1, progress)
 
 
 def order_after(manager, report, rank=0):
@@ -43,15 +43,24 @@ def test_a_batch_is_as_large_as_the_model_likes_unless_a_rank_would_idle(tasks, 
     assert len(order_after(manager_of(tasks, 2, batch=8), Report(idle=True))) == expected
 
 
-def test_the_runs_of_a_failed_batch_are_tried_alone_and_only_the_culprit_is_blamed():
-    manager = manager_of(2, 1, batch=2)
-    assert order_after(manager, Report(idle=True)) == [0, 1]
-    assert order_after(manager, Report(suspect=[0, 1], idle=True)) == [0]
-    crash = Report(failed=[(0, RunFailed("crash"))], idle=True)
-    assert order_after(manager, crash) == [0]
-    assert order_after(manager, crash) == [1]
-    assert order_after(manager, Report([(1, None)], 1.0, idle=True)) == []
-    assert list(manager.failures) == [0]
+@pytest.mark.parametrize(
+    ("named", "orders"),
+    [
+        (True, [[0, 1, 2, 3], [2], [0, 1, 3]]),
+        (False, [[0, 1, 2, 3], [0, 1], [2, 3], [2], [2], [3]]),
+    ],
+)
+def test_only_the_culprit_of_a_failed_batch_is_blamed(named, orders):
+    manager, report, given = manager_of(4, 1, batch=4), Report(idle=True), []
+    while order := order_after(manager, report):
+        given.append(order)
+        report = Report(idle=True)
+        if 2 in order:
+            report.blame(order, RunFailed("crash", member=order.index(2) if named else None))
+        else:
+            report.done = [(task, None) for task in order]
+    assert given == orders
+    assert (list(manager.failures), manager.progress.tally.done) == ([2], 3)
 
 
 def play(manager, ranks, fails):

@@ -10,7 +10,9 @@ def test_a_child_keeps_the_sites_tuning_but_not_the_ranks_identity():
 
 
 def test_a_launcher_of_another_mpi_is_detected(linear_case):
-    result = linear_case.run(env={"SLURM_STEP_NUM_TASKS": "4"}, status=2)
+    result = linear_case.run(
+        env={"SLURM_STEP_NUM_TASKS": "4", "SLURM_PROCID": "0", "PMI_SIZE": "4"}, status=2
+    )
     assert "rank 0 of 1" in result.stderr
     assert not linear_case.out.exists()
 
