@@ -7,7 +7,8 @@
 #PBS -V
 
 # Submit this with qsub. It submits itself again until the campaign is done.
-# It inherits the modules of the shell that submits it; or load them here.
+
+# The job inherits the modules of the shell that submits it; or load them here.
 
 case_file=case.toml
 out=out
@@ -21,7 +22,8 @@ trap 'exit 143' TERM # cancelled: wait while the ranks tidy up, and submit nothi
 kept() { "${wxctl[@]}" status "$out" 2>/dev/null | grep '^kept:'; }
 before=$(kept)
 
-mpiexec -n 128 "${wxctl[@]}" run "$case_file" --out "$out" \
+launch=(mpiexec -n 128)
+"${launch[@]}" "${wxctl[@]}" run "$case_file" --out "$out" \
   --deadline $((deadline > SECONDS ? deadline - SECONDS : 0))
 status=$?
 # A long solve is cut short at the deadline, and then the launcher may give a status of its own.

@@ -4,14 +4,17 @@ import logging
 import os
 import re
 import shlex
+import shutil
 import sys
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from pathlib import Path
 from typing import get_args
 
+from hpc_wxctl.case.farm import ProgramSettings
 from hpc_wxctl.case.load import load_case
-from hpc_wxctl.cluster.jobscript import Request, Scheduler, script
+from hpc_wxctl.cluster import jobscript
 from hpc_wxctl.cluster.launcher import default_launcher
+from hpc_wxctl.errors import InputError
 from hpc_wxctl.farm.deadline import parse_duration
 from hpc_wxctl.inputs.text import read_text
 
@@ -21,7 +24,7 @@ log = logging.getLogger(__name__)
 def configure(parser: ArgumentParser) -> None:
     parser.add_argument("case", type=Path, metavar="CASE.toml", help="the case file")
     parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="output folder")
-    parser.add_argument("--scheduler", required=True, choices=get_args(Scheduler))
+    parser.add_argument("--scheduler", required=True, choices=get_args(jobscript.Scheduler))
     parser.add_argument(
         "--ranks", type=count, required=True, metavar="N", help="how many runs go on at once"
     )
@@ -32,8 +35,8 @@ def configure(parser: ArgumentParser) -> None:
         "--cores-per-node",
         type=count,
         metavar="N",
-        help="fill nodes of this size; by default any cores will do, but for Torque, "
-        "nodes are taken to be like this one",
+        help="fill nodes of this size, and let a larger run span them; by default any cores will "
+        "do, but for Torque, nodes are taken to be like this one",
     )
     parser.add_argument("--name", default="wxctl", help="of the job")
     parser.add_argument("--account", help="to charge")
@@ -50,24 +53,47 @@ def execute(args: Namespace) -> None:
             case.search.max_runs,
             max(case.search.max_runs // 10, 1),
         )
+    bulk = isinstance(case.model, ProgramSettings) and getattr(case.model, "bulk", 1) > 1
+    if isinstance(case.model, ProgramSettings) and (bulk or args.scheduler == "pjsub"):
+        _require_bulk(getattr(case.model, "bulk", 1), args.ranks)
+    node = args.cores_per_node
+    if node is None and args.scheduler == "slurm" and case.cores_per_run > 1 and not bulk:
+        largest = jobscript.slurm_node_size(args.queue)
+        node = largest if largest and largest < case.cores_per_run else None
+    launcher = shutil.which(args.launcher[0])
     mentioned = re.findall(r"\$\{([A-Za-z_]\w*)\}", read_text(args.case), re.ASCII)
     program = Path(sys.argv[0]).absolute()
-    request = Request(
+    request = jobscript.Request(
         scheduler=args.scheduler,
         case=args.case.absolute(),
         out=args.out.absolute(),
-        ranks=args.ranks,
+        runs=args.ranks,
         seconds=args.time,
-        cores_per_rank=case.cores_per_run,
-        cores_per_node=args.cores_per_node,
+        cores_per_run=case.cores_per_run,
+        cores_per_node=node,
         name=args.name,
         account=args.account,
         queue=args.queue,
-        launcher=args.launcher,
+        launcher=[str(Path(launcher).absolute()), *args.launcher[1:]]
+        if launcher
+        else args.launcher,
         wxctl=[str(program)] if program.name == "wxctl" else [sys.executable, "-m", "hpc_wxctl"],
         variables={name: os.environ[name] for name in mentioned if name in os.environ},
+        search_paths={name: os.environ[name] for name in jobscript.SEARCH_PATHS if os.getenv(name)},
+        open_mpi=not bulk and jobscript.is_open_mpi(args.launcher[0]),
+        bulk=bulk,
     )
-    sys.stdout.buffer.write(os.fsencode(script(request)))
+    sys.stdout.buffer.write(os.fsencode(jobscript.script(request)))
+
+
+def _require_bulk(bulk: int, runs: int) -> None:
+    if bulk == 1:
+        raise InputError(
+            "under pjsub a rank cannot be relied on to start an MPI program; "
+            f"set bulk = {max(runs, 2)} under [model], and one process will start all the runs"
+        )
+    if bulk != runs:
+        raise InputError(f"--ranks asks for {runs} runs at once, but model.bulk for {bulk}")
 
 
 def add_launcher(parser: ArgumentParser) -> None:

@@ -1,10 +1,11 @@
-"""Batch scripts for Slurm, PBS Pro and Torque that resubmit themselves until a campaign is done."""
+"""Batch scripts for Slurm, PBS Pro, Torque and pjsub that go on until a campaign is done."""
 
 from __future__ import annotations
 
 import math
 import os
 import re
+import subprocess
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -16,12 +17,14 @@ import psutil
 from hpc_wxctl.errors import InputError, Stopped
 from hpc_wxctl.farm.deadline import usable
 
-Scheduler = Literal["slurm", "pbs", "torque"]
+Scheduler = Literal["slurm", "pbs", "torque", "pjsub"]
 
 SHORTEST_SECONDS = 10
 # Each scheduler reads its directives with quoting rules of its own, so only plain words go there.
 WORD = re.compile(r"\w[\w.+@/,-]*", re.ASCII)
-TORQUE_NAME = re.compile(r"[A-Za-z].{0,14}")
+LONGEST_NAME = {"torque": 15, "pjsub": 63}
+SEARCH_PATHS = ("PATH", "LD_LIBRARY_PATH", "PYTHONPATH")
+SLURM_CONFIGS = ("/etc/slurm/slurm.conf", "/run/slurm/conf/slurm.conf")
 
 
 @dataclass(frozen=True)
@@ -31,9 +34,9 @@ class Request:
     scheduler: Scheduler
     case: Path
     out: Path
-    ranks: int
+    runs: int  # at once
     seconds: float
-    cores_per_rank: int = 1
+    cores_per_run: int = 1
     cores_per_node: int | None = None
     name: str = "wxctl"
     account: str | None = None
@@ -41,6 +44,9 @@ class Request:
     launcher: Sequence[str] = ("mpiexec",)
     wxctl: Sequence[str] = ("wxctl",)
     variables: Mapping[str, str] = field(default_factory=dict)
+    search_paths: Mapping[str, str] = field(default_factory=dict)
+    open_mpi: bool = False  # whether the launcher is Open MPI's
+    bulk: bool = False  # whether one plain process starts all the runs as a single MPI job
 
 
 def script(request: Request) -> str:
@@ -53,15 +59,41 @@ def script(request: Request) -> str:
         keep_trailing_newline=True,
     )
     pages.filters["quoted"] = quoted
+    tasks, cores, nodes = _layout(request)
     minutes, seconds = divmod(math.ceil(request.seconds), 60)
     return pages.get_template("jobscript.sh.jinja").render(
         **vars(request),
-        nodes=_nodes(request),
+        tasks=tasks,
+        cores=cores,
+        nodes=nodes,
         time=f"{minutes // 60:02}:{minutes % 60:02}:{seconds:02}",
         usable=int(usable(request.seconds)),
         srun=Path(request.launcher[0]).name == "srun",
         stopped=Stopped.status,
     )
+
+
+def is_open_mpi(program: str) -> bool:
+    """Its `mpiexec` alone has to be told its hosts under PBS, and which variables to pass on."""
+    named = Path(program).name.startswith(("mpiexec", "mpirun", "orterun"))
+    return named and bool(re.search("Open MPI|OpenRTE", _printed(program, "--version")))
+
+
+def slurm_node_size(queue: str | None) -> int | None:
+    """The CPUs of the largest node in that partition, or in the default one, if Slurm is here."""
+    # With no configuration, sinfo would search DNS for a controller.
+    if not any(Path(name).is_file() for name in (os.getenv("SLURM_CONF", ""), *SLURM_CONFIGS)):
+        return None
+    choice = [f"--partition={queue}"] if queue else []
+    table = _printed("sinfo", "--noheader", "--exact", "--format=%P %c", *choice)
+    return max(map(int, re.findall(r" (\d+)" if queue else r"\* (\d+)", table)), default=None)
+
+
+def _printed(*command: str) -> str:
+    try:
+        return subprocess.run(command, capture_output=True, errors="replace", timeout=20).stdout
+    except (OSError, subprocess.TimeoutExpired):
+        return ""
 
 
 def quoted(text: object) -> str:
@@ -80,16 +112,22 @@ def _escaped(letter: str) -> str:
     return "".join(f"\\x{byte:02x}" for byte in os.fsencode(letter))
 
 
-def _nodes(request: Request) -> list[tuple[int, int]]:
-    """(nodes, ranks on each): the full nodes, then one with the rest. Empty if any will do."""
-    cores = request.cores_per_node
-    if cores is None and request.scheduler == "torque":  # which always wants whole nodes' shapes
-        cores = max(psutil.cpu_count(logical=False) or 1, request.cores_per_rank)
-    if cores is None:
-        return []
-    each = cores // request.cores_per_rank
-    full, rest = divmod(request.ranks, each)
-    return [(nodes, ranks) for nodes, ranks in ((full, each), (1, rest)) if nodes and ranks]
+def _layout(request: Request) -> tuple[int, int, list[tuple[int, int]]]:
+    """The tasks to ask for, the cores of each, and their (nodes, tasks on each).
+
+    That is the full nodes, then one with the rest; or nothing, if any nodes will do.
+    """
+    tasks, cores, node = request.runs, request.cores_per_run, request.cores_per_node
+    if request.bulk:
+        tasks, cores = tasks * cores, 1
+    if node is None and request.scheduler == "torque":  # which always wants whole nodes' shapes
+        node = max(psutil.cpu_count(logical=False) or 1, cores)
+    if node is None:
+        return tasks, cores, []
+    if cores > node:  # a rank on each node, and the farm joins whole nodes for a run
+        tasks, cores = tasks * math.ceil(cores / node), node
+    full, rest = divmod(tasks, node // cores)
+    return tasks, cores, [shape for shape in ((full, node // cores), (1, rest)) if all(shape)]
 
 
 def _check(request: Request) -> None:
@@ -102,12 +140,13 @@ def _check(request: Request) -> None:
             )
     if not re.fullmatch(r"[\w.+-]{1,200}", request.name):
         raise InputError("--name is also that of the job's log: at most 200 letters, no @ / or ,")
-    if request.scheduler == "torque" and not TORQUE_NAME.fullmatch(request.name):
-        raise InputError("for Torque, --name starts with a letter and has at most 15 characters")
+    longest = LONGEST_NAME.get(request.scheduler)
+    if longest and not (request.name[0].isalpha() and len(request.name) <= longest):
+        raise InputError(
+            f"for {request.scheduler}, --name starts with a letter "
+            f"and has at most {longest} characters"
+        )
     if request.seconds < SHORTEST_SECONDS:
         raise InputError(f"--time must be at least {SHORTEST_SECONDS} seconds; write HH:MM:SS")
-    if (request.cores_per_node or math.inf) < request.cores_per_rank:
-        raise InputError(
-            f"each run takes {request.cores_per_rank} cores of one node (model.ranks), "
-            f"but --cores-per-node is {request.cores_per_node}"
-        )
+    if request.scheduler == "pjsub" and request.cores_per_node is None:
+        raise InputError("pjsub allots whole nodes, so give --cores-per-node; an A64FX has 48")

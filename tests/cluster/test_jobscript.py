@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from hpc_wxctl.cli import main
-from hpc_wxctl.cluster.jobscript import Request, script
+from hpc_wxctl.cluster.jobscript import Request, is_open_mpi, script, slurm_node_size
 from hpc_wxctl.errors import InputError
 
 SCHEDULERS = ("slurm", "pbs", "torque")
@@ -16,16 +16,20 @@ HOSTILE = "a b'\"$HOME `touch x` $(touch x)\\\n#PBS -q no\r\n#SBATCH -p no é›¨ â
 EXAMPLE = Request("slurm", Path("case.toml"), Path("out"), 128, 6 * 3600, cores_per_node=64)
 EXAMPLES = {
     "slurm.sh": EXAMPLE,
-    "slurm-4-ranks-a-run.sh": replace(EXAMPLE, ranks=32, cores_per_rank=4, launcher=["srun"]),
+    "slurm-4-ranks-a-run.sh": replace(EXAMPLE, runs=32, cores_per_run=4, launcher=["srun"]),
     "pbs-pro.sh": replace(EXAMPLE, scheduler="pbs"),
     "torque.sh": replace(EXAMPLE, scheduler="torque"),
+    "pjsub.sh": Request("pjsub", Path("case.toml"), Path("out"), 24, 6 * 3600, 4, 48, bulk=True),
 }
 # Stand-ins for wxctl, mpiexec and the scheduler, which runs each submitted script at once.
 STAND_INS = {
-    "wxctl": 'echo "kept: $(cat "$HERE/kept")"',
+    "wxctl": """
+        [[ $1 == run ]] && SETTING=$WXCTL_NO_MPI exec mpiexec alone "$@"
+        echo "kept: $(cat "$HERE/kept")"
+    """,
     "mpiexec": """
         printf '%s\\0' "$@" "$SETTING" >"$HERE/words"
-        [[ $1 == -machinefile ]] && cp "$2" "$HERE/hosts"
+        [[ $3 == -machinefile ]] && cp "$4" "$HERE/hosts"
         echo >>"$HERE/jobs"
         read -r status gain < <(sed -n "$(wc -l <"$HERE/jobs")p" "$HERE/fates")
         echo $(($(cat "$HERE/kept") + gain)) >"$HERE/kept"
@@ -34,10 +38,17 @@ STAND_INS = {
     """,
     "qsub": 'bash "${@: -1}"',
     "sbatch": 'env "${1#--export=ALL,}" bash "${@: -1}"',
+    "pjsub": """
+        echo "$3" >>"$HERE/steps"
+        [[ $3 =~ sd=ec!=([0-9]+):all ]] && [[ $(cat "$HERE/ec") != "${BASH_REMATCH[1]}" ]] && exit
+        bash "$4"
+        echo $? >"$HERE/ec"
+        echo "[INFO] PJM 0000 pjsub Job 64856_0 submitted."
+    """,
 }
 
 
-def submit(folder, request, fates):
+def submit(folder, request, fates, *words, **variables):
     """Run a script whose jobs end with these (status, runs finished). Returns status and jobs."""
     for name, body in STAND_INS.items():
         (folder / name).write_text(f"#!/bin/bash\n{body}\n")
@@ -46,12 +57,13 @@ def submit(folder, request, fates):
     (folder / "kept").write_text("0")
     (folder / "job.sh").write_bytes(os.fsencode(script(request)))
     env = {"PATH": f"{folder}:{os.defpath}", "HERE": str(folder), "PBS_NODEFILE": "nodes"}
-    ended = subprocess.run(["bash", folder / "job.sh"], env=env, cwd=folder, timeout=60)
+    command = ["/bin/bash", folder / "job.sh", *words]
+    ended = subprocess.run(command, env=env | variables, cwd=folder, timeout=60)
     return ended.returncode, len((folder / "jobs").read_text())
 
 
 def directives(request):
-    return re.findall(r"^#(?:SBATCH|PBS) (.*)", script(request), re.MULTILINE)
+    return re.findall(r"^#(?:SBATCH|PBS|PJM) (.*)", script(request), re.MULTILINE)
 
 
 @pytest.mark.parametrize("scheduler", SCHEDULERS)
@@ -77,6 +89,31 @@ def test_ranks_that_were_killed_count_as_stopped_only_after_the_deadline(
 ):
     monkeypatch.setattr("hpc_wxctl.cluster.jobscript.usable", lambda seconds: 0 if late else 600)
     assert submit(tmp_path, EXAMPLE, [(status, 1), (0, 1)]) == expected
+
+
+@pytest.mark.parametrize(("last", "steps_run"), [(0, 3), (1, 3), (75, 4)])
+def test_pjsub_steps_go_on_while_work_is_left(tmp_path, last, steps_run):
+    fates = [(75, 1), (75, 1), (last, 1), (75, 1)]
+    assert submit(tmp_path, EXAMPLES["pjsub.sh"], fates, "4") == (0, steps_run)
+    first, *_, final = (tmp_path / "steps").read_text().split()
+    assert (first, final) == ("sn=0", "jid=64856,sn=3,sd=ec!=75:all:2")
+
+
+@pytest.mark.parametrize("scheduler", [*SCHEDULERS, "pjsub"])
+def test_bulk_mode_starts_one_plain_process(tmp_path, scheduler):
+    assert submit(tmp_path, replace(EXAMPLE, scheduler=scheduler, bulk=True), [(0, 1)]) == (0, 1)
+    words = (tmp_path / "words").read_text().split("\0")
+    assert (words[:2], words[-2]) == (["alone", "run"], "1")
+
+
+def test_the_programs_that_made_the_script_come_before_those_of_a_profile(tmp_path):
+    (other := tmp_path / "other").mkdir()
+    for name in ("wxctl", "mpiexec"):
+        (other / name).symlink_to("/bin/false")
+    made = f"{tmp_path}:{os.defpath}"
+    request = replace(EXAMPLE, scheduler="pbs", search_paths={"PATH": made, "SETTING": "/made"})
+    assert submit(tmp_path, request, [(75, 1), (0, 1)], PATH=str(other), SETTING="/site") == (0, 2)
+    assert (tmp_path / "words").read_text().split("\0")[-2] == "/made:/site"  # and only once
 
 
 @pytest.mark.parametrize("scheduler", SCHEDULERS)
@@ -109,24 +146,77 @@ def test_words_that_a_directive_cannot_hold_are_refused(flag, word):
         ("pbs", 10, {"-l select=2:ncpus=8:mpiprocs=2+1:ncpus=4:mpiprocs=1", "-l place=scatter"}),
         ("torque", 10, {"-l nodes=2:ppn=8+1:ppn=4"}),
         ("torque", 64, {"-l nodes=1:ppn=20"}),
+        ("slurm", 3, {"--ntasks=10", "--cpus-per-task=3", "--nodes=10", "--ntasks-per-node=1"}),
+        ("pbs", 2, {"-l select=10:ncpus=2:mpiprocs=1", "-l place=scatter"}),
+        ("torque", 1, {"-l nodes=20:ppn=1"}),
     ],
 )
-def test_runs_of_several_ranks_get_their_cores_on_one_node(scheduler, cores_per_node, expected):
+def test_runs_of_several_ranks_get_one_node_or_whole_nodes(scheduler, cores_per_node, expected):
     request = Request(scheduler, Path("c"), Path("o"), 5, 30 * 3600, 4, cores_per_node)
     assert expected <= set(directives(request))
 
 
-def test_torque_starts_one_rank_for_each_group_of_cores(tmp_path):
-    (tmp_path / "nodes").write_text("a\n" * 4 + "b\n" * 2)
-    submit(tmp_path, Request("torque", Path("c"), Path("o"), 3, 600, 2, 4), [(0, 1)])
-    assert (tmp_path / "hosts").read_text().split() == ["a", "a", "b"]
+@pytest.mark.parametrize(
+    ("scheduler", "expected"),
+    [
+        ("slurm", {"--ntasks=20", "--cpus-per-task=1", "--nodes=3"}),
+        ("pbs", {"-l select=2:ncpus=8:mpiprocs=8+1:ncpus=4:mpiprocs=4"}),
+        ("pjsub", {'-L "node=3"', '--mpi "proc=20"', '-L "elapse=30:00:00"'}),
+    ],
+)
+def test_bulk_mode_asks_for_a_task_for_each_rank_of_the_model(scheduler, expected):
+    request = Request(scheduler, Path("c"), Path("o"), 5, 30 * 3600, 4, 8, bulk=True)
+    assert expected <= set(directives(request))
+
+
+@pytest.mark.parametrize(
+    ("scheduler", "open_mpi", "nodes", "hosts"),
+    [
+        ("torque", False, "bbbbaa", "b\nb\na\n"),
+        ("torque", True, "bbbbaa", "b slots=2\na slots=1\n"),
+        ("pbs", True, "bab", "b slots=2\na slots=1\n"),
+    ],
+)
+def test_the_launcher_gets_a_slot_for_each_run(tmp_path, scheduler, open_mpi, nodes, hosts):
+    (tmp_path / "nodes").write_text("".join(f"{node}\n" for node in nodes))
+    request = Request(scheduler, Path("c"), Path("o"), 3, 600, 2, 4, open_mpi=open_mpi)
+    submit(tmp_path, request, [(0, 1)])
+    assert (tmp_path / "hosts").read_text() == hosts
+
+
+def test_open_mpi_is_told_to_pass_on_all_but_a_nodes_own_variables(tmp_path):
+    variables = dict.fromkeys(["MINE", "SLURM_MPI_TYPE", "SLURM_NODEID", "TMPDIR"], "1")
+    submit(tmp_path, replace(EXAMPLE, open_mpi=True), [(0, 1)], **variables)
+    passed = set(re.findall("-x\0(\\w+)", (tmp_path / "words").read_text()))
+    assert passed & set(variables) == {"MINE", "SLURM_MPI_TYPE"}
+
+
+def program(path, printed):
+    path.write_text(f"#!/bin/sh\necho '{printed}'\n")
+    path.chmod(0o755)
+    return str(path)
+
+
+@pytest.mark.parametrize(
+    ("version", "expected"),
+    [("mpiexec (OpenRTE) 4.1.4", True), ("mpiexec (Open MPI) 5.0.11", True), ("HYDRA", False)],
+)
+def test_open_mpi_is_known_by_its_version(tmp_path, version, expected):
+    assert is_open_mpi(program(tmp_path / "mpiexec", version)) == expected
+
+
+def test_the_size_of_a_node_is_that_in_the_default_partition(tmp_path, monkeypatch):
+    monkeypatch.setenv("PATH", str(tmp_path))
+    monkeypatch.setenv("SLURM_CONF", program(tmp_path / "sinfo", "main* 8\nmain* 12\nfat 128"))
+    assert slurm_node_size(None) == 12
 
 
 @pytest.mark.skipif(not shutil.which("shellcheck"), reason="needs shellcheck")
-@pytest.mark.parametrize("scheduler", SCHEDULERS)
+@pytest.mark.parametrize("scheduler", [*SCHEDULERS, "pjsub"])
 def test_shellcheck_finds_nothing(scheduler):
     fancy = Request(scheduler, Path(HOSTILE), Path(HOSTILE), 3, 600, 2, 4, "n", "a", "q", ["srun"])
-    for request in (replace(EXAMPLE, scheduler=scheduler), fancy):
+    fancy = replace(fancy, open_mpi=True, search_paths={"PATH": HOSTILE})
+    for request in (replace(EXAMPLE, scheduler=scheduler, bulk=True), fancy):
         subprocess.run(["shellcheck", "-"], input=script(request).encode(), check=True)
 
 
@@ -154,6 +244,8 @@ def test_the_command_takes_cores_paths_and_variables_from_the_case(command, tmp_
     assert "nodes=1:ppn=8\n#PBS -l walltime=24:00:00\n" in printed
     assert f"case_file={tmp_path}/case.toml\n" in printed
     assert "export SCALE_RM=$'/opt/scale rm'\n" in printed
+    assert re.search(r"^launch=\(/\S+/mpiexec -n 2\)$", printed, re.MULTILINE)
+    assert "\nprefer PATH " in printed
 
 
 @pytest.mark.parametrize(
@@ -162,7 +254,7 @@ def test_the_command_takes_cores_paths_and_variables_from_the_case(command, tmp_
         (["--time", "30"], "write HH:MM:SS"),
         (["--time", "00:00:00"], "at least 10 seconds"),
         (["--time", "01:00:00", "--ranks", "0"], "above 0"),
-        (["--time", "01:00:00", "--cores-per-node", "2"], "each run takes 4 cores"),
+        (["--time", "01:00:00", "--scheduler", "pjsub"], "set bulk = 2 under [model]"),
         (["--time", "01:00:00", "--name", "a-name-that-is-long"], "at most 15"),
     ],
 )

@@ -1,20 +1,37 @@
-"""Generated scripts on a real, throwaway Slurm of one node. It needs root, and fixed ports."""
+"""Generated scripts on a real, throwaway Slurm of one node or several. It needs root."""
 
 import fcntl
 import os
 import shutil
 import subprocess
+import sys
 from pathlib import Path
 
 import h5py
 import numpy as np
 import pytest
 
+from hpc_wxctl.cluster.jobscript import is_open_mpi
 from hpc_wxctl.parallel.launch import outside_job
 
 pytestmark = pytest.mark.parallel
 
 WITH_SLURM = Path(__file__).parents[3] / "shared" / "tools" / "with-slurm"
+WITH_CLUSTER = WITH_SLURM.with_name("with-cluster")
+# Stand-ins for PBS on those nodes. A job starts on the first with a profile's PATH and no sign of
+# Slurm, and a remote shell passes on no variable.
+QSUB = """#!/bin/bash
+printf 'node1\\nnode2\\nnode2\\n' >nodes
+export PBS_NODEFILE=$PWD/nodes PBS_O_WORKDIR=$PWD
+export OMPI_MCA_plm_rsh_agent=$PWD/remote OMPI_MCA_orte_leave_session_attached=1
+export PRTE_MCA_plm_ssh_agent=$PWD/remote PRTE_MCA_prte_leave_session_attached=1
+unset OMPI_MCA_rmaps_base_oversubscribe PRTE_MCA_rmaps_default_mapping_policy
+srun -n1 -w node1 bash -c 'unset "${!SLURM@}"; PATH=/usr/bin:/bin exec bash "$0"' "$1"
+"""
+REMOTE = """#!/bin/bash
+export SLURM_CONF=$CLUSTER/slurm.conf
+exec /usr/bin/srun -n1 -w "$1" /usr/bin/env -i PATH=/usr/bin:/bin HOME="$HOME" sh -c "${*:2}"
+"""
 SUBMIT_AND_WAIT = 'sbatch job.sh && while [ -n "$(squeue -h)" ]; do sleep 0.5; done'
 
 
@@ -34,6 +51,46 @@ def slurm(wxctl):
         return [log.read_text() for log in sorted(case.parent.glob("wxctl-*.log"))]
 
     return submit
+
+
+@pytest.fixture
+def cluster(tmp_path):
+    """cluster(commands, nodes, **variables) runs them on the login host, and returns the output."""
+    if not (WITH_CLUSTER.exists() and shutil.which("slurmctld") and os.geteuid() == 0):
+        pytest.skip("needs Slurm, root and ../shared/tools/with-cluster")
+
+    def run(commands, nodes, **variables):
+        ended = subprocess.run(
+            ["bash", WITH_CLUSTER, "timeout", "400", "sh", "-ec", commands],
+            cwd=tmp_path,
+            env=os.environ | variables | {"NODES": str(nodes), "PYTHON": sys.executable},
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
+            text=True,
+        )
+        assert ended.returncode == 0, ended.stdout
+        return ended.stdout
+
+    return run
+
+
+@pytest.mark.skipif(not is_open_mpi("mpiexec"), reason="needs Open MPI")
+def test_under_pbs_open_mpi_gets_its_hosts_and_variables(cluster, linear_case, tmp_path):
+    for name, text in {"qsub": QSUB, "remote": REMOTE}.items():
+        (tmp_path / name).write_text(text)
+        (tmp_path / name).chmod(0o755)
+    with (tmp_path / "model.py").open("a") as model:
+        model.write("import os\nopen(os.environ['NOTES'] + os.uname().nodename, 'w').close()\n")
+    flags = "--scheduler pbs --ranks 3 --time 00:10:00"
+    printed = cluster(
+        f'"$PYTHON" -m hpc_wxctl jobscript case.toml --out out {flags} >job.sh; ./qsub job.sh',
+        nodes=2,
+        LEDGER=str(tmp_path / "ledger"),
+        NOTES=str(tmp_path / "seen-"),
+    )
+    assert "on 3 ranks" in printed
+    assert {path.name for path in tmp_path.glob("seen-*")} == {"seen-node1", "seen-node2"}
+    np.testing.assert_allclose(linear_case.jacobian, linear_case.true_jacobian, atol=1e-10)
 
 
 def test_a_script_finishes_a_campaign_over_several_allocations(slurm, linear_case):
