@@ -17,6 +17,13 @@ def test_a_study_measures_here_and_labels_the_rest_a_projection(linear_case):
     farm = [row for row in rows if row["part"] == "farm" and row["kind"] == "measured"]
     assert [int(row["size"]) for row in farm] == [6, 6, 3, 6]
     assert all(float(row["seconds"]) >= 0.05 * int(row["size"]) / int(row["ranks"]) for row in farm)
+    for row in farm:  # the share of rank time that went on runs, each of which sleeps for 0.05 s
+        asleep = 0.05 * int(row["size"]) / (int(row["ranks"]) * float(row["seconds"]))
+        assert asleep <= float(row["efficiency"])
+    assert float(farm[0]["efficiency"]) < 1
+    one, two, *_ = (row for row in rows if (row["part"], row["study"]) == ("l2 solver", "strong"))
+    speed_up = float(one["seconds"]) / float(two["seconds"])
+    assert [float(row["efficiency"]) for row in (one, two)] == pytest.approx([1, speed_up / 2])
     assert len(linear_case.runs) == 1 + 6 + 6 + 3
     assert printed == (linear_case.out / "scaling.md").read_text()
     assert printed.count("| projection |") == len(rows) - 12
@@ -36,3 +43,4 @@ def test_equal_runs_are_projected_to_take_whole_rounds(columns, ranks, rounds):
 def test_the_solvers_get_the_same_matrix_on_any_number_of_ranks():
     parts = [made_up_share(2500, share) for share in (slice(0, 833), slice(833, 2500))]
     np.testing.assert_array_equal(np.vstack(parts), made_up_share(2500, slice(0, 2500)))
+    assert np.linalg.matrix_rank(np.vstack(parts)) == 100
