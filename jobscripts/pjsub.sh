@@ -9,6 +9,7 @@
 # On a login node, `bash job.sh 10` queues it as ten steps of one job. A step that does not stop
 # with status 75, which means that work is left, deletes those after it.
 if (($#)); then
+  [[ $1 =~ ^[1-9][0-9]*$ ]] || { echo "usage: bash $0 STEPS" >&2 && exit 2; }
   first=$(pjsub --step --sparam "sn=0" "$0")
   echo "$first"
   [[ $first =~ Job\ ([0-9]+)_0 ]] || exit 1

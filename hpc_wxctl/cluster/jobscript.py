@@ -50,7 +50,7 @@ class Request:
 
 
 def script(request: Request) -> str:
-    """The text to hand to `sbatch` or `qsub`."""
+    """The text to hand to `sbatch`, `qsub` or `pjsub`."""
     _check(request)
     pages = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__, "."),

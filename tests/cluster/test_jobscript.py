@@ -99,6 +99,12 @@ def test_pjsub_steps_go_on_while_work_is_left(tmp_path, last, steps_run):
     assert (first, final) == ("sn=0", "jid=64856,sn=3,sd=ec!=75:all:2")
 
 
+@pytest.mark.parametrize("word", ["--help", "0", "ten"])
+def test_pjsub_gets_no_job_unless_the_steps_are_a_number(tmp_path, word):
+    (tmp_path / "jobs").touch()
+    assert submit(tmp_path, EXAMPLES["pjsub.sh"], [(0, 1)], word) == (2, 0)
+
+
 @pytest.mark.parametrize("scheduler", [*SCHEDULERS, "pjsub"])
 def test_bulk_mode_starts_one_plain_process(tmp_path, scheduler):
     assert submit(tmp_path, replace(EXAMPLE, scheduler=scheduler, bulk=True), [(0, 1)]) == (0, 1)
