@@ -29,7 +29,7 @@ COMMANDS = {
     "tradeoff": "trace the miss against the norm, with no model runs",
     "convert": "turn a Jacobian into a MATLAB file, or back",
     "status": "show a campaign's progress",
-    "jobscript": "print a Slurm or PBS script that resubmits itself until done",
+    "jobscript": "print a Slurm, PBS or pjsub script that goes on until the campaign is done",
     "doctor": "check the MPI, HDF5, PETSc and filesystem here",
     "scaling": "measure strong and weak scaling",
 }
