@@ -6,6 +6,9 @@ The checks import what they try only once they run, since the import itself may 
 from __future__ import annotations
 
 import fcntl
+import json
+import logging
+import math
 import socket
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
@@ -17,9 +20,10 @@ import numpy as np
 
 from hpc_wxctl.cluster.launcher import on_ranks
 from hpc_wxctl.errors import WxctlError
+from hpc_wxctl.grid import Array
 from hpc_wxctl.parallel.leader import Leader
 from hpc_wxctl.parallel.ranks import Ranks
-from hpc_wxctl.store.lock import LEASE_SECONDS
+from hpc_wxctl.store.lock import LEASE_SECONDS, why_no_locks
 
 TIMEOUT_SECONDS = 120.0
 REBUILD = "pip install --force-reinstall --no-deps --no-cache-dir --no-binary"
@@ -28,6 +32,8 @@ FIXES = {
     "with --launcher (with srun, try 'srun --mpi=pmix'). Or load the MPI that you want, and run "
     f"`{REBUILD} mpi4py mpi4py`. As root, Open MPI also needs OMPI_ALLOW_RUN_AS_ROOT=1 and "
     "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1",
+    "run": "the message names what broke. If that is a library, install it again, or make a new "
+    "environment from environment.yml; if it is the built-in model, run `pip install .` again",
     "HDF5": "load a parallel HDF5 that was built with this MPI, and run "
     f"`CC=mpicc HDF5_MPI=ON {REBUILD} h5py h5py`",
     "PETSc": "load a PETSc with real doubles that was built with this MPI, set PETSC_DIR, and "
@@ -35,6 +41,27 @@ FIXES = {
     "locks": "keep the output folder on a disk that every node can write to and lock: Lustre "
     "mounted with `flock`, NFS without `nolock` or `local_lock`",
 }
+# Rain of 10 − 3·x₁ − 4·x₂ is cut to 9 by x = (3, 4) / 25 in ℓ2, and by x = (0, 1/4) in ℓ1.
+LEAST_NORMS = {"l2": 0.2, "l1": 0.25}
+LINEAR_CASE = {
+    "model": {"kind": "python", "object": f"{__name__}:Linear"},
+    "controls": [{"variable": "X", "step": 1.0}],
+    "problems": [{"name": norm, "cap": 0.9, "norm": norm} for norm in LEAST_NORMS],
+}
+CLOUD_CASE = {
+    "model": {"kind": "builtin", "ny": 4, "duration": 10},
+    "controls": [{"variable": "RHOT", "region": {"z": [0, 50]}}],
+}
+
+
+class Linear:
+    """The model of `LINEAR_CASE`."""
+
+    def initial_state(self) -> dict[str, Array]:
+        return {"X": np.zeros((1, 2, 1))}
+
+    def run(self, state: dict[str, Array]) -> Array:
+        return np.array([10 - state["X"].ravel() @ [3, 4], 1])
 
 
 class Finding(NamedTuple):
@@ -50,7 +77,8 @@ def diagnose(
     """Each topic's finding, on the leader given, or else on two new ranks for each check."""
     folder = next(path for path in (folder.absolute(), *folder.absolute().parents) if path.exists())
     checks: dict[str, Callable[[Leader, Path], Finding]]
-    checks = {"MPI": _mpi, "HDF5": _hdf5, "PETSc": _petsc, "locks": _locks}
+    # The run comes before the libraries, which can fail by the order in which they are imported.
+    checks = {"MPI": _mpi, "run": _run, "HDF5": _hdf5, "PETSc": _petsc, "locks": _locks}
     for topic, check in checks.items():
         try:
             if leader:
@@ -90,6 +118,26 @@ def _count_nodes(ranks: Ranks) -> int:
     return len(set(ranks.gather(socket.gethostname())))
 
 
+def _run(leader: Leader, folder: Path) -> Finding:
+    logging.disable(logging.INFO)
+    try:
+        from hpc_wxctl.case.case import Case
+        from hpc_wxctl.study.stages import carry_out
+
+        with _trial_folder(folder) as trial:
+            carry_out("jacobian", Case.model_validate(CLOUD_CASE), trial / "a", leader, math.inf)
+            carry_out("run", Case.model_validate(LINEAR_CASE), trial / "b", leader, math.inf)
+            answers = json.loads((trial / "b" / "summary.json").read_bytes())["problems"]
+    except Exception as error:  # a broken library may raise anything
+        return Finding("failure", f"a tiny case ended with {type(error).__name__}: {error}")
+    finally:
+        logging.disable(logging.NOTSET)
+    for norm, least in LEAST_NORMS.items():
+        if not math.isclose(found := answers[norm]["norm"], least, rel_tol=1e-4):
+            return Finding("failure", f"a tiny case gave an {norm} norm of {found}, not {least}")
+    return Finding("ok", "the built-in model ran, and a tiny case got its known answers and report")
+
+
 def _hdf5(leader: Leader, folder: Path) -> Finding:
     import h5py
 
@@ -121,10 +169,12 @@ def _write_own_column(ranks: Ranks, path: Path) -> None:
 
 
 def _petsc(leader: Leader, _folder: Path) -> Finding:
-    from hpc_wxctl.solve.petsc import petsc_available
+    import netCDF4  # noqa: F401 (a campaign loads it first, and some builds then break petsc4py)
 
-    if not petsc_available():
-        return Finding("warning", "petsc4py is missing or unusable, so NumPy will take its place")
+    from hpc_wxctl.solve.petsc import why_no_petsc
+
+    if cause := why_no_petsc():
+        return Finding("warning", f"{cause}, so the largest ℓ2 problems will be refused")
     version, size = leader.call(_petsc_world)
     if size != leader.size:
         return Finding("failure", f"PETSc {version} sees {size} of {leader.size} ranks")
@@ -132,10 +182,10 @@ def _petsc(leader: Leader, _folder: Path) -> Finding:
 
 
 def _petsc_world(ranks: Ranks) -> tuple[str, int]:
-    from hpc_wxctl.solve.petsc import petsc_available
+    from hpc_wxctl.solve.petsc import why_no_petsc
 
-    if not all(ranks.gather(petsc_available())):
-        raise WxctlError("petsc4py is missing on some nodes")
+    for cause in filter(None, ranks.gather(why_no_petsc())):
+        raise WxctlError(f"on some nodes, {cause}")
     from petsc4py import PETSc
 
     vector = PETSc.Vec().createMPI((1, PETSc.DECIDE), comm=ranks.comm)
@@ -154,15 +204,15 @@ def _locks(leader: Leader, folder: Path) -> Finding:
             fcntl.flock(held, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except OSError as error:
             return Finding("warning", f"{folder} cannot lock ({error.strerror}). {lease}")
-        unlocked = leader.call(_try_held_lock, trial / "lock")
-    if unlocked:
-        return Finding("warning", f"a lock in {folder} does not hold on {unlocked[0]}. {lease}")
+        for cause in leader.call(_try_held_lock, trial / "lock"):
+            return Finding("warning", f"{cause}. {lease}")
     return Finding("ok", f"a lock in {folder} keeps every rank out")
 
 
 def _try_held_lock(ranks: Ranks, path: Path) -> list[str]:
-    """The nodes on which the lock did not stand in the way."""
-    host, kept_out = socket.gethostname(), False
+    """What is wrong with locks on each node where something is."""
+    host = socket.gethostname()
+    cause: str | None = f"a lock in {path.parents[1]} does not hold on {host}"
     with ranks.together():
         if not path.exists():
             raise WxctlError(f"{host} does not share {path.parents[1]} with rank 0")
@@ -170,8 +220,10 @@ def _try_held_lock(ranks: Ranks, path: Path) -> list[str]:
             with path.open("r+") as file:
                 fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except OSError as error:
-            kept_out = isinstance(error, BlockingIOError)
-    return [host for host, kept_out in ranks.gather((host, kept_out)) if not kept_out]
+            cause = None if isinstance(error, BlockingIOError) else cause
+        if fault := why_no_locks(path):
+            cause = f"{fault}, and rank 0 will write every column"
+    return list(filter(None, ranks.gather(cause)))
 
 
 @contextmanager

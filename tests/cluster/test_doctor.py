@@ -26,6 +26,7 @@ def test_the_verdicts_are_those_of_the_stack_that_a_campaign_uses(wxctl, linear_
     printed = wxctl("doctor", "--out", tmp_path / "not" / "yet", ranks=2).stdout
     assert verdicts(printed) == {
         "MPI": "ok",
+        "run": "ok",
         "HDF5": "ok" if "parallel HDF5" in stack else "warning",
         "PETSc": "warning" if "NumPy" in stack else "ok",
         "locks": "ok",
@@ -39,6 +40,15 @@ def test_a_launcher_of_another_mpi_fails_and_the_rest_is_still_checked(wxctl, tm
     assert "asked for 2 ranks, but each is one of 1" in printed
     assert doctor.FIXES["MPI"] in printed
     assert (verdicts(printed)["MPI"], verdicts(printed)["locks"]) == ("failure", "ok")
+
+
+@pytest.mark.parallel
+def test_an_install_that_cannot_finish_a_case_fails_and_a_fallback_says_why(wxctl, tmp_path):
+    for library in ("matplotlib", "petsc4py"):
+        (tmp_path / f"{library}.py").write_text(f"raise TypeError('{library} is broken')")
+    printed = wxctl("doctor", ranks=2, cwd=tmp_path, status=1).stdout
+    assert re.search(r"^failure +run .*TypeError: matplotlib is broken", printed, re.M)
+    assert re.search(r"^warning +PETSc .*petsc4py is broken", printed, re.M)
 
 
 @pytest.mark.parametrize(
