@@ -32,6 +32,7 @@ class Field:
     downward: bool = False  # z is a depth
     lon: Array | None = None  # in degrees, as (y, x), if the model has a map projection
     lat: Array | None = None
+    defined: Mask | None = None  # if not everywhere, as for soil at sea. Other values are NaN
 
 
 @dataclass(frozen=True, eq=False)

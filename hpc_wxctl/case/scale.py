@@ -17,7 +17,22 @@ class ScaleSettings(ProgramSettings):
         description='The `scale-rm` program: a path, "${VARIABLE}" or a name on PATH.'
     )
     config: CasePath = Field(
-        description="Your `run.conf`, unchanged. Paths in it lead from its own folder."
+        description="Your `run.conf`, unchanged, or the launcher file of nested domains. Paths in "
+        "it lead from its own folder."
+    )
+    output_domain: int | None = Field(
+        None,
+        ge=1,
+        strict=True,
+        description="The nested domain whose rainfall is the outputs, counting from 1 at the "
+        "outermost. By default the innermost, or the one whose `run.conf` is named.",
+    )
+    control_domain: int | None = Field(
+        None,
+        ge=1,
+        strict=True,
+        description="The nested domain whose initial state changes: by default the same, or else "
+        "one outside it.",
     )
     extra_inputs: tuple[CasePath, ...] = Field(
         (),

@@ -12,6 +12,7 @@ from hpc_wxctl.inputs.text import is_file
 from hpc_wxctl.models.scale.namelist import Group, Namelist
 
 GRID_INDEX = "PARAM_ATMOS_GRID_CARTESC_INDEX"
+NESTING = "PARAM_COMM_CARTESC_NEST"
 
 _OFF = ("NONE", "OFF")
 _SECONDS = {"MSEC": 1e-3, "SEC": 1.0, "SECONDS": 1.0, "MIN": 60.0, "HOUR": 3600.0, "DAY": 86400.0}
@@ -33,7 +34,7 @@ class Counts(NamedTuple):
 
 @dataclass(frozen=True)
 class RunConfig:
-    """A `run.conf` that describes one forecast on one domain."""
+    """A `run.conf` that describes the forecast on one domain."""
 
     path: Path
     folder: Path  # where SCALE-RM is started, from which the namelist's paths lead
@@ -45,7 +46,7 @@ class RunConfig:
     step: float  # s
 
     @classmethod
-    def read(cls, path: Path) -> RunConfig:
+    def read(cls, path: Path, folder: Path | None = None) -> RunConfig:
         namelist = Namelist.read(path)
         if feature := next(_unsupported(namelist), None):
             raise InputError(f"{path} {feature}")
@@ -57,7 +58,7 @@ class RunConfig:
         time = namelist["PARAM_TIME"]
         config = cls(
             path,
-            path.parent,
+            folder or path.parent,
             namelist,
             tiling,
             cells,
@@ -66,7 +67,7 @@ class RunConfig:
             step=seconds(time, "TIME_DT", "TIME_DT_UNIT"),
         )
         config._check()
-        return config._launched()
+        return config if folder else config._launched()
 
     def _check(self) -> None:
         if min(*self.tiling, *self.cells, self.levels) < 1:
@@ -82,7 +83,8 @@ class RunConfig:
 
     def _launched(self) -> RunConfig:
         """A member of an ensemble is started from a folder above, and its paths begin there."""
-        own, tile = self.path.parent.resolve(), Path(f"{self.restart_basename()}.pe000000.nc")
+        suffix = ".nc" if self.restart_aggregated else ".pe000000.nc"
+        own, tile = self.path.parent.resolve(), Path(self.restart_basename() + suffix)
         above = next((folder for folder in (own, *own.parents) if is_file(folder / tile)), own)
         if above == own:
             return self
@@ -112,22 +114,14 @@ class RunConfig:
     def divides(self, tiling: Counts) -> bool:
         return self.cells.y % tiling.y == 0 and self.cells.x % tiling.x == 0
 
-    def tiling_for(self, ranks: int) -> Counts:
-        """The user's own tiling if it has that many ranks, or else the squarest that does."""
-        if ranks == self.tiling.total:
-            return self.tiling
+    def tilings(self) -> list[Counts]:
+        """The squarest tiling for each number of ranks that can share the cells equally."""
         index = self.namelist[GRID_INDEX]
         halo = max(index.get("IHALO", 2), index.get("JHALO", 2), 1)
-        usable = [
-            Counts(y, x) for y in _cuts(self.cells.y, halo) for x in _cuts(self.cells.x, halo)
-        ]
-        if fitting := [tiling for tiling in usable if tiling.total == ranks]:
-            return min(fitting, key=lambda t: self.cells.y / t.y + self.cells.x / t.x)
-        nearest = sorted({tiling.total for tiling in usable}, key=lambda n: abs(n - ranks))[:3]
-        raise InputError(
-            f"ranks = {ranks} cannot share the {self.cells} cells of {self.path} equally; "
-            f"try {', '.join(map(str, sorted(nearest)))}"
-        )
+        rows, columns = (_cuts(cells, halo) for cells in self.cells)
+        usable = [Counts(y, x) for y in rows for x in columns]
+        usable.sort(key=lambda tiling: self.cells.y / tiling.y + self.cells.x / tiling.x)
+        return list({tiling.total: tiling for tiling in reversed(usable)}.values())
 
     def restart_basename(self, component: str = "ATMOS") -> str:
         """The name of a component's restart tiles, up to `.pe000000.nc`."""
@@ -138,6 +132,18 @@ class RunConfig:
             shared.get("RESTART_IN_POSTFIX_TIMELABEL", False),
         )
         return f"{name}_{self.time_label}" if name and labelled else name
+
+    def aggregated(self, group: Group, key: str) -> bool:
+        """Whether the basename under a key stands for one file, shared by all ranks."""
+        flag = self.namelist["PARAM_FILE"].get("FILE_AGGREGATE", False)
+        if "RESTART_IN" in key:
+            flag = self.namelist["PARAM_RESTART"].get("RESTART_IN_AGGREGATE", flag)
+        own = "FILE_AGGREGATE" if key == "BASENAME" else key.removesuffix("BASENAME") + "AGGREGATE"
+        return group.get(own, flag)
+
+    @property
+    def restart_aggregated(self) -> bool:
+        return self.aggregated(self.namelist["PARAM_ATMOS_VARS"], "ATMOS_RESTART_IN_BASENAME")
 
     @property
     def start_date(self) -> list[int]:
@@ -175,27 +181,12 @@ def _random_scheme(namelist: Namelist) -> str | None:
 
 def _unsupported(namelist: Namelist) -> Iterator[str]:
     """Why the file is refused, as the rest of a sentence that starts with its name."""
-    launcher = namelist["PARAM_LAUNCHER"]
-    if launcher.get("NUM_DOMAIN", 1) > 1:
-        yield "launches nested domains (NUM_DOMAIN), which are not supported; nest offline instead"
-    if launcher.get("NUM_BULKJOB", 1) > 1:
-        yield "launches a bulk job (NUM_BULKJOB); name one member's run.conf instead"
-    if launcher.find("CONF_FILES"):
-        yield "is a launcher file (CONF_FILES); name the domain's own run.conf instead"
     if "PARAM_PRC_ICOA" in namelist or "ADMPARAM" in namelist:
         yield "is for SCALE-GM's icosahedral grid, not for SCALE-RM"
     if GRID_INDEX not in namelist:
         yield "is not for SCALE-RM 5.4 or later: it has no &PARAM_ATMOS_GRID_CARTESC_INDEX"
     if not namelist["PARAM_TIME"].find("TIME_DURATION"):
         yield "has no TIME_DURATION; name the file for scale-rm, not for scale-rm_init or _pp"
-    for key in ("ONLINE_IAM_PARENT", "ONLINE_IAM_DAUGHTER"):
-        if namelist["PARAM_COMM_CARTESC_NEST"].get(key, False):
-            yield f"is one of several nested domains ({key}); nest offline instead"
-    for group in namelist.groups:
-        for entry in group.assignments:
-            of_inputs = entry.key == "FILE_AGGREGATE" or entry.key.endswith("_IN_AGGREGATE")
-            if of_inputs and group.get(entry.key, False):
-                yield f"reads aggregated files ({entry.key}); make them with one tile a rank"
     if namelist["PARAM_DA"].get("DA_TYPE", "NONE").upper() not in _OFF:
         yield "assimilates data (DA_TYPE); use the forecast from its analysis instead"
     if namelist["PARAM_TIME"].find("TIME_DT_RESUME"):

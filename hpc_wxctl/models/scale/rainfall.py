@@ -75,14 +75,19 @@ class Sampling:
         fallen = 0 if self.mean else math.gcd(self.start, self.end)
         return {name: steps for name, steps in ((_FALLEN, fallen), (_EARLY, early)) if steps}
 
-    def requested_in(self, namelist: Namelist) -> Namelist:
-        """The namelist with this as its only history, in a run that stops at the period's end."""
+    def ending(self, namelist: Namelist) -> Namelist:
+        """The namelist of a run that stops at the period's end."""
+        duration = self._seconds(self.end)
+        return namelist.setting("PARAM_TIME", TIME_DURATION=duration, TIME_DURATION_UNIT="SEC")
+
+    def requested_in(self, namelist: Namelist, prefix: str) -> Namelist:
+        """The namelist with this as its only history, which is written under `prefix`."""
         namelist = (
             namelist.without("HISTORY_ITEM", "PARAM_FILE_HISTORY", "PARAM_FILE_HISTORY_CARTESC")
-            .setting("PARAM_TIME", TIME_DURATION=self._seconds(self.end), TIME_DURATION_UNIT="SEC")
             .setting(
                 "PARAM_FILE_HISTORY",
-                FILE_HISTORY_DEFAULT_BASENAME=BASENAME,
+                FILE_HISTORY_DEFAULT_BASENAME=prefix + BASENAME,
+                FILE_HISTORY_AGGREGATE=False,
                 FILE_HISTORY_DEFAULT_TINTERVAL=self._seconds(self.interval),
                 FILE_HISTORY_DEFAULT_TAVERAGE=self.mean,  # 5.5 prefers TSTATS_OP, but takes both
                 FILE_HISTORY_DEFAULT_DATATYPE="REAL8",
@@ -197,7 +202,9 @@ def _on_record(time: float, grain: int, step: float, what: str) -> int:
 class Outputs:
     """An area of the surface, averaged over blocks that start at its low corner."""
 
-    def __init__(self, y: Array, x: Array, area: Area, coarsen: int) -> None:
+    def __init__(
+        self, y: Array, x: Array, lon: Array | None, lat: Array | None, area: Area, coarsen: int
+    ) -> None:
         rows, columns = within(y, area.y), within(x, area.x)
         for name, centres, kept in (("y", y, rows), ("x", x, columns)):
             if not kept.any():
@@ -213,6 +220,9 @@ class Outputs:
         self._block = np.unique(numbers, return_inverse=True)[1]
         self._block_size = min(coarsen, rows.sum()) * min(coarsen, columns.sum())
         self.y, self.x = self._averaged(y[rows]), self._averaged(x[columns])
+        if lon is not None:  # so that a block across the date line is not put half a world away
+            lon = np.unwrap(np.unwrap(lon, period=360, axis=0), period=360)
+        self.lon, self.lat = (None if each is None else self.blocks(each) for each in (lon, lat))
 
     def blocks(self, values: Array) -> Array:
         """The (y, x) means of values that cover the whole domain."""

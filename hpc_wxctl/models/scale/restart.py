@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-import math
 import re
 import shutil
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from functools import cached_property
+from itertools import compress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,10 +17,10 @@ from netCDF4 import Dataset
 from hpc_wxctl import limits
 from hpc_wxctl.atomic import cannot_write, replacing
 from hpc_wxctl.errors import InputError
-from hpc_wxctl.grid import Array, Field, Increment
+from hpc_wxctl.grid import Array, Field, Increment, Indices, Mask
 from hpc_wxctl.inputs.text import is_file
 from hpc_wxctl.models.scale.config import Counts, RunConfig
-from hpc_wxctl.models.scale.tiles import TileSet, extents, interior, open_tile, shared, write_tile
+from hpc_wxctl.models.scale.tiles import Extent, TileSet, extents, interior, open_tile, write_tile
 
 _GEOMETRY = re.compile(r"(lon|lat|topo|lsmask|height|cell_area|cell_volume)(_|$)")
 _AMOUNT = re.compile(r"DENS|RHOT|LAND_WATER|LAND_ICE|[QN][VCRISGH]")
@@ -30,19 +31,29 @@ _AMOUNT_UNITS = ("kg/kg", "num/kg")
 
 class _Variable(NamedTuple):
     axes: tuple[str, ...]  # (y, x) or (y, x, z), as stored
-    depth: int  # stored levels
     units: str
     volume: str | None  # the variable that holds its cells' volumes
     single: bool  # stored in single precision
 
     @property
-    def levels(self) -> slice:
+    def lowest(self) -> int:
         """The ground is a boundary, so, like xh and yh, zh keeps each cell's far face."""
-        return slice(1 if self.axes[-1] == "zh" else 0, None)
+        return 1 if self.axes[-1] == "zh" else 0
 
     def as_field(self, stored: Array) -> Array:
-        """A (z, y, x) view of the interior."""
-        return np.atleast_3d(stored).transpose(2, 0, 1)[self.levels]
+        """The interior as (z, y, x)."""
+        return np.ascontiguousarray(np.atleast_3d(stored).transpose(2, 0, 1)[self.lowest :])
+
+
+class Change(NamedTuple):
+    """What is added to one variable, on the stored levels that it reaches."""
+
+    levels: slice
+    amounts: Array  # (y, x, z) over the whole interior
+    columns: Mask  # (y, x): where it is not zero throughout
+
+
+Saved = list[tuple[str, tuple[slice, slice], Array]]  # a tile's variables, parts and old values
 
 
 class Restart:
@@ -57,8 +68,8 @@ class Restart:
             )
         if missing := [path for path in self.tiles.paths if not is_file(path)]:
             raise InputError(
-                f"{config.path} starts from {config.tiling} restart tiles, but {missing[0]} does "
-                "not exist; run scale-rm_init first"
+                f"{config.path} starts from {missing[0]}, which does not exist; "
+                "run scale-rm_init first"
             )
         elsewhere = tuple(
             f"{part}_"
@@ -80,7 +91,9 @@ class Restart:
 
     def _check_grid(self, tile: Dataset) -> None:
         config, domain = self.config, interior(tile)
-        tiling = Counts(int(tile.scale_cartesC_prc_num_y), int(tile.scale_cartesC_prc_num_x))
+        tiling = config.tiling
+        if self.tiles.tiling:
+            tiling = Counts(int(tile.scale_cartesC_prc_num_y), int(tile.scale_cartesC_prc_num_x))
         found = Counts(domain["y"].length, domain["x"].length), len(tile["z"]), tiling
         stated = config.cells, config.levels, config.tiling
         if found != stated:
@@ -98,6 +111,13 @@ class Restart:
         """The y and x of the surface cells."""
         return self.tiles.read("y", "x")
 
+    def degrees(self, axes: tuple[str, ...] = ("y", "x")) -> list[Array] | list[None]:
+        """The (y, x) longitude and latitude of points on these axes, if the case has a map."""
+        if self.config.namelist["PARAM_MAPPROJECTION"].get("MAPPROJECTION_TYPE", "NONE") == "NONE":
+            return [None, None]
+        points = "_uy" if "xh" in axes else "_xv" if "yh" in axes else ""
+        return self.tiles.read(f"lon{points}", f"lat{points}")
+
     def field(self, name: str) -> Field:
         """One variable over the whole interior. A surface variable has one level, at z = 0."""
         if name not in self._fields:
@@ -114,20 +134,27 @@ class Restart:
     def _read(self, name: str) -> Field:
         variable = self._variable(name)
         values, (y, x, *height) = self._values(name), self.tiles.read(*variable.axes)
-        if not (np.isfinite(values) & (values > _FILL)).all():
-            raise InputError(
-                f"{name} in {self.tiles.basename} has fill values, or values that are not finite"
-            )
+        if not np.isfinite(values).all():
+            raise InputError(f"{name} in {self.tiles.basename} has values that are not finite")
+        defined = values > _FILL
+        values[~defined] = np.nan
         volume = mass = None
         if variable.volume:
-            volumes, density = self.tiles.read(variable.volume, "DENS")
-            volume = np.ascontiguousarray(variable.as_field(volumes))
+            volume = variable.as_field(*self.tiles.read(variable.volume))
             if variable.axes[-1] in ("z", "zh"):
-                mass = volume * density.transpose(2, 0, 1)  # a face takes its own cell's density
-        z = height[0][variable.levels] if height else np.zeros(1)
-        amount = bool(_AMOUNT.fullmatch(name)) or variable.units in _AMOUNT_UNITS
-        soil = variable.axes[-1] in _DEPTHS
-        return Field(name, values, z, y, x, variable.units, "m", amount, volume, mass, soil)
+                mass = volume * self._values("DENS")  # a face takes its own cell's density
+        z = height[0][variable.lowest :] if height else np.zeros(1)
+        lon, lat = self.degrees(variable.axes)
+        return Field(
+            *(name, values, z, y, x, variable.units),
+            non_negative=bool(_AMOUNT.fullmatch(name)) or variable.units in _AMOUNT_UNITS,
+            volume=volume,
+            mass=mass,
+            downward=variable.axes[-1] in _DEPTHS,
+            lon=lon,
+            lat=lat,
+            defined=None if defined.all() else defined,
+        )
 
     def storm(self) -> dict[str, Field]:
         """Potential temperature and the wind, at cell centres."""
@@ -145,16 +172,18 @@ class Restart:
         return storm
 
     def _values(self, name: str) -> Array:
-        return np.ascontiguousarray(self._variable(name).as_field(*self.tiles.read(name)))
+        return self._variable(name).as_field(*self.tiles.read(name))
 
-    def changes(self, increment: Increment) -> dict[str, Array]:
-        """The increment as whole arrays, with their axes in the files' order."""
-        changes = {}
+    def changes(self, increment: Increment) -> dict[str, Change]:
+        changes, plane = {}, self.config.cells
         for name, (cells, amounts) in increment.patches.items():
-            variable = self._variable(name)
-            stored = np.zeros((*self.config.cells, variable.depth))
-            variable.as_field(stored).flat[cells] = amounts
-            changes[name] = stored if len(variable.axes) == 3 else stored[..., 0]
+            if cells.size:
+                low, high = cells[0] // plane.total, cells[-1] // plane.total + 1
+                whole = np.zeros((high - low, *plane))
+                whole.reshape(-1)[cells - low * plane.total] = amounts
+                first = self._variable(name).lowest
+                levels = slice(first + low, first + high)
+                changes[name] = Change(levels, whole.transpose(1, 2, 0), whole.any(axis=0))
         return changes
 
     def write(self, increment: Increment, folder: Path) -> None:
@@ -176,19 +205,53 @@ class Restart:
 
 
 def restart_tiles(config: RunConfig) -> TileSet:
-    return TileSet(config.folder / config.restart_basename(), config.tiling)
+    tiling = None if config.restart_aggregated else config.tiling
+    return TileSet(config.folder / config.restart_basename(), tiling)
 
 
-def add_to_tile(path: Path, changes: Mapping[str, Array]) -> None:
-    """Add a tile's share of whole arrays to it. The domain's halos stay as they are."""
+@contextmanager
+def changed(tiles: TileSet, changes: Mapping[str, Change]) -> Iterator[None]:
+    """Our own copy of the restart files, changed in place for one run and then put back."""
+    up, across = tiles.tiling or (1, 1)
+    reached = np.zeros((up, across), dtype=bool)
+    for _, _, columns in changes.values():
+        reached |= columns.reshape(up, len(columns) // up, across, -1).any(axis=(1, 3))
+    saved = {path: add_to_tile(path, changes) for path in compress(tiles.paths, reached.flat)}
+    yield
+    for path, parts in saved.items():
+        with Dataset(path, "r+") as tile:
+            tile.set_auto_maskandscale(False)
+            for name, part, old in parts:
+                tile[name][part] = old
+
+
+def add_to_tile(path: Path, changes: Mapping[str, Change]) -> Saved:
+    """Add a tile's share to it. Halos beyond an open boundary stay as they are."""
+    saved: Saved = []
     with Dataset(path, "r+") as tile:
         tile.set_auto_maskandscale(False)
-        own, domain = extents(tile), interior(tile)
-        for name, change in changes.items():
-            stored = tile[name]
-            share = change[shared(stored.dimensions, domain, own)]
-            if share.any():
-                stored[shared(stored.dimensions, own, domain)] += share
+        for name, (levels, amounts, columns) in changes.items():
+            y, x = tile[name].dimensions[:2]
+            rows, j = _points(tile[y], columns.any(axis=1))
+            cols, i = _points(tile[x], columns.any(axis=0))
+            if rows.size and cols.size:
+                part = slice(rows[0], rows[-1] + 1), slice(cols[0], cols[-1] + 1)
+                old = tile[name][part]
+                new = np.atleast_3d(old.copy())
+                new[rows[:, None] - rows[0], cols - cols[0], levels] += amounts[j[:, None], i]
+                tile[name][part] = new.reshape(old.shape)
+                saved.append((name, part, old))
+    return saved
+
+
+def _points(axis: Any, wanted: Mask) -> tuple[Indices, Indices]:
+    """Where some of the domain's cells lie along a tile's axis, and which cell lies at each."""
+    own = Extent.of(axis)
+    cells = np.arange(own.start, own.stop) - own.halo[0]
+    if getattr(axis, "periodic", "") == "true":
+        cells %= len(wanted)  # an aggregated file holds halos here too, and SCALE-RM reads them
+    points = np.flatnonzero(np.isin(cells, np.flatnonzero(wanted)))
+    return points, cells[points]
 
 
 def _copy(original: Path, copy: Path, widen: bool) -> None:
@@ -210,5 +273,4 @@ def _describe(stored: Any, tile: Dataset) -> _Variable:
     measure, _, volume = getattr(stored, "cell_measures", "").partition(": ")
     known = measure == "volume" and volume in tile.variables and tile[volume].shape == stored.shape
     units = getattr(stored, "units", "") or "1"
-    depth, single = math.prod(stored.shape[2:]), stored.dtype.itemsize < 8
-    return _Variable(stored.dimensions, depth, units, volume if known else None, single)
+    return _Variable(stored.dimensions, units, volume if known else None, stored.dtype.itemsize < 8)

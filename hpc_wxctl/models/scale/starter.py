@@ -10,8 +10,8 @@ import numpy as np
 
 from hpc_wxctl.errors import InputError
 from hpc_wxctl.grid import Array
+from hpc_wxctl.models.scale.nest import Nest
 from hpc_wxctl.models.scale.restart import Restart
-from hpc_wxctl.models.scale.workspace import Inputs
 
 _LOW_LEVELS = 6000.0  # m; in the paper's case, columns far above the bubble are mostly noise
 
@@ -50,7 +50,7 @@ max_runs = {max_runs}
 
 def write_starter(run_conf: Path, path: Path, executable: Path | None = None) -> None:
     """Write the case file at `path`, which must not exist yet."""
-    text = _starter(Restart.named_by(run_conf), path.parent, executable)
+    text = _starter(Nest(run_conf), path.parent, executable)
     try:
         with path.open("x", encoding="utf-8") as file:
             file.write(text)
@@ -60,19 +60,16 @@ def write_starter(run_conf: Path, path: Path, executable: Path | None = None) ->
         raise InputError(f"cannot write {path}: {error.strerror}") from None
 
 
-def _starter(restart: Restart, folder: Path, executable: Path | None) -> str:
+def _starter(nest: Nest, folder: Path, executable: Path | None) -> str:
+    restart = Restart(nest.controlled.config)
     config, state = restart.config, restart.field("RHOT")
-    inputs = Inputs(config)
     low = state.z[state.z <= max(_LOW_LEVELS, state.z[0])]
-    ranks = "# ranks = 1  # in each run; one gives the most runs per core, in any tiling"
-    if config.tiling.total > 1 and (obstacle := inputs.obstacle_to_retiling()):
-        ranks = f"ranks = {config.tiling.total}  # the case {_printable(obstacle)}"
     cells = len(low) * config.cells.total
     return _CASE.format(
-        findings="\n".join(f"# {_printable(line)}" for line in _findings(restart, inputs)),
+        findings="\n".join(f"# {_printable(line)}" for line in _findings(restart, nest)),
         executable=_executable(executable, config.folder, folder),
-        config=_path_text(config.path, folder),
-        ranks=ranks,
+        config=_path_text(nest.path, folder),
+        ranks=_ranks(nest),
         end=config.duration,
         x=_span(state.x),
         y=_span(state.y),
@@ -82,7 +79,20 @@ def _starter(restart: Restart, folder: Path, executable: Path | None) -> str:
     )
 
 
-def _findings(restart: Restart, inputs: Inputs) -> list[str]:
+def _ranks(nest: Nest) -> str:
+    fewest, number = min(nest.shares()), len(nest.domains)
+    if number > 1:
+        return (
+            f"ranks = {fewest}  # in each run, shared among its {number} domains\n"
+            f"# output_domain = {number}  # whose rainfall counts; the outermost is 1\n"
+            f"# control_domain = {number}  # whose state changes: the same, or one outside it"
+        )
+    if fewest > 1:
+        return f"ranks = {fewest}  # the case {_printable(nest.innermost.obstacle_to_retiling())}"
+    return "# ranks = 1  # in each run; one gives the most runs per core, in any tiling"
+
+
+def _findings(restart: Restart, nest: Nest) -> list[str]:
     config = restart.config
     lines = [
         f"Grid: {config.cells} × {config.levels} cells (x, y, z), in {config.tiling} tiles.",
@@ -91,8 +101,8 @@ def _findings(restart: Restart, inputs: Inputs) -> list[str]:
     ]
     if config.namelist["PARAM_ATMOS_BOUNDARY"].get("ATMOS_BOUNDARY_TYPE", "") == "INIT":
         lines.append("The boundary is the initial state, so changes beside it last all run.")
-    if inputs.missing:
-        lines.append(f"Named in run.conf but not found: {', '.join(inputs.missing)}.")
+    if missing := [name for domain in nest.domains for name in domain.missing]:
+        lines.append(f"Named in run.conf but not found: {', '.join(missing)}.")
     return lines
 
 

@@ -33,7 +33,10 @@ class Extent(NamedTuple):
     def of(cls, axis: Any) -> Extent:
         start = int(axis.start_global) - 1
         low, high = map(int, axis.halo_global)
-        return cls(start, start + len(axis), int(axis.size_global), (low, high))
+        size = int(axis.size_global)
+        if size == len(axis) + 1 and list(getattr(axis, "halo_local", ())) == [low, high]:
+            size -= 1  # an aggregated file counts one face more than it holds
+        return cls(start, start + len(axis), size, (low, high))
 
     @property
     def interior(self) -> Extent:
@@ -94,10 +97,16 @@ class TileSet:
     """The files `basename.pe000000.nc` and so on, with ranks running along x first."""
 
     basename: Path
-    tiling: Counts
+    tiling: Counts | None  # None for the one aggregated file, `basename.nc`, that suits any
+
+    def at(self, basename: Path, tiling: Counts | None = None) -> TileSet:
+        """The same files under another name, and in another tiling if they have one."""
+        return TileSet(basename, self.tiling and (tiling or self.tiling))
 
     @property
     def paths(self) -> list[Path]:
+        if self.tiling is None:
+            return [Path(f"{str(self.basename).removesuffix('.nc')}.nc")]
         return [Path(f"{self.basename}.pe{rank:06}.nc") for rank in range(self.tiling.total)]
 
     def variables(self) -> set[str]:
@@ -136,13 +145,13 @@ class TileSet:
 
 def retile(source: TileSet, target: TileSet) -> None:
     """Write the same data in the target's tiling, holding one variable of one tile at a time."""
-    pieces = {}
+    pieces, tiling = {}, target.tiling or Counts(1, 1)
     for path in source.paths:
         with open_tile(path) as tile:
             pieces[path] = extents(tile)
     for rank, path in enumerate(target.paths):
-        row, column = divmod(rank, target.tiling.x)
-        place = {"y": (row, target.tiling.y), "x": (column, target.tiling.x)}
+        row, column = divmod(rank, tiling.x)
+        place = {"y": (row, tiling.y), "x": (column, tiling.x)}
         wanted = {n: e.part(*place[n[0]]) for n, e in pieces[source.paths[0]].items()}
         write_tile(path, wanted, [p for p, own in pieces.items() if _overlap(own, wanted)])
 
@@ -150,8 +159,8 @@ def retile(source: TileSet, target: TileSet) -> None:
 def write_tile(path: Path, wanted: Extents, sources: list[Path]) -> None:
     """Write one tile in double precision, and if it can in classic netCDF, which opens fastest."""
     with open_tile(sources[0]) as tile:
-        classic = _fits_classic(tile)
-    with Dataset(path, "w", format="NETCDF3_64BIT_OFFSET" if classic else "NETCDF4") as made:
+        layout = _format_for(tile)
+    with Dataset(path, "w", format=layout) as made:
         made.set_fill_off()
         for source in sources:
             with open_tile(source) as tile:
@@ -163,15 +172,16 @@ def write_tile(path: Path, wanted: Extents, sources: list[Path]) -> None:
                     variable[shared(axes, wanted, own)] = tile[name][shared(axes, own, wanted)]
 
 
-def _fits_classic(tile: Dataset) -> bool:
-    """That format has one unlimited dimension, which comes first, and few types."""
+def _format_for(tile: Dataset) -> Any:
+    """Classic netCDF has one unlimited dimension, which comes first, and few types."""
     unlimited = {name for name, dimension in tile.dimensions.items() if dimension.isunlimited()}
-    return len(unlimited) < 2 and all(
-        np.dtype(stored.dtype).str[1:] in ("f4", "f8", "i1", "i2", "i4", "S1")
-        and unlimited.isdisjoint(stored.dimensions[1:])
-        and stored.size * 8 < 2**32
+    if len(unlimited) > 1 or any(
+        np.dtype(stored.dtype).str[1:] not in ("f4", "f8", "i1", "i2", "i4", "S1")
+        or unlimited.intersection(stored.dimensions[1:])
         for stored in tile.variables.values()
-    )
+    ):
+        return "NETCDF4"
+    return "NETCDF3_64BIT_OFFSET"
 
 
 def _define(made: Dataset, pattern: Dataset, wanted: Extents) -> None:

@@ -144,9 +144,9 @@ def by_hand():
 def history_rainfall():
     """The rainfall in a folder's history files, placed by their coordinates alone."""
 
-    def read(folder):
+    def read(folder, basename="history"):
         cells = {}
-        for path in folder.glob("history.pe*.nc"):
+        for path in folder.glob(f"{basename}.pe*.nc"):
             with Dataset(path) as tile:
                 flux, time = tile["PREC"][:].astype(float), tile["time"][:]
                 if "mean" in getattr(tile["PREC"], "cell_methods", ""):

@@ -1,43 +1,76 @@
-"""Plays every rank of SCALE-RM. Its precipitation flux is a column's RHOT times the time."""
+"""Plays every rank of SCALE-RM. Its precipitation flux is a column's RHOT times the time.
+
+In a nested domain, the mean flux of the one outside is added.
+"""
 
 import os
 import sys
+from pathlib import Path
 
 import f90nml
 import numpy as np
 from netCDF4 import Dataset
 
-conf = f90nml.read(sys.argv[1])
-time, history = conf["param_time"], conf["param_file_history"]
-duration = time["time_duration"] * {"SEC": 1, "MIN": 60}[time["time_duration_unit"]]
-fault = os.environ.get("STAND_IN_FAULT")
-power = int(os.environ.get("STAND_IN_POWER", "1"))
-items = conf["history_item"]
-initial = conf["param_restart"]["restart_in_basename"]
-initial = conf.get("param_atmos_vars", {}).get("atmos_restart_in_basename", initial)
+FAULT = os.environ.get("STAND_IN_FAULT")
+POWER = int(os.environ.get("STAND_IN_POWER", "1"))
 
 
-def records(item):
+def records(item, conf):
     """The power of the time, at each record or as its mean since the one before."""
+    time, history = conf["param_time"], conf["param_file_history"]
+    duration = time["time_duration"] * {"SEC": 1, "MIN": 60}[time["time_duration_unit"]]
     interval = item.get("tinterval", history["file_history_default_tinterval"])
     times = np.arange(0, duration + 1, interval)
-    if item.get("taverage", history["file_history_default_taverage"]):
-        return np.diff(times ** (power + 1)) / (power + 1) / interval
-    return times**power
+    if item.get("taverage", history.get("file_history_default_taverage")):
+        return np.diff(times ** (POWER + 1)) / (POWER + 1) / interval
+    return times**POWER
 
 
-for rank in range(conf["param_prc_cartesc"]["prc_num_x"] * conf["param_prc_cartesc"]["prc_num_y"]):
-    name = f"{history['file_history_default_basename']}.pe{rank:06}.nc"
-    restart = Dataset(f"{initial}.pe{rank:06}.nc")
-    with restart, Dataset(name, "w") as out:
+def tiles(conf):
+    return conf["param_prc_cartesc"]["prc_num_x"] * conf["param_prc_cartesc"]["prc_num_y"]
+
+
+def write_history(name, restart, columns, conf):
+    items = conf["history_item"]
+    with Dataset(name, "w") as out:
         for axis in "yx":
             out.createDimension(axis, len(restart[axis]))
             out.createVariable(axis, "f8", (axis,)).setncatts(restart[axis].__dict__)
         for item in items if isinstance(items, list) else [items]:
             label = item.get("outname", item["name"])
-            flux = np.multiply.outer(records(item), restart["RHOT"][:].sum(axis=2))
-            flux = {"short": flux[:-1], "nan": flux * np.nan}.get(fault, flux)
+            flux = np.multiply.outer(records(item, conf), columns)
+            flux = {"short": flux[:-1], "nan": flux * np.nan}.get(FAULT, flux)
             out.createDimension(f"time_{label}")
             out.createVariable(label, "f8", (f"time_{label}", "y", "x"))[:] = flux
-    if fault == "torn":
+    if FAULT == "torn":
         os.truncate(name, 600)
+
+
+def run_domain(conf, member, from_outside):
+    initial = conf["param_restart"]["restart_in_basename"]
+    initial = conf.get("param_atmos_vars", {}).get("atmos_restart_in_basename", initial)
+    aggregated = conf.get("param_file", {}).get("file_aggregate")
+    means = []
+    for suffix in (f".pe{rank:06}.nc" for rank in range(tiles(conf))):
+        with Dataset(initial + (".nc" if aggregated else suffix)) as restart:
+            columns = restart["RHOT"][:].sum(axis=2) + from_outside
+            if columns.max() > 1e3:
+                sys.exit(f"ERROR [VALCHECK] universal=0, jobID={member:06}\non rank 0: too hot")
+            if "history_item" in conf:
+                basename = conf["param_file_history"]["file_history_default_basename"]
+                write_history(basename + suffix, restart, columns, conf)
+        means.append(columns.mean())
+    return np.mean(means)
+
+
+launcher = f90nml.read(sys.argv[1]).get("param_launcher", {})
+members, names = launcher.get("num_bulkjob", 1), np.ravel(launcher.get("conf_files", sys.argv[1]))
+for member in range(members):
+    confs = [f90nml.read(Path(f"{member:04}" if members > 1 else "", name)) for name in names]
+    if len(confs) > 1:
+        assert launcher["prc_domains"] == list(map(tiles, confs))
+    flux = 0
+    for conf in confs:
+        is_parent = conf.get("param_comm_cartesc_nest", {}).get("online_iam_parent", False)
+        assert is_parent == (conf is not confs[-1])
+        flux = run_domain(conf, member, flux)

@@ -1,6 +1,7 @@
 import shutil
 import subprocess
 
+import f90nml
 import numpy as np
 import pytest
 from netCDF4 import Dataset
@@ -12,6 +13,14 @@ from hpc_wxctl.models.scale.config import Counts
 from hpc_wxctl.models.scale.namelist import Namelist
 from hpc_wxctl.models.scale.tiles import TileSet
 from hpc_wxctl.runs import Run
+
+
+def namelist_of(case, **keys):
+    """The namelist that the executable is started with, as f90nml reads it."""
+    case.script("cat $1; exit 1")
+    with pytest.raises(RunFailed) as failure:
+        outputs_of(case.model(**keys), [NOMINAL], case.scratch)
+    return f90nml.reads(failure.value.log)
 
 
 def snapshot(folder):
@@ -30,6 +39,35 @@ def test_an_increment_reaches_every_cell_and_is_gone_by_the_next_run(synthetic, 
     assert [path.name for path in case.scratch.iterdir()] == ["shared"]
 
 
+def test_a_change_reaches_the_tiles_that_it_straddles_and_is_taken_back_exactly(synthetic):
+    case = synthetic(1, 1)
+    change = np.zeros((3, 8, 6))
+    change[1, 3, 2], change[2, 4, 2], change[2, 7, 5] = 0.1, 0.2, 0.3
+    increments = [NOMINAL, Increment.of({"RHOT": change}), NOMINAL]
+    before, changed, after = outputs_of(
+        case.model(ranks=4, launcher=["env"]), increments, case.scratch
+    )
+    np.testing.assert_allclose(changed - before, change.sum(axis=0).ravel() * 600**2 / 2)
+    np.testing.assert_array_equal(after, before)
+
+
+def test_an_aggregated_file_is_changed_in_its_periodic_halos_too(synthetic, tmp_path):
+    case = synthetic(1, 1)
+    path = case.config.parent / "../init/state.nc"
+    path.with_name("state.pe000000.nc").rename(path)
+    with Dataset(path, "r+") as whole:
+        whole["y"].periodic = "true"
+    case.prepend("&PARAM_FILE FILE_AGGREGATE = T /")
+    change = np.zeros((3, 8, 6))
+    change[0, 0, 0] = 0.5
+    model, increment = case.model(), Increment.of({"RHOT": change})
+    (rainfall,) = outputs_of(model, [increment], case.scratch)
+    np.testing.assert_allclose(rainfall, (case.rainfall() + change[0] * 600**2 / 2).ravel())
+    model.write_restart(increment, tmp_path / "hand")
+    with Dataset(path) as old, Dataset(tmp_path / "hand/state.nc") as new:
+        assert np.argwhere(new["RHOT"][:] != old["RHOT"][:]).tolist() == [[2, 2, 0], [10, 2, 0]]
+
+
 def test_paths_of_any_spelling_stay_out_of_the_namelist(synthetic):
     case = synthetic(folder="a 'b' \"c\" $HOME `d`;\n&e 雨")
     odd = case.config.parents[1] / "it's $here, &END "
@@ -39,7 +77,7 @@ def test_paths_of_any_spelling_stay_out_of_the_namelist(synthetic):
     np.testing.assert_allclose(
         outputs_of(model, [NOMINAL], case.scratch)[0], case.rainfall().ravel()
     )
-    assert "$" not in str(model.namelist)
+    assert namelist_of(case)["param_restart"]["restart_in_basename"] == "inputs/0-state"
 
 
 def test_a_model_that_writes_to_every_path_it_is_given_leaves_the_users_files(synthetic):
@@ -77,10 +115,8 @@ def test_each_path_in_an_array_keeps_its_place(synthetic):
     case = synthetic(1, 1)
     for name in "ab":
         case.config.with_name(name).write_text(name)
-    case.prepend('&PARAM_USER table(2) = "b", table(1) = "a", z = 1, 2, 3, z = 4 /')
-    user = case.model().namelist["PARAM_USER"]
-    assert user.array("TABLE", ["", ""]) == ["inputs/1-a", "inputs/0-b"]
-    assert user.array("Z", [0] * 3) == [4, 2, 3]
+    case.prepend('&PARAM_USER table(2) = "b", table(1) = "a" /')
+    assert dict(namelist_of(case)["param_user"])["table"] == ["inputs/1-a", "inputs/0-b"]
 
 
 def test_a_members_paths_lead_from_the_folder_above_it(synthetic):
@@ -101,8 +137,8 @@ def test_files_that_may_be_another_cases_are_pointed_out_and_not_taken(synthetic
 def test_cache_blocks_are_made_to_divide_the_new_tiles(synthetic):
     case = synthetic(1, 1)
     case.edit("KMAX", "IBLOCK = 6, JBLOCK = 8, KMAX")
-    index = case.model(ranks=4).namelist["PARAM_ATMOS_GRID_CARTESC_INDEX"]
-    assert (index.get("IBLOCK", 0), index.get("JBLOCK", 0)) == (3, 4)
+    index = namelist_of(case, ranks=4, launcher=["env"])["param_atmos_grid_cartesc_index"]
+    assert (index["iblock"], index["jblock"]) == (3, 4)
 
 
 def add_forcing(case, group):
@@ -122,7 +158,7 @@ def add_forcing(case, group):
 def test_forcing_with_two_time_axes_is_cut_anew(synthetic):
     case = synthetic()
     add_forcing(case, '&EXTERNAL_ITEM basename = "forcing" /')
-    case.model().workspace(case.scratch)
+    outputs_of(case.model(), [NOMINAL], case.scratch)
     (values,) = TileSet(case.scratch / "shared/inputs/0-forcing", Counts(1, 1)).read("SST_time")
     np.testing.assert_array_equal(values[2], 1200 * case.interior["LAND_SFC_TEMP"])
 

@@ -4,6 +4,7 @@ import pytest
 from hpc_wxctl.errors import InputError
 from hpc_wxctl.models.scale.config import RunConfig
 from hpc_wxctl.models.scale.namelist import Namelist
+from hpc_wxctl.models.scale.nest import read_domains
 
 CONF = """\
 #### 格子の設定 & "notes"
@@ -76,11 +77,6 @@ def test_a_mistake_is_named_with_its_line(read, text, cause):
 @pytest.mark.parametrize(
     ("group", "feature"),
     [
-        ("&PARAM_LAUNCHER NUM_DOMAIN = 2 /", "nested domains"),
-        ("&PARAM_LAUNCHER NUM_BULKJOB = 4 /", "bulk job"),
-        ("&PARAM_COMM_CARTESC_NEST ONLINE_IAM_DAUGHTER = .true. /", "nested domains"),
-        ("&PARAM_FILE FILE_AGGREGATE = T /", r"aggregated files \(FILE_AGGREGATE"),
-        ("&PARAM_LANDUSE LANDUSE_IN_AGGREGATE = T /", "aggregated files"),
         ("&PARAM_DA DA_TYPE = 'LETKF' /", "assimilates data"),
         ("&PARAM_ATMOS ATMOS_DYN_TYPE = 'HEVI' /", "never rains"),
         ("&PARAM_ATMOS_PHY_TB_SMG ATMOS_PHY_TB_SMG_backscatter = T /", "set RANDOM_FIX"),
@@ -135,14 +131,17 @@ def test_values_that_fortran_would_refuse_for_an_array_are_named(read, wrong):
         read(f"&A\n{wrong} /")["A"].array("D", [0] * 6)
 
 
-def test_scale_rms_own_examples_are_read_or_refused_by_name(scale_rm):
+def test_scale_rms_own_examples_are_read_unless_they_never_rain(scale_rm):
     examples = list((scale_rm.resolve().parents[1] / "scale-rm" / "test").rglob("run*.conf"))
     if not examples:
         pytest.skip("SCALE_RM does not lie in a SCALE source tree")
     for path in examples:
         try:
-            config = RunConfig.read(path)
+            configs, _ = read_domains(path)
         except InputError as refusal:
-            assert any(name in str(refusal) for name in ("nested", "bulk job", "never rains"))
+            no_forecast = "bulk job" in str(refusal) or path.parent.name == "not_use"
+            assert no_forecast or "never rains" in str(refusal)
         else:
-            assert config.levels == f90nml.read(path)["param_atmos_grid_cartesc_index"]["kmax"]
+            for config in configs:
+                index = f90nml.read(config.path)["param_atmos_grid_cartesc_index"]
+                assert config.levels == index["kmax"]

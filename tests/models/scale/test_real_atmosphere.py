@@ -4,11 +4,13 @@ It has terrain, land use, radiation, land, ocean and urban schemes, and a bounda
 """
 
 import functools
+import json
 
 import numpy as np
 import pytest
 from running import outputs_of
 
+import hpc_wxctl
 from hpc_wxctl.case.scale import ScaleSettings
 from hpc_wxctl.errors import InputError
 from hpc_wxctl.grid import NOMINAL, Increment
@@ -17,8 +19,10 @@ from hpc_wxctl.runs import Run
 
 DOMAIN = """
 &PARAM_PRC_CARTESC PRC_NUM_X = {tiles}, PRC_PERIODIC_X = F, PRC_PERIODIC_Y = F /
-&PARAM_ATMOS_GRID_CARTESC_INDEX KMAX = 12, IMAX = {width}, JMAX = 8 /
-&PARAM_ATMOS_GRID_CARTESC DX = 5.D3, DY = 5.D3, DZ = 800.D0, BUFFER_DX = 1.D4, BUFFER_DY = 1.D4 /
+&PARAM_ATMOS_GRID_CARTESC_INDEX KMAX = 12, IMAX = {width}, JMAX = {rows} /
+&PARAM_ATMOS_GRID_CARTESC DX = {dx}, DY = {dx}, DZ = 800.D0,
+ BUFFER_DX = {buffer}, BUFFER_DY = {buffer} /
+&PARAM_FILE FILE_AGGREGATE = {aggregated} /
 &PARAM_OCEAN_GRID_CARTESC_INDEX OKMAX = 1 /
 &PARAM_OCEAN_GRID_CARTESC ODZ = 10.D0 /
 &PARAM_LAND_GRID_CARTESC_INDEX LKMAX = 4 /
@@ -42,8 +46,8 @@ PP = """
 &PARAM_TOPOGRAPHY TOPOGRAPHY_OUT_BASENAME = "topo" /
 &PARAM_LANDUSE LANDUSE_OUT_BASENAME = "landuse", LANDUSE_MosaicWorld = T /
 &PARAM_MKTOPO MKTOPO_name = "BELLSHAPE" /
-&PARAM_MKTOPO_BELLSHAPE BELL_CX = 22.D3, BELL_CY = 18.D3, BELL_RX = 1.D4, BELL_RY = 1.D4,
- BELL_HEIGHT = 900.D0 /
+&PARAM_MKTOPO_BELLSHAPE BELL_CX = {hill[0]}, BELL_CY = {hill[1]},
+ BELL_RX = 1.D4, BELL_RY = 1.D4, BELL_HEIGHT = 900.D0 /
 """
 SOURCE = 'FILETYPE_ORG = "GrADS", BASENAME_ORG = "reanalysis", NUMBER_OF_FILES = 3'
 INIT = f"""
@@ -56,12 +60,11 @@ INIT = f"""
 """
 RUN = """
 &PARAM_TIME TIME_STARTDATE = 2021, 7, 1, 3, 0, 0, TIME_DURATION = 20.D0, TIME_DURATION_UNIT = "MIN",
- TIME_DT = 30.D0, TIME_DT_ATMOS_DYN = 6.D0, TIME_DT_ATMOS_PHY_RD = 600.D0,
+ TIME_DT = {dt}, TIME_DT_ATMOS_DYN = {sound_dt}, TIME_DT_ATMOS_PHY_RD = 600.D0,
  TIME_DT_ATMOS_RESTART = 10.D0 /
 &PARAM_RESTART RESTART_IN_BASENAME = "../init/init", RESTART_IN_POSTFIX_TIMELABEL = T /
 &PARAM_ATMOS_REFSTATE ATMOS_REFSTATE_TYPE = "INIT" /
-&PARAM_ATMOS_BOUNDARY ATMOS_BOUNDARY_TYPE = "REAL", ATMOS_BOUNDARY_IN_BASENAME = "../init/boundary",
- {update} /
+&PARAM_ATMOS_BOUNDARY ATMOS_BOUNDARY_TYPE = "REAL", {boundary} /
 &PARAM_ATMOS_PHY_RD_MSTRN ATMOS_PHY_RD_MSTRN_GASPARA_IN_FILENAME = "../data/rad/PARAG.29",
  ATMOS_PHY_RD_MSTRN_AEROPARA_IN_FILENAME = "../data/rad/PARAPC.29",
  ATMOS_PHY_RD_MSTRN_HYGROPARA_IN_FILENAME = "../data/rad/VARDATA.RM29" /
@@ -73,6 +76,14 @@ RUN = """
  FILE_HISTORY_DEFAULT_TINTERVAL = 300.D0, FILE_HISTORY_DEFAULT_DATATYPE = "REAL8" /
 &HISTORY_ITEM name = "PREC" /
 """
+OUTER = {"columns": 10, "rows": 8, "dx": 5e3, "buffer": 1e4, "hill": (22e3, 18e3)}
+OUTER |= {
+    "dt": 30.0,
+    "sound_dt": 6.0,
+    "boundary": 'ATMOS_BOUNDARY_IN_BASENAME = "../init/boundary"',
+}
+INNER = {"columns": 12, "rows": 10, "dx": 2.5e3, "buffer": 5e3, "hill": (12e3, 10.5e3)}
+INNER |= {"dt": 15.0, "sound_dt": 3.0, "boundary": 'ATMOS_BOUNDARY_IN_BASENAME = ""'}
 
 
 def write_reanalysis(folder):
@@ -110,24 +121,40 @@ def make_case(scale_rm, by_hand, tmp_path_factory):
     tables = [p for p in (source / "data", source / "scale-rm/test/data") if (p / "rad").is_dir()]
     if not tables:
         pytest.skip("SCALE_RM does not lie in a SCALE source tree with its parameter files")
-    # Version 5.5, which moved those files, reads this interval from the boundary file.
-    update = "" if tables[0] == source / "data" else "ATMOS_BOUNDARY_UPDATE_DT = 600.D0"
-    steps = {"pp": PP, "init": SURFACE + INIT, "run": SURFACE + RUN.format(update=update)}
 
     @functools.cache
-    def make(tiles):
+    def make(tiles, inner=False, aggregated=False):
         root = tmp_path_factory.mktemp("real")
         (root / "data").symlink_to(tables[0])
-        domain = DOMAIN.format(tiles=tiles, width=10 // tiles)
-        for step, text in steps.items():
+        keys = INNER if inner else OUTER
+        keys = keys | {"tiles": tiles, "width": keys["columns"] // tiles, "aggregated": aggregated}
+        if tables[0] != source / "data":  # version 5.5, which moved them, finds this out itself
+            keys["boundary"] += f", ATMOS_BOUNDARY_UPDATE_DT = {OUTER['dt'] if inner else 600.0}"
+        for step, text in {"pp": PP, "init": SURFACE + INIT, "run": SURFACE + RUN}.items():
             (root / step).mkdir()
-            (root / step / "run.conf").write_text(domain + text)
+            (root / step / "run.conf").write_text((DOMAIN + text).format(**keys))
         write_reanalysis(root / "init")
         for step in ("pp", "init"):
             by_hand(root / step, ranks=tiles, program=scale_rm.with_name("scale-rm_init"))
         return root / "run" / "run.conf"
 
     return make
+
+
+@pytest.fixture(scope="module")
+def launcher_file(make_case, tmp_path_factory):
+    """Both domains, nested online, on a rank each."""
+    folder = tmp_path_factory.mktemp("nest")
+    for number, role in ((1, "PARENT"), (2, "DAUGHTER")):
+        alone = make_case(1, inner=number == 2)
+        text = alone.read_text().replace('"../', f'"../{alone.parents[1].name}/')
+        text += f"&PARAM_COMM_CARTESC_NEST ONLINE_DOMAIN_NUM = {number}, ONLINE_IAM_{role} = T /\n"
+        text = text.replace('"history"', '"outer"') if number == 1 else text
+        (folder / f"d{number}.conf").write_text(text)
+    (folder / "run.conf").write_text(
+        '&PARAM_LAUNCHER NUM_DOMAIN = 2, PRC_DOMAINS = 1, 1, CONF_FILES = "d1.conf", "d2.conf" /\n'
+    )
+    return folder / "run.conf"
 
 
 @pytest.fixture
@@ -191,3 +218,66 @@ def test_two_windows_add_up_to_the_whole_run(model, tmp_path):
         for window in ((0, 750), (750, 1200), None)
     )
     np.testing.assert_allclose(first + second, whole, rtol=1e-12)
+
+
+def test_fields_and_outputs_lie_around_the_projections_base_point(model):
+    surface, wind = model(coarsen=2).surface(), model().field("MOMX")
+    assert (surface.lon.mean(), surface.lat.mean()) == pytest.approx((135, 35), abs=2e-3)
+    half_a_cell = 2.5 / (111.2 * np.cos(np.radians(35)))
+    assert wind.lon.mean() == pytest.approx(135 + half_a_cell, abs=2e-4)
+
+
+def test_aggregated_files_rain_as_tiles_do(model, make_case, scale_rm, tmp_path):
+    if b"ncmpi_open" not in scale_rm.read_bytes():
+        pytest.skip("this SCALE-RM was built without PnetCDF")
+    tiled = model(tiles=1)
+    whole = ScaleModel(ScaleSettings(executable=scale_rm, config=make_case(2, aggregated=True)))
+    ours, expected = (outputs_of(each, [stirred(each)], tmp_path)[0] for each in (whole, tiled))
+    np.testing.assert_allclose(ours, expected, atol=1e-9)
+
+
+@pytest.mark.parallel
+def test_a_nest_rains_as_by_hand_and_feels_its_outer_domain(
+    launcher_file, scale_rm, by_hand, history_rainfall, tmp_path
+):
+    by_hand(launcher_file.parent, ranks=2, program=scale_rm)
+    keys = {"executable": scale_rm, "config": launcher_file, "control_domain": 1}
+    nest = ScaleModel(ScaleSettings(**keys, ranks=2))
+    nominal, changed = outputs_of(nest, [NOMINAL, stirred(nest)], tmp_path)
+    np.testing.assert_allclose(nominal, history_rainfall(launcher_file.parent), atol=1e-12)
+    assert np.abs(changed - nominal).max() > 1e-2 * nominal.max() > 0
+
+    (outer,) = outputs_of(ScaleModel(ScaleSettings(**keys, output_domain=1)), [NOMINAL], tmp_path)
+    np.testing.assert_allclose(outer, history_rainfall(launcher_file.parent, "outer"), atol=1e-12)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("domain", [1, 2])
+def test_the_inner_peak_is_cut_from_either_domain(
+    domain, launcher_file, scale_rm, wxctl, by_hand, history_rainfall, tmp_path
+):
+    (tmp_path / "case.toml").write_text(f"""
+        [model]
+        kind = "scale-rm"
+        executable = {json.dumps(str(scale_rm))}
+        config = {json.dumps(str(launcher_file))}
+        ranks = 2
+        control_domain = {domain}
+        [[controls]]
+        variable = "QV"
+        step = -0.0003
+        region = {{ z = [0, 3200] }}
+        basis = "blocks"
+        size = {{ z = 4, y = 10, x = 4 }}
+        [[problems]]
+        name = "cap"
+        cap = 0.9
+        norm = "l2"
+        tolerance = 0.05
+    """)
+    wxctl("run", tmp_path / "case.toml", "--out", tmp_path / "out", timeout=600)
+    rain = hpc_wxctl.open_results(tmp_path / "out")["cap"].rainfall
+    by_hand(tmp_path / "out/cap/restart", ranks=2, program=scale_rm)
+    controlled = history_rainfall(tmp_path / "out/cap/restart")
+    np.testing.assert_allclose(controlled, rain.verified.values.ravel(), atol=1e-9)
+    assert controlled.max() <= (0.9 + 0.05 * 0.1) * rain.nominal.values.max()

@@ -126,8 +126,13 @@ def test_a_namelist_error_is_reported_in_scale_rms_own_words(bubble, scale_rm, t
     assert "MPI_ABORT" in failure.value.log
 
 
-def test_an_unphysical_increment_fails_and_names_the_variable(sample, tmp_path):
-    with pytest.raises(RunFailed, match=r"ERROR \[VALCHECK.*RHOT"):
-        outputs_of(
-            sample("warm-bubble-2d/run.conf"), [Increment({"RHOT": poke([0], 1e4)})], tmp_path
-        )
+@pytest.mark.parallel
+def test_a_bulk_job_gives_each_members_rainfall_or_names_the_one_that_fails(sample, tmp_path):
+    keys = {"config": "bubble-3d-2x2/run/run.conf", "window": (0, 600)}
+    increments = [Increment({"RHOT": poke([2 * 192 + 7 * 12 + 5], size)}) for size in (1.0, -1.0)]
+    singly, bulk = (outputs_of(sample(**keys, bulk=n), increments, tmp_path) for n in (1, 2))
+    assert np.abs(singly[0] - singly[1]).max() > 1e-3 * singly[0].max()
+    np.testing.assert_array_equal(bulk, singly)
+    with pytest.raises(RunFailed, match=r"ERROR \[VALCHECK.*RHOT") as failure:
+        outputs_of(sample(**keys, bulk=2), [NOMINAL, Increment({"RHOT": poke([0], 1e4)})], tmp_path)
+    assert failure.value.member == 1

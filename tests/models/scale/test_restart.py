@@ -43,8 +43,9 @@ def test_scales_fill_value_is_never_a_control(synthetic):
     case = synthetic(1, 1)
     with Dataset(case.config.parent / "../init/state.pe000000.nc", "r+") as tile:
         tile["LAND_SFC_TEMP"][3, 4] = -9.9999e30
-    with pytest.raises(InputError, match=r"LAND_SFC_TEMP .* has fill values"):
-        Restart.named_by(case.config).field("LAND_SFC_TEMP")
+    field = Restart.named_by(case.config).field("LAND_SFC_TEMP")
+    assert np.argwhere(~field.defined).tolist() == [[0, 1, 2]]
+    assert np.isnan(field.values[0, 1, 2])
 
 
 def test_land_variables_are_not_offered_when_the_land_starts_from_other_files(synthetic):
@@ -103,7 +104,7 @@ def test_tiles_cut_anew_equal_those_made_in_that_tiling(synthetic, tmp_path, acr
     [
         ("KMAX = 3", "KMAX = 4", "has 6 × 8 × 4 cells in 2 × 2 tiles, but .* 6 × 8 × 3 cells"),
         ("PRC_NUM_Y = 2", "PRC_NUM_Y = 1", "in 2 × 1 tiles, but .* in 2 × 2 tiles"),
-        ("PRC_NUM_Y = 2", "PRC_NUM_Y = 4", r"pe000004\.nc does not exist"),
+        ("PRC_NUM_Y = 2", "PRC_NUM_Y = 4", r"pe000004\.nc, which does not exist"),
         ("KMAX = 3", "KMAX = 30000000", "limit of 250,000,000 cells"),
     ],
 )

@@ -1,4 +1,4 @@
-"""The files that a `run.conf` names, and the folders in which runs find them."""
+"""The files that a `run.conf` names, and how a run finds them in a folder of its own."""
 
 from __future__ import annotations
 
@@ -6,18 +6,15 @@ import math
 import os
 import re
 import shutil
-import tempfile
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Iterator
 from itertools import count, takewhile
 from pathlib import Path
 
 from hpc_wxctl.errors import InputError
-from hpc_wxctl.grid import Array
 from hpc_wxctl.inputs.text import is_file
 from hpc_wxctl.models.scale.config import GRID_INDEX, Counts, RunConfig
 from hpc_wxctl.models.scale.namelist import Assignment, Group, Namelist
-from hpc_wxctl.models.scale.restart import add_to_tile, restart_tiles
+from hpc_wxctl.models.scale.restart import restart_tiles
 from hpc_wxctl.models.scale.tiles import TileSet, retile
 
 # What SCALE-RM looks for in its working folder when no key says otherwise.
@@ -47,8 +44,9 @@ class Inputs:
     the model may write lies outside the folder it runs in.
     """
 
-    def __init__(self, config: RunConfig, extra: tuple[Path, ...] = ()) -> None:
+    def __init__(self, config: RunConfig, extra: tuple[Path, ...] = (), tag: str = "") -> None:
         self.config = config
+        self._tag = tag  # keeps the names of one domain from those of another
         self.tile_sets: dict[str, TileSet] = {}
         self.files: dict[str, Path] = {}
         self.missing: list[str] = []  # harmless if their scheme is off
@@ -59,6 +57,11 @@ class Inputs:
         self._restart = restart_tiles(config)
         groups = config.namelist.without(*_REPORTING).groups
         self.namelist = Namelist(tuple(map(self._localised, groups)))
+        if not self.changing and is_file(self._restart.paths[0]):
+            raise InputError(
+                f"{config.path} reads {self._restart.basename} both aggregated and in tiles; "
+                "set RESTART_IN_AGGREGATE alone"
+            )
         if absent := [path for path in extra if not is_file(path)]:
             raise InputError(f"extra_inputs: {absent[0]} does not exist, or is not a file")
         defaults = filter(is_file, (config.folder / name for name in _DEFAULT_FILES))
@@ -77,7 +80,9 @@ class Inputs:
                 continue
             if written := self._path_in(entry):
                 unread = _NAMES_OUTPUT.search(entry.key) or entry is not last[entry.target.upper()]
-                entry = entry.holding(_plain(written) if unread else self._input(written, entry))
+                entry = entry.holding(
+                    self._output(written) if unread else self._input(written, entry.key, group)
+                )
             kept.append(entry)
         return Group(group.name, tuple(kept))
 
@@ -89,43 +94,46 @@ class Inputs:
         plainly = written.startswith(("/", "../")) or _NAMES_PATH.search(entry.key)
         return written if plainly or is_file(self.config.folder / written) else None
 
-    def _input(self, written: str, entry: Assignment) -> str:
+    def _input(self, written: str, key: str, group: Group) -> str:
         """Note the files that a path stands for, and give the path that a run finds them under."""
         path = self.config.folder / written
         same = os.path.join(os.path.realpath(path.parent), path.name)  # noqa: PTH118
-        name = self._names.setdefault(same, f"inputs/{len(self._names)}-{_plain(written)}")
-        if tile_sets := dict(self._tile_sets(path, name)):
+        name = self._names.setdefault(
+            same, f"inputs/{self._tag}{len(self._names)}-{_plain(written)}"
+        )
+        tiling = None if self.config.aggregated(group, key) else self.config.tiling
+        if tile_sets := dict(self._tile_sets(TileSet(path, tiling), name)):
             self.tile_sets |= tile_sets
-            for key, tile_set in tile_sets.items():
+            for own, tile_set in tile_sets.items():
                 if tile_set.paths[0].samefile(self._restart.paths[0]):
-                    self.changing.add(key)
-                    self.initial[name] = self._restart.basename.name.removesuffix(key[len(name) :])
-                elif not _NAMES_INPUT.search(entry.key):
-                    self.unsure.add(key)
+                    self.changing.add(own)
+                    self.initial[name] = self._restart.basename.name.removesuffix(own[len(name) :])
+                elif not _NAMES_INPUT.search(key):
+                    self.unsure.add(own)
         elif is_file(path):
             self.files[name] = path
         elif os.path.isdir(path):  # noqa: PTH112
             # The profiles' folder is often the case's own, with its history and logs.
-            held = path.glob("*.atm" if "MIPAS" in entry.key else "*")
+            held = path.glob("*.atm" if "MIPAS" in key else "*")
             self.files |= {f"{name}/{p.name}": p for p in sorted(held) if is_file(p)}
         else:
             self.missing.append(written)
             return _plain(written)
         return name
 
-    def _tile_sets(self, basename: Path, name: str) -> Iterator[tuple[str, TileSet]]:
+    def _tile_sets(self, plain: TileSet, name: str) -> Iterator[tuple[str, TileSet]]:
         """Before the rank, SCALE-RM may add to a basename nothing, the date or a number."""
         numbered = (f"_{number:05}" for number in count())
         for tails in ([""], [f"_{self.config.time_label}"], numbered):
-            found = ((name + t, TileSet(Path(f"{basename}{t}"), self.config.tiling)) for t in tails)
+            found = ((name + t, plain.at(Path(f"{plain.basename}{t}"))) for t in tails)
             yield from takewhile(lambda pair: is_file(pair[1].paths[0]), found)
 
-    def obstacle_to_retiling(self) -> str | None:
+    def obstacle_to_retiling(self) -> str:
         """Why runs must keep the user's own tiling, if they must."""
-        unplaced = (tiles.paths[0] for tiles in self.tile_sets.values() if not tiles.placed)
+        unplaced = (t.paths[0] for t in self.tile_sets.values() if t.tiling and not t.placed)
         path = next(unplaced, None)
         cause = path and f"reads {path}, whose axes don't give its place (start_global)"
-        return self.config.tie or cause
+        return self.config.tie or cause or ""
 
     def forcing_end(self) -> float:
         """The last time, in seconds from the start, for which there are boundary data."""
@@ -160,8 +168,8 @@ class Inputs:
             shutil.copyfile(original, folder / name)
         (folder / "inputs").mkdir(parents=True, exist_ok=True)
         for name, source in self.tile_sets.items():
-            target = TileSet(folder / name, tiling)
-            if tiling != source.tiling or name in self.changing:
+            target = source.at(folder / name, tiling)
+            if target.tiling != source.tiling or name in self.changing:
                 retile(source, target)
                 continue
             for own, original in zip(target.paths, source.paths, strict=True):
@@ -170,64 +178,55 @@ class Inputs:
                 else:
                     own.symlink_to(original.absolute())
 
-    def by_hand(self, folder: Path) -> Namelist:
-        """Link the inputs into a folder that holds restart files, and give its namelist.
+    def initial_tiles(self, folder: Path, tiling: Counts, member: int) -> list[TileSet]:
+        """A prepared folder's restart files for one member of a job, copied when first needed."""
+        copies = []
+        for name in sorted(self.changing):
+            first, own = (self._restart.at(folder / _of(n, name), tiling) for n in (0, member))
+            for original, copy in zip(first.paths, own.paths, strict=True):
+                if not copy.exists():
+                    shutil.copyfile(original, copy)
+            copies.append(own)
+        return copies
 
-        It has the user's own tiling, history and log, all written in that folder.
+    def initial_names(self, member: int) -> dict[str, str]:
+        """What a member's namelist calls the restart files instead."""
+        return {name: _of(member, name) for name in self.initial}
+
+    def by_hand(self, folder: Path, controlled: bool) -> Namelist:
+        """Link the inputs into a folder, which holds the restart files if they are `controlled`.
+
+        The namelist has the user's own tiling, history and log, all written in that folder.
         """
         links = self.beside | self.files
         for name, source in self.tile_sets.items():
-            if name not in self.changing:
-                target = TileSet(Path(name), source.tiling)
-                links |= dict(zip(map(str, target.paths), source.paths, strict=True))
+            if not (controlled and name in self.changing):
+                links |= dict(zip(map(str, source.at(Path(name)).paths), source.paths, strict=True))
         for name, original in links.items():
             (folder / name).parent.mkdir(parents=True, exist_ok=True)
             (folder / name).unlink(missing_ok=True)
             (folder / name).symlink_to(original.absolute())
         reporting = (
-            Group(group.name, tuple(map(_written_here, group.assignments)))
+            Group(group.name, tuple(map(self._written_here, group.assignments)))
             for group in self.config.namelist.without("PARAM_LAUNCHER").groups
             if group.name in _REPORTING
         )
-        return Namelist((*self.namelist.renaming(self.initial).groups, *reporting))
+        namelist = self.namelist.renaming(self.initial if controlled else {})
+        return Namelist((*namelist.groups, *reporting))
+
+    def _written_here(self, entry: Assignment) -> Assignment:
+        written = entry.is_text and _NAMES_PATH.search(entry.key) and entry.value(str)
+        return entry.holding(self._output(written)) if written else entry
+
+    def _output(self, written: str) -> str:
+        """A name in the run's own folder. Two domains' may have differed only in their folders."""
+        return (self._tag if "/" in written else "") + _plain(written)
 
 
-def _written_here(entry: Assignment) -> Assignment:
-    names_file = entry.is_text and _NAMES_PATH.search(entry.key) and entry.value(str)
-    return entry.holding(_plain(names_file)) if names_file else entry
+def _of(member: int, name: str) -> str:
+    return name.replace("/", f"/member{member}-") if member else name
 
 
 def _plain(written: str) -> str:
     """A path's last part, made safe as a file name in any namelist."""
     return re.sub(r"[^\w.-]|^\.", "_", Path(written).name, flags=re.A)[:80] or "_"
-
-
-class Workspace:
-    """A process's scratch folder: inputs made ready once, and a fresh folder for each run."""
-
-    def __init__(self, scratch: Path, inputs: Inputs, tiling: Counts) -> None:
-        self.scratch, self._inputs, self._tiling = scratch, inputs, tiling
-        self._shared = scratch.absolute() / "shared"
-        shutil.rmtree(self._shared, ignore_errors=True)
-        inputs.prepare(self._shared, tiling)
-
-    @property
-    def intact(self) -> bool:
-        return (self._shared / "inputs").exists()
-
-    @contextmanager
-    def run_folder(self, changes: Mapping[str, Array]) -> Iterator[Path]:
-        """A folder in which the inputs have these changes to the initial state."""
-        sets = (TileSet(self._shared / name, self._tiling) for name in self._inputs.changing)
-        changing = {path for tiles in sets for path in tiles.paths} if changes else set()
-        with tempfile.TemporaryDirectory(prefix="run-", dir=self.scratch) as name:
-            folder = Path(name).absolute()
-            (folder / "inputs").mkdir()
-            for path in (*self._shared.iterdir(), *self._shared.glob("inputs/*")):
-                own = folder / path.relative_to(self._shared)
-                if path in changing:
-                    shutil.copyfile(path, own)
-                    add_to_tile(own, changes)
-                elif not own.exists():
-                    own.symlink_to(path)
-            yield folder
