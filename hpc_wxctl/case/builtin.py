@@ -7,7 +7,7 @@ from typing import Literal
 
 from pydantic import Field, model_validator
 
-from hpc_wxctl.case.section import CasePath, Section
+from hpc_wxctl.case.section import Area, CasePath, Section, Span
 
 SET_BY_RESTART = ("nx", "ny", "nz", "dx", "dy", "top", "faces", "sounding", "profile", "bubbles")
 
@@ -84,6 +84,21 @@ class BuiltinSettings(Section):
         None,
         description="A SCALE-RM `run.conf`, whose restart files give the grid and initial state.",
     )
+    open_sides: bool | None = Field(
+        None,
+        description="Hold the air beyond the sides as it began, instead of joining them. With "
+        "`restart`, only the sides that the case has open.",
+    )
+    max_cells: int | None = Field(
+        None, ge=500, description="A grid with more cells is coarsened to this many at most."
+    )
+    window: Span | None = Field(
+        None,
+        description="[start, end] of the accumulation in seconds, in place of `duration`.",
+    )
+    area: Area | None = Field(
+        None, description="The surface cells whose rainfall is the outputs; by default all of them."
+    )
     diffusivity: float = Field(
         100.0, ge=0, description="Eddy diffusivity of momentum, heat and water, in m²/s."
     )
@@ -97,6 +112,10 @@ class BuiltinSettings(Section):
         given = [key for key in SET_BY_RESTART if getattr(self, key) != defaults[key].default]
         if self.restart and given:
             raise ValueError(f"restart sets the grid and the initial state; leave out {given[0]}")
+        if self.window and self.duration:
+            raise ValueError("give window or duration, not both")
+        if self.window and not 0 <= self.window[0] < self.window[1]:
+            raise ValueError("window must start at 0 or later, and end after that")
         if self.sounding and self.profile:
             raise ValueError("give sounding or profile, not both")
         if self.faces and (self.nz or self.top):

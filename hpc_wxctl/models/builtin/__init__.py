@@ -1,5 +1,5 @@
 """The built-in cloud model: compressible and nonhydrostatic, with warm rain."""
 
-from hpc_wxctl.models.builtin.model import BuiltinModel
+from hpc_wxctl.models.builtin.model import BuiltinModel, guide_for
 
-__all__ = ["BuiltinModel"]
+__all__ = ["BuiltinModel", "guide_for"]

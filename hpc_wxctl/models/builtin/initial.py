@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -17,7 +18,6 @@ from hpc_wxctl.models.builtin.air import (
     R_DRY,
     R_VAPOUR,
     REFERENCE_PRESSURE,
-    UNITS,
     WATER,
     Mixture,
     State,
@@ -131,36 +131,30 @@ def _warming(bubble: Bubble, mesh: Mesh) -> Array:
     return np.where(distance < 1, bubble.theta * np.cos(np.pi / 2 * distance) ** 2, 0)
 
 
-def restart_mesh(restart: Restart) -> Mesh:
-    """The interior grid, which must be flat and uniform. It is taken to be periodic."""
-    path = restart.config.path
-    faces, (y, x) = restart.field("MOMZ").z, restart.centres
-    check_size(len(faces), len(y), len(x))
-    if np.any(restart.tiles.read("topo")[0]):
-        raise InputError(f"{path} has terrain, which the built-in model has not")
-    layout = restart.config.namelist["PARAM_PRC_CARTESC"]
-    for name, centres in (("x", x), ("y", y)):
-        spacings = np.diff(centres)
-        if not np.allclose(spacings, spacings[:1], rtol=1e-6):
-            raise InputError(f"{path} is stretched along {name}; the built-in model is uniform")
-        if spacings.size and not layout.get(f"PRC_PERIODIC_{name.upper()}", True):
-            log.warning("%s is open along %s; the built-in model makes it periodic", path, name)
+def restart_mesh(restart: Restart, open_sides: bool) -> Mesh:
+    """The interior grid. Its sides are periodic, unless `open_sides` lets the case say."""
+    y, x, levels, ground = restart.tiles.read("y", "x", "zh", "topo")
+    check_size(len(levels) - 1, len(y), len(x), held=False)
     dy, dx = (_spacing(y if len(y) > 1 else x), _spacing(x if len(x) > 1 else y))
-    return Mesh(np.array(faces, float), np.array(y, float), np.array(x, float), dy, dx)
+    mesh = Mesh(levels[1:], y, x, dy, dx, ground=ground)
+    opened = "".join(axis for axis in mesh.sides if axis not in restart.config.periodic)
+    if opened and not open_sides:
+        log.warning(
+            "%s is open along %s; the built-in model makes it periodic, unless open_sides = true",
+            restart.config.path,
+            " and ".join(sorted(opened)),
+        )
+    return replace(mesh, open=opened) if open_sides else mesh
 
 
 def _spacing(centres: Array) -> float:
     return float(centres[-1] - centres[0]) / (len(centres) - 1)
 
 
-def restart_state(restart: Restart) -> State:
+def restart_values(restart: Restart, name: str) -> Array:
     """Ice counts as cloud or rain. Water that the case does not carry is zero."""
-    shape = restart.field("DENS").values.shape
-    state = {name: np.zeros(shape) for name in UNITS}
-    for name in state:
-        if name in restart.variables or name not in WATER:
-            state[name] += restart.field(name).values
-    for ice, water in ICE_AS_WATER.items():
-        if ice in restart.variables:
-            state[water] += restart.field(ice).values
-    return state
+    values = np.zeros((restart.config.levels, *restart.config.cells))
+    for part in (name, *(ice for ice, water in ICE_AS_WATER.items() if water == name)):
+        if part in restart.variables or name not in WATER:
+            values += restart.field(part).values
+    return values

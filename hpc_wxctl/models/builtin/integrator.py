@@ -46,10 +46,10 @@ class Integrator:
         stepping: Stepping,
         diffusivity: float,
         sponge: float,
-        relaxation: DryForm | None = None,
-        start: float = 0.0,
+        held: DryForm,
+        start: float,
     ) -> None:
-        """`relaxation` is each value's rate of return to the nominal. Rain counts from `start`."""
+        """What is `held` returns to the nominal after each step. Rain counts from `start`."""
         self.mesh, self.stepping, self.diffusivity = mesh, stepping, diffusivity
         self.kernel = fastest_kernel()
         self.along_y = len(mesh.y) >= min(len(mesh.x), 8)
@@ -70,8 +70,8 @@ class Integrator:
         self.start = start
         self.tape_bytes = max(TAPE_BYTES * nominal.density.size, SMALL_TAPE_BYTES)
         self._relaxing: dict[str, Array] = {}
-        if relaxation is not None:
-            share = -np.expm1(-stepping.time_step * self.packed(relaxation))
+        if np.any(held):
+            share = self.packed(held).astype(np.float64)
             self._relaxing = {"target": self.packed(nominal), "relaxation": share}
 
     def run(self, air: DryForm, until: float | None = None) -> Forecast:
@@ -124,8 +124,11 @@ class Integrator:
     def setup(self, until: float | None = None) -> Setup:
         mesh, (time_step, steps, sound_steps, damping) = self.mesh, self.stepping
         start, end = self.start / time_step, steps if until is None else round(until / time_step, 9)
-        if not 0 < end <= BUILTIN_STEPS:
-            raise RunFailed(f"a run to {until:g} s is not within 1 to {BUILTIN_STEPS:,} steps")
+        if not start < end <= BUILTIN_STEPS:
+            raise RunFailed(
+                f"a run cannot end at {until:g} s: rain counts from {self.start:g} s, "
+                f"and the limit is {BUILTIN_STEPS:,} steps"
+            )
         sides = (len(mesh.y), mesh.dy), (len(mesh.x), mesh.dx)
         (columns, along), (slabs, across) = sides if self.along_y else sides[::-1]
         return Setup(

@@ -1,10 +1,13 @@
 import shutil
+from itertools import product
 
 import numpy as np
 import pytest
 from netCDF4 import Dataset
 
-from hpc_wxctl.errors import InputError
+from hpc_wxctl.case.scale import ScaleSettings
+from hpc_wxctl.models import open_model
+from hpc_wxctl.models.builtin import guide_for
 from hpc_wxctl.models.builtin.air import DRY_AIR, R_DRY, R_VAPOUR, DryForm
 
 
@@ -46,15 +49,27 @@ def test_both_tilings_of_an_open_box_agree_and_are_said_to_wrap(builtin, shared_
     )
     assert one.shape == (16, 12) and one.max() > 1
     np.testing.assert_allclose(one, four, atol=1e-6)
-    assert "is open along x; the built-in model makes it periodic" in caplog.text
+    assert "is open along x and y; the built-in model makes it periodic" in caplog.text
 
 
-@pytest.mark.parametrize(
-    ("variable", "cause"), [("topo", "has terrain"), ("y", "is stretched along y")]
-)
-def test_a_grid_that_the_model_lacks_is_refused(builtin, paper, tmp_path, variable, cause):
+@pytest.mark.parametrize("case", ["warm-bubble-2d", "bubble-3d-2x2/run"])
+def test_the_default_guide_has_the_models_fields_and_outputs(shared_data, case):
+    keys = {"window": (600, 1500), "area": {"y": (3000, 9100)}}
+    settings = ScaleSettings(executable="true", config=shared_data / case / "run.conf", **keys)
+    real, guide = open_model(settings), open_model(guide_for(settings))
+    for name in ("y", "x", "period", "periodic"):
+        np.testing.assert_equal(getattr(guide.surface(), name), getattr(real.surface(), name))
+    for variable, name in product(("RHOT", "QV", "MOMX", "MOMY", "MOMZ"), ("values", *"zyx")):
+        ours, theirs = (getattr(model.field(variable), name) for model in (guide, real))
+        np.testing.assert_allclose(ours, theirs, rtol=1e-12, err_msg=f"{variable}.{name}")
+
+
+def test_terrain_and_uneven_spacing_are_read(builtin, paper, tmp_path):
     case = shutil.copytree(paper, tmp_path / "case", copy_function=shutil.copyfile)
     with Dataset(next(case.glob("init_*.pe000001.nc")), "a") as tile:
-        tile[variable][3] += 100
-    with pytest.raises(InputError, match=cause):
-        builtin(restart=case / "run.conf")
+        tile["topo"][:10] = 100  # from 10 to 15 km
+        tile["y"][10:] = 15_250 + 1000 * np.arange(10)
+    mesh = builtin(restart=case / "run.conf").mesh
+    assert (mesh.shape, mesh.dy) == ((97, 40, 1), 24_750 / 40)
+    assert mesh.ground.sum() * mesh.dy == pytest.approx(100 * 5000)
+    assert mesh.ground[(mesh.y > 10_400) & (mesh.y < 14_600)] == pytest.approx(100)

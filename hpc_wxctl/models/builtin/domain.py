@@ -1,0 +1,198 @@
+"""A case's grid and state, made to fit a core that is uniform, flat and periodic.
+
+Users see the case's own levels, which follow the ground, on cells that may be coarser than the
+case's. The core sees level heights, with the wind held at zero inside the terrain, and a margin
+of air that is held as it began, which joins the open sides.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from hpc_wxctl.case.section import Area, within
+from hpc_wxctl.errors import InputError
+from hpc_wxctl.grid import Array, Mask
+from hpc_wxctl.models.builtin.air import MOMENTUM_AXES, UNITS, DryForm, State
+from hpc_wxctl.models.builtin.mesh import SHORTEST_SIDE, Mesh, check_size
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+MARGIN = 6  # cells: the reach of advection from either side
+FEWEST_LEVELS = 30  # that are left when levels are merged
+STRATIFIED = ("DENS", "RHOT", "QV")
+
+
+def fitted(case: Mesh, read: Callable[[str], Array], max_cells: int | None) -> tuple[Mesh, State]:
+    """A uniform grid of so many cells at most, and its state. One variable is read at a time."""
+    mesh = _coarser(case, max_cells or math.prod(case.shape))
+    check_size(*mesh.shape)
+    if mesh.shape == case.shape and case.uniform:
+        return case, {name: read(name) for name in UNITS}
+
+    def averaged(values: Array, staggered: int | None = None) -> Array:
+        for axis in range(3 - values.ndim, 3):
+            means = overlaps(*(each.edges(axis, axis == staggered) for each in (case, mesh)))
+            turned = np.moveaxis(values, axis - 3, 0)
+            means = (means @ turned.reshape(len(turned), -1)).reshape(-1, *turned.shape[1:])
+            values = np.moveaxis(means, 0, axis - 3)
+        return np.ascontiguousarray(values)
+
+    mesh = replace(mesh, ground=averaged(case.ground + np.zeros(case.shape[1:])))
+    state = {}
+    for name in UNITS:
+        values = read(name)
+        profile = _profile(case, name, values)
+        departure = averaged(values - profile(case.heights), MOMENTUM_AXES.get(name))
+        state[name] = _amount(name, profile(mesh.heights) + departure)
+    return mesh, state
+
+
+def covering(case: Mesh, mesh: Mesh, area: Area | None) -> Mask:
+    """The (y, x) cells of `mesh` that cover those of the case whose centres lie in the area."""
+    kept = []
+    for axis, name in enumerate("yx", 1):
+        centres, edges = case.points()[axis], mesh.edges(axis)
+        inside = centres[within(centres, getattr(area, name, None))]
+        if not inside.size:
+            raise InputError(
+                f"the model's area holds no cell: their {name} runs from {centres[0]:g} to "
+                f"{centres[-1]:g} m"
+            )
+        kept.append((edges[1:] > inside[0]) & (edges[:-1] <= inside[-1]))
+    return np.outer(*kept)
+
+
+def _coarser(case: Mesh, max_cells: int) -> Mesh:
+    """Each direction gives up the same share of its cells, as far as it can."""
+    nz, ny, nx = case.shape
+    sides = (ny > 1) + (nx > 1)
+    merged = math.ceil((nz * ny * nx / max_cells) ** (1 / (sides + 1)))
+    faces = case.faces[:: -max(1, min(merged, nz // FEWEST_LEVELS))][::-1]
+    columns = max_cells // len(faces)
+    narrow, wide = sorted((ny, nx))
+    share = math.sqrt(columns / (ny * nx))
+    narrow = min(narrow, max(SHORTEST_SIDE, int(share * narrow)))
+    wide = min(wide, max(SHORTEST_SIDE, columns // narrow))
+    counts = (narrow, wide) if ny < nx else (wide, narrow)
+    (y, dy), (x, dx) = (_divided(case.edges(axis), n) for axis, n in enumerate(counts, 1))
+    return Mesh(faces, y, x, dy, dx, case.open)
+
+
+def _divided(edges: Array, cells: int) -> tuple[Array, float]:
+    spacing = float(edges[-1] - edges[0]) / cells
+    return edges[0] + (np.arange(cells) + 0.5) * spacing, spacing
+
+
+def overlaps(old: Array, new: Array) -> csr_array:
+    """The matrix that averages the cells between `old` edges over those between `new` ones."""
+    from scipy.sparse import csr_array  # late, to spare other cases its start-up
+
+    cuts = np.union1d(old, new)
+    cuts = cuts[(max(old[0], new[0]) <= cuts) & (cuts <= min(old[-1], new[-1]))]
+    lengths = np.diff(cuts)
+    rows, columns = (np.searchsorted(edges, cuts[:-1], "right") - 1 for edges in (new, old))
+    shares = lengths / np.bincount(rows, lengths)[rows]
+    return csr_array((shares, (rows, columns)), shape=(len(new) - 1, len(old) - 1))
+
+
+def _profile(mesh: Mesh, name: str, values: Array) -> Callable[[Array], Array | float]:
+    """A variable by height. Only departures from it are averaged, so that air at rest stays so."""
+    from scipy.interpolate import CubicSpline
+
+    if name not in STRATIFIED:
+        return lambda _: 0.0
+    j, i = np.unravel_index(np.argmin(mesh.ground), mesh.shape[1:])
+    return CubicSpline(mesh.heights[:, j, i], values[:, j, i])
+
+
+def _amount(name: str, values: Array) -> Array:
+    return np.maximum(values, 0) if name in STRATIFIED else values
+
+
+class Domain:
+    """The core's grid and air, and the affine map to them from the state that users change."""
+
+    def __init__(self, mesh: Mesh, state: State) -> None:
+        self._shape, self._nominal = mesh.shape, state
+        self._margins = [(0, MARGIN * (axis in mesh.open)) for axis in "zyx"]
+        self._levelling: csr_array | None = None
+        held = {name: np.zeros(mesh.shape, bool) for name in UNITS}
+        if np.any(mesh.ground):
+            mesh, state, held = self._levelled(mesh, state, held)
+        self.state = {name: self._joined(values) for name, values in state.items()}
+        y, x = (
+            np.r_[centres, centres[-1] + spacing * np.arange(1, margin + 1)]
+            for centres, spacing, (_, margin) in zip(
+                (mesh.y, mesh.x), (mesh.dy, mesh.dx), self._margins[1:], strict=True
+            )
+        )
+        self.mesh = Mesh(mesh.faces, y, x, mesh.dy, mesh.dx)
+        order = ("DENS", "RHOT", *MOMENTUM_AXES, "QV", "QC", "QR")
+        self.held = DryForm(*(np.pad(held[n], self._margins, constant_values=True) for n in order))
+
+    def _levelled(self, mesh: Mesh, state: State, held: State) -> tuple[Mesh, State, State]:
+        """On the levels of the lowest column, with the air next to the ground carried into it."""
+        nz, ny, nx = mesh.shape
+        level = replace(mesh, ground=np.full((ny, nx), np.min(mesh.ground)))
+        # With the columns laid end to end, and a gap after each, one matrix serves them all.
+        stacked = 2 * mesh.faces[-1] * np.arange(ny * nx)[:, None]
+        old, new = (each.altitude(each.edges(0)).reshape(nz + 1, -1).T for each in (mesh, level))
+        old = np.c_[new[:, 0], old[:, 1:]]
+        k, column = np.divmod(np.arange(nz * ny * nx), ny * nx)
+        cells = column * (nz + 1) + k
+        means = overlaps((old + stacked).ravel(), (new + stacked).ravel())[cells][:, cells]
+
+        buried = level.heights < mesh.ground
+        self._levelling = means.multiply(~buried.reshape(-1, 1)).tocsr()
+        levelled, held = {}, dict(held)
+        for name, values in state.items():
+            profile = _profile(mesh, name, values)
+            departure = (means @ (values - profile(mesh.heights)).ravel()).reshape(mesh.shape)
+            levelled[name] = _amount(name, profile(level.heights) + departure)
+        for name, axis in MOMENTUM_AXES.items():
+            held[name] = buried | np.roll(buried, -1, axis) if axis else buried
+            levelled[name][held[name]] = 0
+        faces = new[0, 1:] - new[0, 0]
+        return replace(mesh, faces=faces), levelled, held
+
+    def _joined(self, values: Array) -> Array:
+        """With margins that lead smoothly from each last cell to the first."""
+        for axis, (_, margin) in enumerate(self._margins):
+            if margin:
+                share = np.sin(np.pi / 2 * np.arange(margin) / (margin - 1)) ** 2
+                share = share.reshape([-1 if each == axis else 1 for each in range(3)])
+                first, last = values.take([0], axis), values.take([-1], axis)
+                values = np.concatenate([values, last + share * (first - last)], axis)
+        return values
+
+    def embedded(self, state: State) -> State:
+        """The core's state, for one that a user has changed."""
+        changed = dict(self.state)
+        for name, values in state.items():
+            if self._levelling is None:
+                changed[name] = self.state[name].copy()
+                self.inside(changed[name])[...] = values
+            else:
+                change = self._levelling @ (values - self._nominal[name]).ravel()
+                changed[name] = self.state[name] + self.padded(change.reshape(self._shape))
+        return changed
+
+    def embedded_adjoint(self, gradient: State) -> State:
+        inside = {name: self.inside(values).ravel() for name, values in gradient.items()}
+        if self._levelling is not None:
+            inside = {name: self._levelling.T @ values for name, values in inside.items()}
+        return {name: values.reshape(self._shape) for name, values in inside.items()}
+
+    def inside(self, values: Array) -> Array:
+        """A (…, y, x) array without its margins."""
+        return values[..., : self._shape[1], : self._shape[2]]
+
+    def padded(self, values: Array) -> Array:
+        """A (·, y, x) array with margins of zeros."""
+        return np.pad(values, self._margins)
