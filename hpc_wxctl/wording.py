@@ -93,14 +93,30 @@ def positions(grid: Field | Surface, axis: str) -> tuple[Array, str]:
 
 
 def place(grid: Field | Surface, **indices: int) -> str:
-    """Such as "y = 15.25 km", leaving out the axes that have only one point."""
+    """Such as "y = 15.25 km", without axes of one point. A section's degrees are its middle's."""
     parts = []
     for axis, index in indices.items():
         points, units = positions(grid, axis)
         if len(points) > 1:
             position = f"{round(points[index], 3):.10g}".replace("-", "−")
             parts.append(f"{axis} = {position} {typeset(units)}".strip())
-    return ", ".join(parts) or "the only cell"
+    words = ", ".join(parts) or "the only cell"
+    if grid.lon is None or grid.lat is None:
+        return words
+    cell = indices.get("y", len(grid.y) // 2), indices.get("x", len(grid.x) // 2)
+    degrees = {"y": latitude(grid.lat[cell]), "x": longitude(grid.lon[cell])}
+    return f"{words} ({' '.join(degrees[axis] for axis in 'yx' if axis in indices)})"
+
+
+def latitude(degrees: float) -> str:
+    """Such as "34.691°N"."""
+    return f"{round(abs(degrees), 3):g}°{'S' if degrees < 0 else 'N'}"
+
+
+def longitude(degrees: float) -> str:
+    """Such as "135.5°E", whether the model counts from −180 or from 0."""
+    east = 180 - (180 - degrees) % 360
+    return f"{round(abs(east), 3):g}°{'W' if east < 0 else 'E'}"
 
 
 def output_place(surface: Surface, output: int | np.integer) -> str:

@@ -170,7 +170,10 @@ def _grids(outcome: stored.Outcome) -> object:
 def _dataset(contents: Contents) -> xr.Dataset:
     """A copy, so that what a user does to it changes no later answer."""
     variables = {
-        name: (dimensions, np.array(values), attributes)
+        name: (dimensions, np.array(values), dict(attributes))
         for name, (dimensions, values, attributes) in contents.variables.items()
     }
-    return xr.Dataset(variables, attrs=contents.attributes)
+    located = {
+        name for *_, about in variables.values() for name in about.pop("coordinates", "").split()
+    }
+    return xr.Dataset(variables, attrs=contents.attributes).set_coords(sorted(located))

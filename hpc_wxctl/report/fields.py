@@ -8,10 +8,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from hpc_wxctl.grid import Array, Field, Indices, Mask
+from hpc_wxctl.grid import Array, Field, Indices, Mask, Surface
 from hpc_wxctl.outcome import Answer, Outcome
 from hpc_wxctl.report.panels import Scale, draw_field, draw_plane, extreme, largest
-from hpc_wxctl.report.sheet import Sheet, answer_label
+from hpc_wxctl.report.sheet import COLOURS, Sheet, answer_label
 from hpc_wxctl.wording import extent, place, positions, typeset
 
 ARROWS = 6  # along each axis
@@ -27,6 +27,7 @@ ARROW: dict[str, Any] = {
 }
 ARROW_KEY: dict[str, Any] = {"labelpos": "E", "labelsep": 0.04, "fontproperties": {"size": 6}}
 FAINT_KELVIN = 0.01
+CORNERS = [0, 0, -1, -1], [0, -1, -1, 0]
 WINDS = {"z": "W", "y": "V", "x": "U"}
 
 
@@ -43,6 +44,7 @@ def draw_perturbations(sheet: Sheet, outcome: Outcome, answers: Sequence[Answer]
             field, change, scale = _perturbation(outcome, name, answer, answers)
             draw_field(panel, field, change, scale)
             _draw_storm(panel, outcome.storm, field, extent(field)[-2:], change)
+            _outline_outputs(panel, field, outcome.surface)
             sheet.title(panel, answer_label(outcome, answer))
 
 
@@ -94,6 +96,26 @@ def _draw_sections(panels: Sequence[Axes], field: Field, values: Array, scale: S
     return [place(field, x=i), place(field, y=j)]
 
 
+def _outline_outputs(panel: Axes, field: Field, surface: Surface) -> None:
+    """On a map, the area of the outputs if it is smaller. Nested domains share only degrees."""
+    if field.lon is None or field.lat is None or surface.lon is None or surface.lat is None:
+        return
+    if not extent(field).endswith("yx"):
+        return
+    cells, corners = _on_globe(field.lon, field.lat), _on_globe(surface.lon, surface.lat)[CORNERS]
+    distances = np.array([np.linalg.norm(cells - corner, axis=-1).ravel() for corner in corners])
+    j, i = np.unravel_index(distances.argmin(axis=1), field.lon.shape)
+    inside = distances.min(axis=1).max() <= np.linalg.norm(cells[1, 1] - cells[0, 0])
+    if inside and (np.ptp(j) + 2 < len(field.y) or np.ptp(i) + 2 < len(field.x)):
+        x, y = positions(field, "x")[0][i], positions(field, "y")[0][j]
+        panel.fill(x, y, fill=False, edgecolor=COLOURS[2], linestyle="--", linewidth=1)
+
+
+def _on_globe(lon: Array, lat: Array) -> Array:
+    east, north = np.radians([lon, lat])
+    return np.stack([np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)], -1)
+
+
 def _strongest(values: Array) -> tuple[int, ...]:
     return tuple(map(int, np.unravel_index(np.nanargmax(np.abs(values)), values.shape)))
 
@@ -104,6 +126,7 @@ def _draw_storm(
     """The initial temperature and wind, in the plane of `axes` through the largest change."""
     if len(axes) < 2 or (field.downward and "z" in axes):
         return
+    storm = {name: air for name, air in storm.items() if _same_domain(air, field)}
     normal = next(n for n, axis in enumerate("zyx") if axis not in axes)
     through = getattr(field, "zyx"[normal])[_strongest(change)[normal]]
     limits = {"xlim": panel.get_xlim(), "ylim": panel.get_ylim()}
@@ -123,6 +146,15 @@ def _draw_storm(
         up, across = (storm[WINDS[axis]] for axis in axes)
         _draw_arrows(panel, *plane(across, across.values), plane(up, up.values)[2])
     panel.set(**limits)
+
+
+def _same_domain(air: Field, field: Field) -> bool:
+    """Whether both span the same lengths, but for staggering; a nested domain's are shorter."""
+    return all(
+        np.allclose(ours[[0, -1]], theirs[[0, -1]], atol=np.diff(ours).max(initial=0))
+        for ours, theirs in ((air.y, field.y), (air.x, field.x))
+        if len(ours) > 1
+    )
 
 
 def _draw_contours(panel: Axes, across: Array, up: Array, kelvins: Array) -> None:

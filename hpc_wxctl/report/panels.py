@@ -13,7 +13,7 @@ from matplotlib.ticker import MaxNLocator
 
 from hpc_wxctl.grid import Array, Field, Surface
 from hpc_wxctl.report.sheet import COLOURS, WIDTH, axis_label
-from hpc_wxctl.wording import extent, number, positions
+from hpc_wxctl.wording import extent, latitude, longitude, number, positions
 
 MOST_CELLS_ACROSS = 160  # more would be thinner than a pixel, and a lone site would vanish
 MOST_SITES = 60  # up to here, the cells of a sparse field are drawn as dots too
@@ -75,6 +75,8 @@ def draw_plane(panel: Axes, grid: Field | Surface, axes: str, values: Array, sca
         panel.invert_yaxis()
     if axes == "yx" and 0.4 < np.ptp(rows) / np.ptp(columns) < 2.5:
         panel.set_aspect("equal")
+    if axes == "yx" and grid.lon is not None and grid.lat is not None:
+        _draw_graticule(panel, across, up, grid.lon, grid.lat)
     width = BAR_INCHES / (panel.get_position().width * WIDTH)
     bar = panel.inset_axes((1 + 0.7 * width, 0, width, 1))
     ticks = MaxNLocator(5, steps=[1, 2, 5, 10], symmetric=scale.signed)
@@ -129,6 +131,23 @@ def _label_axis(grid: Field | Surface, axis: str, ruler: Axis) -> Array:
     whole = {"integer": True, "min_n_ticks": 1} if units == "1" else {}
     ruler.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], **whole))
     return points
+
+
+def _draw_graticule(panel: Axes, x: Array, y: Array, lon: Array, lat: Array) -> None:
+    """Meridians and parallels on the model's own projection, named where they meet the frame."""
+    middle = lon[len(y) // 2, len(x) // 2]
+    lon = middle + (lon - middle + 180) % 360 - 180  # with no jump at the date line
+    for degrees, edge, points, ruler, words in (
+        (lon, lon[0], x, panel.xaxis, longitude),
+        (lat, lat[:, 0], y, panel.yaxis, latitude),
+    ):
+        if np.ptp(degrees) > 180 or not (np.diff(edge) > 0).all():
+            continue  # around a pole, or on a turned grid, the axis keeps its kilometres
+        levels = MaxNLocator(3, steps=[1, 2, 5, 10]).tick_values(edge[0], edge[-1])
+        panel.contour(x, y, degrees, levels, colors="0.5", linewidths=0.4, linestyles=":")
+        named = [level for level in levels if edge[0] <= level <= edge[-1]]
+        ruler.set_ticks(np.interp(named, edge, points), list(map(words, named)))
+        ruler.set_label_text("")
 
 
 def _edges(centres: Array) -> Array:

@@ -6,7 +6,7 @@ the h5py and netCDF4 wheels can break each other.
 """
 
 import re
-from collections.abc import Callable, Container, Iterator, Mapping
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
@@ -93,6 +93,7 @@ def rainfall_contents(outcome: Outcome, answer: Answer) -> Contents:
     surface = outcome.surface
     variables = {axis: _coordinate(axis, surface, axis) for axis in "yx"}
     about = {"units": surface.units}
+    about |= _locate(surface, ("y", "x"), "", variables, ())
     if surface.units == "mm":
         about["standard_name"] = "lwe_thickness_of_precipitation_amount"
     arrays = [
@@ -136,11 +137,13 @@ def gridded(
                 dimension = known[line] = _unused(wanted, [*names.values(), *variables])
                 variables[dimension] = _coordinate(dimension, field, axis)
             dimensions[name].append(known[line])
+    located = {}
+    for name in sorted(arrays, key=lambda name: dimensions[name][1:]):  # cell centres first
+        field, plane = outcome.fields[name], tuple(dimensions[name][1:])
+        located[name] = _locate(field, plane, names[name], variables, names.values())
     for name, values in arrays.items():
-        about = {
-            "long_name": long_name.format(name),
-            "units": units(outcome.fields[name].units),
-        }
+        about = {"long_name": long_name.format(name), "units": units(outcome.fields[name].units)}
+        about |= located[name]
         variables[names[name]] = Variable(tuple(dimensions[name]), values, about)
     return variables
 
@@ -166,6 +169,35 @@ def _coordinate(dimension: str, grid: Field | Surface, axis: str) -> Variable:
         else:
             about["standard_name"] = f"projection_{axis}_coordinate"
     return Variable((dimension,), np.asarray(getattr(grid, axis), dtype=np.float64), about)
+
+
+def _locate(
+    grid: Field | Surface,
+    plane: tuple[str, ...],
+    owner: str,
+    variables: dict[str, Variable],
+    taken: Iterable[str],
+) -> dict[str, str]:
+    """Add a grid's longitude and latitude unless they are there; return the attribute for them."""
+    if grid.lon is None or grid.lat is None:
+        return {}
+    names = []
+    for degrees, meaning, units in (
+        (grid.lon, "longitude", "degrees_east"),
+        (grid.lat, "latitude", "degrees_north"),
+    ):
+        about = {"standard_name": meaning, "units": units}
+        others = {name: each for name, each in variables.items() if each.attributes == about}
+        same = (
+            name
+            for name, each in others.items()
+            if each.dimensions == plane and np.array_equal(each.values, degrees)
+        )
+        wanted = meaning[:3] + (re.sub(r"\s", "_", f"_{owner}") if others else "")
+        name = next(same, None) or _unused(wanted, [*taken, *variables])
+        variables[name] = Variable(plane, degrees, about)
+        names.append(name)
+    return {"coordinates": " ".join(names)}
 
 
 def _legal(name: str) -> str:
