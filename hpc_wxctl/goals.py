@@ -11,7 +11,6 @@ import numpy as np
 from scipy import sparse
 
 from hpc_wxctl.case.problems import Constraint, ProblemSettings
-from hpc_wxctl.case.section import within
 from hpc_wxctl.errors import InputError
 from hpc_wxctl.grid import Array, Indices, Mask, Surface
 from hpc_wxctl.inputs.arrays import read_array
@@ -114,7 +113,7 @@ def _terms(table: Constraint, chosen: Indices, nominal: Array) -> Iterator[Term]
 def _chosen(table: Constraint, surface: Surface) -> Indices:
     inside = np.ones(surface.shape, dtype=bool)
     if table.region:
-        inside = np.outer(within(surface.y, table.region.y), within(surface.x, table.region.x))
+        inside = table.region.cells(surface, f"the region of {table.words}")
     if table.mask is not None:
         mask = _values(table.mask, table.mask_variable, inside.size)
         values = np.asarray(mask)

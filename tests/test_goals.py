@@ -121,7 +121,7 @@ def test_a_goal_that_is_met_already_needs_no_change_and_has_no_miss(problem_of, 
         ('A = "side.txt"\nb = "side.txt"', r"side.txt\) has shape \(1,\).* 4 controls"),
         ('reference = "side.txt"', r"side.txt\) has shape \(1,\)"),
         ('reference = "absent.txt"', "absent.txt"),
-        ("cap = 0.9\nregion = { y = [7, 9] }", "covers no output; they lie at y 0 to 3"),
+        ("cap = 0.9\nregion = { y = [7, 9] }", "holds no cell: their centres lie at y 0 to 3"),
     ],
 )
 def test_a_problem_that_cannot_be_posed_is_refused_by_name(problem_of, keys, cause):

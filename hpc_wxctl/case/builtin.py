@@ -7,7 +7,8 @@ from typing import Literal
 
 from pydantic import Field, model_validator
 
-from hpc_wxctl.case.section import Area, CasePath, Section, Span
+from hpc_wxctl.case.region import Area
+from hpc_wxctl.case.section import CasePath, Section, Span
 
 SET_BY_RESTART = ("nx", "ny", "nz", "dx", "dy", "top", "faces", "sounding", "profile", "bubbles")
 

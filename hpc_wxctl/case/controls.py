@@ -6,7 +6,8 @@ from typing import Literal
 
 from pydantic import Field, model_validator
 
-from hpc_wxctl.case.section import CasePath, Region, Section
+from hpc_wxctl.case.region import Region
+from hpc_wxctl.case.section import CasePath, Section
 
 DEFAULT_STEPS = {"RHOT": 0.1, "QV": 0.001}  # the paper's
 
@@ -30,7 +31,8 @@ class ControlSettings(Section):
     )
     region: Region = Field(
         default_factory=Region.model_construct,
-        description="The cells that may change. Without it, all.",
+        description="The cells that may change; in degrees, the largest box of the grid inside. "
+        "Without it, all.",
     )
     basis: Literal["cells", "blocks", "bumps", "file"] = Field(
         "cells",

@@ -17,7 +17,8 @@ from pydantic import (
 )
 from scipy import sparse
 
-from hpc_wxctl.case.section import Area, CasePath, Section
+from hpc_wxctl.case.region import Area
+from hpc_wxctl.case.section import CasePath, Section
 from hpc_wxctl.inputs.fields import as_field
 from hpc_wxctl.limits import NAME_BYTES
 
@@ -89,8 +90,7 @@ class Constraint(Section):
             if isinstance(self.reference, float):  # "0.9 ± 0.05 mm" would read as 0.9 mm
                 said[0] = f"reference {100 * self.reference:g}% of the uncontrolled rain"
             said[0] += f" ± {self.band:g} mm"
-        spans = self.region.model_dump(exclude_none=True) if self.region else {}
-        where = [f"{axis} {low:g} to {high:g}" for axis, (low, high) in spans.items()]
+        where = [self.region.words] if self.region and self.region.words else []
         if self.mask is not None:
             where.append(_in_words("mask", self.mask))
         return " in ".join(filter(None, [", ".join(said), ", ".join(where)]))

@@ -6,7 +6,8 @@ from typing import Annotated, Literal
 from pydantic import BeforeValidator, Field
 
 from hpc_wxctl.case.farm import ProgramSettings, locate_program
-from hpc_wxctl.case.section import Area, CasePath, Span
+from hpc_wxctl.case.region import Area
+from hpc_wxctl.case.section import CasePath, Span
 
 
 class ScaleSettings(ProgramSettings):
@@ -50,7 +51,7 @@ class ScaleSettings(ProgramSettings):
         "`run.conf` does, to reproduce the paper.",
     )
     area: Area = Field(
-        Area(x=None, y=None),
+        default_factory=Area.model_construct,
         description="The surface cells whose rainfall is the outputs; by default all of them.",
     )
     coarsen: int = Field(

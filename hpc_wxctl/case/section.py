@@ -8,19 +8,16 @@ from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Annotated, Any, get_args
 
-import numpy as np
 from pydantic import (
     AfterValidator,
     BaseModel,
     BeforeValidator,
     ConfigDict,
-    Field,
     ValidationError,
     ValidationInfo,
     model_validator,
 )
 
-from hpc_wxctl.grid import Array, Mask
 from hpc_wxctl.limits import CASE_TABLES
 
 UNION_BRANCHES = ("builtin", "python", "float", "int", "str")  # pydantic names them; users don't
@@ -111,25 +108,6 @@ def _ascending(span: tuple[float, float]) -> tuple[float, float]:
 
 CasePath = Annotated[Path, BeforeValidator(_locate)]
 Span = Annotated[tuple[float, float], AfterValidator(_ascending)]
-
-
-def within(coordinates: Array, span: tuple[float, float] | None) -> Mask:
-    """Which coordinates lie in the span, ends included; all of them if there is none."""
-    low, high = span or (-np.inf, np.inf)
-    return (low <= coordinates) & (coordinates <= high)
-
-
-class Area(Section):
-    """A rectangle of outputs."""
-
-    x: Span | None = Field(None, description="[low, high] of cell centres, in metres.")
-    y: Span | None = Field(None, description="[low, high] of cell centres, in metres.")
-
-
-class Region(Area):
-    """A box of cells."""
-
-    z: Span | None = Field(None, description="[low, high] of cell centres, in metres.")
 
 
 def first_error(error: ValidationError) -> str:

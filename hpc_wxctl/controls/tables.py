@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from hpc_wxctl.case.controls import DEFAULT_STEPS, ControlSettings
-from hpc_wxctl.case.section import Region, within
+from hpc_wxctl.case.region import Region, within
 from hpc_wxctl.controls.boxes import Blocks, window_of
 from hpc_wxctl.controls.controls import Controls
 from hpc_wxctl.controls.group import Basis, Group
@@ -76,18 +76,13 @@ def _group(table: ControlSettings, field: Field) -> Group:
 
 
 def _corners(region: Region, field: Field) -> Indices:
-    spans = []
-    for axis in "zyx":
-        coordinates, span = getattr(field, axis), getattr(region, axis)
-        inside = np.flatnonzero(within(coordinates, span))
-        if not inside.size:
-            raise InputError(
-                f"the region of {field.name} is empty: no cell centre has {axis} in "
-                f"[{span[0]:g}, {span[1]:g}]; they run from {coordinates.min():g} to "
-                f"{coordinates.max():g}"
-            )
-        spans.append((inside[0], inside[-1] + 1))
-    return np.array(spans, dtype=np.int64).T
+    label, levels = f"the region of {field.name}", within(field.z, region.z)
+    if not levels.any():
+        raise InputError(
+            f"{label} holds no cell: their centres lie at z {field.z.min():g} to {field.z.max():g}"
+        )
+    chosen = (np.flatnonzero(each) for each in (levels, *region.inside(field, label)))
+    return np.array([(each[0], each[-1] + 1) for each in chosen], dtype=np.int64).T
 
 
 def _basis(table: ControlSettings, field: Field, corners: Indices) -> Basis:

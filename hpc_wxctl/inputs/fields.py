@@ -18,6 +18,7 @@ from scipy import sparse
 from hpc_wxctl import limits
 from hpc_wxctl.errors import InputError
 from hpc_wxctl.grid import Array, Field, Surface
+from hpc_wxctl.inputs import globe
 
 log = logging.getLogger(__name__)
 
@@ -130,6 +131,7 @@ def placed(field: Values, grid: Field | Surface, label: str, regrid: bool = True
     axes = "zyx" if isinstance(grid, Field) else "yx"
     shape = tuple(len(getattr(grid, axis)) for axis in axes)
     if is_labelled(field):
+        field = _by_degrees(field, grid, label, regrid)
         field = _by_coordinates(_unstacked(field, label), grid, axes, label, regrid)
     size, fitting = math.prod(shape), (long_axes(shape), long_axes((math.prod(shape),)))
     in_a_line = _is_a_line(grid, axes) and field.size == size
@@ -195,6 +197,64 @@ def _unstacked(field: Values, label: str) -> Values:
     return field
 
 
+def _by_degrees(field: Values, grid: Field | Surface, label: str, regrid: bool) -> Values:
+    """The field on the grid's (y, x), if both have degrees: a nested domain has its own metres."""
+    names = {_axis_of(each): name for name, each in field.coords.items() if each.size > 1}
+    if grid.lon is None or grid.lat is None or not {"lon", "lat"} <= names.keys():
+        return field
+    field, lon, lat = _with_plane_last(field, names["lon"], names["lat"], grid.lon.flat[0])
+    if not np.isfinite(lon + lat).all():
+        raise InputError(f"{names['lon']} or {names['lat']} of {label} has a missing value")
+    points, cells = globe.on_globe(lon, lat), globe.on_globe(grid.lon, grid.lat)
+    numbers, same = globe.nearest(points, cells)
+    others, values = field.dims[: -lon.ndim], field.values
+    picked = np.where(same, values.reshape(*values.shape[: -lon.ndim], -1)[..., numbers], np.nan)
+    spans = (
+        f"{label} has {lon.size:,} points at {globe.extent(lon, lat)}, and the grid has "
+        f"{same.size:,} at {globe.extent(grid.lon, grid.lat)}"
+    )
+    if lon.ndim == 2:
+        positions, steps = globe.located(points, cells, numbers)
+        finer, middle = globe.widths(steps).max() > FINER, (np.array(lon.shape) - 1) / 2
+        if finer or not same.all():
+            _may_regrid(spans, (abs(positions - middle) <= middle + 0.5).all(), regrid, finer)
+            picked = (
+                globe.averaged(values, positions, steps)
+                if finer
+                else globe.interpolated(values, positions)
+            )
+    elif same.sum() < lon.size:  # a list of points, not all of them cells
+        sides = len(np.unique(lon)), len(np.unique(lat))
+        if lon.size < max(2 * max(sides), math.prod(sides) / 4):
+            raise InputError(
+                f"{spans}. They are neither its cells nor a grid of longitudes and latitudes: "
+                "grid them first, or save their degrees with more digits"
+            )
+        metres = [names[axis] for axis in "yx" if axis in names]
+        return _by_degrees(_unstacked(field.drop_vars(metres), label), grid, label, regrid)
+    kept = {dim: field[dim].variable for dim in others if dim in field.coords}
+    return labelled(picked, (*others, "y", "x"), kept)
+
+
+def _with_plane_last(field: Values, lon: str, lat: str, near: float) -> tuple[Values, Array, Array]:
+    """The field and its degrees. A map's are put in order, with the seam far from `near`."""
+    if field[lon].ndim == field[lat].ndim == 1 and field[lon].dims != field[lat].dims:
+        once = np.unique((field[lon].values - near + 180) % 360, return_index=True)[1]
+        field = field.isel({field[lon].dims[0]: once}).sortby(lat)
+    east, north = (field[name].variable.astype(float) for name in (lon, lat))
+    east, north = (east + 0 * north).squeeze(), (north + 0 * east).squeeze()
+    return field.transpose(..., *east.dims), east.values, north.transpose(*east.dims).values
+
+
+def _may_regrid(spans: str, covered: bool, allowed: bool, finer: bool) -> None:
+    """Refuse a field on another grid with the remedy, or else warn of what is done to it."""
+    if not covered:
+        raise InputError(f"{spans}. Its coordinates must cover the grid: correct or extend them")
+    if not allowed:
+        raise InputError(f"{spans}. Put it on the grid first, as xarray's interp_like does")
+    warn_once(f"{spans}, so it was {'averaged' if finer else 'interpolated'} onto the grid")
+
+
 def _by_coordinates(
     field: Values, grid: Field | Surface, axes: str, label: str, regrid: bool
 ) -> Array:
@@ -247,21 +307,17 @@ def _weights(
         return ascending  # cells counted from 0 or 1
     if metres is None:
         raise InputError(
-            f"{name} of {label} is in {units or 'degrees'}, and the grid's is in metres; "
-            "give the field on the model's own coordinates"
+            f"{name} of {label} is in {units or 'degrees'}, and the grid's is in metres; give the "
+            "field on the model's x and y, or on both lon and lat if the model has a map projection"
         )
     spans = (
         f"{name} of {label} has {len(given):,} points from {given[0]:g} to {given[-1]:g} "
         f"{units or '(no units, so m)'}, and the grid has {len(target):,} from "
         f"{target.min():g} to {target.max():g} m"
     )
-    if not covers(points, target):
-        raise InputError(f"{spans}. Its coordinates must cover the grid: correct or extend them")
-    if not regrid:
-        raise InputError(f"{spans}. Put it on the grid first, as xarray's interp_like does")
     edges = _edges(target)
     finer = ((edges.min() < points) & (points < edges.max())).sum() > FINER * len(target)
-    warn_once(f"{spans}, so it was {'averaged' if finer else 'interpolated'} onto the grid")
+    _may_regrid(spans, covers(points, target), regrid, finer)
     return (_overlaps(points, edges) if finer else interpolation(points, target)) @ ascending
 
 

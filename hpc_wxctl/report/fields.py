@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from hpc_wxctl.grid import Array, Field, Indices, Mask, Surface
+from hpc_wxctl.inputs.globe import on_globe
 from hpc_wxctl.outcome import Answer, Outcome
 from hpc_wxctl.report.panels import Scale, draw_field, draw_plane, extreme, largest
 from hpc_wxctl.report.sheet import COLOURS, Sheet, answer_label
@@ -102,18 +103,13 @@ def _outline_outputs(panel: Axes, field: Field, surface: Surface) -> None:
         return
     if not extent(field).endswith("yx"):
         return
-    cells, corners = _on_globe(field.lon, field.lat), _on_globe(surface.lon, surface.lat)[CORNERS]
+    cells, corners = on_globe(field.lon, field.lat), on_globe(surface.lon, surface.lat)[CORNERS]
     distances = np.array([np.linalg.norm(cells - corner, axis=-1).ravel() for corner in corners])
     j, i = np.unravel_index(distances.argmin(axis=1), field.lon.shape)
     inside = distances.min(axis=1).max() <= np.linalg.norm(cells[1, 1] - cells[0, 0])
     if inside and (np.ptp(j) + 2 < len(field.y) or np.ptp(i) + 2 < len(field.x)):
         x, y = positions(field, "x")[0][i], positions(field, "y")[0][j]
         panel.fill(x, y, fill=False, edgecolor=COLOURS[2], linestyle="--", linewidth=1)
-
-
-def _on_globe(lon: Array, lat: Array) -> Array:
-    east, north = np.radians([lon, lat])
-    return np.stack([np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)], -1)
 
 
 def _strongest(values: Array) -> tuple[int, ...]:

@@ -158,7 +158,7 @@ def test_unusable_patterns_are_refused(tmp_path, patterns, cause):
     ("tables", "cause"),
     [
         ([{"variable": "rhoT", "step": 1}], "did you mean RHOT"),
-        ([{"region": {"z": [10, 20]}}], r"empty: no cell centre has z in \[10, 20\]"),
+        ([{"region": {"z": [10, 20]}}], "no cell: their centres lie at z 0 to 400"),
         ([{"region": {"z": [0, 200]}}, {"region": {"z": [200, 400]}}], "tables 1 and 2"),
         ([{"step": 1e-20}], "lost in rounding"),
         ([{"variable": "SINGLE"}], "needs a step"),

@@ -14,9 +14,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hpc_wxctl.case.section import Area, within
-from hpc_wxctl.errors import InputError
-from hpc_wxctl.grid import Array, Mask
+from hpc_wxctl.case.region import Area
+from hpc_wxctl.grid import Array, Mask, Surface
 from hpc_wxctl.models.builtin.air import MOMENTUM_AXES, UNITS, DryForm, State
 from hpc_wxctl.models.builtin.mesh import SHORTEST_SIDE, Mesh, check_size
 
@@ -53,17 +52,12 @@ def fitted(case: Mesh, read: Callable[[str], Array], max_cells: int | None) -> t
     return mesh, state
 
 
-def covering(case: Mesh, mesh: Mesh, area: Area | None) -> Mask:
+def covering(case: Surface, mesh: Mesh, area: Area | None) -> Mask:
     """The (y, x) cells of `mesh` that cover those of the case whose centres lie in the area."""
     kept = []
-    for axis, name in enumerate("yx", 1):
-        centres, edges = case.points()[axis], mesh.edges(axis)
-        inside = centres[within(centres, getattr(area, name, None))]
-        if not inside.size:
-            raise InputError(
-                f"the model's area holds no cell: their {name} runs from {centres[0]:g} to "
-                f"{centres[-1]:g} m"
-            )
+    rows, columns = (area or Area.model_construct()).around(case, "the model's area")
+    for axis, inside in enumerate((case.y[rows], case.x[columns]), 1):
+        edges = mesh.edges(axis)
         kept.append((edges[1:] > inside[0]) & (edges[:-1] <= inside[-1]))
     return np.outer(*kept)
 

@@ -47,6 +47,8 @@ class BuiltinModel:
     def __init__(self, settings: BuiltinSettings) -> None:
         self.settings = settings
         self._inputs = [settings.sounding] if settings.sounding else []
+        self._lon: Array | None = None
+        self._lat: Array | None = None
         if settings.restart:
             case, read, duration = self._from_restart(settings.restart)
         else:
@@ -56,7 +58,8 @@ class BuiltinModel:
         if fault := unphysical(self.mesh, self.state):
             raise InputError(f"in the built-in model's initial state, {fault}")
         self.start, self.duration = settings.window or (0.0, settings.duration or duration)
-        self.area = covering(case, self.mesh, settings.area)
+        ground = Surface(case.y, case.x, lon=self._lon, lat=self._lat)
+        self.area = covering(ground, self.mesh, settings.area)
         self.domain = domain = Domain(self.mesh, self.state)
         air, diffusivity = DryForm.of(domain.state), settings.diffusivity
         stepping = choose_steps(domain.mesh, air, diffusivity, self.duration, settings.time_step)
@@ -70,6 +73,7 @@ class BuiltinModel:
 
         restart = Restart.named_by(run_conf)
         self._inputs += restart.tiles.paths
+        self._lon, self._lat = restart.degrees()
         mesh = restart_mesh(restart, bool(self.settings.open_sides))
         return mesh, partial(restart_values, restart), restart.config.duration
 

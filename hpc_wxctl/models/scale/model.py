@@ -106,7 +106,8 @@ class ScaleModel:
             **{_name_from(nest.innermost.config.folder, path): file_digest(path) for path in paths},
             **({"domains": nest.roles} if nest.roles else {}),
             "window": str(self.sampling),
-            "area": f"x {area.x or 'all'}, y {area.y or 'all'}",
+            "area": f"x {area.x or 'all'}, y {area.y or 'all'}"
+            + (f", lon {area.lon}, lat {area.lat}" if area.lon or area.lat else ""),
             "coarsen": str(self.settings.coarsen),
         }
 

@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hpc_wxctl.case.section import Area, within
+from hpc_wxctl.case.region import Area
 from hpc_wxctl.errors import InputError, RunFailed
-from hpc_wxctl.grid import Array
+from hpc_wxctl.grid import Array, Surface
 from hpc_wxctl.models.scale.config import RunConfig, seconds
 from hpc_wxctl.models.scale.namelist import Group, Namelist
 from hpc_wxctl.models.scale.tiles import TileSet
@@ -205,13 +205,7 @@ class Outputs:
     def __init__(
         self, y: Array, x: Array, lon: Array | None, lat: Array | None, area: Area, coarsen: int
     ) -> None:
-        rows, columns = within(y, area.y), within(x, area.x)
-        for name, centres, kept in (("y", y, rows), ("x", x, columns)):
-            if not kept.any():
-                raise InputError(
-                    f"the model's area holds no cell: their {name} runs from {centres[0]:g} to "
-                    f"{centres[-1]:g} m"
-                )
+        rows, columns = area.around(Surface(y, x, lon=lon, lat=lat), "the model's area")
         self._inside, self._outside = np.ix_(rows, columns), ~np.outer(rows, columns)
         self._width = coarsen
         # Beyond the area the same blocks go on. A partial one counts as filled up with dry cells.

@@ -153,7 +153,7 @@ def test_a_window_and_an_area_give_their_part_of_the_rain(shower, tmp_path):
 
 def test_an_area_smaller_than_a_coarse_cell_keeps_the_cells_that_cover_it(builtin):
     assert list(builtin(max_cells=1000, area={"y": (9700, 10300)}).surface().y) == [9500, 10500]
-    with pytest.raises(InputError, match="area holds no cell: their y runs from 250 to 19750 m"):
+    with pytest.raises(InputError, match="area holds no cell: their centres lie at y 250 to 19750"):
         builtin(area={"y": (3, 9)})
 
 

@@ -301,7 +301,7 @@ def test_the_fingerprint_follows_results_and_not_the_way_runs_are_started(synthe
         ({"ranks": 5, "launcher": ["env"]}, "ranks = 5 cannot share .* try 3, 4, 6"),
         ({"window": (0, 100), "rainfall": "history"}, "100 s is not a multiple of the 120 s"),
         ({"window": (0, 720)}, "not a stretch of the 600 s"),
-        ({"area": {"y": (9e3, 1e4)}}, "holds no cell: their y runs from 500 to 7500"),
+        ({"area": {"y": (9e3, 1e4)}}, "holds no cell: their centres lie at y 500 to 7500"),
     ],
 )
 def test_bad_settings_are_refused_before_any_run(synthetic, keys, cause):

@@ -14,6 +14,7 @@ import hpc_wxctl
 from hpc_wxctl.case.scale import ScaleSettings
 from hpc_wxctl.errors import InputError
 from hpc_wxctl.grid import NOMINAL, Increment
+from hpc_wxctl.models.builtin.model import BuiltinModel, guide_for
 from hpc_wxctl.models.scale import ScaleModel
 from hpc_wxctl.runs import Run
 
@@ -225,6 +226,15 @@ def test_fields_and_outputs_lie_around_the_projections_base_point(model):
     assert (surface.lon.mean(), surface.lat.mean()) == pytest.approx((135, 35), abs=2e-3)
     half_a_cell = 2.5 / (111.2 * np.cos(np.radians(35)))
     assert wind.lon.mean() == pytest.approx(135 + half_a_cell, abs=2e-4)
+
+
+def test_an_area_in_degrees_is_the_same_for_the_model_and_its_guide(model):
+    whole, part = model(), model(area={"lon": (135, 140), "lat": (30, 35)})
+    y, x = whole.surface().y, whole.surface().x  # whose middle is at 135°E, 35°N
+    for surface in (part.surface(), BuiltinModel(guide_for(part.settings)).surface()):
+        assert surface.y == pytest.approx(y[: len(y) // 2])
+        assert surface.x == pytest.approx(x[len(x) // 2 :])
+    assert part.fingerprint() != whole.fingerprint()
 
 
 def test_aggregated_files_rain_as_tiles_do(model, make_case, scale_rm, tmp_path):

@@ -1,0 +1,98 @@
+"""Areas and regions, in metres or degrees, and the cells of a grid that they choose."""
+
+import numpy as np
+from pydantic import Field, field_validator
+
+from hpc_wxctl import grid
+from hpc_wxctl.case.section import Section, Span
+from hpc_wxctl.errors import InputError
+from hpc_wxctl.grid import Array, Mask
+from hpc_wxctl.inputs import globe
+from hpc_wxctl.inputs.fields import warn_once
+
+
+def within(coordinates: Array, span: tuple[float, float] | None) -> Mask:
+    """Which coordinates lie in the span, ends included; all of them if there is none."""
+    low, high = span or (-np.inf, np.inf)
+    return (low <= coordinates) & (coordinates <= high)
+
+
+class Area(Section):
+    """The surface cells whose centres lie in all the spans given."""
+
+    x: Span | None = Field(None, description="[low, high] of cell centres, in metres.")
+    y: Span | None = Field(None, description="[low, high] of cell centres, in metres.")
+    lon: Span | None = Field(
+        None,
+        description="[west, east] in degrees, if the model has a map projection. Across the date "
+        "line write [170, 190], and across Greenwich [-5, 5].",
+    )
+    lat: Span | None = Field(None, description="[south, north] in degrees, likewise.")
+
+    @property
+    def words(self) -> str:
+        """Such as "y 0 to 5000"."""
+        spans = self.model_dump(exclude_none=True)
+        return ", ".join(f"{axis} {low:g} to {high:g}" for axis, (low, high) in spans.items())
+
+    def cells(self, on: grid.Field | grid.Surface, label: str) -> Mask:
+        """Which cells those are, as (y, x). `label` names the area if there are none."""
+        inside = np.outer(within(on.y, self.y), within(on.x, self.x))
+        where = f"y {on.y.min():g} to {on.y.max():g} and x {on.x.min():g} to {on.x.max():g}"
+        if self.lon or self.lat:
+            if on.lon is None or on.lat is None:
+                raise InputError(
+                    f"{label} is in degrees, but the model has no map projection; "
+                    f"its cells lie at {where}"
+                )
+            west, east = self.lon or (0, 360)
+            inside &= within(on.lat, self.lat) & ((on.lon - west) % 360 <= east - west)
+            where += f", or {globe.extent(on.lon, on.lat)}"
+        if not inside.any():
+            raise InputError(f"{label} holds no cell: their centres lie at {where}")
+        return inside
+
+    def around(self, on: grid.Field | grid.Surface, label: str) -> tuple[Mask, Mask]:
+        """The rows and columns of the smallest rectangle that holds all those cells."""
+        inside = self.cells(on, label)
+        rows, columns = (
+            np.maximum.accumulate(some) & np.maximum.accumulate(some[::-1])[::-1]
+            for some in (inside.any(axis=1), inside.any(axis=0))
+        )
+        return self._told(rows, columns, inside, label)
+
+    def inside(self, on: grid.Field | grid.Surface, label: str) -> tuple[Mask, Mask]:
+        """The rows and columns of the largest rectangle that holds no other cell."""
+        inside = self.cells(on, label)
+        j, i = (np.arange(length) for length in inside.shape)
+        # Above each cell of a row stands a column of cells, as wide as all its rows allow.
+        height, left, right, best = 0 * i, 0 * i, 0 * i + len(i), (0, 0, 0, 0, 0)
+        for n, row in enumerate(inside):
+            starts = np.maximum.accumulate(np.where(row, 0, i + 1))
+            stops = np.minimum.accumulate(np.where(row, len(i), i)[::-1])[::-1]
+            height, left = (height + 1) * row, np.maximum(left, starts) * row
+            right = np.where(row, np.minimum(right, stops), len(i))
+            k = np.argmax(sizes := height * (right - left))
+            best = max(best, (sizes[k], n + 1 - height[k], n, left[k], right[k] - 1))
+        return self._told(within(j, best[1:3]), within(i, best[3:]), inside, label)
+
+    def _told(self, rows: Mask, columns: Mask, inside: Mask, label: str) -> tuple[Mask, Mask]:
+        if rows.sum() * columns.sum() != inside.sum():
+            warn_once(
+                f"{label} has {inside.sum():,} cells on a level, but must be a rectangle of the "
+                f"grid, so it was taken as {rows.sum():,} × {columns.sum():,}"
+            )
+        return rows, columns
+
+    @field_validator("lat")
+    @classmethod
+    def _is_a_latitude(cls, span: tuple[float, float] | None) -> tuple[float, float] | None:
+        if span and max(map(abs, span)) > 90:
+            raise ValueError("a latitude is from -90 to 90")
+        return span
+
+
+class Region(Area):
+    """A box of cells."""
+
+    z: Span | None = Field(None, description="[low, high] of cell centres, in metres.")
