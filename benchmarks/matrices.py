@@ -8,7 +8,7 @@ import numpy as np
 from scipy import ndimage, optimize
 
 from hpc_wxctl.grid import Array
-from hpc_wxctl.store.checksum import checksums
+from hpc_wxctl.store.columns import VERSION, checksums
 
 CONDITION = 1e3
 SLAB_VALUES = 2**22
@@ -56,7 +56,7 @@ def condition(matrix: Array) -> float:
 def write(path: Path, controls: int, outputs: int, own: float) -> None:
     """As a campaign would, with checksums, so that reading it costs what it does in use."""
     with h5py.File(path, "w") as file:
-        file.attrs["format_version"] = 1
+        file.attrs["format_version"] = VERSION
         file["nominal"] = nominal(outputs)
         file["lower"], file["upper"] = np.full(controls, -np.inf), np.full(controls, np.inf)
         matrix = file.create_dataset("jacobian", (controls, outputs), "f8")
@@ -65,5 +65,5 @@ def write(path: Path, controls: int, outputs: int, own: float) -> None:
         for slab in slabs(controls, outputs, own):
             where = np.arange(start, start + len(slab))
             matrix[start : start + len(slab)] = slab
-            sums[start : start + len(slab)] = checksums(slab, where)
+            sums[start : start + len(slab)] = checksums(slab, where, VERSION)
             start += len(slab)

@@ -5,62 +5,30 @@ differently each time.
 """
 
 import argparse
-from collections.abc import Sequence
+import runpy
 from pathlib import Path
 
 import h5py
 import numpy as np
 from measuring import row, table
 
-from hpc_wxctl.case.controls import ControlSettings
-from hpc_wxctl.case.problems import ProblemSettings
-from hpc_wxctl.case.search import SearchSettings
-from hpc_wxctl.controls import build
-from hpc_wxctl.goals import pose
-from hpc_wxctl.grid import NOMINAL, Array, Field, Increment, Surface
+from hpc_wxctl.grid import Array
 from hpc_wxctl.measure.sensitivity import Sensitivity
-from hpc_wxctl.study.refine import Effort
-from hpc_wxctl.study.search import search
+
+Toy = runpy.run_path(str(Path(__file__).parents[1] / "tests" / "toy.py"))["Toy"]
 
 LEVELS, CELLS = 97, 40
 CAPS = (0.8, 0.85, 0.9)
 
 
-class LinearModel:
-    """A model, and its runner, whose Jacobian is given as (z, y, outputs)."""
-
-    variables = ("RHOT",)
-
-    def __init__(self, jacobian: Array, nominal: Array) -> None:
-        self.matrix, self.nominal = jacobian.reshape(-1, len(nominal)), nominal
-        self._shape = (*jacobian.shape[:2], 1)
-        self._asked = {NOMINAL.key}
-
-    def field(self, name: str) -> Field:
-        return Field(name, np.full(self._shape, 300.0), *map(np.arange, self._shape))
-
-    @property
-    def spent(self) -> int:
-        return len(self._asked)
-
-    def run(self, increments: Sequence[Increment], purpose: str) -> list[Array]:
-        self._asked |= {increment.key for increment in increments}
-        patches = (increment.patches["RHOT"] for increment in increments)
-        return [self.nominal + amounts @ self.matrix[cells] for cells, amounts in patches]
-
-
-def excess(model: LinearModel, cap: float, norm: str, runs: int) -> float:
+def excess(matrix: Array, nominal: Array, cap: float, norm: str, runs: int) -> float:
     """By what share the search's norm exceeds the optimum over all cells."""
-    controls = build([ControlSettings(variable="RHOT")], model)
-    settings = ProblemSettings(name="cap", cap=cap, norm=norm)
-    surface = Surface.of_length(len(model.nominal))
-    problem = pose(settings, model.nominal, surface, controls.space(), len(controls))
-    found = search(SearchSettings(max_runs=runs), controls, [problem], [Effort()], model, 1)
-    answer = Sensitivity.of(found.matrix).solve(found.coarsening.restrict(problem))
-    [outputs] = model.run([found.controls.increment(answer.perturbation)], "verification")
+    model = Toy(lambda heat, _: nominal + heat @ matrix, (LEVELS, CELLS, 1))
+    questions = [model.ask(cap=cap, norm=norm)]
+    [best] = model.verify(questions, model.search(questions, runs), runs)
     assert model.spent <= runs
-    assert problem.miss(outputs) < 1e-5
-    return answer.norm / Sensitivity.of(model.matrix).solve(problem).norm - 1
+    assert best.miss < 1e-5
+    return best.norm / Sensitivity.of(matrix).solve(questions[0].problem).norm - 1
 
 
 def main() -> None:
@@ -81,8 +49,8 @@ def main() -> None:
     table("Norm", "Cap", "Where it really lies", "Median", "Worst")
     for norm in ("l1", "l2"):
         for cap in CAPS:
-            models = (LinearModel(np.roll(padded, shift, (0, 1)), nominal) for shift in shifts)
-            over = [excess(model, cap, norm, args.runs) for model in models]
+            moved = (np.roll(padded, shift, (0, 1)).reshape(-1, len(nominal)) for shift in shifts)
+            over = [excess(matrix, nominal, cap, norm, args.runs) for matrix in moved]
             row(norm, cap, *(f"{abs(each):.1%}" for each in (over[0], np.median(over), max(over))))
 
 

@@ -41,7 +41,7 @@ from hpc_wxctl.solve.problem import Problem, Space
 from hpc_wxctl.store.exchange import Whole, is_matlab, read_whole, write_whole
 from hpc_wxctl.store.jacobian import State, survey
 from hpc_wxctl.store.results import read_outcome
-from hpc_wxctl.study.answer import unverified_answer
+from hpc_wxctl.study.standalone import unverified_answer
 
 Amounts = ArrayLike | Mapping[str, ArrayLike]  # by control, or by variable and on its grid
 

@@ -34,6 +34,17 @@ class JacobianSettings(Section):
     )
 
 
+class VerifySettings(Section):
+    """Further checks of each answer."""
+
+    until: float = Field(
+        gt=0,
+        strict=True,
+        description="Also run the uncontrolled state and each answer on to this time, in seconds, "
+        "to see whether the rain was only put off.",
+    )
+
+
 class Case(Section):
     """The tables of a case file."""
 
@@ -42,6 +53,7 @@ class Case(Section):
     problems: tuple[ProblemSettings, ...] = Field((), description="The goals, each with a norm.")
     search: SearchSettings | None = Field(None, description="Choose the columns to run.")
     jacobian: JacobianSettings | None = Field(None, description="Take the columns from a file.")
+    verify: VerifySettings | None = Field(None, description="A longer run of each answer.")
     farm: FarmSettings = Field(
         default_factory=FarmSettings.model_construct, description="Retries, timeout and scratch."
     )

@@ -1,10 +1,13 @@
 """The `[search]` table: a fixed number of model runs in place of one for each cell."""
 
+from collections.abc import Sequence
 from typing import Literal
 
 from pydantic import Field
 
+from hpc_wxctl.case.controls import ControlSettings
 from hpc_wxctl.case.section import Section
+from hpc_wxctl.errors import InputError
 
 
 class SearchSettings(Section):
@@ -20,3 +23,18 @@ class SearchSettings(Section):
         description="`boxes` measures coarse boxes and splits those that matter to the goals. "
         "`ensemble` estimates the sensitivity from smooth random increments, whatever the goals.",
     )
+
+    def check(self, tables: Sequence[ControlSettings], problems: int) -> None:
+        """Refuse a search that cannot be made."""
+        for table in tables:
+            if table.basis not in ("cells", "blocks"):
+                raise InputError(
+                    f"[search] chooses among cells or blocks, but {table.variable} has a basis of "
+                    f"{table.basis.replace('file', 'patterns')}; remove [search] or that basis"
+                )
+        least = 1 + 2 * len(tables) * (1 + any(table.central for table in tables)) + problems
+        if self.max_runs < least:
+            raise InputError(
+                f"[search] max_runs = {self.max_runs} is too few: the nominal run, two columns for "
+                f"each [[controls]] table and one verification for each problem take {least}"
+            )

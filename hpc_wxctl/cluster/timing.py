@@ -18,6 +18,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 
+from hpc_wxctl.campaign import open_campaign
 from hpc_wxctl.case.case import Case
 from hpc_wxctl.case.load import load_case
 from hpc_wxctl.case.problems import ProblemSettings
@@ -25,14 +26,12 @@ from hpc_wxctl.cluster.scaling import STUDIES, Plan, Point, Sleeper
 from hpc_wxctl.errors import WxctlError
 from hpc_wxctl.goals import pose
 from hpc_wxctl.grid import Array, Surface
+from hpc_wxctl.measure.columns import Columns
 from hpc_wxctl.parallel.leader import Leader
 from hpc_wxctl.parallel.ranks import Ranks
 from hpc_wxctl.solve.matrix import Matrix
 from hpc_wxctl.solve.problem import Space
 from hpc_wxctl.solve.solver import solve
-from hpc_wxctl.store import jacobian
-from hpc_wxctl.study.campaign import open_campaign
-from hpc_wxctl.study.sensitivity import Columns
 
 SLEEPING_CASE = {
     "model": {"kind": "python", "object": f"{Sleeper.__module__}:Sleeper"},
@@ -119,8 +118,8 @@ def _time_columns(leader: Leader, case: Case, work: Path, columns: int) -> tuple
     """The seconds for them all, those of each in the model, and how many the whole case has."""
     with open_campaign(case, work, leader) as campaign:
         controls, folder = campaign.controls, campaign.folder
-        nominal = campaign.runner.nominal()
-        jacobian.create(folder.jacobian, controls, nominal)
+        nominal = campaign.nominal
+        campaign.create_jacobian(controls)
         todo = np.resize(np.random.default_rng(0).permutation(len(controls)), columns)
         campaign.farm.warm_up()
         job = _TimedColumns(controls, nominal, folder)

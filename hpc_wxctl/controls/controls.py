@@ -11,8 +11,7 @@ from typing import Literal
 import numpy as np
 from scipy import sparse
 
-from hpc_wxctl.controls.difference import Difference
-from hpc_wxctl.controls.group import Group
+from hpc_wxctl.controls.group import Difference, Group
 from hpc_wxctl.errors import InputError
 from hpc_wxctl.grid import Array, Field, Increment
 from hpc_wxctl.solve.problem import Space
@@ -72,6 +71,17 @@ class Controls:
     def increment(self, perturbation: Array) -> Increment:
         """The perturbation as a model takes it."""
         return Increment.of(self.changes(perturbation))
+
+    def nearest(self, increment: Increment) -> Array:
+        """The perturbation whose increment is nearest to this one, in least squares."""
+        return np.concatenate(
+            [
+                group.nearest(
+                    increment.added_to(group.variable, np.zeros(group.grid))[group.window]
+                )
+                for group in self.groups
+            ]
+        )
 
     def sensitivity_map(self, column_norms: Array) -> dict[str, Array]:
         """‖∂Y/∂X‖₂ of each cell as (z, y, x), from each column's norm; NaN where not measured."""

@@ -2,17 +2,37 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
 
 from hpc_wxctl.controls.boxes import Blocks, Boxes, Shape, Window, window_of
-from hpc_wxctl.controls.difference import Difference, steps_within
 from hpc_wxctl.controls.patterns import Patterns
 from hpc_wxctl.grid import Array, Increment, Indices, Patch
+from hpc_wxctl.runs import Result
 from hpc_wxctl.solve.problem import Space
 
 Basis = Blocks | Boxes | Patterns
+
+
+@dataclass(frozen=True, eq=False)
+class Difference:
+    """The runs that give one column: one, or two for a central difference."""
+
+    increments: tuple[Increment, ...]
+    steps: tuple[float, ...]  # each increment as a multiple of the vector, after rounding
+
+    def quotient(self, results: Sequence[Result | None], nominal: Array) -> Array | None:
+        """The column, from the runs of `increments`; None if one of them has no result."""
+        outputs = [result.outputs for result in results if result]
+        if len(outputs) < len(self.steps):
+            return None
+        if len(self.steps) == 1:
+            return (outputs[0] - nominal) / self.steps[0]
+        return (outputs[0] - outputs[1]) / (self.steps[0] - self.steps[1])
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +74,7 @@ class Group:
         cells, amounts = vector = self.basis.vector(j)
         initial = self.initial.ravel()[cells]
         wanted = (step or self.step) / np.abs(amounts).max()
-        steps = steps_within(wanted, *self.room(vector), self.central)
+        steps = _steps_within(wanted, *self.room(vector), self.central)
 
         within = np.unravel_index(cells, self.initial.shape)
         on_grid = np.ravel_multi_index(tuple(self.corners[0][:, None] + within), self.grid)
@@ -70,6 +90,17 @@ class Group:
     def change(self, values: Array) -> Array:
         """The region's change for these values of the controls, inside its bounds exactly."""
         return np.clip(self.basis.spread(values), self.lowest(self.initial), self.bounds[1])
+
+    def nearest(self, change: Array) -> Array:
+        """The values of the controls that come nearest to a change of the region."""
+        if not isinstance(self.basis, Patterns):
+            return self.basis.reduce(np.add, change) / self.basis.reduce(
+                np.add, np.ones_like(change)
+            )
+        vectors = self.basis.matrix
+        gram = vectors.T @ vectors
+        gram += sparse.diags(1e-13 * gram.diagonal())  # a user's patterns may be dependent
+        return np.atleast_1d(spsolve(gram.tocsc(), vectors.T @ change.ravel()))
 
     def space(self, measure: Array | None) -> Space:
         """The bounds and the norm of the region's field, given each cell's weight."""
@@ -117,6 +148,15 @@ class Group:
     def record(self) -> dict[str, np.ndarray]:
         """The region and the basis as plain arrays."""
         return {"grid": np.array(self.grid), "region": self.corners, **self.basis.record()}
+
+
+def _steps_within(step: float, lower: float, upper: float, central: bool) -> tuple[float, ...]:
+    """The steps to take between two bounds: flipped at a bound, and shortened if both are near."""
+    ahead, behind = (min(max(wanted, lower), upper) for wanted in (step, -step))
+    if central and ahead and behind:
+        return ahead, behind
+    # A control with no room at all stays at 0 in every answer, so any step serves.
+    return (max(ahead, behind, key=abs) or abs(step),)
 
 
 def _stored(initial: Array, change: Array) -> Array:

@@ -1,1 +1,1 @@
-"""Step 1: every way to linearise the model."""
+"""Step 1, measure: every way to linearise the model."""

@@ -1,4 +1,4 @@
-"""The matrix S, held in this process or spread over the ranks, and what is asked of it."""
+"""A linearisation, which every way of measuring yields, and its matrix S."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from hpc_wxctl.controls import Controls
 from hpc_wxctl.errors import InputError
 from hpc_wxctl.grid import Array
 from hpc_wxctl.outcome import TradeOff
@@ -24,11 +25,28 @@ T = TypeVar("T")
 
 
 @dataclass(frozen=True, eq=False)
+class Linearisation:
+    """Y + S·ΔX, on the case's controls or on fewer. Solving and verifying see only this."""
+
+    controls: Controls
+    matrix: Sensitivity
+    key: str  # differs between any two of one campaign
+    method: str  # in words
+    notes: tuple[str, ...] = ()
+    restrict: Callable[[Problem], Problem] = lambda problem: problem  # to these controls
+
+    def solve(self, problem: Problem) -> Solution:
+        """The optimum among these controls, of a problem posed on the case's."""
+        return self.matrix.solve(self.restrict(problem))
+
+
+@dataclass(frozen=True, eq=False)
 class Sensitivity:
-    """The controls in `without` have no usable column, and are held at zero."""
+    """S, in this process or spread over the ranks. Controls in `without` are held at zero."""
 
     _on_matrix: Callable[..., Any]  # calls a function on every rank's share
     without: tuple[int, ...] = ()
+    array: Array | None = None  # as (controls, outputs), if this process holds it all
     _corrections: tuple[tuple[Array, Array], ...] = ()
 
     @classmethod
@@ -42,7 +60,7 @@ class Sensitivity:
             array[list(without)] = 0
         for control in np.flatnonzero(~np.isfinite(array.sum(axis=1))):
             raise InputError(f"the column of control {control} is NaN or infinite")
-        return cls(partial(_on_array, array), tuple(map(int, without)))
+        return cls(partial(_on_array, array), tuple(map(int, without)), array)
 
     @classmethod
     def stored(cls, leader: Leader, path: Path, without: Sequence[int] = ()) -> Sensitivity:

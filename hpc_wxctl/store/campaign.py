@@ -4,16 +4,47 @@ from __future__ import annotations
 
 import json
 import time
+import zipfile
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from hpc_wxctl.atomic import replacing
 from hpc_wxctl.errors import InputError, RunFailed, WxctlError
 from hpc_wxctl.store.lock import holder, locked
-from hpc_wxctl.store.records import Records
 from hpc_wxctl.store.version import FORMAT_VERSION, check_version
+
+VERSION = 2  # of campaign.json, which stands for the whole folder
+UNFINISHED = "Refinement is not finished; `wxctl run` goes on with it."  # a note on an answer
+
+
+class Records:
+    """The stages' results, as named arrays in `KEY.npz`. One that fails its CRC is absent."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+
+    def matching(self, pattern: str = "[!.]*") -> list[str]:
+        return sorted(path.stem for path in self._folder.glob(f"{pattern}.npz"))
+
+    def get(self, key: str) -> dict[str, Any] | None:
+        """What was put under the key, with numbers and text as they were given."""
+        path = self._folder / f"{key}.npz"
+        try:
+            with path.open("rb") as file, np.load(file) as stored:
+                record = {name: stored[name] for name in stored.files}
+            check_version(path, int(record.pop("format_version")))
+        except (OSError, ValueError, KeyError, EOFError, RuntimeError, zipfile.BadZipFile):
+            return None
+        return {name: value if value.ndim else value.item() for name, value in record.items()}
+
+    def put(self, key: str, **values: Any) -> None:
+        with replacing(self._folder / f"{key}.npz") as draft:
+            # The version comes last: an index that is cut short then loses it, and is noticed.
+            np.savez(draft, **values, format_version=FORMAT_VERSION)
 
 
 class Folder:
@@ -24,7 +55,7 @@ class Folder:
         self.jacobian = path / "jacobian.h5"
         self.log = path / "wxctl.log"
         self.failures = path / "failures"
-        self.runs = Records(path / "runs")
+        self.runs = path / "runs"
         self.solves = Records(path / "solves")
         self._manifest = path / "campaign.json"
         self._progress = path / "progress.json"
@@ -39,6 +70,18 @@ class Folder:
         """The job that is working here now, if any."""
         return holder(self._lock)
 
+    @property
+    def manifest(self) -> dict[str, Any]:
+        """Says whose runs are here, and in which format. It is empty while there are none."""
+        from hpc_wxctl.store.history import entries  # h5py may start MPI
+
+        worked = self.begun and (
+            self.jacobian.exists()
+            or Records(self.runs).matching()
+            or any(entry.result for _, entry in entries(self.runs))
+        )
+        return _read(self._manifest) if worked else {}
+
     @contextmanager
     def locked(self) -> Iterator[None]:
         with ExitStack() as stack:
@@ -50,29 +93,29 @@ class Folder:
                 raise InputError(f"cannot use {self.path} as the output folder: {cause}") from None
             yield
 
-    def claim(self, fingerprint: Mapping[str, str]) -> None:
+    def claim(self, fingerprint: Mapping[str, str], **meaning: str) -> None:
         """Begin a campaign, or check that the one here has this model and these controls."""
-        if self.begun and (self.jacobian.exists() or len(self.runs)):
-            self._refuse_changes(_read(self._manifest)["fingerprint"], fingerprint)
-            return
-        if self.jacobian.exists():
+        if earlier := self.manifest:
+            self._refuse_changes(earlier["fingerprint"], fingerprint)
+        elif self.jacobian.exists():
             raise InputError(
                 f"{self.jacobian} is not part of a campaign, and would be overwritten. Choose "
                 "another --out; to use that file, name it as `file` under [jacobian]"
             )
-        _write(self._manifest, {"fingerprint": dict(fingerprint)})
+        else:
+            _write(self._manifest, {"fingerprint": dict(fingerprint), **meaning}, VERSION)
+
+    def mark_upgraded(self) -> None:
+        _write(self._manifest, self.manifest | {"format_version": VERSION})
 
     def keep_failure(self, name: str, failure: RunFailed) -> str:
         """Add one failed attempt to the log of that run, and say what failed and where to look."""
-        path = self.failure_log(name)
+        path = self.failures / f"{name}.log"
         with suppress(OSError):  # the cause matters more than its log
             path.parent.mkdir(exist_ok=True)
             with path.open("a", encoding="utf-8", errors="replace") as file:
                 file.write(f"== {time.strftime('%F %T')}: {failure}\n{failure.log}\n")
         return f"{failure} (log: {path})"
-
-    def failure_log(self, name: str) -> Path:
-        return self.failures / f"{name}.log"
 
     def publish(self, progress: Mapping[str, Any]) -> None:
         """Leave a note for `wxctl status`. It is never worth stopping for."""
@@ -92,15 +135,15 @@ class Folder:
             )
 
 
-def _write(path: Path, content: Mapping[str, Any]) -> None:
+def _write(path: Path, content: Mapping[str, Any], version: int = FORMAT_VERSION) -> None:
     with replacing(path) as draft:
-        draft.write_text(json.dumps({"format_version": FORMAT_VERSION, **content}, indent=1))
+        draft.write_text(json.dumps({"format_version": version, **content}, indent=1))
 
 
 def _read(path: Path) -> dict[str, Any]:
     try:
         content = json.loads(path.read_bytes())
-        check_version(path, content["format_version"])
+        check_version(path, content["format_version"], VERSION)
     except (OSError, ValueError, KeyError, TypeError) as error:
         raise InputError(f"cannot read {path}: {error}") from None
     return content

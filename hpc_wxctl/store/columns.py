@@ -12,14 +12,18 @@ from pathlib import Path
 
 import h5py
 import numpy as np
+import psutil
+from numpy.typing import NDArray
 
 from hpc_wxctl.errors import InputError
 from hpc_wxctl.grid import Array, Indices
 from hpc_wxctl.parallel.ranks import Ranks
-from hpc_wxctl.store.checksum import checksums
-from hpc_wxctl.store.memory import available_bytes
 from hpc_wxctl.store.version import check_version
 
+VERSION = 2  # of a campaign's file; version 1 differs only in its checksums
+GOLDEN = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴/φ, odd, so multiplying by it loses nothing
+CACHE_WORDS = 2**15
+CGROUPS = Path("/sys/fs/cgroup")
 SLAB_BYTES = 2**26  # one HDF5 transfer must stay below 2 GB
 HEADROOM = 1.5  # a solver's memory, over its share of the matrix
 NAMED = 5
@@ -35,10 +39,18 @@ def is_jacobian_file(path: Path) -> bool:
 def holds_jacobian(path: Path) -> bool:
     """Whether it is a readable HDF5 file with a `/jacobian`."""
     try:
-        with h5py.File(path, "r") as file:
+        with to_read(path) as file:
             return "jacobian" in file
     except OSError:
         return False
+
+
+def to_read(path: Path) -> h5py.File:
+    """HDF5's lock fails on some disks, and while a job writes. Checksums make it needless."""
+    try:
+        return h5py.File(path, "r")
+    except OSError:
+        return h5py.File(path, "r", locking=False)
 
 
 @contextmanager
@@ -47,11 +59,11 @@ def opened(path: Path) -> Iterator[h5py.File]:
     if not path.is_file():
         raise InputError(f"{path} is not a file")
     try:
-        with h5py.File(path, "r") as file:
+        with to_read(path) as file:
             version = file.attrs.get("format_version", 0)
             if not isinstance(version, int | np.integer):
                 raise InputError(f"the format_version of {path} is not a whole number")
-            check_version(path, int(version))
+            check_version(path, int(version), VERSION)
             yield file
     except OSError as error:
         raise InputError(f"cannot read {path} as HDF5: {error}") from None
@@ -108,6 +120,43 @@ def read_share(ranks: Ranks, path: Path, without: Sequence[int] = ()) -> tuple[A
     return block, max(memory - (needed if mapped is None else 0), 0) / 2
 
 
+def checksums(columns: Array, controls: Indices, version: int) -> NDArray[np.uint64]:
+    """One sum for each row of a (controls, outputs) block, tied to its place in the file.
+
+    Every word has its own odd factor, so a torn, misplaced or unwritten column does not pass. Its
+    high half is first folded into its low one, or two flipped signs would cancel. This costs a few
+    products with the block, where a CRC would need a Python call for each of a million columns.
+    """
+    words = np.ascontiguousarray(columns, dtype="<f8").view("<u8")
+    factors = np.cumprod(np.full(words.shape[1] + 1, GOLDEN))[1:]
+    sums = (controls.astype(np.uint64) + 1) * GOLDEN
+    length = max(1, CACHE_WORDS // words.shape[1])
+    for start in range(0, len(words), length):
+        slab = words[start : start + length]
+        folded = slab ^ (slab >> np.uint64(32)) if version > 1 else slab
+        sums[start : start + length] += np.einsum("co,o->c", folded, factors)
+    return sums
+
+
+def available_bytes() -> float:
+    """What is free, or the limit that a scheduler or container has set if that is less."""
+    return min([psutil.virtual_memory().available, *_memory_limits()])
+
+
+def _memory_limits() -> list[int]:
+    try:
+        lines = Path("/proc/self/cgroup").read_text().splitlines()
+        files = []
+        for _, controllers, name in (line.split(":", 2) for line in lines):
+            group = Path(name.lstrip("/"))
+            limit = "memory.limit_in_bytes" if controllers else "memory.max"  # version 1, or 2
+            files += [CGROUPS / controllers / each / limit for each in (group, *group.parents)]
+        texts = [file.read_text().strip() for file in files if file.exists()]
+    except OSError:
+        return []
+    return [int(text) for text in texts if text.isdigit()]
+
+
 def _mapped(dataset: h5py.Dataset, share: slice, path: Path) -> Array | None:
     offset, outputs = dataset.id.get_offset(), dataset.shape[1]
     plain = dataset.dtype == np.float64 and dataset.id.get_storage_size() == 8 * dataset.size
@@ -147,7 +196,8 @@ def _missing(file: h5py.File, block: Array, share: slice, path: Path) -> Indices
         return controls[:0]
     if numbers(file, "checksum").shape != file["jacobian"].shape[:1]:
         raise InputError(f"/checksum in {path} does not have one value for each control")
-    return controls[checksums(block, controls) != file["checksum"][share]]
+    version = file.attrs["format_version"]
+    return controls[checksums(block, controls, version) != file["checksum"][share]]
 
 
 def _refuse(ranks: Ranks, controls: Indices, path: Path, state: str) -> None:

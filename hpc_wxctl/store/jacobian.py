@@ -8,8 +8,8 @@ from __future__ import annotations
 
 import os
 import shutil
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from enum import IntEnum
 from pathlib import Path
 from typing import NamedTuple
@@ -21,13 +21,12 @@ from numpy.typing import NDArray
 from hpc_wxctl.atomic import cannot_write, replacing
 from hpc_wxctl.controls import Controls
 from hpc_wxctl.errors import InputError, WxctlError
-from hpc_wxctl.grid import Array
-from hpc_wxctl.parallel.ranks import Ranks
+from hpc_wxctl.grid import Array, Surface
+from hpc_wxctl.parallel.ranks import ALONE, Ranks
 from hpc_wxctl.solve.problem import Space
-from hpc_wxctl.store.checksum import checksums
-from hpc_wxctl.store.digest import digest
-from hpc_wxctl.store.space import write_space
-from hpc_wxctl.store.version import FORMAT_VERSION, check_version
+from hpc_wxctl.store.columns import VERSION, checksums, to_read
+from hpc_wxctl.store.space import space_parts, write_space, write_surface
+from hpc_wxctl.store.version import check_version, digest
 
 UNWRITTEN, GAVE_UP = 0, 1  # in place of a checksum
 PREFILL_BYTES = 1 << 28  # a larger file is left sparse, so that creating it takes no time
@@ -54,7 +53,12 @@ def parallel_hdf5() -> bool:
 
 
 def create(
-    path: Path, basis: Controls, nominal: Array, columns: Array | h5py.Dataset | None = None
+    path: Path,
+    basis: Controls,
+    nominal: Array,
+    columns: Array | h5py.Dataset | None = None,
+    surface: Surface | None = None,
+    about: Mapping[str, str] | None = None,
 ) -> None:
     """Lay the file out, with all of its `columns` if they are known already."""
     controls = len(basis)
@@ -64,8 +68,10 @@ def create(
             f"{path} needs {size / 1e6:,.1f} MB, and its disk has {free / 1e6:,.1f} free"
         )
     with replacing(path) as draft, _writing(path), h5py.File(draft, "w", libver="earliest") as file:
-        file.attrs["format_version"] = FORMAT_VERSION
+        file.attrs.update(about or {}, format_version=VERSION)
         file["nominal"] = nominal
+        if surface:
+            write_surface(file, surface)
         for name, values in basis.record().items():
             file[f"basis/{name}"] = values
         _allocate(file, "jacobian", (controls, nominal.size), prefill=size <= PREFILL_BYTES)
@@ -75,18 +81,25 @@ def create(
         if columns is not None:
             for slab in _slabs(slice(0, controls), nominal.size):
                 file["jacobian"][slab] = block = np.asarray(columns[slab], dtype=np.float64)
-                file["checksum"][slab] = checksums(block, np.arange(slab.start, slab.stop))
+                file["checksum"][slab] = checksums(block, np.arange(slab.start, slab.stop), VERSION)
 
 
 def restate(path: Path, space: Space) -> None:
     """Bring the file's bounds and weights up to date, in a copy, since that changes metadata."""
     with _reading(path) as file:
-        if file.attrs["space_digest"] == digest(space):
+        if file.attrs["space_digest"] == digest(space_parts(space)):
             return
     with replacing(path) as draft, _writing(path):
         shutil.copyfile(path, draft)
         with h5py.File(draft, "r+", libver="earliest") as file:
-            for name in set(file) - {"jacobian", "nominal", "basis", "checksum", "seconds"}:
+            for name in set(file) - {
+                "jacobian",
+                "nominal",
+                "surface",
+                "basis",
+                "checksum",
+                "seconds",
+            }:
                 del file[name]
             _put_space(file, space)
 
@@ -97,11 +110,12 @@ class Writer:
     def __init__(self, path: Path, file: h5py.File) -> None:
         self._path, self._file = path, file
         self._jacobian, self._checksum = file["jacobian"], file["checksum"]
-        self._seconds = file["seconds"]
+        self._seconds, self._version = file["seconds"], file.attrs["format_version"]
         self._shared = file.driver == "mpio"  # even asking this is collective, so ask once
 
     def write(self, control: int, column: Array, seconds: float) -> None:
-        self._put(control, column, seconds, checksums(column[None], np.array([control]))[0])
+        [checksum] = checksums(column[None], np.array([control]), self._version)
+        self._put(control, column, seconds, checksum)
 
     def give_up(self, control: int) -> None:
         """Mark a column that kept failing, so that no reader takes it for zero."""
@@ -148,6 +162,13 @@ def survey(ranks: Ranks, path: Path) -> NDArray[np.uint8]:
     return np.concatenate([state for share in ranks.gather(states) for state in share])
 
 
+def is_whole(path: Path) -> bool:
+    """Whether every column is there, and passes its checksum."""
+    with suppress(InputError):
+        return bool((survey(ALONE, path) == State.DONE).all())
+    return False
+
+
 def census(path: Path) -> Census:
     """A count by the marks alone. Safe while a job is writing."""
     with _reading(path) as file:
@@ -167,15 +188,15 @@ def _unbuffered(name: str) -> h5py.File:
 
 def _put_space(file: h5py.File, space: Space) -> None:
     write_space(file, space, len(file["jacobian"]))
-    file.attrs["space_digest"] = digest(space)
+    file.attrs["space_digest"] = digest(space_parts(space))
 
 
 def _states(file: h5py.File, slab: slice) -> NDArray[np.uint8]:
     marks = file["checksum"][slab]
     states = np.where(marks == GAVE_UP, State.FAILED, State.MISSING).astype(np.uint8)
     if (marks > GAVE_UP).any():
-        whole = marks == checksums(file["jacobian"][slab], np.arange(slab.start, slab.stop))
-        states[whole] = State.DONE
+        controls, version = np.arange(slab.start, slab.stop), file.attrs["format_version"]
+        states[marks == checksums(file["jacobian"][slab], controls, version)] = State.DONE
     return states
 
 
@@ -217,8 +238,12 @@ def _writing(path: Path) -> Iterator[None]:
 @contextmanager
 def _reading(path: Path) -> Iterator[h5py.File]:
     try:
-        with h5py.File(path, "r") as file:
-            check_version(path, file.attrs["format_version"])
+        with to_read(path) as file:
+            check_version(path, file.attrs["format_version"], VERSION)
             yield file
     except (OSError, KeyError, RuntimeError) as error:
+        if number := getattr(
+            error, "errno", None
+        ):  # the system's refusal, and no fault of the file
+            raise InputError(f"cannot read {path}: {os.strerror(number)}") from None
         raise InputError(f"{path} is damaged ({error}); move it away to start anew") from None

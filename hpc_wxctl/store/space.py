@@ -1,4 +1,4 @@
-"""The bounds, weights and basis that a Jacobian file may hold beside its matrix."""
+"""The bounds, weights, basis and surface that a Jacobian file may hold beside its matrix."""
 
 from __future__ import annotations
 
@@ -9,11 +9,18 @@ import numpy as np
 from scipy import sparse
 
 from hpc_wxctl.errors import InputError
+from hpc_wxctl.grid import Surface
 from hpc_wxctl.solve.problem import Space
 from hpc_wxctl.store.columns import numbers, opened
 
 KEYS = ("lower", "upper", "measure", "scale")
+SURFACE_ARRAYS = ("y", "x", "lon", "lat")
 CSR_PARTS = ("data", "indices", "indptr")
+
+
+def space_parts(space: Space) -> list[object]:
+    """All that defines it, for a digest."""
+    return [*(getattr(space, key) for key in KEYS), space.basis]
 
 
 def write_space(file: h5py.File, space: Space, controls: int) -> None:
@@ -45,6 +52,27 @@ def read_space(path: Path) -> Space:
                 )
             arrays[key] = float(values[0]) if (values == values[0]).all() else values
     return Space(**arrays, basis=basis)
+
+
+def write_surface(file: h5py.File, surface: Surface) -> None:
+    group = file.create_group("surface")
+    group.attrs.update(units=surface.units, length_units=surface.length_units)
+    for name in SURFACE_ARRAYS:
+        if getattr(surface, name) is not None:
+            group[name] = getattr(surface, name)
+
+
+def read_surface(path: Path) -> Surface:
+    """Where the outputs lie. If the file does not say, they are numbered along a line."""
+    with opened(path) as file:
+        outputs, group = numbers(file, "nominal").size, file.get("surface")
+        if not isinstance(group, h5py.Group) or not {"y", "x"} <= set(group):
+            return Surface.of_length(outputs)
+        arrays = {name: numbers(group, name)[()] for name in SURFACE_ARRAYS if name in group}
+        units = {key: group.attrs[key] for key in ("units", "length_units") if key in group.attrs}
+    if arrays["y"].size * arrays["x"].size != outputs:
+        raise InputError(f"/surface in {path} does not have the {outputs:,} outputs of /nominal")
+    return Surface(**arrays, **units)
 
 
 def _basis(file: h5py.File, path: Path) -> sparse.csr_matrix:

@@ -1,1 +1,1 @@
-"""The stages in order: sensitivity, search, verification, refinement."""
+"""The three steps in order, for a case or for a Jacobian file."""

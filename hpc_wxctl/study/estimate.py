@@ -8,60 +8,36 @@ import sys
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 from pathlib import Path
 
 from tqdm import tqdm
 
+from hpc_wxctl.campaign import examine, most_trials, open_campaign
 from hpc_wxctl.case.case import Case
 from hpc_wxctl.controls import Controls
+from hpc_wxctl.farm.farm import described
 from hpc_wxctl.parallel.leader import Leader
 from hpc_wxctl.store.campaign import Folder
 from hpc_wxctl.store.columns import HEADROOM
-from hpc_wxctl.study.campaign import examine, open_campaign
-from hpc_wxctl.study.posing import pose_all
-from hpc_wxctl.study.refine import Effort
+from hpc_wxctl.study.upgrade import upgrade
 
-RECORD_BYTES = 4096  # a kept run takes at least a disk block
+RECORD_BYTES = 8192  # a kept run takes about two disk blocks
 
 
-@dataclass(frozen=True)
-class Estimate:
-    """None stands for what only a run can tell."""
-
-    controls: str
-    runs: int
-    run_core_seconds: float
-    matrix_bytes: int | None
-    disk_bytes: int | None
-    model_bytes: int | None
-
-    def __str__(self) -> str:
-        solver_bytes = self.matrix_bytes and HEADROOM * self.matrix_bytes
-        return (
-            f"controls    {self.controls}\n"
-            f"runs        at most {self.runs:,}, of {self.run_core_seconds:.3g} core-seconds each\n"
-            f"core-hours  {self.runs * self.run_core_seconds / 3600:,.3g}\n"
-            f"disk        {_size(self.disk_bytes)}, besides figures and restart files\n"
-            f"memory      {_size(self.model_bytes)} for each model process; "
-            f"{_size(solver_bytes)} for the solver, over all ranks"
-        )
-
-
-def estimate(case: Case, out: Path | None, leader: Leader, run_seconds: float | None) -> Estimate:
-    """Check the case and price it. Unless `run_seconds` is given, this makes the nominal run."""
+def estimate(case: Case, out: Path | None, leader: Leader, run_seconds: float | None) -> str:
+    """Check the case and say what it costs. Without `run_seconds`, this makes the nominal run."""
     if run_seconds is not None:
-        model, controls = examine(case)
-        surface = model.surface()
+        with described(case.model, case.farm) as model:
+            controls, surface = examine(case, model), model.surface()
         outputs = surface.y.size * surface.x.size if surface else None
-        return _priced(case, controls, outputs, run_seconds, None)
+        return _cost(case, controls, outputs, run_seconds, None)
     with _spare_folder() as spare, open_campaign(case, out or spare, leader) as campaign:
+        upgrade(campaign)
         nominal = campaign.runner.nominal()
-        pose_all(campaign, nominal)
+        _ = campaign.questions  # posing them checks them
     peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss
     peak_bytes = peak if sys.platform == "darwin" else 1024 * peak
-    seconds = campaign.runner.model_seconds
-    return _priced(case, campaign.controls, nominal.size, seconds, peak_bytes or None)
+    return _cost(case, campaign.controls, nominal.outputs.size, nominal.seconds, peak_bytes or None)
 
 
 @contextmanager
@@ -75,13 +51,15 @@ def _spare_folder() -> Iterator[Path]:
             shutil.rmtree(folder.path)
 
 
-def _priced(
+def _cost(
     case: Case, controls: Controls, outputs: int | None, seconds: float, model_bytes: int | None
-) -> Estimate:
+) -> str:
     if case.search:
         runs = kept = columns = case.search.max_runs
     else:
-        kept = 1 + sum(Effort.of(problem).most_runs for problem in case.problems)
+        kept = (
+            1 + sum(map(most_trials, case.problems)) + bool(case.verify) * (1 + len(case.problems))
+        )
         columns = len(controls)
         runs = kept + (0 if case.jacobian else controls.runs)
     matrix_bytes = disk_bytes = None
@@ -90,9 +68,15 @@ def _priced(
         field_bytes = sum(field.values.nbytes for field in controls.fields.values())
         disk_bytes = matrix_bytes + 32 * columns + kept * (8 * outputs + RECORD_BYTES)
         disk_bytes += 2 * (1 + len(case.problems)) * field_bytes
-    described = controls.describe() + (f", on {outputs:,} outputs" if outputs else "")
-    return Estimate(
-        described, runs, case.cores_per_run * seconds, matrix_bytes, disk_bytes, model_bytes
+    words = controls.describe() + (f", on {outputs:,} outputs" if outputs else "")
+    core_seconds, solver_bytes = case.cores_per_run * seconds, HEADROOM * (matrix_bytes or 0)
+    return (
+        f"controls    {words}\n"
+        f"runs        at most {runs:,}, of {core_seconds:.3g} core-seconds each\n"
+        f"core-hours  {runs * core_seconds / 3600:,.3g}\n"
+        f"disk        {_size(disk_bytes)}, besides figures and restart files\n"
+        f"memory      {_size(model_bytes)} for each model process; "
+        f"{_size(solver_bytes)} for the solver, over all ranks"
     )
 
 

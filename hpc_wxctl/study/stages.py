@@ -1,4 +1,4 @@
-"""The stages in order: nominal run, Jacobian, solve, verify, report.
+"""The paper's three steps in order, and the results that they leave.
 
 A command for a later stage passes through the earlier ones, finding their results stored.
 """
@@ -10,91 +10,112 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Literal
 
+from hpc_wxctl.campaign import Campaign, open_campaign
 from hpc_wxctl.case.case import Case
 from hpc_wxctl.errors import Infeasible, InputError, WxctlError
-from hpc_wxctl.grid import Array
+from hpc_wxctl.measure.linearise import linearise
+from hpc_wxctl.measure.probe import probe
+from hpc_wxctl.measure.sensitivity import Linearisation
 from hpc_wxctl.outcome import Answer
 from hpc_wxctl.parallel.leader import Leader
-from hpc_wxctl.solve.problem import Solution
-from hpc_wxctl.study import asides
-from hpc_wxctl.study.campaign import Campaign, open_campaign
-from hpc_wxctl.study.findings import conclude
-from hpc_wxctl.study.linearise import Linearisation, linearise
-from hpc_wxctl.study.posing import pose_all
-from hpc_wxctl.study.refine import Claim, Effort, Verified, verify
+from hpc_wxctl.runs import Run
+from hpc_wxctl.study.results import conclude, curve_key, longer
+from hpc_wxctl.study.upgrade import upgrade
+from hpc_wxctl.verify.trials import Trials, stored_best, verify
 
 log = logging.getLogger(__name__)
 
 Stage = Literal["run", "probe", "jacobian", "solve", "tradeoff", "verify"]
-
-
-class _NotRunYet(InputError):
-    """A stage needs a model run that an earlier stage should have made."""
+CURVE_POINTS = 11
 
 
 def carry_out(stage: Stage, case: Case, out: Path, leader: Leader, deadline: float) -> None:
     """Do one stage of a case, or all of them."""
     with open_campaign(case, out, leader, deadline) as campaign:
-        if stage not in ("run", "probe", "jacobian"):
-            campaign.runner.refusal = _NotRunYet(
+        upgrade(campaign)
+        runner, controls, records = campaign.runner, campaign.controls, campaign.folder.solves
+        if stage in ("solve", "tradeoff", "verify"):
+            runner.refusal = InputError(
                 f"the Jacobian in {out} is not complete; `wxctl jacobian` or `wxctl run` makes it"
             )
-        nominal = campaign.runner.nominal()
-        problems = pose_all(campaign, nominal)
+        questions = campaign.questions
         if stage == "probe":
-            asides.make_probes(campaign, nominal)
-            return
-        linearisation = linearise(campaign, nominal, problems)
+            return _probe(campaign)
+
+        linearisation = linearise(campaign)
         if stage == "jacobian":
-            log.info("wrote %s", campaign.folder.jacobian)
-            return
-        _answer(stage, campaign, nominal, linearisation)
+            return log.info("wrote %s", campaign.folder.jacobian)
+
+        solutions = [linearisation.solve(question.problem) for question in questions]
+        if stage == "tradeoff":
+            _trace_trade_offs(campaign, linearisation)
+
+        if stage in ("run", "verify"):
+            runner.refusal = None
+            trials = [
+                Trials(question, solution, linearisation, controls, runner, records)
+                for question, solution in zip(questions, solutions, strict=True)
+                if solution.status == "optimal"
+            ]
+            verify(trials, runner, campaign.max_runs)
+            _run_on(campaign)
+
+        answers = conclude(campaign, linearisation, solutions)
+        if stage in ("run", "tradeoff"):
+            from hpc_wxctl.report import write_report  # only rank 0 needs matplotlib
+
+            log.info("wrote %s", write_report(out))
+        return _raise_shortfalls(campaign, answers)
 
 
-def _answer(stage: Stage, campaign: Campaign, nominal: Array, linearisation: Linearisation) -> None:
-    solutions = [linearisation.linear.solve(problem) for problem in linearisation.problems]
-    if stage == "tradeoff":
-        asides.trace_trade_offs(campaign, linearisation)
-    if stage == "verify":
-        campaign.runner.refusal = None
-    try:
-        verified = _verify(campaign, linearisation, solutions)
-    except _NotRunYet:  # `solve` keeps an earlier verification, but makes no run for a new one
-        verified = {}
-    answers = conclude(campaign, nominal, linearisation, solutions, verified)
-    if stage in ("run", "tradeoff"):
-        from hpc_wxctl.report import write_report  # only rank 0 needs matplotlib
-
-        log.info("wrote %s", write_report(campaign.folder.path))
-    _raise_shortfalls(campaign, answers)
+def _probe(campaign: Campaign) -> None:
+    for table, found in enumerate(probe(campaign.controls, campaign.runner, campaign.nominal)):
+        campaign.folder.solves.put(
+            f"probe-{table}",
+            variable=found.variable,
+            steps=found.steps,
+            noise=found.noise,
+            curvature=found.curvature,
+            suggested_step=found.suggested_step,
+        )
+        log.info("%10s %10s %10s   of %s", "step", "noise", "curvature", found.variable)
+        for step, noise, curvature in zip(found.steps, found.noise, found.curvature, strict=True):
+            log.info("%10g %9.1f%% %9.1f%%", step, 100 * noise, 100 * curvature)
+        log.info("suggested step for %s: %g", found.variable, found.suggested_step)
 
 
-def _verify(
-    campaign: Campaign, linearisation: Linearisation, solutions: Sequence[Solution]
-) -> dict[int, Verified]:
-    """By problem number, for all that have an answer."""
-    case, linear = campaign.case, linearisation.linear
-    claims = {
-        number: Claim(linearisation.problems[number], solution, Effort.of(case.problems[number]))
-        for number, solution in enumerate(solutions)
-        if solution.status == "optimal"
-    }
-    results = verify(
-        list(claims.values()),
-        linear,
-        linearisation.controls,
-        campaign.runner,
-        campaign.width(),
-        case.search.max_runs if case.search else None,
-        campaign.folder.solves,
-    )
-    return dict(zip(claims, results, strict=True))
+def _trace_trade_offs(campaign: Campaign, linearisation: Linearisation) -> None:
+    for question in campaign.questions:
+        problem = linearisation.restrict(question.problem)
+        try:
+            curve = linearisation.matrix.trade_off(problem, CURVE_POINTS)
+        except Infeasible:
+            continue  # its answer names the conflict, once the other problems are done
+        points = [(point.norm, point.miss, point.violation) for point in curve]
+        campaign.folder.solves.put(curve_key(question, linearisation), points=points)
+        log.info("%12s %8s   of %s", "norm", "miss", question.settings.name)
+        for point in curve:
+            log.info("%12.6g %8.3f", point.norm, point.miss)
+
+
+def _run_on(campaign: Campaign) -> None:
+    """Run the nominal state and each answer to `[verify] until`."""
+    if not campaign.case.verify:
+        return
+    runner, keys = campaign.runner, []
+    for question in campaign.questions:
+        record = stored_best(question, runner, campaign.folder.solves)
+        if record and (run := runner.history[record["run"]].run):
+            keys.append(runner.ask(longer(campaign, run), "longer", problem=question.key))
+    keys.append(runner.ask(longer(campaign, Run()), "longer"))
+    if None in runner.finish(keys, "longer runs"):
+        log.warning("a longer run kept failing: %s", list(runner.failures.values())[-1])
 
 
 def _raise_shortfalls(campaign: Campaign, answers: Sequence[Answer]) -> None:
     """Only now, so that one problem's trouble does not cost the others their results."""
     if failed := [repr(answer.name) for answer in answers if answer.status == "failed"]:
-        causes = campaign.runner.failures or [f"see {campaign.folder.failures}"]
+        causes = list(campaign.runner.failures.values()) or [f"see {campaign.folder.failures}"]
         raise WxctlError(f"could not verify {', '.join(failed)}: {causes[-1]}")
     if impossible := [answer for answer in answers if answer.status == "infeasible"]:
         raise Infeasible("\n".join(f"problem {a.name!r}: {a.notes[0]}" for a in impossible))

@@ -1,20 +1,52 @@
-"""One problem on a Jacobian file, with no case and no model."""
+"""A problem on a Jacobian alone, with no case and no model."""
 
 from __future__ import annotations
 
 from pathlib import Path
 
+import h5py
+import numpy as np
+
+from hpc_wxctl.atomic import replacing
 from hpc_wxctl.case.problems import ProblemSettings
+from hpc_wxctl.controls import Controls
 from hpc_wxctl.errors import InputError
-from hpc_wxctl.goals import pose
-from hpc_wxctl.grid import Surface
+from hpc_wxctl.goals import envelope, pose
 from hpc_wxctl.measure.sensitivity import Sensitivity
-from hpc_wxctl.outcome import TradeOff
+from hpc_wxctl.outcome import Answer, TradeOff
 from hpc_wxctl.parallel.leader import Leader
 from hpc_wxctl.solve.problem import Problem, Solution
 from hpc_wxctl.store.columns import holds_jacobian, read_nominal
-from hpc_wxctl.store.solution import write_solution, write_trade_off
-from hpc_wxctl.store.space import read_space
+from hpc_wxctl.store.space import read_space, read_surface
+from hpc_wxctl.store.version import FORMAT_VERSION
+
+
+def unverified_answer(
+    settings: ProblemSettings, problem: Problem, solution: Solution, controls: Controls
+) -> Answer:
+    """What the linear model says: its status is "solved" or "infeasible"."""
+    goal = problem.goal
+    lower, upper = envelope(goal)
+    values = goal.matrix @ problem.nominal
+    return Answer(
+        name=settings.name,
+        goal=settings.goal,
+        norm_name=settings.norm_name,
+        status="solved" if solution.status == "optimal" else "infeasible",
+        changes=controls.changes(solution.perturbation),
+        norm=solution.norm,
+        residual=solution.residual,
+        gap=solution.gap,
+        lower=lower,
+        upper=upper,
+        direction=np.sign(goal.matrix.T @ (values.clip(goal.lower, goal.upper) - values)),
+        violation=goal.violation(problem.nominal),
+        predicted=solution.outputs,
+        predicted_miss=problem.miss(solution.outputs),
+        predicted_violation=goal.violation(solution.outputs),
+        tolerance=settings.tolerance,
+        notes=(solution.conflict,) if solution.conflict else (),
+    )
 
 
 def solve_file(
@@ -24,17 +56,27 @@ def solve_file(
     problem = _problem(path, settings, out)
     solution = Sensitivity.stored(leader, path).solve(problem)
     miss = problem.miss(solution.outputs)
-    write_solution(out, solution, goal=settings.goal, norm_name=settings.norm_name, miss=miss)
+    with replacing(out) as draft, h5py.File(draft, "w") as file:
+        file["perturbation"] = solution.perturbation
+        file["outputs"] = solution.outputs
+        file["prices"] = solution.multipliers
+        file.attrs.update(goal=settings.goal, norm_name=settings.norm_name, miss=miss)
+        file.attrs.update(status=solution.status, norm=solution.norm, conflict=solution.conflict)
+        file.attrs.update(
+            residual=solution.residual, gap=solution.gap, format_version=FORMAT_VERSION
+        )
     return solution, miss
 
 
 def trade_off_file(
     leader: Leader, path: Path, settings: ProblemSettings, out: Path, points: int
 ) -> list[TradeOff]:
-    """Write the curve of miss against norm, and return it."""
+    """Write the curve of miss against norm as CSV, and return it."""
     problem = _problem(path, settings, out)
     curve = Sensitivity.stored(leader, path).trade_off(problem, points)
-    write_trade_off(out, curve, problem.goal.violation(problem.nominal))
+    lines = [f"{point.norm!r},{point.miss!r},{point.violation!r}" for point in curve]
+    with replacing(out) as draft:
+        draft.write_text("\n".join(["norm,miss,violation", *lines, ""]))
     return curve
 
 
@@ -47,4 +89,4 @@ def _problem(path: Path, settings: ProblemSettings, out: Path) -> Problem:
             raise InputError(f"--out {out} would overwrite the input; choose another name")
     if out.is_file() and holds_jacobian(out):
         raise InputError(f"--out {out} would overwrite a Jacobian; choose another name")
-    return pose(settings, nominal, Surface.of_length(len(nominal)), read_space(path), controls)
+    return pose(settings, nominal, read_surface(path), read_space(path), controls)

@@ -1,11 +1,15 @@
 """A campaign's progress, read without disturbing the job that is writing it."""
 
+import json
+from collections import Counter
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
 from hpc_wxctl.errors import InputError
 from hpc_wxctl.farm.progress import Tally
-from hpc_wxctl.store.campaign import Folder
+from hpc_wxctl.store.campaign import UNFINISHED, Folder, Records
+from hpc_wxctl.store.history import entries
 from hpc_wxctl.store.jacobian import census
 
 
@@ -14,8 +18,7 @@ def describe(path: Path) -> list[str]:
     folder = Folder(path)
     if not folder.begun:
         raise InputError(f"{path} holds no campaign")
-    writer = folder.writer
-    lines = [f"{path}: " + (f"running, as {writer}" if writer else "no job is at work")]
+    lines = [f"{path}: {_state(folder)}"]
     noted = folder.progress()
     latest = Tally(**noted) if noted else None
     done = 0
@@ -28,10 +31,29 @@ def describe(path: Path) -> list[str]:
     if latest:
         lines.append(str(latest))
     # Job scripts compare this line before and after, to see whether a job got anywhere.
-    runs, solves = len(folder.runs), len(folder.solves)
-    lines.append(f"kept: {done:,} columns, {runs:,} other runs, {solves:,} solver results")
+    made = {key for key, entry in entries(folder.runs) if entry.result}
+    runs, solves = len(made.union(Records(folder.runs).matching())), len(folder.solves.matching())
+    lines.append(f"kept: {done:,} columns, {runs:,} other runs, {solves:,} results of stages")
     if logs := sum(1 for _ in folder.failures.glob("*.log")):
         lines.append(f"runs that failed at least once: {logs:,}, with logs in {folder.failures}")
     if (path / "summary.json").exists():
         lines.append(f"results: {path / 'summary.json'}")
     return lines
+
+
+def _state(folder: Folder) -> str:
+    """Finished means that the summary is newer than every run, and leaves nothing to verify."""
+    if writer := folder.writer:
+        return f"running, as {writer}"
+    summary = folder.path / "summary.json"
+    with suppress(OSError, ValueError, KeyError):
+        problems = json.loads(summary.read_bytes())["problems"].values()
+        statuses = Counter(
+            "refining" if UNFINISHED in p["notes"] else p["status"] for p in problems
+        )
+        work = [*folder.runs.glob("[!.]*"), folder.jacobian]
+        if summary.stat().st_mtime >= max(path.stat().st_mtime for path in work):
+            counts = ", ".join(f"{count} {status}" for status, count in statuses.items())
+            done = set(statuses) <= {"verified", "infeasible"}
+            return f"{'finished' if done else 'not finished'}; problems: {counts or 'none'}"
+    return "not finished, and no job is at work; `wxctl run` goes on"

@@ -153,7 +153,7 @@ def test_a_matrix_beyond_the_memory_is_streamed_or_refused_with_the_ranks_it_nee
     datasets = {"jacobian": np.ones((1000, 10)), "nominal": np.full(10, 10.0)}
     write(tmp_path / "plain.h5", **datasets)
     write(tmp_path / "packed.h5", options={"compression": "gzip"}, **datasets)
-    scarce = "import hpc_wxctl.store.memory as m; m.available_bytes = lambda: 20_000"
+    scarce = "import hpc_wxctl.store.columns as m; m.available_bytes = lambda: 20_000"
     lines = [f"solve {name}.h5 --cap 0.9 --out {name}-out.h5" for name in ("plain", "packed")]
     (streamed, _), (refused, said) = in_turn(lines, prelude=scarce)
     assert (streamed, refused) == (0, 2)

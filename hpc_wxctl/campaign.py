@@ -1,0 +1,282 @@
+"""A case at work in its output folder: its model, controls, runs and questions."""
+
+from __future__ import annotations
+
+import logging
+import math
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import asdict, dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hpc_wxctl import __version__
+from hpc_wxctl.case.case import Case
+from hpc_wxctl.case.problems import ProblemSettings
+from hpc_wxctl.controls import Controls, build
+from hpc_wxctl.errors import InputError
+from hpc_wxctl.farm.farm import Farm, described
+from hpc_wxctl.goals import pose
+from hpc_wxctl.grid import Array, Surface
+from hpc_wxctl.inputs.text import file_digest
+from hpc_wxctl.models.protocol import Model
+from hpc_wxctl.parallel.leader import Leader
+from hpc_wxctl.runner import Runner
+from hpc_wxctl.solve.checks import check
+from hpc_wxctl.solve.petsc import petsc_available
+from hpc_wxctl.solve.problem import Problem, Solution
+from hpc_wxctl.store import jacobian
+from hpc_wxctl.store.campaign import Folder
+from hpc_wxctl.store.columns import opened, read_nominal
+from hpc_wxctl.store.history import History, Use
+from hpc_wxctl.store.space import space_parts
+from hpc_wxctl.store.version import digest
+
+log = logging.getLogger(__name__)
+
+MOST_TRIALS = 250
+FIRST_TRIALS = 16
+TRIALS_PER_OUTPUT = 6
+REFINEMENT_SHARE = 0.6  # of max_runs, at most
+SAMPLED = (
+    'rainfall is "history", as the case says or as its stored runs or given Jacobian were made: '
+    "the outputs are not the rain that fell, but %s"
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Question:
+    """A `[[problems]]` table, posed on the case's controls."""
+
+    settings: ProblemSettings
+    problem: Problem
+
+    @cached_property
+    def key(self) -> str:
+        """Changes with what is asked, and not with its name or with `max_trials`."""
+        problem = self.problem
+        rows = [(r.matrix, r.lower, r.upper) for r in (problem.goal, problem.limits) if r]
+        norm = problem.norm.p, problem.norm.l2_share
+        space = space_parts(problem.space)
+        return digest(rows, norm, space, problem.budget, self.settings.tolerance)
+
+    def expected_trials(self, solution: Solution) -> int:
+        """Enough to learn anew how each binding output responds."""
+        multipliers = np.abs(solution.multipliers)
+        binding = int(np.count_nonzero(multipliers > 1e-6 * multipliers.max()))
+        return min(FIRST_TRIALS + TRIALS_PER_OUTPUT * binding, most_trials(self.settings))
+
+
+def most_trials(settings: ProblemSettings) -> int:
+    """Without a tolerance, an answer is run once and not refined."""
+    return 1 if settings.tolerance is None else settings.max_trials or MOST_TRIALS
+
+
+class Budget:
+    """How `max_runs` is shared between a search and the runs that verify and refine."""
+
+    def __init__(
+        self, max_runs: int, questions: Sequence[Question], controls: Controls, runner: Runner
+    ) -> None:
+        self.max_runs, self._questions, self._runner = max_runs, questions, runner
+        self.cost = 1 + any(group.central for group in controls.groups)  # in runs, of a column
+        self.refines_all = all(most_trials(question.settings) > 1 for question in questions)
+
+    def runs(self, trials: int = 0) -> int:
+        """How many more runs leave this many trials, and at least one for each problem."""
+        return max(self.max_runs - max(trials, len(self._questions)) - self._runner.spent, 0)
+
+    def columns(self, solutions: Sequence[Solution] = ()) -> int:
+        """How many more columns leave enough runs to refine these answers."""
+        wanted = sum(map(Question.expected_trials, self._questions, solutions))
+        return self.runs(min(wanted, int(REFINEMENT_SHARE * self.max_runs))) // self.cost
+
+
+@dataclass(frozen=True, eq=False)
+class Campaign:
+    """All that the stages work with."""
+
+    case: Case
+    model: Model
+    controls: Controls
+    folder: Folder
+    leader: Leader
+    runner: Runner
+    inputs: dict[str, str]  # the model's fingerprint
+
+    @property
+    def farm(self) -> Farm:
+        return self.runner.farm
+
+    @cached_property
+    def nominal(self) -> Array:
+        return self.runner.nominal().outputs
+
+    @cached_property
+    def surface(self) -> Surface:
+        outputs = self.nominal.size
+        surface = self.model.surface() or Surface.of_length(outputs)
+        if math.prod(surface.shape) != outputs:
+            raise InputError(
+                f"the model gave {outputs} outputs, but their coordinates are {surface.shape}"
+            )
+        return surface
+
+    @cached_property
+    def questions(self) -> list[Question]:
+        """Posed before any column is run, so that a bad problem is refused before the cost."""
+        questions = _posed(self.case, self.controls, self.surface, self.nominal)
+        for each in questions:
+            if each.problem.limits is None and not each.problem.goal.violation(self.nominal):
+                log.warning(
+                    "%s: the uncontrolled run meets %s already (a fraction of 90%% is written 0.9)",
+                    each.settings.name,
+                    each.settings.goal,
+                )
+        self.runner.counts = lambda use: _serves(use, self.case, questions)
+        return questions
+
+    @property
+    def max_runs(self) -> int:
+        """What search and refinement may spend, once the longer runs still due are set aside."""
+        if not self.case.search:
+            return sys.maxsize
+        made = sum(use.purpose == "longer" for entry in self.runner.counted for use in entry.uses)
+        due = max(1 + len(self.questions) - made, 0) if self.case.verify else 0
+        return self.case.search.max_runs - due
+
+    def create_jacobian(self, controls: Controls, columns: Any = None) -> None:
+        """Lay out `jacobian.h5`, with all of its columns if they are known."""
+        meaning = self.case.model.model_dump(include={"rainfall"})
+        jacobian.create(
+            self.folder.jacobian, controls, self.nominal, columns, self.surface, meaning
+        )
+
+
+def _serves(use: Use, case: Case, questions: Sequence[Question]) -> bool:
+    """Whether a run serves the case as it now stands, and so counts against `max_runs`."""
+    if "problem" in use.details:
+        return any(use.details["problem"] == question.key for question in questions)
+    return use.purpose in ("nominal", case.verify and "longer", case.search and case.search.method)
+
+
+def _posed(
+    case: Case, controls: Controls, surface: Surface, nominal: Array | None
+) -> list[Question]:
+    """Without the nominal outputs, this only finds bad files and goals beyond the limits."""
+    outputs = np.ones(math.prod(surface.shape)) if nominal is None else nominal
+    questions = []
+    for settings in case.problems:
+        problem = pose(settings, outputs, surface, controls.space(settings.weights), len(controls))
+        check(problem, len(controls), outputs.size, nominal_known=nominal is not None)
+        questions.append(Question(settings, problem))
+    return questions
+
+
+def examine(case: Case, model: Model) -> Controls:
+    """The case's controls, after every check that needs no run."""
+    controls = build(case.controls, model)
+    if case.search:
+        case.search.check(case.controls, len(case.problems))
+    if case.jacobian and (columns := read_nominal(case.jacobian.file)[1]) != len(controls):
+        raise InputError(
+            f"{case.jacobian.file} has {columns:,} columns, but the controls are "
+            f"{controls.describe()}"
+        )
+    if surface := model.surface():
+        _posed(case, controls, surface, None)
+        if case.verify and surface.period and case.verify.until <= surface.period[1]:
+            raise InputError(
+                f"[verify] until = {case.verify.until:g} must lie beyond the period's end, "
+                f"{surface.period[1]:g} s"
+            )
+    if case.verify and not (surface and surface.period):
+        raise InputError(f"[verify] until needs a model that can run on, and {model.label} cannot")
+    return controls
+
+
+@contextmanager
+def open_campaign(
+    case: Case, out: Path, leader: Leader, deadline: float = math.inf
+) -> Iterator[Campaign]:
+    """Check the case, lock the folder, and refuse it if it holds another case's runs."""
+    folder = Folder(out)
+    case = _with_stored_rainfall(case, folder)
+    with ExitStack() as stack:
+        model = stack.enter_context(described(case.model, case.farm))
+        controls, inputs = examine(case, model), model.fingerprint()
+        stack.enter_context(folder.locked())
+        rainfall = case.model.model_dump(include={"rainfall"})
+        folder.claim(inputs | controls.fingerprint() | _source(case), **rainfall)
+        stack.enter_context(_logging_to(folder.log))
+        log.info("%s", _stack(leader))
+        log.info("%s, %s", model.label, controls.describe())
+        if (surface := model.surface()) and surface.sampling:
+            log.warning(SAMPLED, surface.sampling)
+        farm = Farm(
+            leader,
+            case.model,
+            case.farm,
+            owner=str(out.resolve()),
+            batch=model.batch,
+            deadline=deadline,
+            publish=lambda tally: folder.publish(asdict(tally)),
+        )
+        stack.callback(farm.close)
+        runner = Runner(History(folder.runs), farm, folder.keep_failure, leader.size)
+        yield Campaign(case, model, controls, folder, leader, runner, inputs)
+
+
+def _with_stored_rainfall(case: Case, folder: Folder) -> Case:
+    """Stored runs and given columns keep their meaning, which is "history" if they don't say."""
+    if "rainfall" not in type(case.model).model_fields:
+        return case
+    chosen, manifest = case.model.model_dump(exclude_unset=True).get("rainfall"), folder.manifest
+    stored = manifest.get("rainfall", "history") if manifest else None
+    if case.jacobian:
+        with opened(case.jacobian.file) as file:
+            stored = file.attrs.get("rainfall", chosen or stored or "history")
+        if chosen not in (None, stored):
+            raise InputError(
+                f'{case.jacobian.file} was made with rainfall = "{stored}", and this case has '
+                f'"{chosen}"; change that key, or measure the columns anew'
+            )
+    model = case.model.model_copy(update={"rainfall": chosen or stored or "exact"})
+    return case.model_copy(update={"model": model})
+
+
+def _source(case: Case) -> dict[str, str]:
+    """Where the columns come from, since one source's would overwrite another's."""
+    if case.jacobian:
+        return {"[jacobian] file": file_digest(case.jacobian.file)}
+    return {"[search]": "given"} if case.search else {}
+
+
+def _stack(leader: Leader) -> str:
+    store = "parallel HDF5" if jacobian.parallel_hdf5() else "serial HDF5 (one writing rank)"
+    algebra = "PETSc" if petsc_available() else "NumPy in PETSc's place"
+    ranks = f"{leader.size} ranks" if leader.size > 1 else "1 rank"
+    return f"wxctl {__version__} on {ranks}, with {store} and {algebra}"
+
+
+class _LogFile(logging.FileHandler):
+    def handleError(self, record: logging.LogRecord) -> None:
+        """On a full disk, stderr still has the line."""
+
+
+@contextmanager
+def _logging_to(path: Path) -> Iterator[None]:
+    handler = _LogFile(path, encoding="utf-8", errors="replace")
+    handler.setFormatter(logging.Formatter("%(asctime)s %(message)s", "%F %T"))
+    package = logging.getLogger("hpc_wxctl")
+    package.addHandler(handler)
+    try:
+        yield
+    finally:
+        package.removeHandler(handler)
+        with suppress(OSError):
+            handler.close()

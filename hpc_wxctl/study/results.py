@@ -1,0 +1,143 @@
+"""Gathering what the stages have stored into an `Outcome`, and writing it for the user."""
+
+from __future__ import annotations
+
+import logging
+import shutil
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from hpc_wxctl.campaign import Campaign, Question
+from hpc_wxctl.effects import log_lines
+from hpc_wxctl.grid import Array, Increment
+from hpc_wxctl.measure.sensitivity import Linearisation
+from hpc_wxctl.outcome import Answer, Outcome, Probe, TradeOff, Trial
+from hpc_wxctl.runs import LONGER, Result, Run
+from hpc_wxctl.solve.petsc import petsc_available
+from hpc_wxctl.solve.problem import Solution
+from hpc_wxctl.store.jacobian import census, parallel_hdf5
+from hpc_wxctl.store.results import write_outcome
+from hpc_wxctl.store.version import digest
+from hpc_wxctl.study.standalone import unverified_answer
+from hpc_wxctl.verify.trials import stored_best
+
+log = logging.getLogger(__name__)
+
+NO_PROOF = (
+    "A goal that is out of reach of this search may be within reach of the cells. A higher "
+    "max_runs or a smaller region lets it look more closely."
+)
+
+
+def conclude(
+    campaign: Campaign, linearisation: Linearisation, solutions: Sequence[Solution]
+) -> tuple[Answer, ...]:
+    """Write the summary, each problem's fields and its restart files, and log a line for each."""
+    pairs = zip(campaign.questions, solutions, strict=True)
+    answers = tuple(_answer(campaign, linearisation, *pair) for pair in pairs)
+    for answer in answers:
+        restart = campaign.folder.path / answer.name / "restart"
+        if answer.status == "infeasible":
+            shutil.rmtree(restart, ignore_errors=True)  # an earlier goal's would mislead
+        else:
+            campaign.model.write_restart(Increment.of(answer.changes), restart)
+    outcome = _outcome(campaign, linearisation, answers)
+    write_outcome(outcome, campaign.folder.path)
+    for line in log_lines(outcome):
+        log.info("%s", line)
+    return answers
+
+
+def curve_key(question: Question, linearisation: Linearisation) -> str:
+    return f"curve-{digest(question.key, linearisation.key)}"
+
+
+def longer(campaign: Campaign, run: Run) -> Run:
+    """The same run, to the end of the case's longer verification if it has one."""
+    return replace(run, until=campaign.case.verify.until if campaign.case.verify else None)
+
+
+def _answer(
+    campaign: Campaign, linearisation: Linearisation, question: Question, solution: Solution
+) -> Answer:
+    """The best verified answer if there is one. Its residual and gap are the linear answer's."""
+    runner, records, problem = campaign.runner, campaign.folder.solves, question.problem
+    best = stored_best(question, runner, records)
+    if best:
+        solution = replace(solution, norm=best["norm"], outputs=best["predicted"], conflict="")
+    answer = unverified_answer(question.settings, problem, solution, linearisation.controls)
+    if curve := records.get(curve_key(question, linearisation)):
+        answer = replace(answer, trade_off=tuple(TradeOff(*p) for p in curve["points"].tolist()))
+    if not best:
+        tried = runner.used_for("trial", problem=question.key, linearisation=linearisation.key)
+        if tried and runner.history[tried[0][0]].failed:
+            return replace(
+                answer, status="failed", notes=("The model kept failing from this answer.",)
+            )
+        return answer
+    entry = runner.history[best["run"]]
+    run, result = entry.run, entry.result
+    assert run and result
+    return replace(
+        answer,
+        status="verified",
+        changes={name: run.initial.added_to(name, 0 * c) for name, c in answer.changes.items()},
+        verified=result.outputs,
+        verified_miss=problem.miss(result.outputs),
+        verified_violation=problem.goal.violation(result.outputs),
+        diagnostics=_diagnostics(campaign, run, result),
+        trials=tuple(Trial(int(runs), *rest) for runs, *rest in best["trials"].tolist()),
+        notes=tuple(best["notes"].tolist()),
+    )
+
+
+def _diagnostics(campaign: Campaign, run: Run, result: Result) -> Mapping[str, Array]:
+    entry = campaign.case.verify and campaign.runner.history.get(longer(campaign, run).key)
+    return {
+        **result.diagnostics,
+        **({LONGER: entry.result.outputs} if entry and entry.result else {}),
+    }
+
+
+def _outcome(
+    campaign: Campaign, linearisation: Linearisation, answers: tuple[Answer, ...]
+) -> Outcome:
+    case, controls, runner = campaign.case, linearisation.controls, campaign.runner
+    column_norms = linearisation.matrix.column_norms().copy()
+    column_norms[list(linearisation.matrix.without)] = np.nan
+    seconds = sum(entry.result.seconds for entry in runner.counted if entry.result)
+    coarse = len(controls) < len(campaign.controls)
+    doubt = (NO_PROOF,) if coarse and any(a.status == "infeasible" for a in answers) else ()
+    return Outcome(
+        model=campaign.model.label,
+        method=linearisation.method,
+        fields=controls.fields,
+        surface=campaign.surface,
+        nominal=campaign.nominal,
+        sensitivity=controls.sensitivity_map(column_norms),
+        answers=answers,
+        runs=runner.spent + (0 if case.search or case.jacobian else controls.runs),
+        model_seconds=seconds + census(campaign.folder.jacobian).seconds,
+        ranks=campaign.leader.size,
+        parallel_hdf5=parallel_hdf5(),
+        petsc=petsc_available(),
+        inputs=campaign.inputs,
+        diagnostics=_diagnostics(campaign, Run(), runner.nominal()),
+        until=longer(campaign, Run()).until,
+        storm=campaign.model.storm(),
+        probes=_probes(campaign),
+        notes=linearisation.notes + doubt,
+    )
+
+
+def _probes(campaign: Campaign) -> tuple[Probe, ...]:
+    found = []
+    for table in range(len(campaign.case.controls)):
+        if record := campaign.folder.solves.get(f"probe-{table}"):
+            steps, noise, bend = (
+                tuple(record[k].tolist()) for k in ("steps", "noise", "curvature")
+            )
+            found.append(Probe(record["variable"], steps, noise, bend, record["suggested_step"]))
+    return tuple(found)

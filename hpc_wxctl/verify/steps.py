@@ -1,0 +1,128 @@
+"""The perturbations to consider after a run. All keep the bounds, limits and budget."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from hpc_wxctl.grid import Array
+from hpc_wxctl.measure.sensitivity import Sensitivity
+from hpc_wxctl.solve.norms import size
+from hpc_wxctl.solve.problem import Problem, Rows, Solution
+from hpc_wxctl.verify.surrogate import Point, Surrogate
+
+LEFT = (0.4, 0.7)  # shares of the violation that a partial correction leaves
+INSIDE = 0.25  # how far inside the goal a correction may aim, likewise
+SHARES = (0.1, 0.25, 0.5, 1.0)  # of the way from a correction to the answer solved afresh
+LONGEST = 0.5  # a Newton step, over the norm of the run that it starts from
+
+
+class Steps:
+    """Solves on the surrogate's tangent at one run.
+
+    Solving afresh gives the least norm, but may land far from what has been run. A correction, the
+    least change to the run that meets the goal, is surer. Points between the two meet it as well.
+    """
+
+    def __init__(
+        self, problem: Problem, surrogate: Surrogate, centre: Point, outputs: Array, slack: float
+    ) -> None:
+        """`slack` is the violation that is tolerated."""
+        self._surrogate, self._centre, self._outputs = surrogate, centre, outputs
+        self._matrix, nominal = surrogate.tangent(centre)
+        self._problem = replace(problem, nominal=nominal, terms=())
+        self._violation = problem.goal.violation(outputs)
+        self._slack = slack
+
+    @cached_property
+    def _correction(self) -> Point:
+        return self._corrected(self._problem.goal, self._outputs)
+
+    @cached_property
+    def _afresh(self) -> Point:
+        return self._solved(self._problem)
+
+    @property
+    def remaining(self) -> float:
+        """How far the goal still is."""
+        return self._surrogate.distance(self._centre, self._correction)
+
+    def newton(self, norm: float) -> Point:
+        """The whole correction, unless it is long beside the centre's `norm`."""
+        point = self._correction.towards(self._afresh, SHARES[0])
+        change = point.perturbation - self._centre.perturbation
+        length = size(self._problem.norm, self._problem.space, change)
+        return self._centre.towards(point, min(LONGEST * norm / (length or 1.0), 1.0))
+
+    @cached_property
+    def candidates(self) -> list[Point]:
+        """Corrections that go part of the way or beyond it, and points on to a fresh answer."""
+        problem = self._problem
+        if problem.budget is not None:
+            return [self._centre.towards(self._afresh, share) for share in SHARES]
+        lines = [(self._correction, self._afresh)]
+        partial = []
+        if self._violation:
+            inside = widened(problem.goal, -INSIDE * max(self._violation, self._slack))
+            deeper = self._solved(replace(problem, goal=inside))
+            lines.append((self._corrected(inside, self._outputs), deeper))
+            goals = (widened(problem.goal, left * self._violation) for left in LEFT)
+            partial = [self._corrected(goal, self._outputs) for goal in goals]
+        return partial + [near.towards(far, share) for near, far in lines for share in (0, *SHARES)]
+
+    def scattered(self, random: np.random.Generator) -> Point:
+        """A step for outputs that are somewhat off, to learn the response in a new direction."""
+        problem = self._problem
+        error = random.normal(0, self._violation / 2, len(self._outputs))
+        error *= self._surrogate.erring
+        if problem.budget is None:
+            half = widened(problem.goal, problem.goal.violation(self._outputs + error) / 2)
+            return self._corrected(half, self._outputs + error)
+        solved = self._solved(replace(problem, nominal=problem.nominal + error))
+        return self._centre.towards(solved, 0.5)
+
+    def _solved(self, problem: Problem) -> Point:
+        return self._surrogate.point(self._matrix.solve(problem).perturbation)
+
+    def _corrected(self, goal: Rows, outputs: Array) -> Point:
+        """The centre plus the smallest change that takes these outputs to the goal."""
+        if not goal.violation(outputs):
+            return self._centre
+        centre, space, limits = self._centre.perturbation, self._problem.space, self._problem.limits
+        entries = centre if space.basis is None else space.basis @ centre
+        space = replace(
+            space,
+            lower=np.minimum(space.lower - entries, 0),
+            upper=np.maximum(space.upper - entries, 0),
+        )
+        if limits is not None:
+            used = limits.matrix @ centre
+            limits = replace(limits, lower=limits.lower - used, upper=limits.upper - used)
+        change = replace(self._problem, nominal=outputs, goal=goal, space=space, limits=limits)
+        return self._surrogate.point(centre + self._matrix.solve(change).perturbation)
+
+
+def widened(goal: Rows, margin: Array | float) -> Rows:
+    """The goal with a margin on each side. A negative one narrows a band at most to its middle."""
+    margins = np.maximum(margin, (goal.lower - goal.upper) / 2)
+    lower = goal.lower - margins
+    return replace(goal, lower=lower, upper=np.maximum(goal.upper + margins, lower))
+
+
+def sites(problem: Problem, solution: Solution, matrix: Sensitivity, most: int) -> list[Array]:
+    """For an answer of a few sites, the most effective sites one by one, each at the answer's norm.
+
+    ℓ1 puts into one cell many times the step that its column was measured with. At that size
+    another cell is often the better one, and only a run can tell.
+    """
+    space = problem.space
+    sparse = problem.norm.p == 1 and np.count_nonzero(solution.perturbation) <= most / 2
+    if not sparse or space.basis is not None or problem.limits is not None:
+        return []
+    cost = np.broadcast_to(space.measure * space.scale, solution.perturbation.shape)
+    gradient = matrix.transposed_times(solution.multipliers)
+    amounts = np.clip(np.sign(gradient) * solution.norm / cost, space.lower, space.upper)
+    best = np.argsort(-(gradient * amounts).astype(np.float32), kind="stable")[:most]
+    return [np.where(np.arange(len(amounts)) == site, amounts, 0) for site in best if amounts[site]]

@@ -1,0 +1,147 @@
+"""The Jacobian plus what the runs so far have shown of its error.
+
+The defect F(X + ΔX) − F(X) − S·ΔX is taken for a Gaussian process that is zero at ΔX = 0: a smooth
+part (Matérn 3/2) for curvature, plus a random walk for the small jumps of a model with switches.
+After one run this is a secant update. After many it has learnt the Jacobian anew around the
+answer, forgets runs that are far away, and says how sure it is.
+"""
+
+from __future__ import annotations
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import cho_factor, cho_solve
+
+from hpc_wxctl.grid import Array, Mask
+from hpc_wxctl.measure.sensitivity import Sensitivity
+
+# Two perturbations are near if S gives them like outputs, and they also differ little in each
+# control, weighted by its column's size.
+OWN_SHARE = 0.5
+LENGTHS = (0.25, 1.0, 4.0)  # tried, in distances from 0 to the first answer
+ROUGHNESSES = (1e-6, 3e-3, 3e-2, 0.3)  # tried, as shares of the first answer's variance
+JITTER = 1e-10
+USUAL = (1.0, 3e-2)
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """A perturbation with its S·ΔX."""
+
+    perturbation: Array
+    response: Array
+
+    def towards(self, other: Point, share: float) -> Point:
+        """The point that share of the way to another."""
+        return Point(
+            (1 - share) * self.perturbation + share * other.perturbation,
+            (1 - share) * self.response + share * other.response,
+        )
+
+
+@dataclass(frozen=True)
+class Variogram:
+    """Half the variance of the difference between two defects, by how far apart they are."""
+
+    unit: float  # the distance at which the smooth part is 1
+    length: float  # of the smooth part, in units
+    roughness: float  # the random walk's part at one unit
+
+    def __call__(self, distance: Array | float) -> Array:
+        units = distance / self.unit
+        return _matern(units / self.length) / _matern(1 / self.length) + self.roughness * units
+
+    def slope(self, distance: Array | float) -> Array:
+        """The smooth part's derivative, over the distance. A random walk has none."""
+        length = self.length * self.unit
+        return np.exp(-distance / length) / (length**2 * _matern(1 / self.length))
+
+
+def _matern(scaled: Array | float) -> Array:
+    return -np.expm1(-scaled) - scaled * np.exp(-scaled)
+
+
+class Surrogate:
+    """The outputs expected of any perturbation. `learn` must come first."""
+
+    def __init__(self, matrix: Sensitivity, nominal: Array, column_norms: Array) -> None:
+        self._matrix, self._nominal = matrix, nominal
+        self._own = np.sqrt(OWN_SHARE) * column_norms
+        self._places = np.empty((0, len(nominal) + len(column_norms)))
+        self._pulls = np.empty((0, len(column_norms)))
+        self._defects = np.empty((0, len(nominal)))
+
+    @property
+    def erring(self) -> Mask:
+        """The outputs at which the Jacobian has been wrong to any notable degree."""
+        return self._sizes > 0.1 * self._sizes.max()
+
+    def point(self, perturbation: Array) -> Point:
+        return Point(perturbation, self._matrix.times(perturbation))
+
+    def distance(self, one: Point, other: Point) -> float:
+        return float(np.linalg.norm(self._place(one) - self._place(other)))
+
+    def learn(self, runs: list[tuple[Point, Array]]) -> None:
+        """Take in some runs' outputs."""
+        self._places = np.vstack([self._places, *(self._place(point) for point, _ in runs)])
+        self._pulls = np.vstack([self._pulls, *(self._pull(point) for point, _ in runs)])
+        defects = (outputs - self._nominal - point.response for point, outputs in runs)
+        self._defects = np.vstack([self._defects, *defects])
+        self._fit()
+
+    def expect(self, point: Point) -> tuple[Array, Array]:
+        """Each output's mean and standard deviation."""
+        apart, reach = self._distances(self._place(point))
+        covariance = (
+            self._variogram(reach) + self._variogram(self._reaches) - self._variogram(apart)
+        )
+        unexplained = 2 * self._variogram(reach) - covariance @ cho_solve(self._factor, covariance)
+        mean = self._nominal + point.response + covariance @ self._weights
+        return mean, np.sqrt(max(unexplained, 0)) * self._sizes
+
+    def tangent(self, point: Point) -> tuple[Sensitivity, Array]:
+        """The linear model that touches the expected outputs at a point, and its nominal."""
+        apart, reach = self._distances(self._place(point))
+        pull = self._pull(point)
+        directions = self._variogram.slope(reach) * pull - self._variogram.slope(apart)[:, None] * (
+            pull - self._pulls
+        )
+        change = point.response + (directions @ point.perturbation) @ self._weights
+        return self._matrix.corrected(directions, self._weights), self.expect(point)[0] - change
+
+    def _place(self, point: Point) -> Array:
+        """Coordinates in which distance is Euclidean."""
+        return np.concatenate([point.response, self._own * point.perturbation])
+
+    def _pull(self, point: Point) -> Array:
+        """The gradient of half the squared distance from 0."""
+        return self._matrix.transposed_times(point.response) + self._own**2 * point.perturbation
+
+    def _distances(self, place: Array) -> tuple[Array, float]:
+        """From a place to each run, and to 0."""
+        squares = self._reaches**2 + place @ place - 2 * self._places @ place
+        return np.sqrt(np.maximum(squares, 0)), float(np.linalg.norm(place))
+
+    def _fit(self) -> None:
+        """Choose the variogram that makes the defects most likely."""
+        gram = self._places @ self._places.T
+        self._reaches = reaches = np.sqrt(np.diag(gram))
+        apart = np.sqrt(np.maximum(reaches[:, None] ** 2 + reaches**2 - 2 * gram, 0))
+        np.fill_diagonal(apart, 0)
+        scatter = self._defects @ self._defects.T + np.finfo(float).tiny * np.eye(len(gram))
+        fits = []
+        for shape in itertools.product(LENGTHS, ROUGHNESSES):
+            variogram = Variogram(reaches[0] or 1.0, *shape)
+            covariance = variogram(reaches)[:, None] + variogram(reaches) - variogram(apart)
+            factor = cho_factor(covariance + JITTER * np.eye(len(gram)))
+            misfit = len(gram) * np.log(np.trace(cho_solve(factor, scatter)))
+            misfit += 2 * np.log(np.diag(factor[0])).sum()
+            # A slight preference settles what the first few runs cannot.
+            misfit += 0.01 * np.abs(np.log(np.divide(shape, USUAL))).sum()
+            fits.append((misfit, variogram, factor))
+        _, self._variogram, self._factor = min(fits, key=lambda fit: fit[0])
+        self._weights = cho_solve(self._factor, self._defects)
+        self._sizes = np.sqrt(np.maximum((self._defects * self._weights).mean(axis=0), 0))

@@ -1,0 +1,96 @@
+"""A function of the change to the state, as a model with a farm and a history in memory."""
+
+import sys
+from typing import NamedTuple
+
+import numpy as np
+
+from hpc_wxctl.campaign import Budget, Question
+from hpc_wxctl.case.controls import ControlSettings
+from hpc_wxctl.case.problems import ProblemSettings
+from hpc_wxctl.controls import build
+from hpc_wxctl.errors import RunFailed
+from hpc_wxctl.goals import pose
+from hpc_wxctl.grid import Field, Surface
+from hpc_wxctl.measure.linearise import SEARCHES
+from hpc_wxctl.runner import Runner
+from hpc_wxctl.runs import Result
+from hpc_wxctl.verify.trials import Trials, stored_best, verify
+
+
+class Records(dict):
+    def put(self, key, **values):
+        self[key] = {k: np.array(v) if isinstance(v, list) else v for k, v in values.items()}
+
+
+class Best(NamedTuple):
+    heat: np.ndarray
+    outputs: np.ndarray
+    norm: float
+    miss: float
+    norms: np.ndarray  # of every trial
+    misses: np.ndarray
+    notes: list
+
+
+class Toy:
+    def __init__(self, function, shape, tables=({},), humidity=0.01, width=1):
+        self.function, self.shape = function, shape
+        self.state = {"RHOT": np.full(shape, 300.0), "QV": np.broadcast_to(humidity, shape)}
+        self.variables = tuple(self.state)
+        self.changes = []  # of every run made
+        self.batches = []
+        self.controls = build([ControlSettings(**{"variable": "RHOT"} | t) for t in tables], self)
+        self.runner, self.records = Runner({}, self, lambda name, why: str(why), width), Records()
+        self.nominal = self.runner.nominal().outputs
+
+    def field(self, name):
+        return Field(name, self.state[name], *map(np.arange, self.shape), non_negative=name == "QV")
+
+    @property
+    def spent(self):
+        return len(self.changes)
+
+    def expect(self, outputs, seconds):
+        """A toy never hangs."""
+
+    def run(self, job, tasks, label, earlier):
+        self.batches += [len(tasks)] if tasks else []
+        failures = {}
+        for place, task in enumerate(tasks):
+            [run] = job.runs(task)
+            change = [
+                run.initial.added_to(name, np.zeros(self.shape)).ravel() for name in self.state
+            ]
+            outputs = self.function(*change)
+            self.changes.append(change)
+            if outputs is None:
+                failures[place] = job.fail(task, RunFailed("no outputs"), True)
+            else:
+                job.collect(task, Result(outputs))
+        return failures
+
+    def ask(self, **keys):
+        surface, space = Surface.of_length(self.nominal.size), self.controls.space()
+        settings = ProblemSettings(name="toy", **keys)
+        return Question(settings, pose(settings, self.nominal, surface, space, len(self.controls)))
+
+    def search(self, questions, max_runs, method="boxes"):
+        budget = Budget(max_runs, questions, self.controls, self.runner)
+        return SEARCHES[method](self.controls, questions, self.runner, budget)
+
+    def verify(self, questions, found, max_runs=sys.maxsize):
+        trials = [
+            Trials(each, found.solve(each.problem), found, self.controls, self.runner, self.records)
+            for each in questions
+        ]
+        verify(trials, self.runner, max_runs)
+        return [self._best(question) for question in questions]
+
+    def _best(self, question):
+        record = stored_best(question, self.runner, self.records)
+        entry = self.runner.history[record["run"]]
+        heat = entry.run.initial.added_to("RHOT", np.zeros(self.shape)).ravel()
+        outputs, (_, norms, misses) = entry.result.outputs, record["trials"].T
+        miss, notes = question.problem.miss(outputs), record["notes"].tolist()
+        return Best(heat, outputs, record["norm"], miss, norms, misses, notes)
