@@ -59,6 +59,14 @@ class Surface:
         return len(self.y), len(self.x)
 
 
+def cell_edges(centres: Array) -> Array:
+    """Each cell reaches half-way to its neighbours. A lone one is one unit wide."""
+    if len(centres) == 1:
+        return centres + np.array([-0.5, 0.5])
+    padded = np.pad(centres, 1, "reflect", reflect_type="odd")
+    return (padded[1:] + padded[:-1]) / 2
+
+
 class Patch(NamedTuple):
     """Amounts added to some cells of one field, numbered in (z, y, x) order and ascending."""
 

@@ -75,17 +75,6 @@ class Answer:
     trade_off: tuple[TradeOff, ...] = ()
     notes: tuple[str, ...] = ()  # warnings, or the conflict of an infeasible goal
 
-    def __post_init__(self) -> None:
-        """Recover a violation that was not given, as format version 1 gives none."""
-        for run in ("predicted", "verified"):
-            outputs, miss = getattr(self, run), getattr(self, f"{run}_miss")
-            if outputs is not None and getattr(self, f"{run}_violation") is None:
-                violation = miss * self.violation
-                if not self.violation:  # version 1 then stored a miss of 0, whatever happened
-                    violation = float(abs(self.beyond(outputs)).max())
-                    object.__setattr__(self, f"{run}_miss", math.inf if violation else 0.0)
-                object.__setattr__(self, f"{run}_violation", violation)
-
     @property
     def controlled(self) -> Array:
         """The outputs: verified if they were, and otherwise predicted."""

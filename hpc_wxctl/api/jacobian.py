@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import math
 import os
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal
 
+import h5py
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
@@ -15,12 +17,12 @@ from pydantic import ValidationError
 from scipy import sparse
 
 from hpc_wxctl import outcome as stored
-from hpc_wxctl.api.placement import numbered_controls, recorded_controls
 from hpc_wxctl.api.results import Answer
 from hpc_wxctl.case.problems import ProblemSettings
 from hpc_wxctl.case.section import first_error
 from hpc_wxctl.controls import Controls
-from hpc_wxctl.controls.patterns import Patterns
+from hpc_wxctl.controls.bases import Blocks, Boxes, Patterns, Shape, window_of
+from hpc_wxctl.controls.group import Basis, Group
 from hpc_wxctl.errors import InputError
 from hpc_wxctl.goals import pose
 from hpc_wxctl.grid import Array, Field, Surface
@@ -38,6 +40,7 @@ from hpc_wxctl.inputs.fields import (
 from hpc_wxctl.measure.sensitivity import Sensitivity
 from hpc_wxctl.parallel.ranks import ALONE
 from hpc_wxctl.solve.problem import Problem, Space
+from hpc_wxctl.store.columns import opened
 from hpc_wxctl.store.exchange import Whole, is_matlab, read_whole, write_whole
 from hpc_wxctl.store.jacobian import State, survey
 from hpc_wxctl.store.results import read_outcome
@@ -59,7 +62,7 @@ class Jacobian:
         self._whole, self._without = whole, without
         self._frame: Values = None  # the nominal outputs, if they were given as a DataArray
         self._linear = Sensitivity.of(whole.columns, without)
-        self._controls = controls or numbered_controls(len(whole.columns))
+        self._controls = controls or _numbered_controls(len(whole.columns))
         if isinstance(source, str):
             source = _unknown_model(source, whole.nominal)
         self._outcome = replace(source, fields=self._controls.fields, answers=())
@@ -172,7 +175,7 @@ def open_jacobian(path: str | os.PathLike[str], *, skip_failed: bool = False) ->
         return Jacobian(read_whole(file), f"the Jacobian in {file.name}")
     failed = np.flatnonzero(survey(ALONE, file) == State.FAILED).tolist() if skip_failed else []
     whole = read_whole(file, failed)
-    controls = recorded_controls(file, outcome.fields if outcome else None)
+    controls = _recorded_controls(file, outcome.fields if outcome else None)
     return Jacobian(whole, outcome or f"the Jacobian in {file.name}", controls, tuple(failed))
 
 
@@ -277,3 +280,55 @@ def _real(label: str, values: Any) -> Array:
         return np.ma.filled(np.ma.asarray(dense).astype(np.float64, casting="safe"), np.nan)
     except (TypeError, ValueError):
         raise InputError(f"{label} must be an array of real numbers") from None
+
+
+def _recorded_controls(path: Path, fields: Mapping[str, Field] | None) -> Controls | None:
+    """The controls in the file's /basis, on these fields or else on numbered cells."""
+    with opened(path) as file:
+        if "basis" not in file:
+            return None
+        try:
+            records = [file[f"basis/{number}"] for number in range(len(file["basis"]))]
+            grids = {_variable(record): tuple(record["grid"][()]) for record in records}
+            fields = fields or {name: _numbered(name, grid) for name, grid in grids.items()}
+            controls = Controls(tuple(_group(record, fields) for record in records), fields)
+            fits = all(fields[name].values.shape == grid for name, grid in grids.items())
+        except (AttributeError, LookupError, TypeError, ValueError):
+            fits = False
+        if not fits or len(controls) != len(file["jacobian"]):
+            raise InputError(f"/basis in {path} is damaged, or belongs to other results")
+    return controls
+
+
+def _numbered_controls(count: int) -> Controls:
+    """A row of cells of one variable, "control", for a Jacobian that says no more."""
+    field = _numbered("control", (1, 1, count))
+    grid = field.values.shape
+    group = Group(field.name, grid, np.array([(0, 0, 0), grid]), field.values, Blocks(grid), 1.0)
+    return Controls((group,), {field.name: field})
+
+
+def _numbered(name: str, grid: Shape) -> Field:
+    z, y, x = (np.arange(float(length)) for length in grid)
+    return Field(name, np.zeros(grid), z, y, x, length_units="1")
+
+
+def _variable(record: h5py.Group) -> str:
+    return record["variable"][()].decode()
+
+
+def _group(record: h5py.Group, fields: Mapping[str, Field]) -> Group:
+    field, corners = fields[_variable(record)], record["region"][()]
+    initial = field.values[window_of(corners)]
+    basis = _basis(record, initial.shape)
+    grid = field.values.shape
+    return Group(field.name, grid, corners, initial, basis, 1.0, non_negative=field.non_negative)
+
+
+def _basis(record: h5py.Group, shape: Shape) -> Basis:
+    if "block_size" in record:
+        return Blocks(shape, tuple(record["block_size"][()].tolist()))
+    if "boxes" in record:
+        return Boxes(shape, record["boxes"][()])
+    parts = tuple(record[name][()] for name in ("amounts", "cells", "starts"))
+    return Patterns(shape, sparse.csc_matrix(parts, shape=(math.prod(shape), len(parts[2]) - 1)))

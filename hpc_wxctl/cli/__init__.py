@@ -1,4 +1,4 @@
-"""The command line. Each command is a module with `configure(parser)` and `execute(...)`.
+"""The command line. Each command has a module with `configure(parser)` and `execute(...)`.
 
 `execute(args)` runs in one process without MPI. A command listed in `PARALLEL` gets
 `execute(args, leader)` on rank 0 instead, and its module is imported after MPI has started.
@@ -12,6 +12,7 @@ import os
 import sys
 from collections.abc import Sequence
 from importlib import import_module
+from types import ModuleType
 
 from hpc_wxctl import __version__
 from hpc_wxctl.errors import InputError, Stopped, WxctlError
@@ -33,6 +34,7 @@ COMMANDS = {
     "doctor": "check the MPI, HDF5, PETSc and filesystem here",
     "scaling": "measure strong and weak scaling",
 }
+MODULES = {"jacobian": "run", "verify": "run", "probe": "run", "tradeoff": "solve"}  # if shared
 PARALLEL = {"demo", "check", "run", "jacobian", "solve", "verify", "probe", "tradeoff"}
 SELF_LAUNCHING = {"doctor", "scaling"}  # parallel under a launcher; alone, they start their ranks
 
@@ -67,8 +69,12 @@ def _on_all_ranks(words: list[str]) -> None:
 
     catch_stop_signals()
     ranks = join_world()
-    import_module(f"{__name__}.{words[0]}")  # followers too: while the leader does, not after
+    _module(words[0])  # followers too: while the leader does, not after
     lead(ranks, lambda leader: (args := _parse(words)).execute(args, leader))
+
+
+def _module(command: str) -> ModuleType:
+    return import_module(f"{__name__}.{MODULES.get(command, command)}")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -84,9 +90,9 @@ def _parse(words: list[str]) -> argparse.Namespace:
     for name, purpose in COMMANDS.items():
         command = commands.add_parser(name, help=purpose, description=purpose)
         if words[:1] == [name]:
-            module = import_module(f"{__name__}.{name}")
+            module = _module(name)
             module.configure(command)
-            command.set_defaults(execute=module.execute)
+            command.set_defaults(command=name, execute=module.execute)
     if not words:
         parser.error(f"name a command: {', '.join(COMMANDS)}")
     return parser.parse_args(words)

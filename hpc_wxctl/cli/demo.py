@@ -24,5 +24,5 @@ def execute(args: Namespace, leader: Leader) -> None:
     if not is_file(case):  # one that is there may have been edited
         with Folder(args.out).locked(), replacing(case) as draft:
             draft.write_bytes(CASE.read_bytes())
-    run.execute(Namespace(case=case, out=args.out, deadline=None), leader)
+    run.execute(Namespace(command="run", case=case, out=args.out), leader)
     log.info("this case was chosen to be quick; edit %s and give it to `wxctl run`", case)

@@ -1,4 +1,4 @@
-"""`wxctl run`, and what the commands for single stages share with it."""
+"""`wxctl run`, and its single stages: `jacobian`, `verify` and `probe`."""
 
 import time
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
@@ -8,7 +8,7 @@ from hpc_wxctl.case.load import load_case
 from hpc_wxctl.farm.deadline import deadline, parse_duration
 from hpc_wxctl.parallel.leader import Leader
 from hpc_wxctl.parallel.signals import insist
-from hpc_wxctl.study.stages import Stage, carry_out
+from hpc_wxctl.study.stages import carry_out
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -23,13 +23,9 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def execute(args: Namespace, leader: Leader) -> None:
-    run_stage("run", args, leader)
-
-
-def run_stage(stage: Stage, args: Namespace, leader: Leader) -> None:
     end = deadline(getattr(args, "deadline", None))
     insist("reached the deadline", after=end - time.time())
-    carry_out(stage, load_case(args.case), args.out, leader, end)
+    carry_out(args.command, load_case(args.case), args.out, leader, end)
 
 
 def seconds(text: str) -> float:

@@ -1,4 +1,4 @@
-"""`wxctl solve`, and what `wxctl tradeoff` shares with it."""
+"""`wxctl solve` and `wxctl tradeoff`, on a case or on a Jacobian file."""
 
 from argparse import ArgumentParser, Namespace
 from contextlib import suppress
@@ -11,16 +11,14 @@ from hpc_wxctl.case.section import first_error
 from hpc_wxctl.errors import Infeasible, InputError
 from hpc_wxctl.parallel.leader import Leader
 from hpc_wxctl.store.columns import is_jacobian_file
-from hpc_wxctl.study.standalone import solve_file
+from hpc_wxctl.study.standalone import solve_file, trade_off_file
 
 FLAGS = ("reference", "cap", "band", "norm", "budget")
+CURVE_POINTS = 21
 
 
 def configure(parser: ArgumentParser) -> None:
-    add_arguments(parser, "SOLUTION.h5")
-
-
-def add_arguments(parser: ArgumentParser, result: str) -> None:
+    result = "SOLUTION.h5" if parser.prog.endswith("solve") else "CURVE.csv"
     parser.add_argument("case", type=Path, metavar="FILE", help="CASE.toml, or a Jacobian FILE.h5")
     parser.add_argument(
         "--out", type=Path, required=True, help=f"the case's output folder, or {result}"
@@ -40,12 +38,21 @@ def add_arguments(parser: ArgumentParser, result: str) -> None:
 
 
 def execute(args: Namespace, leader: Leader) -> None:
-    settings = problem_from(args)
+    settings = _problem_from(args)
     if settings is None:
-        from hpc_wxctl.cli.run import run_stage  # which a Jacobian file need not wait for
+        from hpc_wxctl.cli import run  # which a Jacobian file need not wait for
 
-        run_stage("solve", args, leader)
-        return
+        run.execute(args, leader)
+    elif args.command == "solve":
+        _solve(args, settings, leader)
+    else:
+        curve = trade_off_file(leader, args.case, settings, args.out, CURVE_POINTS)
+        print(f"{settings.norm_name + ' norm':>14}{'miss':>10}")
+        for point in curve:
+            print(f"{point.norm:14.7g}{point.miss:10.4f}")
+
+
+def _solve(args: Namespace, settings: ProblemSettings, leader: Leader) -> None:
     solution, miss = solve_file(leader, args.case, settings, args.out)
     if solution.status == "infeasible":
         raise Infeasible(f"{solution.conflict}. Its answer is in {args.out}")
@@ -55,7 +62,7 @@ def execute(args: Namespace, leader: Leader) -> None:
     )
 
 
-def problem_from(args: Namespace) -> ProblemSettings | None:
+def _problem_from(args: Namespace) -> ProblemSettings | None:
     """The problem that the flags pose on a Jacobian file; None for a case file."""
     given = {flag: getattr(args, flag) for flag in FLAGS if getattr(args, flag) is not None}
     if not is_jacobian_file(args.case):

@@ -9,8 +9,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
-from hpc_wxctl.controls.boxes import Blocks, Boxes, Shape, Window, window_of
-from hpc_wxctl.controls.patterns import Patterns
+from hpc_wxctl.controls.bases import Blocks, Boxes, Patterns, Shape, Window, window_of
 from hpc_wxctl.grid import Array, Increment, Indices, Patch
 from hpc_wxctl.runs import Result
 from hpc_wxctl.solve.problem import Space

@@ -17,7 +17,7 @@ from scipy import sparse
 
 from hpc_wxctl import limits
 from hpc_wxctl.errors import InputError
-from hpc_wxctl.grid import Array, Field, Surface
+from hpc_wxctl.grid import Array, Field, Surface, cell_edges
 from hpc_wxctl.inputs import globe
 
 log = logging.getLogger(__name__)
@@ -315,7 +315,7 @@ def _weights(
         f"{units or '(no units, so m)'}, and the grid has {len(target):,} from "
         f"{target.min():g} to {target.max():g} m"
     )
-    edges = _edges(target)
+    edges = cell_edges(target)
     finer = ((edges.min() < points) & (points < edges.max())).sum() > FINER * len(target)
     _may_regrid(spans, covers(points, target), regrid, finer)
     return (_overlaps(points, edges) if finer else interpolation(points, target)) @ ascending
@@ -332,7 +332,7 @@ def matching(points: Array, target: Array) -> Any:
 def covers(points: Array, target: Array) -> bool:
     """Whether ascending points reach the target's outermost, or their cells reach its cells."""
     slack = SAME_POINT * np.diff(points).min(initial=np.ptp(points))
-    pairs = (points, target), (_edges(points), _edges(target))
+    pairs = (points, target), (cell_edges(points), cell_edges(target))
     return any(own[0] - slack <= to.min() and to.max() <= own[-1] + slack for own, to in pairs)
 
 
@@ -348,13 +348,7 @@ def interpolation(points: Array, target: Array) -> sparse.csr_matrix:
 
 def _overlaps(points: Array, edges: Array) -> sparse.csr_matrix:
     """The mean over each cell between `edges`, by how much of it each point's own cell fills."""
-    own, (low, high) = _edges(points), np.sort([edges[:-1], edges[1:]], axis=0)[..., None]
+    own, (low, high) = cell_edges(points), np.sort([edges[:-1], edges[1:]], axis=0)[..., None]
     share = (np.minimum(high, own[1:]) - np.maximum(low, own[:-1])) / (high - low)
     share[share < 1e-6] = 0  # a rounded edge must not bring in a neighbour's missing value
     return sparse.csr_matrix(share / share.sum(axis=1, keepdims=True))
-
-
-def _edges(centres: Array) -> Array:
-    """Each cell reaches half-way to its neighbours."""
-    padded = np.pad(centres, 1, "reflect", reflect_type="odd")
-    return (padded[1:] + padded[:-1]) / 2

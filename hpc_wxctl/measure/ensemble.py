@@ -10,7 +10,7 @@ from scipy.ndimage import gaussian_filter
 
 from hpc_wxctl.campaign import Budget, Question, most_trials
 from hpc_wxctl.controls import Controls
-from hpc_wxctl.controls.boxes import Shape
+from hpc_wxctl.controls.bases import Shape
 from hpc_wxctl.errors import WxctlError
 from hpc_wxctl.grid import Array
 from hpc_wxctl.measure.lattice import Coarsening, even_boxes, lattice_of, shares, sizes

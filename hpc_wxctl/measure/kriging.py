@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
-from hpc_wxctl.controls.boxes import Shape
+from hpc_wxctl.controls.bases import Shape
 from hpc_wxctl.grid import Array, Indices
 from hpc_wxctl.measure.lattice import extents, sizes
 

@@ -10,9 +10,8 @@ import numpy as np
 from scipy import sparse
 
 from hpc_wxctl.controls import Controls
-from hpc_wxctl.controls.boxes import Blocks, Boxes, Shape
+from hpc_wxctl.controls.bases import Blocks, Boxes, Patterns, Shape
 from hpc_wxctl.controls.group import Group
-from hpc_wxctl.controls.patterns import Patterns
 from hpc_wxctl.grid import Array, Indices
 from hpc_wxctl.measure.sensitivity import Linearisation, Sensitivity
 from hpc_wxctl.solve.problem import Problem, Space

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from hpc_wxctl.controls import Controls, Difference
-from hpc_wxctl.controls.boxes import Blocks
+from hpc_wxctl.controls.bases import Blocks
 from hpc_wxctl.controls.group import Group
 from hpc_wxctl.errors import WxctlError
 from hpc_wxctl.grid import Array, Indices

@@ -17,7 +17,7 @@ import numpy as np
 from hpc_wxctl.case.python import PythonSettings
 from hpc_wxctl.errors import InputError, RunFailed
 from hpc_wxctl.grid import Array, Field, Increment, Surface
-from hpc_wxctl.inputs.digest import file_digest
+from hpc_wxctl.inputs.text import file_digest
 from hpc_wxctl.models.protocol import Host
 from hpc_wxctl.runs import Result, Run
 

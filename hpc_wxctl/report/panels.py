@@ -11,7 +11,7 @@ from matplotlib.axis import Axis
 from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.ticker import MaxNLocator
 
-from hpc_wxctl.grid import Array, Field, Surface
+from hpc_wxctl.grid import Array, Field, Surface, cell_edges
 from hpc_wxctl.report.sheet import COLOURS, WIDTH, axis_label
 from hpc_wxctl.wording import extent, latitude, longitude, number, positions
 
@@ -64,8 +64,8 @@ def draw_plane(panel: Axes, grid: Field | Surface, axes: str, values: Array, sca
     up, across = _label_axis(grid, axes[0], panel.yaxis), _label_axis(grid, axes[1], panel.xaxis)
     label, factor = axis_label(scale.quantity, scale.units, scale.largest)
     top = scale.largest / factor or 1.0
-    rows, pooled = _pooled(_edges(up), values, 0)
-    columns, pooled = _pooled(_edges(across), pooled, 1)
+    rows, pooled = _pooled(cell_edges(up), values, 0)
+    columns, pooled = _pooled(cell_edges(across), pooled, 1)
     shades = ListedColormap(matplotlib.colormaps[scale.colours](np.linspace(0, 1, SHADES)))
     colouring: dict[str, Any] = {"cmap": shades, "norm": Normalize(-top * scale.signed, top)}
     panel.set_facecolor(UNMEASURED)
@@ -110,7 +110,7 @@ def draw_lines(
             style = {"marker": "_", "markersize": 14} | style
         panel.plot(points, np.where(np.isfinite(values), values / factor, np.nan), **style)
     panel.set_ylabel(label)
-    panel.set_xlim(*_edges(points)[[0, -1]])
+    panel.set_xlim(*cell_edges(points)[[0, -1]])
     open_frame(panel)
 
 
@@ -148,13 +148,6 @@ def _draw_graticule(panel: Axes, x: Array, y: Array, lon: Array, lat: Array) -> 
         named = [level for level in levels if edge[0] <= level <= edge[-1]]
         ruler.set_ticks(np.interp(named, edge, points), list(map(words, named)))
         ruler.set_label_text("")
-
-
-def _edges(centres: Array) -> Array:
-    if len(centres) == 1:
-        return centres + np.array([-0.5, 0.5])
-    middles = (centres[1:] + centres[:-1]) / 2
-    return np.r_[2 * centres[0] - middles[0], middles, 2 * centres[-1] - middles[-1]]
 
 
 def _pooled(edges: Array, values: Array, axis: int) -> tuple[Array, Array]:

@@ -12,7 +12,7 @@ import xarray as xr
 import hpc_wxctl as wx
 from hpc_wxctl.case.controls import ControlSettings
 from hpc_wxctl.case.problems import ProblemSettings
-from hpc_wxctl.controls.tables import build
+from hpc_wxctl.controls import build
 from hpc_wxctl.goals import envelope, pose
 from hpc_wxctl.grid import Field, Surface
 from hpc_wxctl.inputs.fields import factor

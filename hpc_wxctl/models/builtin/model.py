@@ -16,7 +16,7 @@ import numpy as np
 from hpc_wxctl.case.builtin import BuiltinSettings
 from hpc_wxctl.errors import InputError, RunFailed
 from hpc_wxctl.grid import NOMINAL, Array, Field, Increment, Surface
-from hpc_wxctl.inputs.digest import file_digest
+from hpc_wxctl.inputs.text import file_digest
 from hpc_wxctl.models.builtin.air import MOMENTUM_AXES, UNITS, DryForm, State
 from hpc_wxctl.models.builtin.domain import Domain, covering, fitted
 from hpc_wxctl.models.builtin.initial import idealised_state, restart_mesh, restart_values
