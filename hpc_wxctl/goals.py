@@ -12,14 +12,21 @@ from scipy import sparse
 
 from hpc_wxctl.case.problems import Constraint, ProblemSettings
 from hpc_wxctl.errors import InputError
-from hpc_wxctl.grid import Array, Indices, Mask, Surface
+from hpc_wxctl.grid import Array, Indices, Surface
 from hpc_wxctl.inputs.arrays import read_array
-from hpc_wxctl.inputs.fields import Values, factor, is_labelled, one_layer, units_of, warn_once
+from hpc_wxctl.inputs.fields import (
+    Values,
+    blanked,
+    factor,
+    is_labelled,
+    is_marked,
+    one_layer,
+    relabelled,
+    units_of,
+    warn_once,
+)
 from hpc_wxctl.solve.problem import Norm, Problem, Rows, Space, Term
 
-# What programs write for "no value", besides NaN and numbers from 1e20 up.
-MISSING = np.array([-99, -99.9, -99.99, -999, -999.9, -8888, -9999, -9999.9, -32767, -32768])
-MISSING = np.r_[MISSING, -99999, -999999, -9.99e8, 9999, 9999.9, 32767, 65535, 99999, 999999]
 HALF = 0.5 - 1e-9  # of a cell, which a mask on another grid must cover
 ROUND_OFF = 1e-3  # of the peak: a reference this little below zero is not negative rain
 
@@ -116,9 +123,8 @@ def _chosen(table: Constraint, surface: Surface) -> Indices:
         inside = table.region.cells(surface, f"the region of {table.words}")
     if table.mask is not None:
         mask = _values(table.mask, table.mask_variable, inside.size)
-        values = np.asarray(mask)
-        chosen = (np.nan_to_num(values) != 0) & ~_missing(values)
-        inside &= one_layer(_with(mask, chosen), surface, _label("mask", table.mask)) >= HALF
+        chosen = relabelled(mask, np.nan_to_num(np.asarray(blanked(mask))) != 0)
+        inside &= one_layer(chosen, surface, _label("mask", table.mask)) >= HALF
     if not inside.any():
         raise InputError(
             f"{table.words} covers no output; they lie at y {surface.y.min():g} to "
@@ -133,13 +139,12 @@ def _reference(table: Constraint, chosen: Indices, nominal: Array, surface: Surf
         return table.reference * nominal[chosen]
     label = _label("reference", table.reference)
     field = _values(table.reference, table.reference_variable, len(nominal))
-    values = np.asarray(field)
-    marks = _missing(values)
-    values = np.where(marks, np.nan, values) * _to_outputs(units_of(field), surface, label)
-    target = one_layer(_with(field, values), surface, label).ravel()[chosen]
+    per_unit = _to_outputs(units_of(field), surface, label)
+    target = per_unit * one_layer(blanked(field), surface, label).ravel()[chosen]
     if not np.isfinite(target).all():
         place = _places(chosen[~np.isfinite(target)], surface)[0]
-        mark = f" ({np.asarray(field)[marks][0]:g} marks a missing one)" if marks.any() else ""
+        marks = np.asarray(field)[is_marked(field)]
+        mark = f" ({marks[0]:g} marks a missing one)" if marks.size else ""
         raise InputError(
             f"{label} has no value at {place}{mark}; leave such outputs out with a mask"
         )
@@ -151,16 +156,6 @@ def _reference(table: Constraint, chosen: Indices, nominal: Array, surface: Surf
             raise InputError(f"{lowest}, but rain can't be negative; correct it, or mask it out")
         warn_once(f"{lowest}, though no uncontrolled output is negative")
     return target
-
-
-def _missing(values: Array) -> Mask:
-    with np.errstate(over="ignore"):
-        return np.isin(values.astype("f4"), MISSING.astype("f4")) | (np.abs(values) >= 1e20)
-
-
-def _with(field: Values, values: Any) -> Values:
-    """Other values under the same labels."""
-    return field.copy(data=values.astype(float)) if is_labelled(field) else values.astype(float)
 
 
 def _to_outputs(units: str, surface: Surface, label: str) -> float:

@@ -17,7 +17,7 @@ Mask = NDArray[np.bool_]
 
 @dataclass(frozen=True, eq=False)
 class Field:
-    """One variable's initial values as (z, y, x), on its own interior points."""
+    """One variable's initial values as (z, y, x), on its interior points; NaN where it has none."""
 
     name: str
     values: Array
@@ -32,7 +32,6 @@ class Field:
     downward: bool = False  # z is a depth
     lon: Array | None = None  # in degrees, as (y, x), if the model has a map projection
     lat: Array | None = None
-    defined: Mask | None = None  # if not everywhere, as for soil at sea. Other values are NaN
 
 
 @dataclass(frozen=True, eq=False)

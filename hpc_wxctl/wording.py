@@ -27,7 +27,7 @@ def amount(value: float | None, units: str, signed: bool = False) -> str:
 
 def counted(count: int, noun: str) -> str:
     """Such as "1 cell" or "1,600 cells"."""
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+    return f"{count:,} {noun}{'' if count == 1 else 'es' if noun.endswith('x') else 's'}"
 
 
 def duration(seconds: float) -> str:

@@ -20,9 +20,10 @@ from hpc_wxctl.controls.group import Basis, Difference, Group
 from hpc_wxctl.errors import InputError
 from hpc_wxctl.grid import Array, Field, Increment, Indices
 from hpc_wxctl.inputs.arrays import read_array
-from hpc_wxctl.inputs.fields import placed
+from hpc_wxctl.inputs.fields import blanked, placed
 from hpc_wxctl.models.protocol import Model
 from hpc_wxctl.solve.problem import Space
+from hpc_wxctl.wording import counted, place
 
 Weights = Literal["volume", "mass"] | None
 
@@ -134,8 +135,7 @@ class Controls:
         for group in self.groups:
             counts[group.basis.noun, group.variable] += len(group)
         return " and ".join(
-            f"{count:,} {_counted(noun, count)} of {variable}"
-            for (noun, variable), count in counts.items()
+            f"{counted(count, noun)} of {variable}" for (noun, variable), count in counts.items()
         )
 
     def record(self) -> dict[str, np.ndarray]:
@@ -173,10 +173,6 @@ def _joined(parts: Sequence[Array | float], lengths: Sequence[int]) -> Array | f
     return np.concatenate([np.broadcast_to(*pair) for pair in zip(parts, lengths, strict=True)])
 
 
-def _counted(noun: str, count: int) -> str:
-    return noun if count == 1 else noun + ("es" if noun.endswith("x") else "s")
-
-
 def _digest(arrays: Mapping[str, np.ndarray]) -> str:
     data = b"".join(array.astype("<f8").tobytes() for array in arrays.values())
     return hashlib.sha256(data).hexdigest()[:12]
@@ -212,8 +208,12 @@ def _field(model: Model, name: str) -> Field:
 def _group(table: ControlSettings, field: Field) -> Group:
     corners = _corners(table.region, field)
     initial = np.ascontiguousarray(field.values[window_of(corners)])
-    if not np.isfinite(initial).all():
-        raise InputError(f"the initial {field.name} is not finite in the region of the controls")
+    if len(gaps := np.argwhere(~np.isfinite(initial))):
+        k, j, i = gaps[0] + corners[0]
+        raise InputError(
+            f"the initial {field.name} has no value in {counted(len(gaps), 'cell')} of its region, "
+            f"first at {place(field, x=i, y=j, z=k)}; choose a region that leaves them out"
+        )
     group = Group(
         field.name,
         field.values.shape,
@@ -258,10 +258,13 @@ def _basis(table: ControlSettings, field: Field, corners: Indices) -> Basis:
 def _patterns(path: Path, field: Field, corners: Indices) -> Patterns:
     """The user's patterns, cut to the region."""
     # Their units don't matter: each is scaled to the step, and norms are those of the field.
-    patterns = placed(read_array(path), field, f"the basis of {field.name} ({path})")
+    patterns = placed(blanked(read_array(path)), field, f"the basis of {field.name} ({path})")
     inside = patterns[(slice(None), *window_of(corners))]
     rows = inside.reshape(len(inside), -1)
-    for fault, faulty in (("not finite", ~np.isfinite(rows).all(1)), ("all zero", ~rows.any(1))):
+    for fault, faulty in (
+        ("has a missing value", np.isnan(rows).any(1)),
+        ("is all zero", ~rows.any(1)),
+    ):
         if faulty.any():
-            raise InputError(f"{path}: pattern {faulty.argmax()} is {fault} in the region")
+            raise InputError(f"{path}: pattern {faulty.argmax()} {fault} in the region")
     return Patterns(inside.shape[1:], sparse.csc_matrix(rows.T))

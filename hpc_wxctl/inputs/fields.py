@@ -17,7 +17,7 @@ from scipy import sparse
 
 from hpc_wxctl import limits
 from hpc_wxctl.errors import InputError
-from hpc_wxctl.grid import Array, Field, Surface, cell_edges
+from hpc_wxctl.grid import Array, Field, Mask, Surface, cell_edges
 from hpc_wxctl.inputs import globe
 
 log = logging.getLogger(__name__)
@@ -26,6 +26,9 @@ Values = Any  # a NumPy array or a DataArray
 
 SAME_POINT = 0.01  # of the spacing: coordinates that were rounded when saved still match
 FINER = 1.25  # with more points than this to a cell, a field is averaged, not interpolated
+# What programs write for "no value", besides NaN and numbers from 1e20 up.
+MISSING = np.array([-99, -99.9, -99.99, -999, -999.9, -8888, -9999, -9999.9, -32767, -32768])
+MISSING = np.r_[MISSING, -99999, -999999, -9.99e8, 9999, 9999.9, 32767, 65535, 99999, 999999]
 _AXES = {
     "x": r"[cn]?x[hcu]?|easting|west_east\w*|projection_x_coordinate",
     "y": r"[cn]?y[hcv]?|northing|south_north\w*|projection_y_coordinate",
@@ -73,6 +76,23 @@ def as_field(given: Any) -> Values:
     if is_labelled(given):
         return given.copy(data=values).assign_attrs({"units": units} if units else {})
     return labelled(values, units=units)
+
+
+def relabelled(field: Values, values: Any) -> Values:
+    """Other values under the same labels."""
+    return field.copy(data=values.astype(float)) if is_labelled(field) else values.astype(float)
+
+
+def is_marked(field: Values) -> Mask:
+    """Where a number stands for "no value"."""
+    values = np.asarray(field)
+    with np.errstate(over="ignore"):
+        return np.isin(values.astype("f4"), MISSING.astype("f4")) | (np.abs(values) >= 1e20)
+
+
+def blanked(field: Values) -> Values:
+    """The field with NaN in place of such numbers."""
+    return relabelled(field, np.where(is_marked(field), np.nan, field))
 
 
 def units_of(field: Values) -> str:

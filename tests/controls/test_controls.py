@@ -8,6 +8,7 @@ from hpc_wxctl.case.controls import ControlSettings
 from hpc_wxctl.controls import build
 from hpc_wxctl.errors import InputError
 from hpc_wxctl.grid import Field
+from hpc_wxctl.runs import Result
 from hpc_wxctl.solve.norms import size
 from hpc_wxctl.solve.problem import Norm
 
@@ -17,6 +18,7 @@ VOLUME = RANDOM.uniform(1, 2, SHAPE)
 STATE = {
     "RHOT": RANDOM.uniform(300, 350, SHAPE),
     "QV": RANDOM.uniform(1e-5, 2e-3, SHAPE),
+    "SOIL": np.where(np.arange(3) == 2, np.nan, np.full(SHAPE, 290.0)),  # none at sea
     "SINGLE": np.full(SHAPE, 3000.0, dtype=np.float32),
 }
 BASES = [
@@ -58,7 +60,7 @@ def test_columns_times_a_perturbation_give_the_response_to_its_field(basis, cent
     matrix = RANDOM.normal(size=(np.prod(SHAPE), 2))
     differences = [made.column(j) for j in range(len(made))]
     columns = [
-        each.quotient([change(run).ravel() @ matrix for run in each.increments], np.zeros(2))
+        each.quotient([Result(7 + change(run).ravel() @ matrix) for run in each.increments], 7)
         for each in differences
     ]
     perturbation = RANDOM.normal(size=len(made))
@@ -112,20 +114,21 @@ def test_a_step_flips_or_shortens_at_a_bound(table, steps):
 
 def test_a_drying_step_never_makes_humidity_negative():
     made = controls({"variable": "QV", "sign": "negative"})
-    for j in range(len(made)):
-        assert made.column(j).increments[0].added_to("QV", STATE["QV"]).min() >= 0
+    for j, vapour in enumerate(STATE["QV"].flat):
+        dried = made.column(j).increments[0].added_to("QV", STATE["QV"]).flat[j]
+        assert dried == pytest.approx(max(vapour - 0.001, 0), rel=1e-9, abs=0)
 
 
 def test_a_central_difference_is_exact_for_a_parabola():
     difference = controls({"central": True}).column(0)
     outputs = [3 * change(run).sum() + 50 * change(run).sum() ** 2 for run in difference.increments]
-    assert difference.quotient(outputs, 0.0) == pytest.approx(3)
+    assert difference.quotient(list(map(Result, outputs)), 0.0) == pytest.approx(3)
 
 
 def test_the_quotient_uses_the_increment_left_after_rounding():
     difference = controls({"variable": "SINGLE", "step": 3e-4}).column(0)
     stored = difference.increments[0].added_to("SINGLE", STATE["SINGLE"]).astype(np.float32)
-    assert difference.quotient([float(stored[0, 0, 0])], 3000.0) == 1
+    assert difference.quotient([Result(float(stored[0, 0, 0]))], 3000.0) == 1
 
 
 @pytest.mark.parametrize("shape", [(2, *SHAPE), (2, np.prod(SHAPE))])
@@ -145,7 +148,8 @@ def test_the_users_patterns_are_cut_to_the_region(tmp_path, shape):
     [
         (np.ones((2, 3, 7, 5)), "has shape"),
         (np.zeros((1, *SHAPE)), "pattern 0 is all zero"),
-        (np.full(SHAPE, np.nan), "pattern 0 is not finite"),
+        (np.full(SHAPE, np.nan), "pattern 0 has a missing value"),
+        (np.where(np.eye(2, 105, -1), -9999, 1), "pattern 1 has a missing value"),
     ],
 )
 def test_unusable_patterns_are_refused(tmp_path, patterns, cause):
@@ -160,6 +164,10 @@ def test_unusable_patterns_are_refused(tmp_path, patterns, cause):
         ([{"variable": "rhoT", "step": 1}], "did you mean RHOT"),
         ([{"region": {"z": [10, 20]}}], "no cell: their centres lie at z 0 to 400"),
         ([{"region": {"z": [0, 200]}}, {"region": {"z": [200, 400]}}], "tables 1 and 2"),
+        (
+            [{"variable": "SOIL", "step": 1}],
+            "no value in 35 cells.* x = 0.2 km, y = 0 km",
+        ),
         ([{"step": 1e-20}], "lost in rounding"),
         ([{"variable": "SINGLE"}], "needs a step"),
         ([{"step": 0}], "must not be 0"),

@@ -136,8 +136,7 @@ class Restart:
         values, (y, x, *height) = self._values(name), self.tiles.read(*variable.axes)
         if not np.isfinite(values).all():
             raise InputError(f"{name} in {self.tiles.basename} has values that are not finite")
-        defined = values > _FILL
-        values[~defined] = np.nan
+        values[values <= _FILL] = np.nan
         volume = mass = None
         if variable.volume:
             volume = variable.as_field(*self.tiles.read(variable.volume))
@@ -153,7 +152,6 @@ class Restart:
             downward=variable.axes[-1] in _DEPTHS,
             lon=lon,
             lat=lat,
-            defined=None if defined.all() else defined,
         )
 
     def storm(self) -> dict[str, Field]:

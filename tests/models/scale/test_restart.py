@@ -44,8 +44,7 @@ def test_scales_fill_value_is_never_a_control(synthetic):
     with Dataset(case.config.parent / "../init/state.pe000000.nc", "r+") as tile:
         tile["LAND_SFC_TEMP"][3, 4] = -9.9999e30
     field = Restart.named_by(case.config).field("LAND_SFC_TEMP")
-    assert np.argwhere(~field.defined).tolist() == [[0, 1, 2]]
-    assert np.isnan(field.values[0, 1, 2])
+    assert np.argwhere(np.isnan(field.values)).tolist() == [[0, 1, 2]]
 
 
 def test_land_variables_are_not_offered_when_the_land_starts_from_other_files(synthetic):
