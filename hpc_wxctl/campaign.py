@@ -27,7 +27,7 @@ from hpc_wxctl.models.protocol import Model
 from hpc_wxctl.parallel.leader import Leader
 from hpc_wxctl.runner import Runner
 from hpc_wxctl.solve.checks import check
-from hpc_wxctl.solve.petsc import petsc_available
+from hpc_wxctl.solve.petsc import why_no_petsc
 from hpc_wxctl.solve.problem import Problem, Solution
 from hpc_wxctl.store import jacobian
 from hpc_wxctl.store.campaign import Folder
@@ -213,7 +213,7 @@ def open_campaign(
         rainfall = case.model.model_dump(include={"rainfall"})
         folder.claim(inputs | controls.fingerprint() | _source(case), **rainfall)
         stack.enter_context(_logging_to(folder.log))
-        log.info("%s", _stack(leader))
+        _log_stack(leader, folder)
         log.info("%s, %s", model.label, controls.describe())
         if (surface := model.surface()) and surface.sampling:
             log.warning(SAMPLED, surface.sampling)
@@ -256,11 +256,13 @@ def _source(case: Case) -> dict[str, str]:
     return {"[search]": "given"} if case.search else {}
 
 
-def _stack(leader: Leader) -> str:
-    store = "parallel HDF5" if jacobian.parallel_hdf5() else "serial HDF5 (one writing rank)"
-    algebra = "PETSc" if petsc_available() else "NumPy in PETSc's place"
+def _log_stack(leader: Leader, folder: Folder) -> None:
+    no_mpi_io, no_petsc = leader.call(jacobian.why_one_writer, folder.path), why_no_petsc()
+    store = "serial HDF5 (one writing rank)" if no_mpi_io else "parallel HDF5"
+    algebra = "NumPy in PETSc's place" if no_petsc else "PETSc"
     ranks = f"{leader.size} ranks" if leader.size > 1 else "1 rank"
-    return f"wxctl {__version__} on {ranks}, with {store} and {algebra}"
+    causes = "; ".join(filter(None, (no_mpi_io, no_petsc)))
+    log.info(f"wxctl {__version__} on {ranks}, with {store} and {algebra}{causes and ': '}{causes}")
 
 
 class _LogFile(logging.FileHandler):

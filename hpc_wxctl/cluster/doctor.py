@@ -35,7 +35,7 @@ FIXES = {
     "run": "the message names what broke. If that is a library, install it again, or make a new "
     "environment from environment.yml; if it is the built-in model, run `pip install .` again",
     "HDF5": "load a parallel HDF5 that was built with this MPI, and run "
-    f"`CC=mpicc HDF5_MPI=ON {REBUILD} h5py h5py`",
+    f"`CC=mpicc HDF5_MPI=ON {REBUILD} h5py h5py`; if it is locks that are missing, see below",
     "PETSc": "load a PETSc with real doubles that was built with this MPI, set PETSC_DIR, and "
     "run `pip install petsc4py`; or, with mpicc on PATH, run `pip install petsc petsc4py`",
     "locks": "keep the output folder on a disk that every node can write to and lock: Lustre "
@@ -145,9 +145,9 @@ def _hdf5(leader: Leader, folder: Path) -> Finding:
     from hpc_wxctl.store.version import FORMAT_VERSION
 
     version = f"h5py {h5py.__version__} on HDF5 {h5py.version.hdf5_version}"
-    if not jacobian.parallel_hdf5():
-        return Finding("warning", f"{version} is serial, so rank 0 will write every column")
     with _trial_folder(folder) as trial:
+        if cause := leader.call(jacobian.why_one_writer, folder):
+            return Finding("warning", f"{cause}, so rank 0 will write every column with {version}")
         path = trial / "jacobian.h5"
         with h5py.File(path, "w") as file:
             file.attrs["format_version"] = FORMAT_VERSION
@@ -221,8 +221,7 @@ def _try_held_lock(ranks: Ranks, path: Path) -> list[str]:
                 fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except OSError as error:
             cause = None if isinstance(error, BlockingIOError) else cause
-        if fault := why_no_locks(path):
-            cause = f"{fault}, and rank 0 will write every column"
+        cause = why_no_locks(path.parents[1]) or cause
     return list(filter(None, ranks.gather(cause)))
 
 

@@ -7,7 +7,7 @@ import mmap
 import socket
 import sys
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import h5py
@@ -39,18 +39,20 @@ def is_jacobian_file(path: Path) -> bool:
 def holds_jacobian(path: Path) -> bool:
     """Whether it is a readable HDF5 file with a `/jacobian`."""
     try:
-        with to_read(path) as file:
+        with hdf5_file(path) as file:
             return "jacobian" in file
     except OSError:
         return False
 
 
-def to_read(path: Path) -> h5py.File:
-    """HDF5's lock fails on some disks, and while a job writes. Checksums make it needless."""
+def hdf5_file(path: Path, mode: str = "r", **options: int) -> h5py.File:
+    """Without HDF5's lock if that fails, as on some disks and while a job writes."""
     try:
-        return h5py.File(path, "r")
+        return h5py.File(path, mode, **options)  # must match any handle that the user has open
     except OSError:
-        return h5py.File(path, "r", locking=False)
+        with suppress(ValueError):  # HDF5 before 1.10.7 has no such setting
+            return h5py.File(path, mode, locking=False, **options)
+        raise
 
 
 @contextmanager
@@ -59,7 +61,7 @@ def opened(path: Path) -> Iterator[h5py.File]:
     if not path.is_file():
         raise InputError(f"{path} is not a file")
     try:
-        with to_read(path) as file:
+        with hdf5_file(path) as file:
             version = file.attrs.get("format_version", 0)
             if not isinstance(version, int | np.integer):
                 raise InputError(f"the format_version of {path} is not a whole number")

@@ -29,7 +29,7 @@ from hpc_wxctl.grid import Array
 from hpc_wxctl.inputs.fields import long_axes
 from hpc_wxctl.parallel.ranks import ALONE
 from hpc_wxctl.solve.problem import Space
-from hpc_wxctl.store.columns import SLAB_BYTES, read_nominal, read_share
+from hpc_wxctl.store.columns import SLAB_BYTES, hdf5_file, read_nominal, read_share
 from hpc_wxctl.store.space import KEYS, read_space, write_space
 from hpc_wxctl.store.version import FORMAT_VERSION, check_version
 
@@ -96,7 +96,7 @@ def import_matlab(source: Path, target: Path, layout: Layout) -> None:
 def _write_hdf5(path: Path, columns: Array | _Columns, nominal: Array, space: Space) -> None:
     """With no checksums, since this is the user's own file to edit."""
     controls, length = columns.shape[0], max(1, SLAB_BYTES // nominal.nbytes)
-    with replacing(path) as draft, h5py.File(draft, "w") as file:
+    with replacing(path) as draft, hdf5_file(draft, "w") as file:
         file.attrs["format_version"] = FORMAT_VERSION
         file["nominal"] = nominal
         write_space(file, space, controls)
@@ -127,7 +127,7 @@ def _write_matlab(
         variables["basis"] = space.basis.T
     with replacing(path) as draft:
         if too_large or version == "7.3":
-            with h5py.File(draft, "w", userblock_size=512) as file:
+            with hdf5_file(draft, "w", userblock_size=512) as file:
                 for name, matrix in variables.items():
                     _save(file, name, matrix)
             with draft.open("r+b") as stream:
@@ -184,7 +184,7 @@ def _reading(path: Path) -> Iterator[_MatFile]:
             stream, file = stack.enter_context(path.open("rb")), _MatFile(path)
             version = scipy.io.matlab.matfile_version(stream)[0]
             if version == 2:
-                for name, item in stack.enter_context(h5py.File(path, "r")).items():
+                for name, item in stack.enter_context(hdf5_file(path)).items():
                     file.add_hdf5(name, item)
             elif version == 1:  # one at a time, since an object stops SciPy's listing
                 for variable in _variables(stream):

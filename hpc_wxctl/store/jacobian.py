@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import os
 import shutil
+import socket
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from enum import IntEnum
@@ -24,7 +25,8 @@ from hpc_wxctl.errors import InputError, WxctlError
 from hpc_wxctl.grid import Array, Surface
 from hpc_wxctl.parallel.ranks import ALONE, Ranks
 from hpc_wxctl.solve.problem import Space
-from hpc_wxctl.store.columns import VERSION, checksums, to_read
+from hpc_wxctl.store.columns import VERSION, checksums, hdf5_file
+from hpc_wxctl.store.lock import why_no_locks
 from hpc_wxctl.store.space import space_parts, write_space, write_surface
 from hpc_wxctl.store.version import check_version, digest
 
@@ -47,9 +49,13 @@ class Census(NamedTuple):
     seconds: float  # inside the model
 
 
-def parallel_hdf5() -> bool:
-    """The seam between the two installs: whether every rank can write its own columns."""
-    return bool(h5py.get_config().mpi)
+def why_one_writer(ranks: Ranks, folder: Path) -> str | None:
+    """The seam between the two installs: what keeps each rank from writing its own columns."""
+    if not h5py.get_config().mpi:
+        return "h5py is serial"
+    hosts = ranks.gather(socket.gethostname())
+    first_of_node = hosts.index(hosts[ranks.rank]) == ranks.rank
+    return next(filter(None, ranks.gather(why_no_locks(folder) if first_of_node else None)), None)
 
 
 def create(
@@ -134,8 +140,8 @@ class Writer:
 
 @contextmanager
 def writer(path: Path, ranks: Ranks) -> Iterator[Writer | None]:
-    """Entered by all ranks. Without parallel HDF5 only rank 0 gets a writer."""
-    shared = parallel_hdf5() and ranks.comm is not None
+    """Entered by all ranks. Without parallel HDF5, or locks, only rank 0 gets a writer."""
+    shared = not why_one_writer(ranks, path.parent) and ranks.comm is not None
     file = None
     with ranks.together(), _writing(path):
         path.open("r+b").close()  # fail here, together, rather than inside a collective call
@@ -238,12 +244,10 @@ def _writing(path: Path) -> Iterator[None]:
 @contextmanager
 def _reading(path: Path) -> Iterator[h5py.File]:
     try:
-        with to_read(path) as file:
+        with hdf5_file(path) as file:
             check_version(path, file.attrs["format_version"], VERSION)
             yield file
     except (OSError, KeyError, RuntimeError) as error:
-        if number := getattr(
-            error, "errno", None
-        ):  # the system's refusal, and no fault of the file
+        if number := getattr(error, "errno", None):  # the system's refusal, not the file's fault
             raise InputError(f"cannot read {path}: {os.strerror(number)}") from None
         raise InputError(f"{path} is damaged ({error}); move it away to start anew") from None

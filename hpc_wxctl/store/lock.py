@@ -11,6 +11,7 @@ import fcntl
 import logging
 import os
 import socket
+import tempfile
 import threading
 import time
 from collections.abc import Iterator
@@ -56,18 +57,16 @@ def holder(path: Path) -> str | None:
     return job if job and (recent or _renewed(path, 2 * TOUCH_SECONDS)) else None
 
 
-def why_no_locks(path: Path) -> str | None:
-    """What keeps this node from locking parts of the file against other nodes, as MPI-IO must."""
-    host = socket.gethostname()
-    with path.open("rb") as file:
-        try:
-            fcntl.lockf(file, fcntl.LOCK_SH | fcntl.LOCK_NB, 1)
-        except (BlockingIOError, PermissionError):
-            pass  # another's lock is in the way, so locks work
-        except OSError as error:
-            return f"{host} cannot lock files in {path.parent} ({error.strerror})"
+def why_no_locks(folder: Path) -> str | None:
+    """What keeps this node from locking parts of files there against others, as MPI-IO must."""
+    host, place = socket.gethostname(), folder.resolve()
+    try:
+        with tempfile.TemporaryFile(dir=folder) as file:
+            fcntl.lockf(file, fcntl.LOCK_EX | fcntl.LOCK_NB, 1)
+    except OSError as error:
+        return f"{host} cannot lock files in {folder} ({error.strerror})"
     options = {mount.mountpoint: mount.opts for mount in psutil.disk_partitions(all=True)}
-    mount = next((str(folder) for folder in path.resolve().parents if str(folder) in options), "")
+    mount = next((name for name in map(str, (place, *place.parents)) if name in options), "")
     if local := NFS_LOCAL_LOCKS.intersection(options.get(mount, "").split(",")):
         return f"{host} mounts {mount} with {max(local)}, which keeps locks within that node"
     return None

@@ -17,7 +17,7 @@ from hpc_wxctl.outcome import Answer, Outcome, Probe, TradeOff, Trial
 from hpc_wxctl.runs import LONGER, Result, Run
 from hpc_wxctl.solve.petsc import petsc_available
 from hpc_wxctl.solve.problem import Solution
-from hpc_wxctl.store.jacobian import census, parallel_hdf5
+from hpc_wxctl.store.jacobian import census, why_one_writer
 from hpc_wxctl.store.results import write_outcome
 from hpc_wxctl.store.version import digest
 from hpc_wxctl.study.standalone import unverified_answer
@@ -121,7 +121,7 @@ def _outcome(
         runs=runner.spent + (0 if case.search or case.jacobian else controls.runs),
         model_seconds=seconds + census(campaign.folder.jacobian).seconds,
         ranks=campaign.leader.size,
-        parallel_hdf5=parallel_hdf5(),
+        parallel_hdf5=not campaign.leader.call(why_one_writer, campaign.folder.path),
         petsc=petsc_available(),
         inputs=campaign.inputs,
         diagnostics=_diagnostics(campaign, Run(), runner.nominal()),

@@ -1,5 +1,6 @@
 import errno
 import fcntl
+import os
 import re
 from pathlib import Path
 
@@ -46,7 +47,8 @@ def test_a_launcher_of_another_mpi_fails_and_the_rest_is_still_checked(wxctl, tm
 def test_an_install_that_cannot_finish_a_case_fails_and_a_fallback_says_why(wxctl, tmp_path):
     for library in ("matplotlib", "petsc4py"):
         (tmp_path / f"{library}.py").write_text(f"raise TypeError('{library} is broken')")
-    printed = wxctl("doctor", ranks=2, cwd=tmp_path, status=1).stdout
+    env = {"PYTHONPATH": os.pathsep.join(filter(None, [str(tmp_path), os.getenv("PYTHONPATH")]))}
+    printed = wxctl("doctor", ranks=2, cwd=tmp_path, env=env, status=1).stdout
     assert re.search(r"^failure +run .*TypeError: matplotlib is broken", printed, re.M)
     assert re.search(r"^warning +PETSc .*petsc4py is broken", printed, re.M)
 

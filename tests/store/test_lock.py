@@ -105,17 +105,16 @@ def test_a_suspended_job_that_wakes_to_find_a_successor_ends(launch, tmp_path):
     ],
 )
 def test_nfs_locks_that_stay_within_a_node_are_found_out(path, monkeypatch, options, cause):
-    path.touch()
     mounts = {"/": "nolock", str(path.parent.resolve()): options}
     table = [SimpleNamespace(mountpoint=point, opts=opts) for point, opts in mounts.items()]
     monkeypatch.setattr(psutil, "disk_partitions", lambda all: table)
-    assert cause in lock.why_no_locks(path) if cause else lock.why_no_locks(path) is None
+    found = lock.why_no_locks(path.parent)
+    assert cause in found if cause else found is None
 
 
 def test_a_mount_that_refuses_locks_is_found_out(path, monkeypatch):
-    path.touch()
     monkeypatch.setattr(fcntl, "lockf", refuse)
-    assert "No locks available" in lock.why_no_locks(path)
+    assert "No locks available" in lock.why_no_locks(path.parent)
 
 
 def test_of_two_jobs_that_start_in_the_same_instant_the_earlier_gives_way(path, monkeypatch):
