@@ -63,6 +63,11 @@ class BuiltinSettings(Section):
         gt=0,
         description="The longest step in seconds; if left out, chosen from the grid and the wind.",
     )
+    updraft: float | None = Field(
+        None,
+        gt=0,
+        description="The fastest updraft in m/s that the chosen step is to bear; 42 if left out.",
+    )
     nx: int = Field(1, ge=1, description="Cells along x. With 1, the domain is a y–z slice.")
     ny: int = Field(40, ge=1, description="Cells along y. With 1, the domain is an x–z slice.")
     nz: int | None = Field(
@@ -115,6 +120,8 @@ class BuiltinSettings(Section):
             raise ValueError(f"restart sets the grid and the initial state; leave out {given[0]}")
         if self.window and self.duration:
             raise ValueError("give window or duration, not both")
+        if self.time_step and self.updraft:
+            raise ValueError("give time_step or updraft, not both")
         if self.window and not 0 <= self.window[0] < self.window[1]:
             raise ValueError("window must start at 0 or later, and end after that")
         if self.sounding and self.profile:

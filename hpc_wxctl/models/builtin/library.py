@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hpc_wxctl.case.builtin import BuiltinSettings
 from hpc_wxctl.errors import InputError, WxctlError
 from hpc_wxctl.grid import Array
 from hpc_wxctl.limits import BUILTIN_STEPS
@@ -92,10 +93,9 @@ class Stepping(NamedTuple):
     damping: float
 
 
-def choose_steps(
-    mesh: Mesh, air: DryForm, diffusivity: float, duration: float, asked: float | None
-) -> Stepping:
+def choose_steps(mesh: Mesh, air: DryForm, duration: float, settings: BuiltinSettings) -> Stepping:
     """Whole steps no longer than the one asked for, or else than one that a storm allows."""
+    asked, diffusivity = settings.time_step, settings.diffusivity
     wind = max(np.abs(flux / air.density).max() for flux in (air.momentum_x, air.momentum_y))
     spacing = min(mesh.dx, mesh.dy)
     curvature = mesh.dx**-2 + mesh.dy**-2 + mesh.thickness.min() ** -2
@@ -110,7 +110,7 @@ def choose_steps(
             )
     bearable = min(
         COURANT_LIMIT * spacing / (wind + STORM_WIND),
-        COURANT_LIMIT * float(np.median(mesh.thickness)) / STORM_UPDRAFT,
+        COURANT_LIMIT * float(np.median(mesh.thickness)) / (settings.updraft or STORM_UPDRAFT),
         *(limit / 2 for limit in limits.values()),
     )
     longest = asked or _two_digits(bearable)

@@ -32,6 +32,7 @@ if TYPE_CHECKING:
 EQUATIONS = 1  # raise it with any change that alters rainfall, so that old columns are refused
 HOUR = 3600.0
 GUIDE_CELLS = 200_000  # whose gradient takes about 1.2 GB
+GUIDE_UPDRAFT = 70.0  # m/s, about the fastest in any storm, since nobody chose the guide's step
 GRADIENT_BYTES = 250  # for each cell, of every gradient that is found at once
 BATCH_BYTES = 2**29  # of them all
 
@@ -62,7 +63,7 @@ class BuiltinModel:
         self.area = covering(ground, self.mesh, settings.area)
         self.domain = domain = Domain(self.mesh, self.state)
         air, diffusivity = DryForm.of(domain.state), settings.diffusivity
-        stepping = choose_steps(domain.mesh, air, diffusivity, self.duration, settings.time_step)
+        stepping = choose_steps(domain.mesh, air, self.duration, settings)
         self.integrator = Integrator(
             domain.mesh, air, stepping, diffusivity, settings.sponge, domain.held, self.start
         )
@@ -203,11 +204,20 @@ def guide_for(model: ModelSettings) -> BuiltinSettings:
         return model.model_copy(update={"max_cells": min(model.max_cells or inf, GUIDE_CELLS)})
     if model.kind != "scale-rm":
         raise InputError("a Python model has no default guide; give one as [guide]")
+    from hpc_wxctl.models.scale.nest import Nest
+
+    nest = Nest(model.config, model.control_domain, model.output_domain)
+    if nest.controlled is not nest.innermost:
+        raise InputError(
+            f"the default guide has one domain, but {model.config} has {nest.roles}; "
+            "give another as [guide]"
+        )
     return BuiltinSettings(
         kind="builtin",
-        restart=model.config.absolute(),
+        restart=nest.innermost.config.path.absolute(),
         open_sides=True,
         max_cells=GUIDE_CELLS,
+        updraft=GUIDE_UPDRAFT,
         window=model.window,
         area=model.area,
     )

@@ -9,6 +9,7 @@ from running import outputs_of, results_of
 from hpc_wxctl.errors import InputError, RunFailed
 from hpc_wxctl.grid import NOMINAL, Increment
 from hpc_wxctl.models.builtin.air import CP_DRY, GRAVITY, R_DRY, DryForm, Mixture
+from hpc_wxctl.models.builtin.model import GUIDE_UPDRAFT
 from hpc_wxctl.runs import LATE, Run
 
 NEUTRAL = "1000 300 0\n1000 300 0 2 -4\n9000 300 0 2 -4\n"
@@ -140,6 +141,7 @@ def test_an_impossible_case_is_refused_by_its_cause(builtin, keys, cause):
         ({"restart": "run.conf", "ny": 20}, "leave out ny"),
         ({"sounding": "env.txt", "profile": {}}, "sounding or profile"),
         ({"nz": 10}, "nz and top go together"),
+        ({"time_step": 5, "updraft": 60}, "time_step or updraft"),
         ({"faces": [1, 2, 3, 4], "top": 4}, "faces, or nz with top"),
         ({"faces": [0, 100, 200, 300]}, "faces must rise"),
     ],
@@ -158,6 +160,14 @@ def test_a_sounding_that_ends_too_low_is_refused(builtin, tmp_path):
 def test_an_updraft_too_fast_for_the_time_step_is_named(builtin):
     with pytest.raises(RunFailed, match=r"20 s is unstable after \d+ s: w is .* shorter time_step"):
         builtin(time_step=20).forecast()
+
+
+def test_a_violent_storm_runs_with_the_step_of_the_default_guide(builtin):
+    storm = {"dy": 1500, "nz": 28, "top": 15_400, "nx": 8, "ny": 8, "duration": 1200}
+    storm |= {"profile": {"surface_humidity": 0.98, "stability": 3.3, "wind": 0}}
+    with pytest.raises(RunFailed, match=r"unstable after .* w is 4\d"):
+        builtin(**storm).forecast()
+    assert builtin(**storm, updraft=GUIDE_UPDRAFT).forecast().rainfall.max() > 1
 
 
 @pytest.mark.parametrize(

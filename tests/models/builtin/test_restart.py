@@ -57,6 +57,7 @@ def test_the_default_guide_has_the_models_fields_and_outputs(shared_data, case):
     keys = {"window": (600, 1500), "area": {"y": (3000, 9100)}}
     settings = ScaleSettings(executable="true", config=shared_data / case / "run.conf", **keys)
     real, guide = open_model(settings), open_model(guide_for(settings))
+    assert 70 * guide.integrator.stepping.time_step <= 1.42 * np.median(guide.mesh.thickness)
     for name in ("y", "x", "period", "periodic"):
         np.testing.assert_equal(getattr(guide.surface(), name), getattr(real.surface(), name))
     for variable, name in product(("RHOT", "QV", "MOMX", "MOMY", "MOMZ"), ("values", *"zyx")):
