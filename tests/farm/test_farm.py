@@ -1,5 +1,6 @@
 import os
 import re
+from collections import Counter
 from contextlib import closing, nullcontext
 from pathlib import Path
 
@@ -198,3 +199,59 @@ lead(join_world(), study)
 def test_gradients_of_a_million_cells_reach_the_leader(python, tmp_path):
     ended = python("-c", GATHER_GRADIENTS, settings_of(tmp_path, LARGE).object, ranks=2)
     assert sorted(ended.stdout.splitlines()) == [f"{n} {4e6 * n}" for n in range(6)]
+
+
+TWO_FARMS = """
+import contextlib, sys
+from hpc_wxctl.case.farm import FarmSettings
+from hpc_wxctl.case.python import PythonSettings
+from hpc_wxctl.farm.farm import Farm
+from hpc_wxctl.parallel.launch import join_world
+from hpc_wxctl.parallel.leader import lead
+from hpc_wxctl.runs import Run
+
+class Job:
+    def attend(self, ranks): return contextlib.nullcontext()
+    def runs(self, task): return [Run()]
+    def finish(self, task, results): return results[0].outputs.astype(int)
+    def collect(self, task, outputs): print(task, *outputs)
+
+def study(leader):
+    def farm(model):
+        settings = PythonSettings(kind="python", object=model)
+        return contextlib.closing(Farm(leader, settings, FarmSettings(), owner=sys.argv[1]))
+
+    with farm(sys.argv[1]) as model:
+        with farm(sys.argv[2]) as guide:
+            model.expect(2, 1), guide.expect(3, 1)
+            for _ in range(2):
+                model.run(Job(), ["model"] * 3, "columns"), guide.run(Job(), ["guide"] * 3, "rows")
+        model.run(Job(), ["model"] * 3, "trials")
+
+lead(join_world(), study)
+"""
+
+
+@pytest.mark.parallel
+def test_two_models_take_turns_on_the_same_ranks_and_each_stays_loaded(python, tmp_path):
+    guide = settings_of(tmp_path, "Model.run = lambda self, state: [os.getpid(), 7, 7]", "guide.py")
+    ended = python("-c", TWO_FARMS, settings_of(tmp_path).object, guide.object, ranks=2)
+    runs = [line.split() for line in ended.stdout.splitlines()]
+    outputs = Counter(" ".join([name, *rest]) for name, _, *rest in runs)
+    assert outputs == {"model 1": 9, "guide 7 7": 6}
+    assert len({process for _, process, *_ in runs}) == 4
+
+
+@pytest.mark.parallel
+def test_a_constructor_may_start_mpiexec_and_end_a_child_in_silence(linear_case):
+    with (linear_case.folder / "model.py").open("a") as model:
+        model.write(
+            "def prepare(self):\n"
+            "    subprocess.run(['mpiexec', '-n', '1', 'true'], check=True)\n"
+            "    child = __import__('multiprocessing').Process(target=time.sleep, args=[600])\n"
+            "    child.start(), time.sleep(0.1), child.terminate(), child.join()\n"
+            "    assert child.exitcode == -signal.SIGTERM\n"
+            "Linear.__init__ = prepare\n"
+        )
+    assert "SIGTERM" not in linear_case.run("jacobian", ranks=2).stderr
+    np.testing.assert_allclose(linear_case.jacobian, linear_case.true_jacobian, atol=1e-10)
