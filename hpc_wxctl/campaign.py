@@ -207,7 +207,7 @@ def open_campaign(
     folder = Folder(out)
     case = _with_stored_rainfall(case, folder)
     with ExitStack() as stack:
-        model = stack.enter_context(described(case.model, case.farm))
+        model = stack.enter_context(described(case.model, case.farm, str(out.resolve())))
         controls, inputs = examine(case, model), model.fingerprint()
         stack.enter_context(folder.locked())
         rainfall = case.model.model_dump(include={"rainfall"})

@@ -33,16 +33,19 @@ LAUNCH = secrets.token_hex(3)  # tells this command's scratch folders from those
 
 
 @contextmanager
-def described(settings: ModelSettings, farm: FarmSettings | None = None) -> Iterator[Model]:
+def described(
+    settings: ModelSettings, farm: FarmSettings | None = None, owner: str = ""
+) -> Iterator[Model]:
     """The model as the leader sees it: to ask about its state, and to write restart files.
 
-    A user's code is run in a child, where it may start processes, take signals or crash.
+    A user's code is run in a child, where it may start processes, take signals or crash. If a
+    kill leaves that child's files behind, the next farm of this `owner` removes them.
     """
     Launcher(settings, Path())  # refuses a launcher that is missing
     if not isinstance(settings, PythonSettings):
         yield open_model(settings)
         return
-    setup = _setup("wxctl", settings, farm or FarmSettings.model_construct())
+    setup = _setup(_campaign(owner), settings, farm or FarmSettings.model_construct())
     with closing(setup):
         process = setup.process(0)
         try:
@@ -69,8 +72,7 @@ class Farm:
         publish: Callable[[Tally], None] = lambda tally: None,
     ) -> None:
         """Only one command at a time may have this `owner`: it removes what earlier ones left."""
-        campaign = "wxctl-" + hashlib.sha256(ascii(owner).encode()).hexdigest()[:10]
-        program = ProgramSettings.of(model)
+        campaign, program = _campaign(owner), ProgramSettings.of(model)
         workers = leader.call(place, program)
         self.width = len(workers) * program.bulk  # how many runs go on at once
         self._setup = replace(_setup(campaign, model, settings), batch=batch, workers=workers)
@@ -110,6 +112,10 @@ class Farm:
 
     def close(self) -> None:
         self._leader.call(_close, self._setup)
+
+
+def _campaign(owner: str) -> str:
+    return "wxctl-" + hashlib.sha256(ascii(owner).encode()).hexdigest()[:10]
 
 
 def _setup(campaign: str, model: ModelSettings, settings: FarmSettings) -> Setup:

@@ -96,6 +96,20 @@ def test_killing_the_ranks_leaves_no_model_process_or_scratch_folder(linear_case
     assert not any(map(alive, model_pids(linear_case)))
 
 
+def test_files_left_by_a_kill_while_the_model_loads_go_with_the_next_command(linear_case):
+    with (linear_case.folder / "model.py").open("a") as model:
+        model.write("if 'FAULT' in os.environ: misbehave('hang', 0, Path(os.environ['LEDGER']))\n")
+    with linear_case.start(env={"FAULT": "hang"}) as job:
+        linear_case.wait_for(lambda: model_pids(linear_case))
+        for process in psutil.Process(job.pid).children(recursive=True):
+            process.suspend()  # so that none of them can tidy up
+        for process in [*psutil.Process(job.pid).children(recursive=True), job]:
+            process.kill()
+    assert list(linear_case.scratch.iterdir())
+    linear_case.run("jacobian")
+    assert not list(linear_case.scratch.iterdir())
+
+
 @pytest.mark.both_installs
 @pytest.mark.parametrize(("number", "ranks"), [(signal.SIGTERM, None), (signal.SIGUSR1, 2)])
 def test_a_signal_to_any_rank_stops_the_campaign_with_75(linear_case, number, ranks):
