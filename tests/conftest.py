@@ -12,6 +12,7 @@ import pytest
 from hpc_wxctl.parallel.launch import outside_job
 
 ROOT = Path(__file__).parents[1]
+WITH_CLUSTER = ROOT.parent / "shared" / "tools" / "with-cluster"
 MPI_ANYWHERE = {
     "OMPI_ALLOW_RUN_AS_ROOT": "1",
     "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
@@ -75,6 +76,27 @@ def python(launch):
 def wxctl(python):
     """Like `python`, for the command line."""
     return lambda *args, **options: python("-m", "hpc_wxctl", *args, **options)
+
+
+@pytest.fixture
+def cluster(tmp_path):
+    """cluster(commands, nodes, **variables) runs them on the login host, and returns the output."""
+    if not (WITH_CLUSTER.exists() and shutil.which("slurmctld") and os.geteuid() == 0):
+        pytest.skip("needs Slurm, root and ../shared/tools/with-cluster")
+
+    def run(commands, nodes, **variables):
+        ended = subprocess.run(
+            ["bash", WITH_CLUSTER, "timeout", "400", "sh", "-ec", commands],
+            cwd=tmp_path,
+            env=os.environ | variables | {"NODES": str(nodes), "PYTHON": sys.executable},
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
+            text=True,
+        )
+        assert ended.returncode == 0, ended.stdout
+        return ended.stdout
+
+    return run
 
 
 class LinearCase:

@@ -4,7 +4,6 @@ import fcntl
 import os
 import shutil
 import subprocess
-import sys
 from pathlib import Path
 
 import h5py
@@ -17,7 +16,6 @@ from hpc_wxctl.parallel.launch import outside_job
 pytestmark = pytest.mark.parallel
 
 WITH_SLURM = Path(__file__).parents[3] / "shared" / "tools" / "with-slurm"
-WITH_CLUSTER = WITH_SLURM.with_name("with-cluster")
 # Stand-ins for PBS on those nodes. A job starts on the first with a profile's PATH and no sign of
 # Slurm, and a remote shell passes on no variable.
 QSUB = """#!/bin/bash
@@ -51,27 +49,6 @@ def slurm(wxctl):
         return [log.read_text() for log in sorted(case.parent.glob("wxctl-*.log"))]
 
     return submit
-
-
-@pytest.fixture
-def cluster(tmp_path):
-    """cluster(commands, nodes, **variables) runs them on the login host, and returns the output."""
-    if not (WITH_CLUSTER.exists() and shutil.which("slurmctld") and os.geteuid() == 0):
-        pytest.skip("needs Slurm, root and ../shared/tools/with-cluster")
-
-    def run(commands, nodes, **variables):
-        ended = subprocess.run(
-            ["bash", WITH_CLUSTER, "timeout", "400", "sh", "-ec", commands],
-            cwd=tmp_path,
-            env=os.environ | variables | {"NODES": str(nodes), "PYTHON": sys.executable},
-            stdout=subprocess.PIPE,
-            stderr=subprocess.STDOUT,
-            text=True,
-        )
-        assert ended.returncode == 0, ended.stdout
-        return ended.stdout
-
-    return run
 
 
 @pytest.mark.skipif(not is_open_mpi("mpiexec"), reason="needs Open MPI")
