@@ -169,7 +169,7 @@ def _lines(outcome: Outcome, answer: Answer) -> Iterator[str]:
     if answer.verified_miss is None:
         yield line
     else:
-        off = amount(answer.verified_violation, units)
+        off = amount(round(answer.verified_violation or 0.0, 12), units)
         yield f"{line}, verified miss {answer.verified_miss:.3f} ({off} from the goal)"
         for part, effect in effects(outcome, answer).items():
             yield f"{title(outcome, part)}: {effect.words(units)}"

@@ -57,7 +57,7 @@ def read_table(path: Path, column: str | None = None, size: int | None = None) -
             )
     units = found[1].strip() if (found := _IN_TITLE.search(title)) else ""
     names = [_named(cell) for cell in heading] if len(heading) == len(top) else []
-    if (chosen := _value_column(path, names, top, column, size == len(cells) * len(top))) >= 0:
+    if (chosen := _value_column(path, names, cells, column, size == len(cells) * len(top))) >= 0:
         values, units = _block(path, cells, slice(chosen, chosen + 1), names[chosen][1] or units)
         coords = {}
         for index, (name, stated) in enumerate(names):
@@ -81,11 +81,14 @@ def read_table(path: Path, column: str | None = None, size: int | None = None) -
 
 
 def _value_column(
-    path: Path, names: list[tuple[str, str]], top: list[str], column: str | None, fits: bool
+    path: Path, names: list[tuple[str, str]], cells: Cells, column: str | None, fits: bool
 ) -> int:
     """The one column of values in a table with a row for each point; −1 in any other table."""
-    pairs = enumerate(zip(names, top, strict=False))
-    numeric = {n: name for n, ((name, _), cell) in pairs if _MEANT_AS_NUMBER.match(cell)}
+    numeric = {
+        n: name
+        for n, (name, _) in enumerate(names)
+        if 2 * sum(bool(_MEANT_AS_NUMBER.match(row[n])) for row in cells.values()) >= len(cells)
+    }
     held = {n: name for n, name in numeric.items() if not axis_named(name)}
     has_axes = len(held) < len(numeric)
     held = {n: name for n, name in held.items() if not _NOT_VALUES.fullmatch(name)}
@@ -182,6 +185,10 @@ def _read_cells(path: Path) -> tuple[str, list[str], Cells]:
     if any(stated) and all(re.fullmatch(f"{_LIKE_UNITS}|-?", each, re.I) for each in stated):
         pairs = zip_longest(before, stated, fillvalue="")  # a row of units under the names
         heading = [f"{name or 'values'}({own})" if own.strip("-") else name for name, own in pairs]
+    if separator in ",;" and any(axis_named(_named(cell)[0]) for cell in heading):
+        for line, row in cells.items():  # pandas leaves the cell of a point with no value empty
+            if len(row) == lines[line].count(separator) == len(heading) - 1:
+                row.append("nan")
     margin = min(next((i for i, cell in enumerate(row) if cell), 0) for row in cells.values())
     _check_decimal_commas(path, cells)
     return "\n".join(above), heading[margin:], {line: row[margin:] for line, row in cells.items()}

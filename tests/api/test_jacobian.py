@@ -46,6 +46,7 @@ def test_bounds_and_masked_goals_agree_with_linprog():
     room = np.r_[np.minimum(4 - nominal[:2], 0.1), 0.1, 0.1]
     expected = linprog(-cost, matrix, room, bounds=[(low, 0) for low in lowest])
     assert answer.norm == pytest.approx(expected.fun, rel=1e-6)
+    assert np.isclose(expected.x, lowest).any()
 
 
 def test_the_trade_off_of_one_output_is_a_straight_line(row):

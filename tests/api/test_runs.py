@@ -43,7 +43,9 @@ def test_the_manuals_examples_run_on_a_real_output_folder(linear_case, monkeypat
     names = {}
     for block in re.findall(r"```python\n(.*?)```", MANUAL.read_text("utf-8"), re.DOTALL):
         exec(block, names)
-    assert names["cooling"].perturbation.RHOT.max() <= 0
+    cooling = names["cooling"].perturbation.RHOT.values.ravel()
+    assert cooling.max() <= 0
+    assert max(linear_case.nominal + cooling @ linear_case.true_jacobian) == pytest.approx(0.9 * 8)
     assert names["hopeless"].status == "infeasible"
     assert names["again"].matrix == pytest.approx(linear_case.true_jacobian.T)
 

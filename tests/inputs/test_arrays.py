@@ -50,6 +50,8 @@ def test_a_table_reads_the_same_however_it_was_typed(path, text):
         ("1 mm\n2 cm", "line 2: cm among values in mm"),
         ("a (mm),b (m)\n1,2\n3,4", "differ in their units"),
         ("y,x,rain,snow\n1,2,3,4", "needs the name of the column to read; it holds rain, snow"),
+        ("y,x,rain\n1,1,about 3\n1,2,4\n1,3,5", "line 2: 'about 3' is not a number"),
+        ("y,x,rain\n1,1,3\n1,2", "line 3: 2 numbers, where line 2 has 3"),
         ("only words\n", "no rows of numbers"),
         ("PK\x03\x04", "workbook"),
     ],

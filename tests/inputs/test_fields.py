@@ -129,7 +129,7 @@ def test_outputs_in_other_units_take_the_reference_in_theirs():
         (RAIN.assign_coords(y=Y - 500), "must cover the grid"),
         (RAIN.assign_coords(y=Y / 1000), r"2.5 \(no units, so m\)"),
         (RAIN.assign_coords(y=[500, 500, 2500]), "repeats a value"),
-        (RAIN.assign_coords(y=[35, 36, 37]).rename(y="lat"), "lat"),
+        (RAIN.assign_coords(y=[35, 36, 37]).rename(y="lat"), "lat of reference.* is in degrees"),
         (RAIN.drop_vars("y").rename(y="time"), "must hold one time"),
         (RAIN.where(RAIN != 6), r"no value at output 5 \(y 1500, x 1250\)"),
         (RAIN.where(RAIN != 6, -9.9999e30), "no value at output 5"),
@@ -200,6 +200,13 @@ def test_one_table_holds_a_reference_and_its_mask_with_marks_for_what_is_missing
     for mask in ("wet", "rain"):
         found = upper(**keys, mask=path, mask_variable=mask)
         assert found.ravel()[1:] == pytest.approx(np.where(WANTED == 6, np.inf, WANTED).ravel()[1:])
+
+
+def test_a_point_that_pandas_left_empty_has_no_value(tmp_path):
+    RAIN.where(RAIN > 4.7).to_dataframe().to_csv(path := tmp_path / "rain.csv")
+    assert upper(reference=path, mask=path) == pytest.approx(np.where(WANTED > 4.7, WANTED, np.inf))
+    with pytest.raises(wx.InputError, match="no value at output 0"):
+        upper(reference=path)
 
 
 def test_a_table_of_points_may_not_give_one_twice(tmp_path):
