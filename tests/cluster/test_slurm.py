@@ -30,6 +30,18 @@ REMOTE = """#!/bin/bash
 export SLURM_CONF=$CLUSTER/slurm.conf
 exec /usr/bin/srun -n1 -w "$1" /usr/bin/env -i PATH=/usr/bin:/bin HOME="$HOME" sh -c "${*:2}"
 """
+SHORT_LEASE = """import sys, hpc_wxctl.cli, hpc_wxctl.store.lock
+hpc_wxctl.store.lock.LEASE_SECONDS = 1
+sys.exit(hpc_wxctl.cli.main())
+"""
+DEAD_NODE = """
+on() { srun --mpi=pmix -n1 -w "$1" "$PYTHON" wxctl.py jacobian case.toml --out out; }
+VICTIMS=7 FAULT=hang on node1 >first.log 2>&1 &
+until [ -s pids ]; do sleep 0.1; done
+on node2 && exit 1
+kill-node node1
+on node2
+"""
 SUBMIT_AND_WAIT = 'sbatch job.sh && while [ -n "$(squeue -h)" ]; do sleep 0.5; done'
 
 
@@ -68,6 +80,17 @@ def test_under_pbs_open_mpi_gets_its_hosts_and_variables(cluster, linear_case, t
     assert "on 3 ranks" in printed
     assert {path.name for path in tmp_path.glob("seen-*")} == {"seen-node1", "seen-node2"}
     np.testing.assert_allclose(linear_case.jacobian, linear_case.true_jacobian, atol=1e-10)
+
+
+def test_a_live_job_keeps_its_folder_and_a_dead_nodes_successor_says_why_it_waits(
+    cluster, linear_case, tmp_path
+):
+    (tmp_path / "wxctl.py").write_text(SHORT_LEASE)
+    printed = cluster(DEAD_NODE, nodes=2, LEDGER=str(tmp_path / "ledger"))
+    assert "on node1 is writing to it" in printed
+    assert "on node1 did not release out, and may have died with its node. Waiting" in printed
+    np.testing.assert_allclose(linear_case.jacobian, linear_case.true_jacobian, atol=1e-10)
+    assert len(linear_case.runs) == 1 + 24 + 1  # only the run in flight is made again
 
 
 def test_a_script_finishes_a_campaign_over_several_allocations(slurm, linear_case):
