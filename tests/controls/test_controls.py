@@ -74,7 +74,7 @@ def test_columns_times_a_perturbation_give_the_response_to_its_field(basis, cent
 @pytest.mark.parametrize("weights", [None, "volume"])
 @pytest.mark.parametrize("basis", BASES)
 def test_the_norm_is_that_of_the_fields_on_the_grid(basis, weights, p):
-    made = controls(basis, {"variable": "QV", "scale": 300} | BASES[1])
+    made = controls(basis, {"variable": "QV", "scale": 300, "region": {"z": [100, 400]}} | BASES[1])
     perturbation = RANDOM.uniform(0, 1, len(made))
     fields = made.changes(perturbation)
     cells = np.array([fields["RHOT"], 300 * fields["QV"]]) * (VOLUME if weights else 1) ** (1 / p)
@@ -123,6 +123,12 @@ def test_a_central_difference_is_exact_for_a_parabola():
     difference = controls({"central": True}).column(0)
     outputs = [3 * change(run).sum() + 50 * change(run).sum() ** 2 for run in difference.increments]
     assert difference.quotient(list(map(Result, outputs)), 0.0) == pytest.approx(3)
+
+
+def test_a_central_difference_that_a_bound_shortens_is_the_chord():
+    difference = controls({"central": True, "lower": -0.02}).column(0)
+    outputs = [Result(3 * x + 50 * x**2) for x in (0.1, -0.02)]
+    assert difference.quotient(outputs, 0.0) == pytest.approx(3 + 50 * (0.1 - 0.02))
 
 
 def test_the_quotient_uses_the_increment_left_after_rounding():

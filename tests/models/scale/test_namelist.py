@@ -135,6 +135,7 @@ def test_scale_rms_own_examples_are_read_unless_they_never_rain(scale_rm):
     examples = list((scale_rm.resolve().parents[1] / "scale-rm" / "test").rglob("run*.conf"))
     if not examples:
         pytest.skip("SCALE_RM does not lie in a SCALE source tree")
+    read = 0
     for path in examples:
         try:
             configs, _ = read_domains(path)
@@ -145,3 +146,5 @@ def test_scale_rms_own_examples_are_read_unless_they_never_rain(scale_rm):
             for config in configs:
                 index = f90nml.read(config.path)["param_atmos_grid_cartesc_index"]
                 assert config.levels == index["kmax"]
+                read += 1
+    assert read >= 10
