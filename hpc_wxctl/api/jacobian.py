@@ -160,6 +160,9 @@ class Jacobian:
             amounts["weights"] = self._controls.space(settings.weights).measure
         space = _narrowed(self._whole.space, self._controls, **amounts)
         surface, nominal = self._outcome.surface, self._whole.nominal
+        # On a file alone a region counts outputs, but fields go by any coordinates that it has.
+        if surface.length_units == "1" and not any(table.region for table in settings.tables):
+            surface = self._whole.surface or surface
         return settings, pose(settings, nominal, surface, space, len(self._controls))
 
 

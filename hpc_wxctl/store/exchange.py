@@ -25,12 +25,12 @@ from scipy import sparse
 
 from hpc_wxctl.atomic import replacing
 from hpc_wxctl.errors import InputError
-from hpc_wxctl.grid import Array
+from hpc_wxctl.grid import Array, Surface
 from hpc_wxctl.inputs.fields import long_axes
 from hpc_wxctl.parallel.ranks import ALONE
 from hpc_wxctl.solve.problem import Space
-from hpc_wxctl.store.columns import SLAB_BYTES, hdf5_file, read_nominal, read_share
-from hpc_wxctl.store.space import KEYS, read_space, write_space
+from hpc_wxctl.store.columns import SLAB_BYTES, hdf5_file, opened, read_nominal, read_share
+from hpc_wxctl.store.space import KEYS, read_space, read_surface, write_space, write_surface
 from hpc_wxctl.store.version import FORMAT_VERSION, check_version
 
 log = logging.getLogger(__name__)
@@ -39,6 +39,7 @@ Matrix = Any  # a NumPy array, an HDF5 dataset or a SciPy sparse matrix
 Shape = tuple[int, ...]
 
 MARK = "wxctl_format_version"  # only beside it do names like `scale` have our meaning
+EXACT = "exact_rainfall"  # 0 for snapshots
 VERSION_5_BYTES = 2**31 - 1024  # MATLAB's limit for one variable, less its header
 HEADER = b"MATLAB 7.3 MAT-file, HDF5 schema 1.00 .".ljust(116) + bytes(8) + b"\x00\x02IM"
 INTEGERS = (f"{u}int{n}" for u in ("", "u") for n in (8, 16, 32, 64))
@@ -49,9 +50,11 @@ DAMAGE = (OSError, ValueError, TypeError, LookupError, zlib.error, scipy.io.matl
 class Whole(NamedTuple):
     """What it takes to solve."""
 
-    columns: Array  # (controls, outputs)
+    columns: Matrix  # (controls, outputs)
     nominal: Array
     space: Space
+    surface: Surface | None = None  # MATLAB files have none
+    rainfall: str = ""  # "exact" or "history", if SCALE-RM's runs made it
 
 
 class Layout(NamedTuple):
@@ -72,33 +75,41 @@ def read_whole(path: Path, without: Sequence[int] = ()) -> Whole:
     """The checked contents of a file. An HDF5 file's columns are mapped where they can be."""
     if is_matlab(path):
         with _reading(path) as file:
-            columns, nominal, space = file.jacobian(Layout())
-            return Whole(columns[:], nominal, space)
-    return Whole(read_share(ALONE, path, without)[0], read_nominal(path)[0], read_space(path))
+            whole = file.jacobian(Layout())
+            return whole._replace(columns=whole.columns[:])
+    columns, nominal = read_share(ALONE, path, without)[0], read_nominal(path)[0]
+    with opened(path) as stored:
+        surface = read_surface(path) if "surface" in stored else None
+        return Whole(columns, nominal, read_space(path), surface, stored.attrs.get("rainfall", ""))
 
 
 def write_whole(whole: Whole, path: Path, version: str | None = None) -> None:
     """Save under a name that is not in use. `version` is MATLAB's: by default 5, if S fits."""
     _check_new(path)
     if is_matlab(path):
-        _write_matlab(path, *whole, version)
+        _write_matlab(path, whole, version)
     else:
-        _write_hdf5(path, *whole)
+        _write_hdf5(path, whole)
 
 
 def import_matlab(source: Path, target: Path, layout: Layout) -> None:
     """From MATLAB to HDF5. A version 7.3 file is never in memory whole."""
     _check_new(target)
     with _reading(source) as file:
-        _write_hdf5(target, *file.jacobian(layout))
+        _write_hdf5(target, file.jacobian(layout))
 
 
-def _write_hdf5(path: Path, columns: Array | _Columns, nominal: Array, space: Space) -> None:
+def _write_hdf5(path: Path, whole: Whole) -> None:
     """With no checksums, since this is the user's own file to edit."""
+    columns, nominal, space, surface, rainfall = whole
     controls, length = columns.shape[0], max(1, SLAB_BYTES // nominal.nbytes)
     with replacing(path) as draft, hdf5_file(draft, "w") as file:
         file.attrs["format_version"] = FORMAT_VERSION
         file["nominal"] = nominal
+        if rainfall:
+            file.attrs["rainfall"] = rainfall
+        if surface:
+            write_surface(file, surface)
         write_space(file, space, controls)
         dataset = file.create_dataset("jacobian", columns.shape, "f8")
         for start in range(0, controls, length):
@@ -113,9 +124,8 @@ def _check_new(path: Path) -> None:
         raise InputError(f"cannot write {path}: there is no folder {path.parent}")
 
 
-def _write_matlab(
-    path: Path, columns: Array, nominal: Array, space: Space, version: str | None
-) -> None:
+def _write_matlab(path: Path, whole: Whole, version: str | None) -> None:
+    columns, nominal, space, _, rainfall = whole
     too_large = columns.nbytes > VERSION_5_BYTES
     if version == "5" and too_large:
         raise InputError(
@@ -123,6 +133,8 @@ def _write_matlab(
         )
     variables = {"S": columns, "Y": nominal[None], MARK: np.full((1, 1), float(FORMAT_VERSION))}
     variables |= {key: np.atleast_2d(getattr(space, key)).astype(np.float64) for key in KEYS}
+    if rainfall:
+        variables[EXACT] = np.full((1, 1), float(rainfall == "exact"))
     if space.basis is not None:
         variables["basis"] = space.basis.T
     with replacing(path) as draft:
@@ -247,15 +259,15 @@ class _MatFile:
         elif "MATLAB_empty" not in item.attrs:
             self.add(name, kind, getattr(item, "shape", ())[::-1], lambda: item)
 
-    def jacobian(self, layout: Layout) -> tuple[_Columns, Array, Space]:
-        """The columns, which last while the file is open, the nominal outputs and the bounds."""
+    def jacobian(self, layout: Layout) -> Whole:
+        """Its columns last while the file is open."""
         if ours := MARK in self.shapes:
             check_version(self.path, int(self._values(MARK).item()))
         wide = [name for name, shape in self.shapes.items() if len(long_axes(shape)) > 1]
         wide = [name for name in wide if len(self.shapes[name]) == 2] or wide
         matrix = layout.matrix or self._choose(("S", "jacobian"), wide, "the Jacobian", "--matrix")
         shape = self._shape(matrix)
-        taken = (matrix, layout.lower, layout.upper, "lower", "upper", "lb", "ub")
+        taken = (matrix, layout.lower, layout.upper, "lower", "upper", "lb", "ub", EXACT)
         sides = long_axes(shape[:1]), long_axes(shape[-1:])
         fitting = [n for n, s in self.shapes.items() if long_axes(s) in sides and n not in taken]
         name = layout.nominal or self._choose(("Y", "nominal"), fitting, "the outputs", "--nominal")
@@ -264,10 +276,12 @@ class _MatFile:
             raise InputError(f"the nominal outputs, {name}, have NaN or Inf")
         rows = layout.rows or ("outputs" if ours and not layout.matrix else None)
         columns = self._columns(matrix, name, nominal.shape[::-1], rows)
-        space = self._space(layout, columns.grid, ours)
+        space, rainfall = self._space(layout, columns.grid, ours), ""
+        if ours and EXACT in self.shapes:
+            rainfall = "exact" if self._values(EXACT).all() else "history"
         if unused := [name for name in self.shapes if name not in self.used]:
             log.warning("not used from %s: %s", self.path, ", ".join(unused))
-        return columns, nominal.ravel(), space
+        return Whole(columns, nominal.ravel(), space, rainfall=rainfall)
 
     def _columns(self, matrix: str, nominal: str, outputs: Shape, rows: str | None) -> _Columns:
         """The outputs' axes are the first or the last. The rest are the controls, first fastest."""

@@ -51,9 +51,19 @@ def test_a_round_trip_keeps_a_square_matrix_its_weights_and_its_basis(convert, v
     write_whole(Whole(S[:, :2], Y, space), Path("square.h5"))
     convert("square.h5", "雨 $x.MAT", "--mat-version", version)
     convert("雨 $x.MAT", "back.h5")
-    columns, nominal, back = read_whole(Path("back.h5"))
+    columns, nominal, back, *_ = read_whole(Path("back.h5"))
     np.testing.assert_equal((columns, nominal, back.basis.toarray()), (S[:, :2], Y, S.T))
     np.testing.assert_equal(vars(back) | {"basis": 0}, vars(space) | {"basis": 0})
+
+
+@pytest.mark.parametrize("rainfall", ["exact", "history", None])
+def test_a_round_trip_keeps_whether_the_rain_is_what_fell(convert, rainfall):
+    with h5py.File("in.h5", "r+") as file:
+        file.attrs.update({"rainfall": rainfall} if rainfall else {})
+    convert("in.h5", "out.mat")
+    convert("out.mat", "back.h5")
+    with h5py.File("back.h5") as file:
+        assert file.attrs.get("rainfall") == rainfall
 
 
 @pytest.mark.parametrize(
@@ -126,7 +136,7 @@ def test_a_tensors_controls_are_in_matlabs_order(
     save("rest.mat", {"Y": rain, "lb": -lower}, version)
     monkeypatch.setattr(exchange, "SLAB_BYTES", 5 * rain.nbytes)  # slabs that end inside a level
     assert convert("in.mat", "out.h5", "--nominal", "rest.mat", "--lower", "rest.mat:lb")[0] == 0
-    columns, nominal, space = read_whole(Path("out.h5"))
+    columns, nominal, space, *_ = read_whole(Path("out.h5"))
     assert nominal.tolist() == rain.ravel("F").tolist()
     for y, z in np.ndindex(3, 4):
         assert columns[y + 3 * z].tolist() == tensor[..., y, z].ravel("F").tolist()
@@ -138,7 +148,7 @@ def test_a_logical_bound_is_used_and_a_logical_vector_is_not_taken_for_the_rain(
     save(
         "in.mat", {"S": S, "rain": Y, "wet": Y > 7, "upper": np.array([True, False, True])}, version
     )
-    _, nominal, space = read_whole(Path("in.mat"))
+    _, nominal, space, *_ = read_whole(Path("in.mat"))
     assert (nominal.tolist(), space.upper.tolist()) == ([7, 8], [1, 0, 1])
 
 

@@ -17,7 +17,7 @@ from hpc_wxctl.goals import envelope, pose
 from hpc_wxctl.grid import Field, Surface
 from hpc_wxctl.inputs.fields import factor
 from hpc_wxctl.solve.problem import Space
-from hpc_wxctl.store.exchange import Whole
+from hpc_wxctl.store.exchange import Whole, write_whole
 
 pytestmark = pytest.mark.both_installs
 
@@ -229,6 +229,18 @@ def test_a_jacobian_from_arrays_takes_fields_in_the_order_and_units_of_its_nomin
     assert answer.controls == pytest.approx(nominal.where(nominal > 0.005, 0).values.ravel())
     with pytest.raises(wx.InputError, match="lacks some coordinates"):
         jacobian.solve(reference=RAIN.assign_coords(y=Y + 1))
+
+
+def test_a_jacobian_file_and_its_copy_place_fields_by_the_coordinates_that_it_has(tmp_path):
+    write_whole(Whole(np.eye(9), np.ones(9), Space(), SURFACE), tmp_path / "first.h5")
+    wx.open_jacobian(tmp_path / "first.h5").save(tmp_path / "copy.h5")
+    jacobian = wx.open_jacobian(tmp_path / "copy.h5")
+    wider = ORDERS["with a halo"](RAIN)
+    assert jacobian.solve(reference=wider).controls == pytest.approx(WANTED.ravel() - 1)
+    with pytest.raises(wx.InputError, match="must cover the grid"):
+        jacobian.solve(reference=RAIN.assign_coords(y=Y + 90_000))
+    numbered = jacobian.solve(cap_mm=0, region={"y": [4, 5]})
+    assert np.flatnonzero(numbered.controls).tolist() == [4, 5]
 
 
 @pytest.fixture
