@@ -80,6 +80,34 @@ def test_only_mpiexec_is_kept_from_seeing_the_allocation(tmp_path, monkeypatch, 
     assert set(job) & set(variables(tmp_path, launcher=[stand_in(tmp_path, launcher)])) == kept
 
 
+@pytest.mark.parallel
+@pytest.mark.both_installs
+def test_mpiexec_starts_a_run_on_this_node_though_slurm_tells_it_to_use_srun(tmp_path, monkeypatch):
+    (tmp_path / "srun").write_text("#!/bin/sh\necho srun was called; exit 1\n")
+    (tmp_path / "srun").chmod(0o755)
+    monkeypatch.setenv("PATH", str(tmp_path), prepend=os.pathsep)
+    for name in ("HYDRA_BOOTSTRAP", "I_MPI_HYDRA_BOOTSTRAP"):
+        monkeypatch.setenv(name, "slurm")
+    seen = printed(
+        tmp_path, ["sh", "-c", "echo here$HYDRA_BOOTSTRAP$I_MPI_HYDRA_BOOTSTRAP"], ranks=2
+    )
+    assert seen.split() == ["here", "here"]
+
+
+def test_a_launcher_is_told_the_nodes_of_a_run_that_spans_them(tmp_path):
+    script = 'echo "$1" "$2"; cat "$3"'
+    program = ProgramSettings(
+        ranks=3, launcher=["sh", "-c", script, "sh", "{nodes}", "{hosts}", "{hostfile}"]
+    )
+    Launcher(program, tmp_path, ("a", "a", "b")).launch(["model"], tmp_path, tmp_path / "log", {})
+    assert (tmp_path / "log").read_text() == "2 a,b\na\na\nb\n"
+
+
+def test_a_launcher_that_cannot_be_told_the_nodes_is_refused(tmp_path):
+    with pytest.raises(InputError, match=r"must span a, b, so model\.launcher needs \{hosts\}"):
+        Launcher(ProgramSettings(ranks=2, launcher=["env"]), tmp_path, ("a", "b"))
+
+
 @linux
 def test_runs_at_the_same_time_take_separate_cores(tmp_path, monkeypatch):
     for cpu in range(8):

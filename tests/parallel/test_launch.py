@@ -6,7 +6,15 @@ from hpc_wxctl.parallel.launch import outside_job
 def test_a_child_keeps_the_sites_tuning_but_not_the_ranks_identity():
     site = {"PATH": "/bin", "OMPI_MCA_btl": "self,tcp", "SLURM_JOB_ID": "7", "UCX_TLS": "rc"}
     identity = {"OMPI_COMM_WORLD_RANK": "1", "PMIX_RANK": "1", "SLURM_CPU_BIND_LIST": "0x1"}
+    site |= {"PMIX_MCA_gds": "hash", "PLE_MPI_STD_EMPTYFILE": "off"}
+    identity |= {"PALS_RANKID": "1", "PLE_RANK_ON_NODE": "1", "PMIX_GDS_MODULE": "ds21"}
     assert outside_job(site | identity) == site
+
+
+@pytest.mark.both_installs
+def test_a_command_in_a_shell_that_srun_started_is_one_rank(linear_case):
+    step = {"SLURM_STEP_NUM_TASKS": "4", "SLURM_PROCID": "0"}
+    assert "on 1 rank" in linear_case.run("check", env=step).stderr
 
 
 def test_a_launcher_of_another_mpi_is_detected(linear_case):
