@@ -28,7 +28,7 @@ def test_a_torn_column_or_run_is_made_again_and_nothing_else(linear_case):
 def test_a_kill_costs_at_most_the_runs_in_flight(python):
     benchmark = Path(__file__).parents[2] / "benchmarks" / "kill_resume.py"
     stages = "start-up", "columns", "columns", "solve"
-    flags = "--campaigns", 1, "--most-ranks", 2, "--stages", *stages
+    flags = "--campaigns", 1, "--most-ranks", 2, "--methods", "columns", "--stages", *stages
     assert "| all | 4 |" in python(benchmark, *flags, timeout=400).stdout
 
 
