@@ -50,16 +50,17 @@ class Report:
     done: list[tuple[int, object]] = field(default_factory=list)
     seconds: float = 0.0
     failed: list[tuple[int, RunFailed]] = field(default_factory=list)
-    again: list[list[int]] = field(default_factory=list)  # batches, cut from one that failed
+    suspects: list[tuple[list[int], RunFailed]] = field(default_factory=list)  # failed together
+    again: list[list[int]] = field(default_factory=list)  # cut short by another's failure
     trouble: WxctlError | None = None  # a reason for the whole farm to stop
     idle: bool = False
     leaving: bool = False
 
     def blame(self, owners: Sequence[int], failure: RunFailed) -> None:
-        """Note a failed batch, given each run's task. If the culprit is unknown, bisect."""
+        """Note a failed batch, given each run's task."""
         places = list(dict.fromkeys(owners))
         if failure.member is None and len(places) > 1:
-            self.again += [places[: len(places) // 2], places[len(places) // 2 :]]
+            self.suspects.append((places, failure))
             return
         places.remove(culprit := owners[failure.member or 0])
         self.failed.append((culprit, failure))
@@ -144,6 +145,13 @@ class Manager:
             for place, failure in report.failed:
                 self._ailing[rank] += 1
                 self._failed(rank, place, failure)
+            for places, failure in report.suspects:
+                self._bisect(places, failure)
+
+    def _bisect(self, places: list[int], failure: RunFailed) -> None:
+        line, half = self._job.fail(self._tasks[places[0]], failure, False), len(places) // 2
+        log.warning("a batch failed, and will be tried again in halves. Its first run: %s", line)
+        self._again.extendleft([places[half:], places[:half]])
 
     def _failed(self, rank: int, place: int, failure: RunFailed) -> None:
         self._attempts[place] += 1
