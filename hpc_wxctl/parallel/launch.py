@@ -56,9 +56,9 @@ def _parent_name() -> str:
 def _typed_in_step() -> bool:
     """Whether this is a command, with no mpiexec, in the shell of `srun --pty`."""
     under_mpiexec = {"OMPI_COMM_WORLD_SIZE", "MPI_LOCALRANKID"} & set(os.environ)
-    return (
-        "SLURM_PTY_PORT" in os.environ and not under_mpiexec and bool(psutil.Process().terminal())
-    )
+    if "SLURM_PTY_PORT" not in os.environ or under_mpiexec:
+        return False
+    return bool(psutil.Process().terminal()) and _parent_name() != "slurmstepd"
 
 
 def launched_rank() -> int:
