@@ -20,7 +20,7 @@ from hpc_wxctl.errors import InputError, RunFailed, Stopped
 from hpc_wxctl.farm.deadline import reason_to_stop
 from hpc_wxctl.farm.launcher import Launcher
 from hpc_wxctl.farm.manager import Job, Manager
-from hpc_wxctl.farm.placement import place
+from hpc_wxctl.farm.placement import place, this_node
 from hpc_wxctl.farm.progress import Progress, Tally
 from hpc_wxctl.farm.worker import ManagingWorker, Setup, Worker
 from hpc_wxctl.models import open_model
@@ -79,6 +79,7 @@ class Farm:
         if any(hosts != () for hosts in workers.values()):
             Launcher(model, Path(), max(workers.values(), key=bool))  # refuses one that cannot span
             self._setup = replace(self._setup, scratch=settings.shared_scratch or Path.cwd())
+            _require_shared(leader, self._setup.prefix())
         self._leader, self._settings = leader, settings
         self._gradient_batch, self._deadline, self._publish = gradient_batch, deadline, publish
         leader.call(_sweep, self._setup, campaign, LAUNCH)
@@ -127,6 +128,27 @@ def _unless_stopped() -> float:
     if stop := reason_to_stop():
         raise stop
     return 0.1
+
+
+def _require_shared(leader: Leader, prefix: Path) -> None:
+    """Refuse a scratch folder that some rank's node does not see."""
+    try:
+        prefix.mkdir(parents=True)
+        blind = ", ".join(leader.call(_nodes_without, prefix))
+        prefix.rmdir()
+    except OSError as error:
+        raise InputError(
+            f"cannot write in {prefix.parent} (farm.shared_scratch): {error.strerror}"
+        ) from None
+    if blind:
+        raise InputError(
+            f"runs span nodes, but {prefix.parent} is another folder on {blind}; "
+            "set shared_scratch under [farm] to one that all nodes see"
+        )
+
+
+def _nodes_without(ranks: Ranks, folder: Path) -> list[str]:
+    return sorted(set(ranks.gather("" if folder.exists() else this_node())) - {""})[:5]
 
 
 def _sweep(ranks: Ranks, setup: Setup, campaign: str, launch: str) -> None:
