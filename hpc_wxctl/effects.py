@@ -98,7 +98,7 @@ def judge(outcome: Outcome, answer: Answer) -> Verdict:
     if miss is None or violation is None:
         return Verdict("open", "Not verified", "Only the linear model has been asked.")
     met = "Met as sampled" if outcome.surface.sampling else "Met"
-    off = f"The run is {amount(violation, outcome.surface.units)} from it"
+    off = f"The run is {amount(violation, outcome.surface.units)} from the goal"
     if not answer.violation:
         if violation <= ROUND_OFF * np.abs(outcome.nominal).max():
             return Verdict("met", met, "It was met without control too.")

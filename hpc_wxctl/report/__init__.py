@@ -50,7 +50,7 @@ def _template() -> jinja2.Template:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    for name in ("amount", "counted", "duration", "norm_symbol", "number"):
+    for name in ("amount", "counted", "duration", "extent", "norm_symbol", "number"):
         environment.filters[name] = getattr(wording, name)
     return environment.get_template("page.html.jinja")
 
@@ -115,6 +115,5 @@ def _familiar(field: Field, change: Array, cells: Indices) -> tuple[Array, str]:
         return 1000 * amounts, "g/kg"
     if field.name not in PER_DENSITY or field.mass is None or field.volume is None:
         return amounts, ""
-    return amounts * field.volume.ravel()[cells] / field.mass.ravel()[cells], PER_DENSITY[
-        field.name
-    ]
+    density = field.mass.ravel()[cells] / field.volume.ravel()[cells]
+    return amounts / density, PER_DENSITY[field.name]
