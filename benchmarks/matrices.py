@@ -1,5 +1,6 @@
 """Dense Jacobians like a weather model's, of any size: rows that are localised and correlated."""
 
+import math
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -39,6 +40,15 @@ def slabs(controls: int, outputs: int, own: float) -> Iterator[Array]:
         yield effect / (1 + ((here[:, None] - place) / 0.1) ** 2)
 
 
+def surface_slabs(controls: int, shape: tuple[int, int]) -> Iterator[Array]:
+    """Likewise for a rough surface: a control's effect is smooth only over a cell or two."""
+    random, length = np.random.default_rng(0), SLAB_VALUES // math.prod(shape)
+    for start in range(0, controls, length):
+        noise = random.standard_normal((min(length, controls - start), *shape))
+        effect = ndimage.gaussian_filter(noise, (0, 1, 1), truncate=3) + 0.07 * noise
+        yield effect.reshape(len(noise), -1)
+
+
 def own_share(outputs: int = 100) -> float:
     """The `own` that gives a matrix of that many rows the condition number wanted."""
 
@@ -53,7 +63,7 @@ def condition(matrix: Array) -> float:
     return float(np.sqrt(squares[-1] / squares[0]))
 
 
-def write(path: Path, controls: int, outputs: int, own: float) -> None:
+def write(path: Path, controls: int, outputs: int, parts: Iterator[Array]) -> None:
     """As a campaign would, with checksums, so that reading it costs what it does in use."""
     with h5py.File(path, "w") as file:
         file.attrs["format_version"] = VERSION
@@ -62,7 +72,7 @@ def write(path: Path, controls: int, outputs: int, own: float) -> None:
         matrix = file.create_dataset("jacobian", (controls, outputs), "f8")
         sums = file.create_dataset("checksum", (controls,), "u8")
         start = 0
-        for slab in slabs(controls, outputs, own):
+        for slab in parts:
             where = np.arange(start, start + len(slab))
             matrix[start : start + len(slab)] = slab
             sums[start : start + len(slab)] = checksums(slab, where, VERSION)

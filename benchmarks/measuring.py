@@ -16,8 +16,8 @@ from hpc_wxctl.solve.problem import Problem, Space
 GOALS = {"reference": 0.9, "cap": 0.8}
 
 
-def problem_for(goal: str, norm: str, nominal: Array, controls: int) -> Problem:
-    settings = ProblemSettings(name=goal, norm=norm, **{goal: GOALS[goal]})
+def problem_for(goal: str, norm: str, nominal: Array, controls: int, **keys: Any) -> Problem:
+    settings = ProblemSettings(name=goal, norm=norm, **{goal: GOALS[goal]}, **keys)
     return pose(settings, nominal, Surface.of_length(len(nominal)), Space(), controls)
 
 

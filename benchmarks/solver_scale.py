@@ -1,7 +1,7 @@
 """The solvers on stored matrices, in passes and in shares of the matrix, on one rank and on two.
 
-`long` is 100 × 10⁵ and 100 × 10⁶ (0.9 GB of scratch), `wide` is 10⁴ × 10⁵ (8 GB), and `general`
-is the problems with no method of their own, on 100 × 20,000.
+`long` is 100 × 10⁵ and 100 × 10⁶ (0.9 GB of scratch), `wide` is 10⁴ × 10⁵ (8 GB), `rough` is
+PETSc on 15,000 × 40,000 (4.8 GB), and `general` is the problems with no method of their own.
 """
 
 import argparse
@@ -26,6 +26,7 @@ import h5py  # noqa: E402
 import matrices  # noqa: E402
 import numpy as np  # noqa: E402
 from measuring import GOALS, problem_for, row, stack, table, timed  # noqa: E402
+from scipy.sparse.linalg import LinearOperator, lsqr  # noqa: E402
 from threadpoolctl import threadpool_limits  # noqa: E402
 
 from hpc_wxctl.measure.sensitivity import Sensitivity  # noqa: E402
@@ -35,6 +36,7 @@ from hpc_wxctl.store.columns import read_nominal  # noqa: E402
 
 NORMS = ("l1", "l2")
 PASS_VALUES = 10**8
+SURFACE, SURFACE_CONTROLS, BAND, BOUND = (120, 125), 40_000, 0.02, 0.002
 
 
 def long(folder: Path) -> None:
@@ -71,6 +73,45 @@ def wide(folder: Path) -> None:
         )  # fmt: skip
 
 
+def rough(folder: Path) -> None:
+    path, outputs = folder / "surface.h5", SURFACE[0] * SURFACE[1]
+    if not path.exists():
+        slabs = matrices.surface_slabs(SURFACE_CONTROLS, SURFACE)
+        matrices.write(path, SURFACE_CONTROLS, outputs, slabs)
+    table(
+        "Goal", "Ranks", "Solve", "Memory / share", "Residual", "Gap", "Norm", "Rows that bind",
+        "Controls at a bound",
+    )  # fmt: skip
+    for goal, ranks in product(("reference", "band"), (1, 2, 3)):
+        found = on_ranks(ranks, path, goal, "l2", 1)
+        row(
+            goal, ranks, f"{found['seconds']:.0f} s", f"{found['memory']:.2f}",
+            f"{found['residual']:.0e}", f"{found['gap']:.0e}", f"{found['norm']:.9f}",
+            found["binding"], found["bounded"],
+        )  # fmt: skip
+    by_lsqr(path)
+
+
+def by_lsqr(path: Path) -> None:
+    """The exact reference, to a residual of about 1e-6. Its Krylov space bounds the condition."""
+    with h5py.File(path) as file:
+        matrix, wanted = file["jacobian"][:], (GOALS["reference"] - 1) * file["nominal"][:]
+    pairs = []
+
+    def transposed(y: np.ndarray) -> np.ndarray:
+        pairs.append((y.copy(), matrix @ y))
+        return pairs[-1][1].copy()
+
+    operator = LinearOperator(matrix.T.shape, lambda x: x @ matrix, transposed, dtype=float)
+    tolerance = 1e-6 / 4 * np.sqrt(len(wanted)) / np.linalg.norm(wanted)  # the worst is 4 × rms
+    seconds, (x, _, steps, *_) = timed(lsqr, operator, wanted, atol=0, btol=tolerance)
+    residual, norm = np.abs(x @ matrix - wanted).max(), np.linalg.norm(x)
+    print(f"LSQR: {seconds:.0f} s, {steps} steps, residual {residual:.0e}, norm {norm:.9f}")
+    vectors, images = map(np.array, zip(*pairs[:100], strict=True))
+    orthonormal = np.linalg.solve(np.linalg.qr(vectors.T, "r").T, images)
+    print(f"condition number at least {np.linalg.cond(orthonormal):.0f}")
+
+
 def general(folder: Path) -> None:
     path = written(folder, 20_000, 100)
     linear, (nominal, controls) = Sensitivity.stored(Leader(), path), read_nominal(path)
@@ -94,7 +135,8 @@ def general(folder: Path) -> None:
 def written(folder: Path, controls: int, outputs: int) -> Path:
     path = folder / f"{outputs}x{controls}.h5"
     if not path.exists():
-        matrices.write(path, controls, outputs, matrices.own_share())
+        slabs = matrices.slabs(controls, outputs, matrices.own_share())
+        matrices.write(path, controls, outputs, slabs)
     return path
 
 
@@ -134,16 +176,21 @@ def peak_bytes(ranks: Ranks) -> list[int]:
 def measure(leader: Leader, file: str, goal: str, norm: str, repeats: str) -> None:
     own = leader.call(peak_bytes)
     nominal, controls = read_nominal(Path(file))
-    linear, problem = (
-        Sensitivity.stored(leader, Path(file)),
-        problem_for(goal, norm, nominal, controls),
-    )
+    linear = Sensitivity.stored(leader, Path(file))
+    if goal == "band":
+        problem = problem_for("reference", norm, nominal, controls, band=BAND)
+        problem = replace(problem, space=Space(-BOUND, BOUND))
+    else:
+        problem = problem_for(goal, norm, nominal, controls)
     seconds, solution = timed(linear.solve, problem, repeats=int(repeats))
     grown = np.max(np.subtract(leader.call(peak_bytes), own))
+    multipliers = np.abs(solution.multipliers)
     figures = {
         "seconds": seconds,
         "memory": grown / (8 * controls * len(nominal) / leader.size),
-        "binding": int(np.count_nonzero(solution.multipliers)),
+        "binding": int(np.sum(multipliers > 1e-6 * multipliers.max())),
+        "bounded": int(np.sum(np.abs(solution.perturbation) >= problem.space.upper * (1 - 1e-9))),
+        "norm": solution.norm,
         "residual": solution.residual,
         "gap": solution.gap,
     }
@@ -151,7 +198,7 @@ def measure(leader: Leader, file: str, goal: str, norm: str, repeats: str) -> No
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (long, wide, general)}
+    parts = {part.__name__: part for part in (long, wide, rough, general)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", nargs="?", choices=parts, default="long")
     parser.add_argument("--keep", type=Path, help="a folder that keeps the matrices between runs")

@@ -14,5 +14,5 @@ SCALE_CELLS = 250_000_000  # each process holds the controlled variables whole
 NESTED_DOMAINS = 100
 BUILTIN_CELLS = 50_000_000  # at about 700 bytes each
 BUILTIN_STEPS = 100_000_000
-BINDING_ROWS = 12_000  # in use at once: their Gram matrix takes 1.2 GB on every rank
+BINDING_ROWS = 12_000  # without PETSc's solver: their Gram matrix takes 1.2 GB on every rank
 OVERLAPPING_CONTROLS = 10_000  # of a basis, whose Gram matrix is held whole

@@ -182,16 +182,15 @@ def _petsc(leader: Leader, _folder: Path) -> Finding:
 
 
 def _petsc_world(ranks: Ranks) -> tuple[str, int]:
-    from hpc_wxctl.solve.petsc import why_no_petsc
+    from hpc_wxctl.solve.petsc import started, why_no_petsc
 
     for cause in filter(None, ranks.gather(why_no_petsc())):
         raise WxctlError(f"on some nodes, {cause}")
-    from petsc4py import PETSc
-
-    vector = PETSc.Vec().createMPI((1, PETSc.DECIDE), comm=ranks.comm)
+    petsc = started(ranks)
+    vector = petsc.Vec().createMPI((1, petsc.DECIDE), comm=ranks.comm)
     size = vector.getSize()
     vector.destroy()
-    return ".".join(map(str, PETSc.Sys.getVersion())), size
+    return ".".join(map(str, petsc.Sys.getVersion())), size
 
 
 def _locks(leader: Leader, folder: Path) -> Finding:

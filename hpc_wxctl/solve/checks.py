@@ -10,7 +10,8 @@ import numpy as np
 from hpc_wxctl import limits
 from hpc_wxctl.errors import InputError
 from hpc_wxctl.grid import Array, Mask
-from hpc_wxctl.solve.problem import Problem, Rows, Space, excess
+from hpc_wxctl.solve.petsc import why_no_petsc
+from hpc_wxctl.solve.problem import Norm, Problem, Rows, Space, excess
 from hpc_wxctl.solve.program import Candidate
 
 NAMED = 6
@@ -22,7 +23,7 @@ def check(problem: Problem, controls: int, outputs: int, nominal_known: bool = T
     """Refuse a problem that is wrong or too large, before runs are spent on its Jacobian.
 
     The rows expected to bind are the equalities and those that the nominal breaks, or every band
-    if the nominal is made up. No more inequalities need bind than there are controls.
+    if the nominal is made up. No more need bind than there are controls.
     """
     check_solvable(problem, controls, outputs)
     goal = problem.goal
@@ -30,7 +31,8 @@ def check(problem: Problem, controls: int, outputs: int, nominal_known: bool = T
         expected = excess(goal.matrix @ problem.nominal, goal.lower, goal.upper) > 0
     else:
         expected = np.isfinite(goal.lower) & np.isfinite(goal.upper)
-    _check_size(problem, min(int(np.sum(expected & (goal.lower < goal.upper))), controls))
+    inequalities = int(np.sum(expected & (goal.lower < goal.upper)))
+    _check_size(problem, min(_equalities(problem) + inequalities, controls))
 
 
 def check_solvable(problem: Problem, controls: int, outputs: int) -> None:
@@ -50,17 +52,27 @@ def check_solvable(problem: Problem, controls: int, outputs: int) -> None:
     if problem.budget is not None and not problem.budget >= 0:
         raise InputError(f"the budget is {problem.budget}, but must be 0 or more")
     _check_space(problem.space, controls)
-    _check_size(problem, inequalities=0)
+    _check_size(problem, min(_equalities(problem), controls))
 
 
-def _check_size(problem: Problem, inequalities: int) -> None:
+def _equalities(problem: Problem) -> int:
     stated = filter(None, (problem.goal, problem.limits))
-    count = inequalities + sum(np.count_nonzero(rows.lower == rows.upper) for rows in stated)
-    if count > limits.BINDING_ROWS:
-        raise InputError(
-            f"{count:,} constraints may bind at once, above the limit of {limits.BINDING_ROWS:,}; "
-            "coarsen the outputs, or narrow the goal to a region"
-        )
+    return sum(np.count_nonzero(rows.lower == rows.upper) for rows in stated)
+
+
+def _check_size(problem: Problem, binding: int) -> None:
+    if binding <= limits.BINDING_ROWS:
+        return
+    if problem.norm != Norm(2.0) or problem.space.basis is not None:
+        remedy = 'use norm = "l2" on cells or blocks, which PETSc solves at any size'
+    elif cause := why_no_petsc():
+        remedy = f"install PETSc, which solves ℓ2 problems of any size ({cause})"
+    else:
+        return
+    raise InputError(
+        f"{binding:,} constraints may bind at once, above the direct method's limit of "
+        f"{limits.BINDING_ROWS:,}; coarsen the outputs, narrow the goal to a region, or {remedy}"
+    )
 
 
 def _check_rows(rows: Rows, label: str, length: int, of: str) -> None:
@@ -109,13 +121,15 @@ def _refuse(wrong: Mask, message: str) -> None:
         raise InputError(message.format(wrong.argmax()))
 
 
-def goal_conflict(problem: Problem, proof: Candidate, slack: float) -> str:
-    """What stands in the goal's way, and the nearest goal that can be met."""
+def goal_conflict(problem: Problem, proof: Candidate, slack: float, doubt: float = 0.0) -> str:
+    """What stands in the goal's way, and the nearest goal that can be met, to within `doubt`."""
     names = [*problem.goal.names, *(problem.limits.names if problem.limits else ())]
     nearest = f"The nearest goal that can be met is {_rounded(slack, 1)} looser at every output"
     if 0 < len(problem.terms) <= NAMED:
         keys = (f"{key} = {_rounded(now + rate * slack, rate)}" for key, now, rate in problem.terms)
         nearest += f" ({', '.join(keys)})"
+    if doubt:
+        nearest += f", to within {_rounded(doubt, 1)}"
     return f"{_involved(problem, proof, names)}. {nearest}"
 
 

@@ -1,4 +1,4 @@
-"""ℓ1, by column generation: HiGHS solves an LP of a few columns, and its duals price the rest.
+"""ℓ1, by column generation: HiGHS solves an LP of a few columns, whose multipliers pick more.
 
 The LP's variables are moves from the origin, the point of each control's range nearest to zero.
 """
@@ -84,7 +84,7 @@ class ColumnGeneration:
                 break
             gradient = program.matrix.transposed_times(y)
             wanted = max(FEWEST_ENTERING, len(y[y != 0]), len(amounts[amounts != 0]) // 2)
-            entering = _priced(moves, gradient, master.columns, wanted)
+            entering = _entering(moves, gradient, master.columns, wanted)
             if not len(entering.cost):
                 self._master, columns = master, master.columns
                 mine, x = columns.rank == program.ranks.rank, origin.copy()
@@ -95,7 +95,7 @@ class ColumnGeneration:
         return None
 
 
-def _priced(program: Program, gradient: Array, held: Columns, wanted: int) -> Columns:
+def _entering(program: Program, gradient: Array, held: Columns, wanted: int) -> Columns:
     """The best of each stretch of columns with a negative reduced cost: neighbours are alike."""
     saving = np.abs(gradient) - program.objective.slope
     mine = held.rank == program.ranks.rank

@@ -15,12 +15,13 @@ from scipy import linalg
 from hpc_wxctl.grid import Array, Mask
 from hpc_wxctl.solve.matrix import Matrix
 from hpc_wxctl.solve.norms import total
-from hpc_wxctl.solve.petsc import conjugate_gradients
 from hpc_wxctl.solve.problem import excess
 from hpc_wxctl.solve.program import AIM, IMPOSSIBLE, Candidate, Program, certify
 
 STEPS = 40
 HALVINGS = 60
+ITERATIONS = 20
+RELATIVE, ABSOLUTE = 1e-11, 1e-13  # of the residual, at which conjugate gradients stop
 GRAM_RIDGE = 1e-12  # keeps the Gram matrix of dependent rows positive; its diagonal is about 1
 STEP_RIDGE = 1e-18  # likewise, for products with the matrix itself, which lose fewer digits
 
@@ -67,11 +68,29 @@ class DualNewton:
         right = _sides(program, aim) - values - self._gram @ np.where(binding, 0, step)
         rows, precondition = matrix.chosen(np.flatnonzero(binding)), _inverse(self._gram, binding)
         exact = step.copy()
-        exact[binding] = conjugate_gradients(
-            rows, weights, STEP_RIDGE, right[binding], precondition
-        )
+        exact[binding] = _conjugate_gradients(rows, weights, right[binding], precondition)
         signs_hold = equal | (np.sign(y + exact) == np.sign(aim))
         return exact if signs_hold.all() and np.isfinite(exact).all() else step
+
+
+def _conjugate_gradients(
+    matrix: Matrix, weights: Array, right: Array, precondition: Callable[[Array], Array]
+) -> Array:
+    """Solve A·diag(weights)·Aᵀ·y = right. Rank 0 decides for all."""
+    ranks = matrix.ranks
+    y, direction, left, before = np.zeros(len(right)), np.zeros(len(right)), right, 1.0
+    enough = max(RELATIVE * float(np.linalg.norm(right)), ABSOLUTE)
+    for _ in range(ITERATIONS):
+        going = ranks.rank == 0 and np.linalg.norm(left) > enough
+        guess = ranks.broadcast(precondition(left) if going else None)
+        if guess is None:
+            break
+        product = float(left @ guess)
+        direction, before = guess + product / before * direction, product
+        image = matrix.times(weights * matrix.transposed_times(direction)) + STEP_RIDGE * direction
+        length = product / (direction @ image)
+        y, left = y + length * direction, left - length * image
+    return ranks.broadcast(y)
 
 
 def newton_point(program: Program, gram: Array, start: Array, values: Array) -> Array:

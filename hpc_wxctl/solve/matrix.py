@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from hpc_wxctl.parallel.ranks import ALONE, Ranks
 
 SLAB_VALUES = 2**17  # 1 MB, which stays in a core's own cache
 SLAB_COLUMNS = 512  # fewer would starve a matrix product
+CACHED_VALUES = 2**19  # 4 MB, which a second product finds in the shared cache
 SMALL_VALUES = 2**20  # a share this small is always worth copying
 SPARSE = 0.02  # a product with a vector that is no fuller reads only the columns it needs
 NARROW = 256  # on rows this short, einsum's products were measured twice as fast as OpenBLAS's
@@ -50,6 +52,11 @@ class Matrix:
     @property
     def share(self) -> slice:
         return self.ranks.share(self.controls)
+
+    @property
+    def stored(self) -> int:
+        """The number of values that a product reads on this rank."""
+        return sum(block.size for block in self.blocks)
 
     def mixed(self, combinations: sparse.spmatrix) -> Matrix:
         """The matrix whose rows are those combinations of this one's."""
@@ -101,10 +108,29 @@ class Matrix:
         total *= self.scale
         return total
 
+    def there_and_back(
+        self, y: Array, respond: Callable[[slice, Array], Array]
+    ) -> tuple[Array, Array]:
+        """g = Aᵀ·y and A·respond(g), in one pass. `respond` gets a slice and that part of g."""
+        parts = np.split(self._unmixing @ y, self._edges[1:-1])
+        gradient, sums = np.empty(len(self.scale)), [np.zeros(len(part)) for part in parts]
+        length = max(1, CACHED_VALUES // self.blocks[0].shape[1])
+        for start in range(0, len(gradient), length):
+            where = slice(start, start + length)
+            slabs, scale = [block[where] for block in self.blocks], self.scale[where]
+            gradient[where] = scale * sum(map(_right, slabs, parts))
+            x = scale * respond(where, gradient[where])
+            for total, slab in zip(sums, slabs, strict=True):
+                total += _left(x, slab)
+        return gradient, self.mixing @ self.ranks.sum(np.concatenate(sums))
+
     def columns(self, chosen: Indices) -> Array:
         """Some of this rank's columns, as (columns, rows)."""
-        raw = np.hstack([_dense(block[chosen]) for block in self.blocks])
-        return (self.mixing @ raw.T).T * self.scale[chosen, None]
+        columns = np.empty((self.rows, len(chosen)))
+        for start in range(0, len(chosen), SLAB_COLUMNS):
+            some = chosen[where := slice(start, start + SLAB_COLUMNS)]
+            np.multiply(self._used_mixing @ self._raw(some).T, self.scale[some], columns[:, where])
+        return columns.T
 
     def column_norms(self) -> Array:
         """The ℓ2 norm of each of this rank's columns."""
@@ -153,23 +179,28 @@ class Matrix:
         used = self._used
         return self.mixing if len(used) == self.mixing.shape[1] else self.mixing[:, used]
 
+    @cached_property
+    def _used_by_block(self) -> list[Indices]:
+        edges, used = self._edges, self._used
+        parts = np.split(used, np.searchsorted(used, edges[1:-1]))
+        return [part - edge for part, edge in zip(parts, edges, strict=False)]
+
+    def _raw(self, where: Any) -> Array:
+        """The used part of the blocks side by side, for those controls."""
+        parts = list(map(_part, self.blocks, repeat(where), self._used_by_block))
+        return parts[0] if len(parts) == 1 else np.hstack(parts)
+
     def _slabs(self, weights: Array | None = None) -> Iterator[tuple[Any, Array]]:
-        """The used part of the blocks side by side, a few controls at a time.
+        """`_raw`, a few controls at a time.
 
         With weights, each control is multiplied by scale·√weight, or left out if its weight is 0.
         """
-        edges, used = self._edges, self._used
-        wanted = np.split(used, np.searchsorted(used, edges[1:-1]))
-        length = max(SLAB_COLUMNS, SLAB_VALUES // max(len(used), 1))
+        length = max(SLAB_COLUMNS, SLAB_VALUES // max(len(self._used), 1))
         some = None if weights is None or weights.all() else np.flatnonzero(weights > 0)
         for start in range(0, len(self.scale if some is None else some), length):
             where: Any = slice(start, start + length)
             where = where if some is None else some[where]
-            parts = [
-                _part(block[where], kept - edge)
-                for block, kept, edge in zip(self.blocks, wanted, edges, strict=False)
-            ]
-            slab = parts[0] if len(parts) == 1 else np.hstack(parts)
+            slab = self._raw(where)
             if weights is not None:
                 factors = self.scale[where] * np.sqrt(weights[where])
                 slab = slab if (factors == 1).all() else slab * factors[:, None]
@@ -188,8 +219,11 @@ def _narrow(block: Any) -> bool:
     return isinstance(block, np.ndarray) and block.shape[1] <= NARROW
 
 
-def _part(slab: Any, kept: Indices) -> Array:
-    return _dense(slab if len(kept) == slab.shape[1] else slab[:, kept])
+def _part(block: Any, where: Any, kept: Indices) -> Array:
+    first, last = (kept[0], kept[-1] + 1) if len(kept) else (0, 0)
+    if last - first == len(kept):
+        return _dense(block[where, first:last])
+    return _dense(block[where if isinstance(where, slice) else where[:, None], kept])
 
 
 def _dense(block: Any) -> Array:

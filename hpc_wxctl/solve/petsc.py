@@ -1,149 +1,164 @@
-"""The seam between the two installs: conjugate gradients on A·W·Aᵀ, by PETSc or by NumPy."""
+"""The seam between the two installs: PETSc's Newton–Krylov method on a distributed function."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import ExitStack
-from dataclasses import replace
 from functools import cache
 from importlib import import_module
 from importlib.util import find_spec
-from typing import Any
+from types import SimpleNamespace
+from typing import Any, Protocol
 
 import numpy as np
 
+from hpc_wxctl.errors import WxctlError
 from hpc_wxctl.grid import Array
-from hpc_wxctl.solve.matrix import Matrix
+from hpc_wxctl.parallel.ranks import Ranks
 
 Operator = Callable[[Array], Array]
 
-ITERATIONS = 20
-RELATIVE, ABSOLUTE = 1e-11, 1e-13  # of the residual
-LARGEST_DENSE = 2**31  # values that PETSc's usual integers can count
+NEWTON_STEPS = 10
+UNFINISHED = ("DIVERGED_MAXITS", "DIVERGED_LS_FAILURE")  # TAO's point is still a better one
 
 
 def petsc_available() -> bool:
-    """Whether ℓ2 problems are solved with PETSc here."""
+    """Whether large ℓ2 problems are solved with PETSc here."""
     return why_no_petsc() is None
 
 
 @cache
 def why_no_petsc() -> str | None:
-    """Start PETSc, or say what keeps it from being used."""
-    if find_spec("petsc4py") is None:
-        return "petsc4py is not installed"
+    """What keeps PETSc from being used. This loads it without starting it, so one rank may ask."""
     try:
-        import petsc4py
-        from mpi4py import MPI
-
-        # On its own, since the other ranks may be waiting for the leader and never get here.
-        petsc4py.init(["wxctl", "-no_signal_handler"], comm=MPI.COMM_SELF)
+        if find_spec("petsc4py") is None:
+            return "petsc4py is not installed"
         scalars = np.dtype(_petsc().ScalarType)
-    except Exception as error:  # builds that clash raise anything
-        return f"importing petsc4py raised {type(error).__name__}: {error}"
+    except (Exception, SystemExit) as error:  # builds that clash raise anything
+        return f"importing petsc4py raised {type(error).__name__}: {' '.join(str(error).split())}"
     return None if scalars == np.float64 else f"this PETSc has {scalars} scalars, not float64"
 
 
+@cache
 def _petsc() -> Any:
-    return import_module("petsc4py.PETSc")
+    return import_module("petsc4py.lib").ImportPETSc()
 
 
-def conjugate_gradients(
-    matrix: Matrix, weights: Array, shift: float, right: Array, precondition: Operator
-) -> Array:
-    """Solve (A·diag(weights)·Aᵀ + shift)·y = right. Only rank 0 calls `precondition`."""
-    if not petsc_available():
-        return _with_numpy(matrix, _normal(matrix, weights, shift), right, precondition)
-    with ExitStack() as owner:
-        blocks = tuple(_Dense.wrapping(block, owner) for block in matrix.blocks)
-        normal = _normal(replace(matrix, blocks=blocks), weights, shift)
-        return _with_petsc(matrix, normal, right, precondition, owner)
+def started(ranks: Ranks) -> Any:
+    """The PETSc module, started on these ranks together so that -log_view covers them all."""
+    from mpi4py import MPI
+
+    petsc = _petsc()
+    running = ranks.gather(petsc.Sys.isInitialized())
+    whole_job = ranks.size == MPI.COMM_WORLD.size and not any(running)
+    comm = MPI.COMM_WORLD if whole_job else MPI.COMM_SELF
+    if not running[ranks.rank]:
+        import_module("petsc4py").init(["wxctl", "-no_signal_handler"], comm=comm)
+    return petsc
 
 
-def _normal(matrix: Matrix, weights: Array, shift: float) -> Operator:
-    return lambda y: matrix.times(weights * matrix.transposed_times(y)) + shift * y
+class Smooth(Protocol):
+    """A convex function, called by all ranks together with whole vectors."""
+
+    ranks: Ranks
+    size: int
+    flops: float  # this rank's, for a gradient or a product with the Hessian
+
+    def value_and_gradient(self, point: Array) -> tuple[float, Array]: ...
+
+    def hessian(self, point: Array) -> tuple[Operator, Operator]:
+        """Its product with a vector, and an approximate inverse."""
 
 
-def _with_numpy(matrix: Matrix, normal: Operator, right: Array, precondition: Operator) -> Array:
-    ranks = matrix.ranks
-    y, direction, left, before = np.zeros(len(right)), np.zeros(len(right)), right, 1.0
-    enough = max(RELATIVE * float(np.linalg.norm(right)), ABSOLUTE)
-    for _ in range(ITERATIONS):
-        going = ranks.rank == 0 and np.linalg.norm(left) > enough
-        guess = ranks.broadcast(precondition(left) if going else None)
-        if guess is None:
-            break
-        product = float(left @ guess)
-        direction, before = guess + product / before * direction, product
-        image = normal(direction)
-        length = product / (direction @ image)
-        y, left = y + length * direction, left - length * image
-    return ranks.broadcast(y)
+def minimise(function: Smooth, tolerance: float, reduction: float, steps: int) -> tuple[Array, str]:
+    """The point that TAO reaches from zero, and why an iteration diverged, if one did.
+
+    It stops at a gradient of `tolerance`. Each linear solve has `steps` iterations in which to cut
+    its residual by `reduction`.
+    """
+    try:
+        with ExitStack() as owner:
+            return _Newton(function, owner).solve(tolerance, reduction, steps)
+    except _petsc().Error as error:
+        lines = (line.partition("] ")[2] for line in str(error).splitlines())
+        cause = "; ".join(line for line in lines if line and "() at " not in line)
+        raise WxctlError(f"PETSc failed; check PETSC_OPTIONS: {cause or error}") from error
 
 
-def _with_petsc(
-    matrix: Matrix, normal: Operator, right: Array, precondition: Operator, owner: ExitStack
-) -> Array:
-    """A shell matrix over all ranks, whose short vectors lie on rank 0."""
-    petsc, ranks = _petsc(), matrix.ranks
-    comm = petsc.COMM_SELF if ranks.size == 1 else ranks.comm
-    mine = len(right) if ranks.rank == 0 else 0
+class _Newton:
+    """PETSc's vectors are split over the ranks, and its matrix is a shell over their columns."""
 
-    class Shell:
-        def mult(self, _matrix: Any, y: Any, image: Any) -> None:
-            image.array[:] = normal(ranks.broadcast(y.array_r.copy()))[:mine]
+    def __init__(self, function: Smooth, owner: ExitStack) -> None:
+        petsc, ranks = started(function.ranks), function.ranks
+        self._function, self._failure = function, ""
+        self._share = share = ranks.share(function.size)
+        comm = petsc.COMM_SELF if ranks.size == 1 else ranks.comm
 
-        def apply(self, _preconditioner: Any, left: Any, guess: Any) -> None:
-            guess.array[:] = precondition(left.array_r) if mine else 0
+        def owned(handle: Any) -> Any:
+            owner.callback(handle.destroy)  # collective, so not left to the garbage collector
+            return handle
 
-    shell = _owned(petsc.Mat().createPython(((mine, len(right)),) * 2, Shell(), comm), owner)
-    shell.setUp()
-    y, wanted = (_owned(vector, owner) for vector in shell.createVecs())
-    wanted.array[:] = right[:mine]
-    krylov = _owned(petsc.KSP().create(comm), owner)
-    krylov.setOperators(shell)
-    krylov.setType("cg")
-    krylov.setNormType(petsc.KSP.NormType.NORM_UNPRECONDITIONED)
-    krylov.setTolerances(rtol=RELATIVE, atol=ABSOLUTE, max_it=ITERATIONS)
-    preconditioner = _owned(krylov.getPC(), owner)
-    preconditioner.setType("python")
-    preconditioner.setPythonContext(Shell())
-    krylov.solve(wanted, y)
-    return ranks.broadcast(y.array_r.copy())
+        # TAO shifts a Hessian whose solve has diverged, but by then it has been told to stop.
+        shell = SimpleNamespace(mult=self._multiply, shift=lambda *_: None)
+        sizes = share.stop - share.start, function.size
+        hessian = owned(petsc.Mat().createPython((sizes, sizes), shell, comm))
+        hessian.setUp()
+        self._point, gradient = map(owned, hessian.createVecs())
+        self._point.set(0)
+        self._tao = tao = owned(petsc.TAO().create(comm))
+        tao.setType("nls")
+        tao.setSolution(self._point)
+        tao.setObjectiveGradient(self._evaluate, gradient)
+        tao.setHessian(self._linearise, hessian)
+        tao.setMaximumIterations(NEWTON_STEPS)
+        tao.setMonitor(self._watch)
+        self._ksp = ksp = owned(tao.getKSP())
+        ksp.setOptionsPrefix(None)  # so that -ksp_monitor needs no -tao_nls_ before it
+        ksp.setType("cg")
+        ksp.setNormType(petsc.KSP.NormType.NORM_UNPRECONDITIONED)
+        preconditioner = owned(ksp.getPC())
+        preconditioner.setType("python")
+        preconditioner.setPythonContext(SimpleNamespace(apply=self._precondition))
+
+    def solve(self, tolerance: float, reduction: float, steps: int) -> tuple[Array, str]:
+        tao, ksp = self._tao, self._ksp
+        # The residual of conjugate gradients may rise by any factor on its way down.
+        ksp.setTolerances(rtol=reduction, atol=tolerance / 2, divtol=1e30, max_it=steps)
+        tao.setTolerances(gatol=tolerance, grtol=0.0, gttol=0.0)
+        tao.setFromOptions()
+        tao.solve()
+        reason = _named(type(tao), tao.getConvergedReason())
+        if reason.startswith("DIVERGED") and reason not in UNFINISHED:
+            self._failure = self._failure or f"TAO ended with {reason}"
+        return self._whole(self._point), self._failure
+
+    def _whole(self, vector: Any) -> Array:
+        return np.concatenate(self._function.ranks.gather(vector.array_r.copy()))
+
+    def _evaluate(self, _tao: Any, point: Any, gradient: Any) -> float:
+        value, whole = self._function.value_and_gradient(self._whole(point))
+        gradient.array[:] = whole[self._share]
+        return value
+
+    def _linearise(self, _tao: Any, point: Any, *_matrices: Any) -> None:
+        self._product, self._inverse = self._function.hessian(self._whole(point))
+
+    def _multiply(self, _matrix: Any, vector: Any, image: Any) -> None:
+        image.array[:] = self._product(self._whole(vector))[self._share]
+        _petsc().Log.logFlops(self._function.flops)
+
+    def _precondition(self, _preconditioner: Any, vector: Any, image: Any) -> None:
+        image.array[:] = self._inverse(self._whole(vector))[self._share]
+
+    def _watch(self, tao: Any) -> None:
+        if tao.getType() == "nls" and (reason := self._ksp.getConvergedReason()) < 0:
+            self._failure = f"KSP ended with {_named(type(self._ksp), reason)}"
+            tao.setConvergedReason(_reasons(type(tao))["DIVERGED_USER"])
 
 
-class _Dense:
-    """A C-ordered (controls, k) block is PETSc's column-major k × controls, with no copy."""
-
-    __array_ufunc__ = None  # so that `array @ self` comes here
-
-    def __init__(self, block: Array, owner: ExitStack) -> None:
-        petsc, self._block, self.shape = _petsc(), block, block.shape
-        dense = petsc.Mat().createDense(block.T.shape, array=block.T, comm=petsc.COMM_SELF)
-        self._dense = _owned(dense, owner)
-        dense.assemble()
-        self._long, self._short = (_owned(vector, owner) for vector in dense.createVecs())
-
-    @classmethod
-    def wrapping(cls, block: Any, owner: ExitStack) -> Any:
-        fits = isinstance(block, np.ndarray) and 0 < block.size < LARGEST_DENSE
-        return cls(block, owner) if fits else block
-
-    def __getitem__(self, controls: Any) -> Array:
-        return self._block[controls]
-
-    def __matmul__(self, y: Array) -> Array:
-        self._short.array[:] = y
-        self._dense.multTranspose(self._short, self._long)
-        return self._long.array_r.copy()
-
-    def __rmatmul__(self, x: Array) -> Array:
-        self._long.array[:] = x
-        self._dense.mult(self._long, self._short)
-        return self._short.array_r.copy()
+def _reasons(solver: type) -> dict[str, Any]:
+    return dict(vars(getattr(solver, "ConvergedReason", None) or solver.Reason))  # type: ignore[attr-defined]
 
 
-def _owned(handle: Any, owner: ExitStack) -> Any:
-    """Destroying is collective, so it can't be left to the garbage collector."""
-    owner.callback(handle.destroy)
-    return handle
+def _named(solver: type, reason: int) -> str:
+    return next((name for name, code in _reasons(solver).items() if code == reason), str(reason))

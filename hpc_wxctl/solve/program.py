@@ -92,7 +92,12 @@ def best_of(*candidates: Candidate) -> Candidate:
 
 
 def certify(
-    program: Program, x: Array, y: Array, z: Array, guess: Any = None, gradient: Array | None = None
+    program: Program,
+    x: Array,
+    y: Array,
+    z: Array | None,
+    guess: Any = None,
+    gradient: Array | None = None,
 ) -> Candidate:
     """Measure x, and bound the optimum by weak duality, trusting nothing from the algorithm.
 
@@ -100,11 +105,13 @@ def certify(
     ‖x‖·‖g‖* ≥ g·x ≥ min(y·[lower, upper]) − max(z·[least, most]).
     With a basis B, g + z must solve Bᵀ(g + z) = Aᵀy, and `guess` is nearly such a solution.
     `gradient` is Aᵀy, if that very product has just been made.
+    With no z the bounds take all of Aᵀy that they can, as suits a proof that no x is feasible.
     """
     matrix, objective, given = program.matrix, program.objective, y
-    y, z = _allowed(y, program.upper, program.lower), _allowed(z, program.least, program.most)
+    y = _allowed(y, program.upper, program.lower)
     if gradient is None or not np.array_equal(y, given):
         gradient = matrix.transposed_times(y)
+    z = _allowed(gradient if z is None else z, program.least, program.most)
     if program.basis:
         gradient = program.basis.lifted(gradient, guess)
     else:

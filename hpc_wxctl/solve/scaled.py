@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
@@ -16,12 +17,18 @@ from hpc_wxctl.solve.checks import check_solvable
 from hpc_wxctl.solve.interior import interior_point
 from hpc_wxctl.solve.l1 import ColumnGeneration
 from hpc_wxctl.solve.l2 import DualNewton
+from hpc_wxctl.solve.l2_large import Diverged, NewtonKrylov
 from hpc_wxctl.solve.matrix import Matrix, Widened
 from hpc_wxctl.solve.norms import Basis, Objective, independent, total, weighted
-from hpc_wxctl.solve.problem import Problem, Rows, excess
+from hpc_wxctl.solve.petsc import petsc_available
+from hpc_wxctl.solve.problem import Norm, Problem, Rows, excess
 from hpc_wxctl.solve.program import AIM, FEASIBLE, Candidate, Program, best_of
 
+log = logging.getLogger(__name__)
+
 FEW_ROWS = 256  # so few are all taken from the start
+DIRECT_ROWS = 2000  # PETSc takes over if more are expected to bind
+TELLING_ROWS = 200  # once so many inequalities bind, those still broken are expected to as well
 ZERO_ROW = 1e-15  # a row this much smaller than the largest is zero,
 ZERO_ROW_EXCESS = 1e-9  # and may be broken by this share of the largest violation
 NORM_COST = 1e-9  # beside the slack's, when that is minimised: it only keeps the answer finite
@@ -60,6 +67,9 @@ class Scaled:
         self._scale_rows()
         self._working = np.zeros(0, dtype=np.int64)
         self._dropped = np.zeros(len(self.lower), dtype=bool)
+        self._binding = 0  # inequalities, in the last answer
+        self._iterative: NewtonKrylov | None = None
+        self._may_iterate = problem.norm == Norm(2.0) and not self.basis
         if self._live.sum() <= FEW_ROWS:
             self._work_on(np.flatnonzero(self._live))
 
@@ -130,8 +140,17 @@ class Scaled:
                 self._working_matrix, lower[rows] / scale, upper[rows] / scale,
                 self.least / unit, self.most / unit, self.objective, self.basis,
             )  # fmt: skip
-            found = optimum(program, self._special)
+            try:
+                iterative = self._iterative
+                found = iterative(program) if iterative else optimum(program, self._special)
+            except Diverged as error:
+                if not self.go_direct():
+                    raise
+                if self.ranks.rank == 0:
+                    log.warning("PETSc gave up (%s); the direct method takes over", *error.args)
+                return self.least_norm(slack)
             x = unit * found.x
+            self._binding = np.count_nonzero(found.y[program.lower < program.upper])
             if not found.feasible or not self._grew_for(x, lower, upper, unit):
                 break
         y = np.zeros(len(lower))
@@ -140,14 +159,27 @@ class Scaled:
             found, x=x, y=y, norm=unit * found.norm, bound=unit * found.bound, slack=slack
         )
 
+    def go_direct(self) -> bool:
+        """Leave PETSc for good, unless it is in use and too many rows may bind to do without."""
+        if self._iterative:
+            if self._iterative.last_resort:
+                return False
+            self._iterative, self._working = None, self._working[:0]
+        self._may_iterate = False
+        return True
+
+    def zero_rows(self) -> Candidate:
+        """The least loosening that the rows which no control moves need, as in `least_slack`."""
+        stuck = ~self._live & (self.violations > self._zero_row_excess)
+        y = np.where(stuck, self.violations, 0)
+        return replace(self.origin, y=y, slack=y.max(initial=0.0))
+
     def least_slack(self, soft: Mask, enough: float) -> Candidate:
         """The least loosening of the soft rows that lets all be met, given one that is `enough`.
 
         Its y and z are whole and positive: the parts that rows and bounds play in the conflict.
         """
-        stuck = ~self._live & (self.violations > self._zero_row_excess)
-        y = np.where(stuck, self.violations, 0)
-        zero_rows = replace(self.origin, y=y, slack=y.max(initial=0.0))
+        zero_rows = self.zero_rows()
         while self._unit(self.violations):
             found = self._least_live_slack(soft, enough)
             if found.slack <= zero_rows.slack:
@@ -218,23 +250,41 @@ class Scaled:
         broken = np.setdiff1d(np.flatnonzero(need > tolerance), kept, assume_unique=True)
         if not len(broken) or (not tolerance and need[kept].max(initial=0.0) >= need.max()):
             return False
+        equal = np.flatnonzero(self._live & (lower == upper))
+        if self._suits_petsc(len(equal), len(broken)):
+            self._iterate()
+            return True
+        if len(equal) > self.matrix.controls:  # then some imply the others, or contradict them
+            equal = equal[:0]
         if 2 * len(kept) > limits.BINDING_ROWS:  # drop slack rows, but once each, so that this ends
             slack = (need[kept] < -1000 * tolerance) & ~self._dropped[kept]
             self._dropped[kept[slack]], kept = True, kept[~slack]
         count = max(FEW_ROWS, min(len(kept), limits.BINDING_ROWS - len(kept))) // 2
         worst = broken[np.argsort(-need[broken], kind="stable")[:count]]
         spread = broken[:: len(broken) // count + 1]
-        equal = np.flatnonzero(self._live & (lower == upper))
         self._work_on(np.unique(np.concatenate([kept, worst, spread, equal])))
         return True
+
+    def _suits_petsc(self, equalities: int, broken: int) -> bool:
+        expected = equalities + (self._binding + broken if self._binding > TELLING_ROWS else 0)
+        many = min(expected, self.matrix.controls) > DIRECT_ROWS
+        return many and self._may_iterate and all(self.ranks.gather(petsc_available()))
+
+    def _iterate(self) -> None:
+        """Hand PETSc every row, since a pass over the matrix costs the same for any number."""
+        self._working = rows = np.flatnonzero(self._live)
+        self._working_matrix, self._special = self.matrix.chosen(rows, 1 / self._reach[rows]), None
+        may_bind = np.count_nonzero(((self.violations > 0) | (self.lower == self.upper))[rows])
+        last_resort = min(may_bind, self.matrix.controls) > limits.BINDING_ROWS
+        self._iterative = NewtonKrylov(self._working_matrix, last_resort)
+        if self.ranks.rank == 0:
+            log.info("PETSc is solving for %s constraints", f"{len(rows):,}")
 
     def _work_on(self, rows: Indices) -> None:
         self._special: Algorithm | None = None
         self._working = rows
-        self._working_matrix = self.matrix.chosen(
-            rows, 1 / self._reach[rows]
-        )  # frees the last copy
-        self._working_matrix = self._working_matrix.compact()
+        self._working_matrix = self.matrix.chosen(rows, 1 / self._reach[rows])
+        self._working_matrix = self._working_matrix.compact()  # only now, with the last copy freed
         if not self.basis and not self.objective.height:
             self._special = ColumnGeneration()
         elif not self.basis and self.objective.p == 2 and self.objective.slope is None:

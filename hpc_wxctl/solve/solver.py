@@ -11,10 +11,11 @@ import numpy as np
 from hpc_wxctl.errors import Infeasible
 from hpc_wxctl.outcome import TradeOff
 from hpc_wxctl.solve import checks
+from hpc_wxctl.solve.l2_large import Diverged
 from hpc_wxctl.solve.matrix import Matrix
 from hpc_wxctl.solve.norms import size
 from hpc_wxctl.solve.problem import Problem, Rows, Solution, excess
-from hpc_wxctl.solve.program import Candidate
+from hpc_wxctl.solve.program import ACCEPTED, Candidate
 from hpc_wxctl.solve.scaled import Scaled
 
 log = logging.getLogger(__name__)
@@ -23,6 +24,7 @@ log = logging.getLogger(__name__)
 # If that is too ill-conditioned to solve, it retreats by a share of the way to doing nothing.
 MARGINS = (1e-7, 1e-5)
 RETREATS = (1e-6, 1e-4, 1e-2, 0.1, 0.5)
+BISECTIONS = 5
 DOUBTFUL_GAP = 1e-6
 BUDGET_STEPS = 60
 BUDGET_GAP = 1e-9  # of the slack that doing nothing needs
@@ -43,7 +45,7 @@ def solve(jacobian: Matrix, problem: Problem, without: Sequence[int] = ()) -> So
     if conflict:
         return _solution(scaled, no_goal, conflict)
     if not best.feasible:
-        best, conflict = _nearest_goal(scaled, no_goal)
+        best, conflict = _nearest_goal(scaled, no_goal, best)
     if problem.budget is None:
         return _solution(scaled, best, conflict)
     best, gap = _within_budget(scaled, best, no_goal)
@@ -60,7 +62,7 @@ def trade_off(
         raise Infeasible(conflict)
     best = scaled.least_norm(slack=0.0)
     if not best.feasible:
-        best, _ = _nearest_goal(scaled, no_goal)
+        best, _ = _nearest_goal(scaled, no_goal, best)
     best, _ = _within_budget(scaled, best, no_goal)
     slacks = np.linspace(best.slack, no_goal.slack, points if best.slack < no_goal.slack else 1)
     others = (found for found in map(scaled.least_norm, slacks[1:]) if found.feasible)
@@ -85,15 +87,35 @@ def _without_goal(scaled: Scaled) -> tuple[Candidate, str]:
     return replace(least, slack=slack, y=scaled.origin.y), conflict
 
 
-def _nearest_goal(scaled: Scaled, no_goal: Candidate) -> tuple[Candidate, str]:
+def _nearest_goal(scaled: Scaled, no_goal: Candidate, failed: Candidate) -> tuple[Candidate, str]:
     """The answer to the nearest goal that has one, and what stands in the way of the goal."""
-    proof = scaled.least_slack(scaled.is_goal, enough=no_goal.slack)
+    proof = scaled.zero_rows()
+    if not proof.slack or not (failed := scaled.least_norm(proof.slack)).feasible:
+        if not scaled.go_direct():
+            return _bisected(scaled, failed, no_goal)
+        proof = scaled.least_slack(scaled.is_goal, enough=no_goal.slack)
     slacks = [proof.slack * (1 + margin) for margin in MARGINS if proof.slack]
     slacks += [proof.slack + share * (no_goal.slack - proof.slack) for share in RETREATS]
     tried = (scaled.least_norm(slack) for slack in sorted(slacks) if slack < no_goal.slack)
     proved = (c for c in tried if c.feasible and c.norm - c.bound <= DOUBTFUL_GAP * c.norm)
     nearest = next(proved, no_goal)
     return nearest, checks.goal_conflict(scaled.problem, proof, nearest.slack)
+
+
+def _bisected(scaled: Scaled, failed: Candidate, met: Candidate) -> tuple[Candidate, str]:
+    """Likewise but roughly, where the least slack would be too large a linear program."""
+    low = failed.slack
+    for _ in range(BISECTIONS):
+        middle = (low + met.slack) / 2
+        try:
+            found = scaled.least_norm(middle)
+        except Diverged:  # as it may, at the very edge of the possible
+            low = middle
+            continue
+        failed, low, met = (failed, low, found) if found.feasible else (found, middle, met)
+    z = np.abs(np.concatenate(scaled.ranks.gather(failed.z)))
+    proof = replace(failed, y=np.abs(failed.y), z=z, slack=met.slack)
+    return met, checks.goal_conflict(scaled.problem, proof, met.slack, met.slack - failed.slack)
 
 
 def _within_budget(
@@ -125,7 +147,7 @@ def _within_budget(
     proven, slow = max(over.slack, tangent(over)), False
     for _ in range(BUDGET_STEPS):
         width = chord().slack - proven
-        if width <= BUDGET_GAP * widest:
+        if width <= max(BUDGET_GAP, 10 * min(over.error, ACCEPTED)) * widest:
             break
         found = scaled.least_norm(proven + width / 2 if slow else proven)
         if not found.feasible:

@@ -6,7 +6,7 @@ import pytest
 from scipy import ndimage
 
 import hpc_wxctl as wx
-from hpc_wxctl.solve import l1, matrix, petsc, scaled
+from hpc_wxctl.solve import l1, matrix, scaled
 
 P = {"l1": 1, "l2": 2, "linf": np.inf}
 
@@ -62,11 +62,10 @@ def test_a_screened_l1_problem_is_solved_by_highs_on_a_few_columns(calls, bounds
 
 @pytest.mark.both_installs
 @pytest.mark.parametrize("bounds", [{}, {"upper": 0}], ids=str)
-def test_l2_steps_are_taken_by_petsc_where_it_is_installed(calls, bounds):
-    steps = calls(petsc, "_with_petsc" if petsc.petsc_available() else "_with_numpy")
-    general = calls(scaled, "interior_point")
+def test_an_l2_problem_with_few_rows_is_solved_by_the_direct_method(calls, bounds):
+    iterative, general = calls(scaled, "NewtonKrylov"), calls(scaled, "interior_point")
     assert_is_cvxpys(*correlated(30, 400), "l2", reference=0.9, **bounds)
-    assert steps
+    assert not iterative
     assert not general
 
 
@@ -84,10 +83,11 @@ def test_a_matrix_read_in_slabs_and_never_copied_gives_the_same_optimum(monkeypa
         assert_is_cvxpys(*correlated(20, 100), norm, cap=0.8, upper=0)
 
 
-def test_more_binding_rows_than_the_limit_are_refused_at_once():
-    jacobian = wx.Jacobian.from_arrays(np.ones((12_001, 1)), np.ones(12_001))
-    with pytest.raises(wx.InputError, match="12,001 constraints may bind"):
-        jacobian.solve(reference=0.9)
+def test_any_number_of_equalities_on_a_few_controls_has_a_nearest_goal():
+    """One control lowers every output alike, so it meets the two extremes half-way."""
+    rain = np.linspace(1, 3, 12_001)
+    jacobian = wx.Jacobian.from_arrays(np.ones((12_001, 1)), rain)
+    assert jacobian.solve(reference=0.9).nearest.controls == pytest.approx([-0.2])
 
 
 @pytest.mark.parametrize(

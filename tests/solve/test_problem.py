@@ -45,7 +45,8 @@ def test_a_trade_off_is_refused_if_the_bounds_alone_exceed_the_budget():
 @pytest.mark.parametrize(
     ("sides", "controls", "nominal_known", "refused"),
     [
-        ((1, 1), 5, False, True),
+        ((1, 1), 20_000, False, True),
+        ((1, 1), 5, False, False),
         ((0, 1), 20_000, False, True),
         ((-np.inf, 1), 20_000, False, False),
         ((-np.inf, 1), 20_000, True, True),
