@@ -116,6 +116,19 @@ INLINE Flow cell_flow(const Stencil *stencil, const Vector *flux, ptrdiff_t at, 
 /* The adjoint. A cell is in the stencils of six faces along each axis, three on either side. At the
  * ground and lid, mirrored duals and fluxes stand for the transpose of the ghost rows. */
 
+/* A direction is named by its momentum: ALONG, ACROSS or UPWARD. */
+INLINE Axis axis_of(Stencil stencil, int direction) {
+    if (direction == ALONG)
+        return stencil.along;
+    return direction == ACROSS ? stencil.across : stencil.upward;
+}
+
+INLINE real *component(const Vector *vector, int direction) {
+    if (direction == ALONG)
+        return vector->along;
+    return direction == ACROSS ? vector->across : vector->upward;
+}
+
 /* For duals of tendencies that were divided by this depth. */
 INLINE void scale_by_depth(Stencil *stencil, double depth) {
     stencil->along.per_width *= depth;

@@ -118,47 +118,60 @@ void slow_tendencies(const Model *model, const Sweep *sweep, int slab) {
         tendencies(model, &air, slab, false);
 }
 
-/* A field that is advected, on control volumes that take `share` of the flow from one cell and the
- * rest from the cell `beyond` it. For a field on cell centres, `beyond` is unused. */
+/* A field that is advected, with the duals of its tendency and of the flow that carries it. */
 typedef struct {
     const real *value, *d_tendency;
     real *d_value;
     Vector d_flow;
-    ptrdiff_t beyond;
 } Advected;
 
-/* One axis of a row. The first axis sets the field's dual, and the others add to it. */
-INLINE void advect_adjoint(const Model *model, const Advected field, const Axis axis,
-                           const Axis beyond, const real *flux, real *d_flow, double share,
-                           ptrdiff_t first, bool staggered, bool adding) {
-    const ptrdiff_t end = first + model->setup.columns;
-    for (ptrdiff_t at = first; at < end; at += LANES) {
-        vec mass[6], other[6];
-        six_faces(&axis, flux + at, mass);
-        if (staggered) {
-            six_faces(&beyond, flux + at + field.beyond, other);
-            for (int face = 0; face < 6; face++)
-                mass[face] = share == 0.5 ? 0.5 * (mass[face] + other[face])
-                                          : share * mass[face] + (1 - share) * other[face];
+/* One direction of a slab; all three at once would read more rows than the cache can fetch ahead.
+ * The first sets the field's dual, and the others add to it. A momentum's control volume takes
+ * `share` of its flow from one cell, and the rest from the cell `beyond` it. */
+INLINE void advect_axis_adjoint(const Model *model, const Vector *flux, const Advected field,
+                                int variable, int direction, int slab) {
+    const bool staggered = variable != RHO_THETA, on_tops = variable == UPWARD;
+    const real *through = component(flux, direction);
+    real *d_flow = component(&field.d_flow, direction);
+    Stencil stencil = stencil_of(model, slab);
+    const ptrdiff_t beyond = axis_of(stencil, variable).offsets[REACH + 1];
+    const int slab_beyond = (slab + (variable == ACROSS)) % model->setup.slabs;
+    const Axis axis_beyond = axis_of(stencil_of(model, slab_beyond), direction);
+
+    for (int k = 0; k < model->setup.levels - on_tops; k++) {
+        const Row *row = &model->rows[k];
+        if (on_tops)
+            centre_on_top(&stencil, model, k);
+        else
+            centre_on_level(&stencil, model, k);
+        scale_by_depth(&stencil, on_tops ? 1 / row->per_gap : row->base.thickness);
+        const Axis axis = axis_of(stencil, direction);
+        const double share = on_tops && direction != UPWARD ? lower_share(row) : 0.5;
+        const ptrdiff_t first = row_start(model, slab, k), end = first + model->setup.columns;
+        for (ptrdiff_t at = first; at < end; at += LANES) {
+            vec mass[6], other[6];
+            six_faces(&axis, through + at, mass);
+            if (staggered) {
+                six_faces(&axis_beyond, through + at + beyond, other);
+                for (int face = 0; face < 6; face++)
+                    mass[face] = share * mass[face] + (1 - share) * other[face];
+            }
+            const real *d_tendency = field.d_tendency + at;
+            const Influence influence = influence_of(&axis, mass);
+            const vec d_value = value_dual(&axis, &influence, d_tendency);
+            store(d_flow + at, mass_dual(&axis, field.value + at, mass[REACH], d_tendency));
+            store(field.d_value + at,
+                  direction == ALONG ? d_value : load(field.d_value + at) + d_value);
         }
-        const Influence influence = influence_of(&axis, mass);
-        const vec d_value = value_dual(&axis, &influence, field.d_tendency + at);
-        store(d_flow + at, mass_dual(&axis, field.value + at, mass[REACH], field.d_tendency + at));
-        store(field.d_value + at, adding ? load(field.d_value + at) + d_value : d_value);
     }
 }
 
-/* `share` holds for the horizontal flows; the vertical one is a plain mean. */
-INLINE void advect_row_adjoint(const Model *model, const Vector *flux, const Advected field,
-                               const Stencil *stencil, const Axis *across_beyond, double share,
-                               ptrdiff_t first, bool staggered) {
-    advect_adjoint(model, field, stencil->along, stencil->along, flux->along, field.d_flow.along,
-                   share, first, staggered, false);
-    advect_adjoint(model, field, stencil->upward, stencil->upward, flux->upward,
-                   field.d_flow.upward, 0.5, first, staggered, true);
+INLINE void advect_adjoint(const Model *model, const Vector *flux, const Advected field,
+                           int variable, int slab) {
+    advect_axis_adjoint(model, flux, field, variable, ALONG, slab);
+    advect_axis_adjoint(model, flux, field, variable, UPWARD, slab);
     if (is_box(model))
-        advect_adjoint(model, field, stencil->across, *across_beyond, flux->across,
-                       field.d_flow.across, share, first, staggered, true);
+        advect_axis_adjoint(model, flux, field, variable, ACROSS, slab);
 }
 
 /* The lowest level's centre is the high face of a control volume for w that lies on the ground. */
@@ -168,7 +181,7 @@ INLINE void lowest_flow_adjoint(const Model *model, const Vector *flux, const Ad
     size_axis(&upward, 1, 0, 0);
     const ptrdiff_t first = row_start(model, slab, -1);
     for (ptrdiff_t at = first; at < first + model->setup.columns; at += LANES) {
-        const vec mass = load(flux->upward + at + w.beyond);
+        const vec mass = load(flux->upward + at + model->pitch);
         store(w.d_flow.upward + at, mass_dual(&upward, w.value + at, mass, w.d_tendency + at));
     }
 }
@@ -177,32 +190,17 @@ INLINE void lowest_flow_adjoint(const Model *model, const Vector *flux, const Ad
 void slow_tendencies_adjoint(const Model *model, const Sweep *sweep, int slab) {
     const Dual *d = &model->dual;
     const Vector flux = sweep->air->momentum, velocity = model->velocity;
-    const Advected theta = {model->theta, d->heating, d->theta, d->latest.air.momentum, 0};
-    const Advected u = {velocity.along, d->force.along, d->velocity.along, d->carrying_along, 1};
-    const Advected v = {velocity.across, d->force.across, d->velocity.across, d->carrying_across,
-                        slab_offset(model, slab, 1)};
-    const Advected w = {velocity.upward, d->force.upward, d->velocity.upward, d->carrying_upward,
-                        model->pitch};
-    const Axis from_next = stencil_of(model, (slab + 1) % model->setup.slabs).across;
-    Stencil stencil = stencil_of(model, slab);
+    const Advected theta = {model->theta, d->heating, d->theta, d->latest.air.momentum};
+    const Advected u = {velocity.along, d->force.along, d->velocity.along, d->carrying_along};
+    const Advected v = {velocity.across, d->force.across, d->velocity.across, d->carrying_across};
+    const Advected w = {velocity.upward, d->force.upward, d->velocity.upward, d->carrying_upward};
 
+    advect_adjoint(model, &flux, theta, RHO_THETA, slab);
+    advect_adjoint(model, &flux, u, ALONG, slab);
+    if (is_box(model))
+        advect_adjoint(model, &flux, v, ACROSS, slab);
+    advect_adjoint(model, &flux, w, UPWARD, slab);
     lowest_flow_adjoint(model, &flux, w, slab);
-    for (int k = 0; k < model->setup.levels; k++) {
-        const Row *row = &model->rows[k];
-        const ptrdiff_t first = row_start(model, slab, k);
-        centre_on_level(&stencil, model, k);
-        scale_by_depth(&stencil, row->base.thickness);
-        advect_row_adjoint(model, &flux, theta, &stencil, &stencil.across, 1, first, false);
-        advect_row_adjoint(model, &flux, u, &stencil, &stencil.across, 0.5, first, true);
-        if (is_box(model))
-            advect_row_adjoint(model, &flux, v, &stencil, &from_next, 0.5, first, true);
-        if (k == model->setup.levels - 1)
-            break;
-        centre_on_top(&stencil, model, k);
-        scale_by_depth(&stencil, 1 / row->per_gap);
-        advect_row_adjoint(model, &flux, w, &stencil, &stencil.across, lower_share(row), first,
-                           true);
-    }
     real *const read_along[] = {u.d_value, u.d_flow.along, u.d_flow.upward, u.d_flow.across};
     for (int field = 0; field < (is_box(model) ? 4 : 3); field++)
         wrap_slab(model, read_along[field], slab);

@@ -71,38 +71,40 @@ void water_update_adjoint(const Model *model, const Sweep *sweep, int slab) {
         mirror(model, dual.gain[s], slab);
 }
 
-/* One axis of a row. The first axis sets the water's duals, and the others add to them. */
-INLINE void carry_adjoint(const Model *model, const Sweep *sweep, const Axis axis, const real *flux,
-                          real *d_flux, ptrdiff_t first, bool adding) {
+/* One axis of a slab. The first axis sets the water's duals, and the others add to them. */
+INLINE void carry_adjoint(const Model *model, const Sweep *sweep, int direction, int slab) {
     const Dual *dual = &model->dual;
+    const Vector *mean_flux = &sweep->record->mean_flux[sweep->stage - model->stages];
+    const real *flux = component(mean_flux, direction);
+    real *d_flux = component(&dual->mean_flux, direction);
     const State water = state_of(sweep->air, sweep->water), d_water = dual->latest;
     const real *const d_gain[SPECIES] = {dual->gain[0], dual->gain[1], dual->gain[2]};
-    const ptrdiff_t end = first + model->setup.columns;
-    for (ptrdiff_t at = first; at < end; at += LANES) {
-        vec mass[6], d_mass = splat(0);
-        six_faces(&axis, flux + at, mass);
-        const Influence influence = influence_of(&axis, mass);
-        for (int s = 0; s < SPECIES; s++) {
-            const vec d_value = value_dual(&axis, &influence, d_gain[s] + at);
-            d_mass += mass_dual(&axis, water.water[s] + at, mass[REACH], d_gain[s] + at);
-            store(d_water.water[s] + at, adding ? load(d_water.water[s] + at) + d_value : d_value);
+    Stencil stencil = stencil_of(model, slab);
+
+    for (int k = 0; k < model->setup.levels; k++) {
+        centre_on_level(&stencil, model, k);
+        scale_by_depth(&stencil, model->rows[k].base.thickness);
+        const Axis axis = axis_of(stencil, direction);
+        const ptrdiff_t first = row_start(model, slab, k), end = first + model->setup.columns;
+        for (ptrdiff_t at = first; at < end; at += LANES) {
+            vec mass[6], d_mass = splat(0);
+            six_faces(&axis, flux + at, mass);
+            const Influence influence = influence_of(&axis, mass);
+            for (int s = 0; s < SPECIES; s++) {
+                real *d_ratio = d_water.water[s] + at;
+                const vec d_value = value_dual(&axis, &influence, d_gain[s] + at);
+                d_mass += mass_dual(&axis, water.water[s] + at, mass[REACH], d_gain[s] + at);
+                store(d_ratio, direction == ALONG ? d_value : load(d_ratio) + d_value);
+            }
+            store(d_flux + at, d_mass);
         }
-        store(d_flux + at, d_mass);
     }
 }
 
 /* From the gains to the stage's water and mean fluxes. */
 void water_advection_adjoint(const Model *model, const Sweep *sweep, int slab) {
-    const Vector flux = sweep->record->mean_flux[sweep->stage - model->stages];
-    const Vector d_flux = model->dual.mean_flux;
-    Stencil stencil = stencil_of(model, slab);
-    for (int k = 0; k < model->setup.levels; k++) {
-        const ptrdiff_t first = row_start(model, slab, k);
-        centre_on_level(&stencil, model, k);
-        scale_by_depth(&stencil, model->rows[k].base.thickness);
-        carry_adjoint(model, sweep, stencil.along, flux.along, d_flux.along, first, false);
-        carry_adjoint(model, sweep, stencil.upward, flux.upward, d_flux.upward, first, true);
-        if (is_box(model))
-            carry_adjoint(model, sweep, stencil.across, flux.across, d_flux.across, first, true);
-    }
+    carry_adjoint(model, sweep, ALONG, slab);
+    carry_adjoint(model, sweep, UPWARD, slab);
+    if (is_box(model))
+        carry_adjoint(model, sweep, ACROSS, slab);
 }
