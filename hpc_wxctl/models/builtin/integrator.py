@@ -176,7 +176,7 @@ class Integrator:
         raise RunFailed(
             f"the time step of {time_step:.3g} s is unstable {when}: {'uvw'[axis]} is "
             f"{winds[axis].flat[courant[axis].argmax()]:.3g} m/s at {place(mesh, courant[axis])}, "
-            f"a Courant number of {courant.max():.3g} where {COURANT_LIMIT} is the limit; "
+            f"a Courant number of {courant.max():.4g} where {COURANT_LIMIT} is the limit; "
             "set a shorter time_step"
         )
 
