@@ -62,15 +62,15 @@ def operations(model: BuiltinModel, scratch: Path) -> float:
 
 def _arguments(model: BuiltinModel) -> list[bytes]:
     """What the core is called with."""
-    integrator, kernel, caught = model.integrator, model.integrator.advance, []
+    integrator, kernel, caught = model.integrator, model.integrator.kernel, []
 
     def catch(setup: Setup, *arrays: object) -> int:
         caught.extend(map(bytes, (setup, *arrays)))
         return setup.steps
 
-    integrator.advance = catch
+    integrator.kernel = kernel._replace(advance=catch)
     model.forecast(seconds=COUNTED_STEPS * integrator.stepping.time_step)
-    integrator.advance = kernel
+    integrator.kernel = kernel
     return caught
 
 

@@ -8,13 +8,13 @@ Times are CPU seconds. Rivals take turns, and each is given its median.
 import argparse
 import os
 import resource
-import subprocess
 import tempfile
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
 import numpy as np
+from adjoint_checks import built
 from cloud_flops import operations, peak_rate
 from measuring import row, table, timed
 
@@ -22,7 +22,7 @@ from hpc_wxctl.case.builtin import BuiltinSettings
 from hpc_wxctl.case.scale import ScaleSettings
 from hpc_wxctl.farm.launcher import Launcher
 from hpc_wxctl.models.builtin import BuiltinModel
-from hpc_wxctl.models.builtin.library import LIBRARY, Advance, fastest_kernel, kernels
+from hpc_wxctl.models.builtin.library import Kernel, fastest_kernel, kernels
 from hpc_wxctl.models.scale import ScaleModel
 from hpc_wxctl.runs import Run
 
@@ -36,9 +36,9 @@ def cpu_seconds() -> float:
     return sum(usage.ru_utime + usage.ru_stime for usage in usages)
 
 
-def race(rivals: dict[str, Callable[[], object]]) -> dict[str, float]:
+def race(rivals: dict[str, Callable[[], object]], rounds: int = ROUNDS) -> dict[str, float]:
     times: dict[str, list[float]] = {name: [] for name in rivals}
-    for _ in range(ROUNDS):
+    for _ in range(rounds):
         for name, rival in rivals.items():
             start = cpu_seconds()
             rival()
@@ -46,24 +46,15 @@ def race(rivals: dict[str, Callable[[], object]]) -> dict[str, float]:
     return {name: float(np.median(each)) for name, each in times.items()}
 
 
-def unvectorised(scratch: Path) -> Advance:
-    """The same source and instruction set, one column at a time."""
-    build = scratch / "build"
-    configure = ["-S", Path(__file__).parents[1], "-B", build, "-DCLOUD_VECTORISE=OFF"]
-    for options in (configure, ["--build", build]):
-        subprocess.run(["cmake", *options], check=True, stdout=subprocess.DEVNULL)
-    return fastest_kernel(build / LIBRARY.name)
-
-
-def model_with(kernel: Advance, **keys: object) -> BuiltinModel:
+def model_with(kernel: Kernel, **keys: object) -> BuiltinModel:
     model = BuiltinModel(BuiltinSettings(kind="builtin", **keys))
-    model.integrator.advance = kernel
+    model.integrator.kernel = kernel
     return model
 
 
 def paper_case(executable: Path, run_conf: Path, scratch: Path) -> None:
     builds = {f"built-in, {name}": kernel for name, kernel in kernels().items()}
-    builds[UNVECTORISED] = unvectorised(scratch)
+    builds[UNVECTORISED] = built(scratch / "build", "-DCLOUD_VECTORISE=OFF")
     models = {name: model_with(kernel, restart=run_conf) for name, kernel in builds.items()}
     scale = ScaleModel(ScaleSettings(executable=executable, config=run_conf))
     rivals = models | {scale.label: scale}
