@@ -15,14 +15,16 @@ from typing import Any
 import numpy as np
 
 from hpc_wxctl import __version__
-from hpc_wxctl.case.case import Case
+from hpc_wxctl.case.case import Case, ModelSettings
 from hpc_wxctl.case.problems import ProblemSettings
 from hpc_wxctl.controls import Controls, build
 from hpc_wxctl.errors import InputError
 from hpc_wxctl.farm.farm import Farm, described
 from hpc_wxctl.goals import pose
 from hpc_wxctl.grid import Array, Surface
+from hpc_wxctl.guide import Guide
 from hpc_wxctl.inputs.text import file_digest
+from hpc_wxctl.models.builtin import guide_for
 from hpc_wxctl.models.protocol import Model
 from hpc_wxctl.parallel.leader import Leader
 from hpc_wxctl.runner import Runner
@@ -107,6 +109,7 @@ class Campaign:
     leader: Leader
     runner: Runner
     inputs: dict[str, str]  # the model's fingerprint
+    guide: Guide | None
 
     @property
     def farm(self) -> Farm:
@@ -161,7 +164,8 @@ def _serves(use: Use, case: Case, questions: Sequence[Question]) -> bool:
     """Whether a run serves the case as it now stands, and so counts against `max_runs`."""
     if "problem" in use.details:
         return any(use.details["problem"] == question.key for question in questions)
-    return use.purpose in ("nominal", case.verify and "longer", case.search and case.search.method)
+    searching = case.search.purposes if case.search else ()
+    return use.purpose in ("nominal", case.verify and "longer", *searching)
 
 
 def _posed(
@@ -182,6 +186,11 @@ def examine(case: Case, model: Model) -> Controls:
     controls = build(case.controls, model)
     if case.search:
         case.search.check(case.controls, len(case.problems))
+        if case.search.method == "adjoint" and not model.has_adjoint:
+            raise InputError(
+                f'method = "adjoint" needs a model that has one, and {model.label} does not; '
+                'use "guided" or "boxes"'
+            )
     if case.jacobian and (columns := read_nominal(case.jacobian.file)[1]) != len(controls):
         raise InputError(
             f"{case.jacobian.file} has {columns:,} columns, but the controls are "
@@ -209,6 +218,7 @@ def open_campaign(
     with ExitStack() as stack:
         model = stack.enter_context(described(case.model, case.farm, str(out.resolve())))
         controls, inputs = examine(case, model), model.fingerprint()
+        guide = guide_of(case, model, controls, str(out.resolve()))
         stack.enter_context(folder.locked())
         rainfall = case.model.model_dump(include={"rainfall"})
         folder.claim(inputs | controls.fingerprint() | _source(case), **rainfall)
@@ -217,18 +227,41 @@ def open_campaign(
         log.info("%s, %s", model.label, controls.describe())
         if (surface := model.surface()) and surface.sampling:
             log.warning(SAMPLED, surface.sampling)
-        farm = Farm(
-            leader,
-            case.model,
-            case.farm,
-            owner=str(out.resolve()),
-            batch=model.batch,
-            deadline=deadline,
-            publish=lambda tally: folder.publish(asdict(tally)),
-        )
-        stack.callback(farm.close)
-        runner = Runner(History(folder.runs), farm, folder.keep_failure, leader.size)
-        yield Campaign(case, model, controls, folder, leader, runner, inputs)
+
+        def runner(settings: ModelSettings, model: Model, runs: Path, /, **keys: Any) -> Runner:
+            farm = Farm(
+                leader,
+                settings,
+                case.farm,
+                owner=str(out.resolve()),
+                batch=model.batch,
+                gradient_batch=model.gradient_batch,
+                deadline=deadline,
+                publish=lambda tally: folder.publish(asdict(tally)),
+            )
+            stack.callback(farm.close)
+            return Runner(History(runs), farm, folder.keep_failure, farm.width, **keys)
+
+        own = runner(case.model, model, folder.runs)
+        if guide:
+            runs = folder.runs / f"guide-{digest(sorted(guide.model.fingerprint().items()))[:12]}"
+            keys = {"model": "guide", "request": guide.request, "response": guide.response}
+            guide.runner = runner(guide.settings, guide.model, runs, **keys)
+        yield Campaign(case, model, controls, folder, leader, own, inputs, guide)
+
+
+def guide_of(case: Case, model: Model, controls: Controls, owner: str = "") -> Guide | None:
+    """The case's guide, after every check that needs no run."""
+    if not case.search or case.search.method != "guided":
+        return None
+    settings = case.guide or guide_for(case.model)
+    try:
+        with described(settings, case.farm, owner) as cheap:
+            return Guide(settings, cheap, controls, model.surface())
+    except InputError as error:
+        raise InputError(
+            f'the guide: {error}. Name another as [guide], or set method = "boxes"'
+        ) from None
 
 
 def _with_stored_rainfall(case: Case, folder: Folder) -> Case:

@@ -11,7 +11,7 @@ from typing import Any
 from hpc_wxctl.errors import InputError, RunFailed, WxctlError
 from hpc_wxctl.farm.farm import Farm
 from hpc_wxctl.parallel.ranks import Ranks
-from hpc_wxctl.runs import Result, Run
+from hpc_wxctl.runs import MAIN, Result, Run
 from hpc_wxctl.store.history import Entry, Use
 
 NOMINAL_KEY = Run().key
@@ -27,6 +27,9 @@ class Runner:
     width: int = 1  # how many runs keep all the ranks busy
     counts: Callable[[Use], bool] = lambda use: True  # whether it serves the case as it stands
     refusal: InputError | None = None  # if set, a run that is not stored is this error
+    model: str = MAIN
+    request: Callable[[Run], Run] = lambda run: run  # as the farm's model takes it
+    response: Callable[[Result], Result] = lambda result: result  # as the history keeps it
     failures: dict[str, str] = field(default_factory=dict)  # a line on each that kept failing
 
     @property
@@ -46,10 +49,11 @@ class Runner:
 
     def nominal(self) -> Result:
         """The uncontrolled run. Nothing can be done without it."""
-        [result] = self.run([Run()], "nominal", "nominal run")
+        key = self.ask(Run(), "nominal")
+        [result] = self.finish([key], "nominal run")
         if result is None:
-            raise WxctlError(f"the nominal run failed: {self.failures[NOMINAL_KEY]}")
-        self.farm.expect(result.outputs.size, result.seconds)
+            raise WxctlError(f"{self._named('the nominal run')} failed: {self.failures[key]}")
+        self.farm.expect(result.outputs.size if self.model == MAIN else None, result.seconds)
         return result
 
     def run(self, runs: Sequence[Run], purpose: str, label: str) -> list[Result | None]:
@@ -58,6 +62,7 @@ class Runner:
 
     def ask(self, run: Run, purpose: str, **details: Any) -> str:
         """Enter a request, or one more use of a stored run. Returns its key."""
+        run = replace(run, model=self.model)
         entry = self.history.get(key := run.key, Entry(run))
         if self.refusal and not entry.attempted:
             raise self.refusal
@@ -73,8 +78,8 @@ class Runner:
         new = [key for key in asked if not self.history[key].result and key not in self.failures]
         if new and self.refusal:
             raise self.refusal
-        tasks = [(key, self.history[key].run) for key in new]
-        failed = self.farm.run(_Runs(self), tasks, label, len(asked) - len(new))
+        tasks = [(key, self.request(run)) for key in new if (run := self.history[key].run)]
+        failed = self.farm.run(_Runs(self), tasks, self._named(label), len(asked) - len(new))
         self.failures |= {new[place]: line for place, line in failed.items()}
         return [self.history[key].result for key in keys]
 
@@ -94,6 +99,9 @@ class Runner:
             if use.purpose == purpose and details.items() <= use.details.items()
         )
         return [(key, about) for _, key, about in found]
+
+    def _named(self, what: str) -> str:
+        return what if self.model == MAIN else f"{what} of the {self.model}"
 
 
 @dataclass(frozen=True)
@@ -115,13 +123,13 @@ class _Runs:
         return results[0]
 
     def collect(self, task: tuple[str, Run], result: Result) -> None:
-        self._update(*task, result=result, failed=False)
+        self._update(task[0], result=self.runner.response(result), failed=False)
 
     def fail(self, task: tuple[str, Run], failure: RunFailed, last: bool) -> str:
         if last:
-            self._update(*task, failed=True)
+            self._update(task[0], failed=True)
         return self.runner.keep_failure(f"run-{task[0]}", failure)
 
-    def _update(self, key: str, run: Run, **news: Any) -> None:
+    def _update(self, key: str, **news: Any) -> None:
         history = self.runner.history
-        history[key] = replace(history[key], request=run, **news)
+        history[key] = replace(history[key], **news)

@@ -1,6 +1,7 @@
 """A function of the change to the state, as a model with a farm and a history in memory."""
 
 import sys
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from hpc_wxctl.controls import build
 from hpc_wxctl.errors import RunFailed
 from hpc_wxctl.goals import pose
 from hpc_wxctl.grid import Field, Surface
+from hpc_wxctl.guide import Guide
 from hpc_wxctl.measure.linearise import SEARCHES
 from hpc_wxctl.runner import Runner
 from hpc_wxctl.runs import Result
@@ -34,8 +36,13 @@ class Best(NamedTuple):
 
 
 class Toy:
-    def __init__(self, function, shape, tables=({},), humidity=0.01, width=1):
+    """`jacobian`, a function like `function` that returns (heat, outputs), gives it an adjoint."""
+
+    label = "toy"
+
+    def __init__(self, function, shape, tables=({},), humidity=0.01, width=1, jacobian=None):
         self.function, self.shape = function, shape
+        self.jacobian, self.has_adjoint = jacobian, jacobian is not None
         self.state = {"RHOT": np.full(shape, 300.0), "QV": np.broadcast_to(humidity, shape)}
         self.variables = tuple(self.state)
         self.changes = []  # of every run made
@@ -45,7 +52,11 @@ class Toy:
         self.nominal = self.runner.nominal().outputs
 
     def field(self, name):
-        return Field(name, self.state[name], *map(np.arange, self.shape), non_negative=name == "QV")
+        points = map(np.arange, self.shape)
+        return Field(name, self.state[name], *points, length_units="1", non_negative=name == "QV")
+
+    def surface(self):
+        return None
 
     @property
     def spent(self):
@@ -66,8 +77,11 @@ class Toy:
             self.changes.append(change)
             if outputs is None:
                 failures[place] = job.fail(task, RunFailed("no outputs"), True)
-            else:
+            elif run.weights is None:
                 job.collect(task, Result(outputs))
+            else:
+                gradient = (self.jacobian(*change) @ run.weights).reshape(self.shape)
+                job.collect(task, Result(outputs, gradient={0.0: {"RHOT": gradient}}))
         return failures
 
     def ask(self, **keys):
@@ -75,9 +89,20 @@ class Toy:
         settings = ProblemSettings(name="toy", **keys)
         return Question(settings, pose(settings, self.nominal, surface, space, len(self.controls)))
 
-    def search(self, questions, max_runs, method="boxes"):
+    def search(self, questions, max_runs, method="boxes", **guide):
         budget = Budget(max_runs, questions, self.controls, self.runner)
-        return SEARCHES[method](self.controls, questions, self.runner, budget)
+        return SEARCHES[method](self.controls, questions, self.runner, budget, **guide)
+
+    def guided(self, cheap, questions, max_runs):
+        """Each round's linearisation and best answers."""
+        guide = Guide(None, cheap, self.controls, None)
+        guide.runner = replace(cheap.runner, request=guide.request, response=guide.response)
+        rounds = []
+        while True:
+            spent, found = self.spent, self.search(questions, max_runs, "guided", guide=guide)
+            if rounds and self.spent == spent:
+                return rounds
+            rounds.append((found, self.verify(questions, found, max_runs)))
 
     def verify(self, questions, found, max_runs=sys.maxsize):
         trials = [

@@ -52,6 +52,11 @@ class Case(Section):
     controls: tuple[ControlSettings, ...] = Field(min_length=1, description="What may change.")
     problems: tuple[ProblemSettings, ...] = Field((), description="The goals, each with a norm.")
     search: SearchSettings | None = Field(None, description="Choose the columns to run.")
+    guide: ModelSettings | None = Field(
+        None,
+        description='The cheap model of `method = "guided"`, with the keys of any `[model]`; by '
+        "default the built-in model, from the same state.",
+    )
     jacobian: JacobianSettings | None = Field(None, description="Take the columns from a file.")
     verify: VerifySettings | None = Field(None, description="A longer run of each answer.")
     farm: FarmSettings = Field(
@@ -62,7 +67,7 @@ class Case(Section):
     def cores_per_run(self) -> int:
         return self.model.ranks if self.model.kind == "scale-rm" else 1
 
-    @field_validator("model", mode="before")
+    @field_validator("model", "guide", mode="before")
     @classmethod
     def _known_kind(cls, table: Any) -> Any:
         if not isinstance(table, Mapping):
@@ -84,6 +89,8 @@ class Case(Section):
                 raise ValueError(f"a problem cannot be named {name!r}: the output folder uses it")
         if self.search and self.jacobian:
             raise ValueError("[search] measures columns and [jacobian] supplies them; give one")
+        if self.guide and not (self.search and self.search.method == "guided"):
+            raise ValueError('[guide] is used only with method = "guided" under [search]')
         if self.search and not self.problems:
             raise ValueError("[search] needs at least one [[problems]] table to search for")
         return self

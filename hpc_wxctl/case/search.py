@@ -18,11 +18,19 @@ class SearchSettings(Section):
         description="Every model run that the case may spend, the nominal run and verification "
         "included; at least 8.",
     )
-    method: Literal["boxes", "ensemble"] = Field(
+    method: Literal["boxes", "ensemble", "adjoint", "guided"] = Field(
         "boxes",
-        description="`boxes` measures coarse boxes and splits those that matter to the goals. "
+        description="`guided` runs the model along directions that a cheap model proposes. "
+        "`adjoint` takes rows from the model's own adjoint, each of which counts as a run. "
+        "`boxes` measures coarse boxes and splits those that matter to the goals. "
         "`ensemble` estimates the sensitivity from smooth random increments, whatever the goals.",
     )
+
+    @property
+    def purposes(self) -> tuple[str, ...]:
+        """What the history calls the runs that this method makes."""
+        others = {"adjoint": ("check",), "guided": ("placebo", "boxes")}
+        return self.method, *others.get(self.method, ())
 
     def check(self, tables: Sequence[ControlSettings], problems: int) -> None:
         """Refuse a search that cannot be made."""

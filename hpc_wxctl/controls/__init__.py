@@ -46,6 +46,11 @@ class Controls:
         """The runs that all columns take. A central difference at a bound takes one less."""
         return sum(len(group) * (1 + group.central) for group in self.groups)
 
+    @property
+    def steps(self) -> Array:
+        """The size of each control's finite difference."""
+        return np.concatenate([np.full(len(group), abs(group.step)) for group in self.groups])
+
     def locate(self, j: int) -> tuple[Group, int]:
         """Control j's group, and its number there."""
         within = int(j)
@@ -91,6 +96,10 @@ class Controls:
                 for group in self.groups
             ]
         )
+
+    def gradient(self, by_cell: Mapping[str, Array]) -> Array:
+        """The transpose of `changes`: a gradient by control, from one by cell as (z, y, x)."""
+        return np.concatenate([g.gradient(by_cell[g.variable][g.window]) for g in self.groups])
 
     def sensitivity_map(self, column_norms: Array) -> dict[str, Array]:
         """‖∂Y/∂X‖₂ of each cell as (z, y, x), from each column's norm; NaN where not measured."""

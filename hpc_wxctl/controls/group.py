@@ -90,16 +90,20 @@ class Group:
         """The region's change for these values of the controls, inside its bounds exactly."""
         return np.clip(self.basis.spread(values), self.lowest(self.initial), self.bounds[1])
 
+    def gradient(self, by_cell: Array) -> Array:
+        """Each vector's product with a field on the region."""
+        if isinstance(self.basis, Patterns):
+            return self.basis.matrix.T @ by_cell.ravel()
+        return self.basis.reduce(np.add, by_cell)
+
     def nearest(self, change: Array) -> Array:
         """The values of the controls that come nearest to a change of the region."""
         if not isinstance(self.basis, Patterns):
-            return self.basis.reduce(np.add, change) / self.basis.reduce(
-                np.add, np.ones_like(change)
-            )
+            return self.gradient(change) / self.gradient(np.ones_like(change))
         vectors = self.basis.matrix
         gram = vectors.T @ vectors
         gram += sparse.diags(1e-13 * gram.diagonal())  # a user's patterns may be dependent
-        return np.atleast_1d(spsolve(gram.tocsc(), vectors.T @ change.ravel()))
+        return np.atleast_1d(spsolve(gram.tocsc(), self.gradient(change)))
 
     def space(self, measure: Array | None) -> Space:
         """The bounds and the norm of the region's field, given each cell's weight."""

@@ -86,7 +86,7 @@ class Farm:
         if choice := os.environ.get("SLURM_MPI_TYPE"):  # which mpiexec changes on other nodes
             leader.call(_export, {"SLURM_MPI_TYPE": choice})
 
-    def expect(self, outputs: int, seconds: float) -> None:
+    def expect(self, outputs: int | None, seconds: float) -> None:
         """Hold later runs to the nominal run's number of outputs, and roughly to its time."""
         timeout = self._settings.timeout or round(HUNG_FACTOR * seconds + HUNG_SECONDS)
         self._setup = replace(self._setup, outputs=outputs, timeout=timeout)

@@ -153,8 +153,7 @@ class Survey:
 
     def _interest(self, problem: Problem, means: Array) -> Interest:
         by_group = zip(self.correlations, self.boxes, self._split(means), strict=True)
-        groups, space = self.coarsening.controls.groups, problem.space
-        steps = np.concatenate([np.full(len(group), abs(group.step)) for group in groups])
+        steps, space = self.coarsening.controls.steps, problem.space
         return Interest(
             gradient=np.sqrt(2) * means[:, 0],
             variance=np.concatenate([each.variances(at, of) for each, at, of in by_group]),

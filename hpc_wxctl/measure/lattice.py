@@ -84,6 +84,21 @@ def along(group: Group, boxes: Indices, heights: Sequence[float] = (1.0,)) -> Gr
     return replace(group, basis=Patterns(basis.shape, vector), step=group.step * peak)
 
 
+def as_columns(found: Linearisation) -> tuple[Controls, Array]:
+    """A search's controls and columns. A matrix of low rank gets patterns that span its rows."""
+    if not found.matrix.factors:
+        assert found.matrix.array is not None
+        return found.controls, found.matrix.array
+    directions, responses = found.matrix.factors
+    groups, columns = [], []
+    for group, part in found.controls.split(directions.T):
+        orthonormal, triangle = np.linalg.qr(part)
+        cells = np.array([group.basis.spread(each).ravel() for each in orthonormal.T]).T
+        groups.append(replace(group, basis=Patterns(group.basis.shape, sparse.csc_matrix(cells))))
+        columns.append(triangle @ responses)
+    return Controls(tuple(groups), found.controls.fields), np.vstack(columns)
+
+
 class Coarsening:
     """The eligible controls, tied together within each box. A box left out stays at zero."""
 

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,26 +11,33 @@ import numpy as np
 
 from hpc_wxctl.campaign import Budget, Campaign
 from hpc_wxctl.case.search import SearchSettings
-from hpc_wxctl.controls import Controls
 from hpc_wxctl.errors import InputError
-from hpc_wxctl.measure import boxes, ensemble
+from hpc_wxctl.measure import adjoint, boxes, ensemble, guided
 from hpc_wxctl.measure.columns import measure_columns
-from hpc_wxctl.measure.lattice import Coarsening
+from hpc_wxctl.measure.lattice import Coarsening, as_columns
 from hpc_wxctl.measure.sensitivity import Linearisation, Sensitivity
 from hpc_wxctl.runner import Runner
 from hpc_wxctl.store import jacobian
 from hpc_wxctl.store.columns import opened, read_nominal
 from hpc_wxctl.store.version import digest
 
-SEARCHES = {"boxes": boxes.search, "ensemble": ensemble.search}
+SEARCHES: dict[str, Callable[..., Linearisation]] = {
+    "boxes": boxes.search,
+    "ensemble": ensemble.search,
+    "adjoint": adjoint.search,
+    "guided": guided.search,
+}
 NOMINAL_MISMATCH = 1e-4  # of the peak; single-precision history stays well within it
 
 
-def linearise(campaign: Campaign) -> Linearisation:
-    """Y + S·ΔX, from the runs in the history and as many more as it takes."""
+def linearise(campaign: Campaign, again: bool = False) -> Linearisation:
+    """Y + S·ΔX, from the runs in the history and as many more as it takes.
+
+    `again`, once that has been verified, asks a search that goes in rounds for its next.
+    """
     case, controls = campaign.case, campaign.controls
     if case.search:
-        return _searched(campaign, case.search)
+        return _searched(campaign, case.search, again)
     method, notes = controls.describe(), []
     if case.jacobian:
         method += f", with columns from {case.jacobian.file.name}"
@@ -44,44 +52,71 @@ def linearise(campaign: Campaign) -> Linearisation:
     return Linearisation(controls, matrix, digest(without), method, tuple(notes))
 
 
-def _searched(campaign: Campaign, settings: SearchSettings) -> Linearisation:
-    """A finished search stands until the case asks for another method, or for more runs."""
+def _searched(campaign: Campaign, settings: SearchSettings, again: bool) -> Linearisation:
+    """A search is finished once another round adds no run.
+
+    It then stands until the case asks for another method, more runs or another problem.
+    """
     folder, runner = campaign.folder, campaign.runner
-    record = folder.solves.get("search")
+    record, problems = folder.solves.get("search"), [each.key for each in campaign.questions]
     if record and record["method"] != settings.method:
         record = None
-    if not record or (settings.max_runs > record["max_runs"] and not runner.refusal):
+    if not record or (not runner.refusal and _is_due(record, settings, problems, again)):
         budget = Budget(campaign.max_runs, campaign.questions, campaign.controls, runner)
-        found = SEARCHES[settings.method](campaign.controls, campaign.questions, runner, budget)
-        if not record or record["runs"] != len(runner.used_for(settings.method)):
+        search = SEARCHES[settings.method]
+        search = partial(search, guide=campaign.guide) if campaign.guide else search
+        found = search(campaign.controls, campaign.questions, runner, budget)
+        finished = record is not None and record["runs"] == _measured(settings, runner)
+        if not record or not finished:
             folder.jacobian.unlink(missing_ok=True)
-            record = search_record(found, settings.method, runner)
-        folder.solves.put("search", **record | {"max_runs": settings.max_runs})
-    found = _restored(record, campaign.controls)
+            record = search_record(found, settings, runner)
+        record |= {"max_runs": settings.max_runs, "problems": problems}
+        folder.solves.put("search", **record | {"more": not finished and bool(campaign.guide)})
+    found = _restored(record, campaign)
     if not jacobian.is_whole(folder.jacobian):
-        campaign.create_jacobian(found.controls, record["matrix"])
+        campaign.create_jacobian(*as_columns(found))
     return found
 
 
-def search_record(found: Linearisation, method: str, runner: Runner) -> dict[str, Any]:
+def _is_due(
+    record: Mapping[str, Any], settings: SearchSettings, problems: list[str], again: bool
+) -> bool:
+    if record.get("more"):
+        return again
+    known = record.get("problems", problems)
+    return settings.max_runs > record["max_runs"] or not set(problems) <= set(known)
+
+
+def _measured(settings: SearchSettings, runner: Runner) -> int:
+    """The runs that the search has asked for, apart from refinement's."""
+    uses = (about for purpose in settings.purposes for _, about in runner.used_for(purpose))
+    return sum("problem" not in about for about in uses)
+
+
+def search_record(found: Linearisation, settings: SearchSettings, runner: Runner) -> dict[str, Any]:
     """A search's result as it is stored."""
-    tables = enumerate(found.controls.groups)
-    return {
-        "method": method,
-        "runs": len(runner.used_for(method)),
+    record = {
+        "method": settings.method,
+        "runs": _measured(settings, runner),
         "words": found.method,
         "notes": np.array(found.notes, dtype=str),
-        "matrix": found.matrix.array,
-        **{f"boxes{number}": group.basis.record()["boxes"] for number, group in tables},
     }
+    if found.matrix.factors:
+        return record | dict(zip(("directions", "responses"), found.matrix.factors, strict=True))
+    tables = enumerate(found.controls.groups)
+    boxes = {f"boxes{number}": group.basis.record()["boxes"] for number, group in tables}
+    return record | boxes | {"matrix": found.matrix.array}
 
 
-def _restored(record: Mapping[str, Any], eligible: Controls) -> Linearisation:
+def _restored(record: Mapping[str, Any], campaign: Campaign) -> Linearisation:
+    eligible, about = campaign.controls, (record["words"], record["notes"].tolist())
+    if record["method"] == "adjoint":
+        return adjoint.linearisation(eligible, campaign.runner)
+    if "directions" in record:
+        matrix = Sensitivity.factored(record["directions"], record["responses"])
+        return Linearisation.factored(eligible, matrix, *about)
     cells = [record[f"boxes{number}"] for number in range(len(eligible.groups))]
-    notes = record["notes"].tolist()
-    return Coarsening.of_cells(eligible, cells).linearisation(
-        record["matrix"], record["words"], notes
-    )
+    return Coarsening.of_cells(eligible, cells).linearisation(record["matrix"], *about)
 
 
 def _adopt(campaign: Campaign, source: Path) -> list[str]:

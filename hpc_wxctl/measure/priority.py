@@ -15,10 +15,17 @@ from scipy.special import ndtr
 from hpc_wxctl.grid import Array, Indices, Mask
 from hpc_wxctl.measure.kriging import Correlation
 from hpc_wxctl.measure.lattice import halves
-from hpc_wxctl.solve.problem import Norm, Problem
+from hpc_wxctl.solve.problem import Norm, Problem, excess
 
 SHARPEST = 6.0  # stands for ℓ1's q = ∞, which would look at the best box alone
 UNSEEN = 0.5  # the discount on a half whose own column is not known yet
+
+
+def nearness(problem: Problem, outputs: Array) -> Array:
+    """How near each of the goal's rows is to binding: 1 if it does, and towards 0 with slack."""
+    goal = problem.goal
+    slack = np.maximum(-excess(goal.matrix @ outputs, goal.lower, goal.upper), 0)
+    return np.exp(-slack / (2 * goal.violation(problem.nominal) or 1.0))
 
 
 def signals(problem: Problem, matrix: Array, multipliers: Array) -> Array:
@@ -27,13 +34,10 @@ def signals(problem: Problem, matrix: Array, multipliers: Array) -> Array:
     The first signal is g. The rest, which together weigh the same, are the goal's rows by how near
     they are to binding: they show where there is something to find even if g averages out.
     """
-    goal, space = problem.goal, problem.space
-    values = goal.matrix @ problem.nominal
-    slack = np.minimum(goal.upper - values, values - goal.lower)
-    nearness = np.exp(-np.maximum(slack, 0) / (2 * goal.violation(problem.nominal) or 1.0))
+    goal, space, near = problem.goal, problem.space, nearness(problem, problem.nominal)
     measure = np.reshape(space.measure, (-1, 1))
     density = matrix / (measure * np.reshape(space.scale, (-1, 1)))
-    parts = (density @ multipliers[:, None], (goal.matrix @ density.T).T * nearness)
+    parts = (density @ multipliers[:, None], (goal.matrix @ density.T).T * near)
     return np.hstack([part / (np.sqrt(2 * np.sum(measure * part**2)) or 1.0) for part in parts])
 
 

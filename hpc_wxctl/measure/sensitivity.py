@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
+from scipy import sparse
 
 from hpc_wxctl.controls import Controls
 from hpc_wxctl.errors import InputError
@@ -20,6 +21,7 @@ from hpc_wxctl.parallel.ranks import Ranks
 from hpc_wxctl.solve import solver
 from hpc_wxctl.solve.matrix import Matrix
 from hpc_wxctl.solve.problem import Problem, Solution
+from hpc_wxctl.store.version import digest
 
 T = TypeVar("T")
 
@@ -34,6 +36,15 @@ class Linearisation:
     method: str  # in words
     notes: tuple[str, ...] = ()
     restrict: Callable[[Problem], Problem] = lambda problem: problem  # to these controls
+    has_adjoint: bool = False  # so that it can be made again at an answer
+
+    @classmethod
+    def factored(
+        cls, controls: Controls, matrix: Sensitivity, method: str, notes: Sequence[str]
+    ) -> Linearisation:
+        """On all of the case's controls, with a matrix of low rank."""
+        assert matrix.factors
+        return cls(controls, matrix, digest(matrix.factors[1]), method, tuple(notes))
 
     def solve(self, problem: Problem) -> Solution:
         """The optimum among these controls, of a problem posed on the case's."""
@@ -44,9 +55,10 @@ class Linearisation:
 class Sensitivity:
     """S, in this process or spread over the ranks. Controls in `without` are held at zero."""
 
-    _on_matrix: Callable[..., Any]  # calls a function on every rank's share
+    _apply: Callable[..., Any]  # calls a function on every rank's share
     without: tuple[int, ...] = ()
     array: Array | None = None  # as (controls, outputs), if this process holds it all
+    factors: tuple[Array, Array] | None = None  # or as the directions and responses of `factored`
     _corrections: tuple[tuple[Array, Array], ...] = ()
 
     @classmethod
@@ -61,6 +73,14 @@ class Sensitivity:
         for control in np.flatnonzero(~np.isfinite(array.sum(axis=1))):
             raise InputError(f"the column of control {control} is NaN or infinite")
         return cls(partial(_on_array, array), tuple(map(int, without)), array)
+
+    @classmethod
+    def factored(cls, directions: Array, responses: Array) -> Sensitivity:
+        """S = responsesᵀ·directions, for (k, controls) and (k, outputs), never multiplied out."""
+        orthonormal, triangle = np.linalg.qr(directions.T)
+        mixing = sparse.csr_matrix(responses.T @ triangle.T)
+        matrix = Matrix.of(np.ascontiguousarray(orthonormal)).mixed(mixing)
+        return cls(partial(_on_matrix, matrix), factors=(directions, responses))
 
     @classmethod
     def stored(cls, leader: Leader, path: Path, without: Sequence[int] = ()) -> Sensitivity:
@@ -80,7 +100,10 @@ class Sensitivity:
         return self._call(solver.trade_off, problem, points, self.without)
 
     def column_norms(self) -> Array:
-        return self._call(_column_norms)
+        if not self.factors:
+            return self._call(_column_norms)
+        directions, responses = self.factors
+        return np.linalg.norm(np.linalg.qr(responses.T, mode="r") @ directions, axis=0)
 
     def times(self, perturbation: Array) -> Array:
         """S·ΔX."""
@@ -96,7 +119,7 @@ class Sensitivity:
         return replace(self, _corrections=self._corrections + more)
 
     def _call(self, task: Callable[..., T], *args: Any) -> T:
-        return self._on_matrix(self._corrections, task, *args)
+        return self._apply(self._corrections, task, *args)
 
 
 def _on_array(array: Array, corrections: Sequence, task: Callable[..., T], *args: Any) -> T:
@@ -105,17 +128,14 @@ def _on_array(array: Array, corrections: Sequence, task: Callable[..., T], *args
     return task(Matrix.of(array), *args)
 
 
-def _on_share(
-    ranks: Ranks,
-    source: tuple,
-    corrections: Sequence[tuple[Array, Array]],
-    task: Callable[..., T],
-    *args: Any,
-) -> T:
-    matrix = _share(ranks, *source)
+def _on_matrix(matrix: Matrix, corrections: Sequence, task: Callable[..., T], *args: Any) -> T:
     for correction in corrections:
         matrix = matrix.plus(*correction)
     return task(matrix, *args)
+
+
+def _on_share(ranks: Ranks, source: tuple, *request: Any) -> Any:
+    return _on_matrix(_share(ranks, *source), *request)
 
 
 @lru_cache(maxsize=1)

@@ -12,7 +12,7 @@ from pathlib import Path
 
 from tqdm import tqdm
 
-from hpc_wxctl.campaign import examine, most_trials, open_campaign
+from hpc_wxctl.campaign import examine, guide_of, most_trials, open_campaign
 from hpc_wxctl.case.case import Case
 from hpc_wxctl.controls import Controls
 from hpc_wxctl.farm.farm import described
@@ -29,6 +29,7 @@ def estimate(case: Case, out: Path | None, leader: Leader, run_seconds: float | 
     if run_seconds is not None:
         with described(case.model, case.farm) as model:
             controls, surface = examine(case, model), model.surface()
+            guide_of(case, model, controls)
         outputs = surface.y.size * surface.x.size if surface else None
         return _cost(case, controls, outputs, run_seconds, None)
     with _spare_folder() as spare, open_campaign(case, out or spare, leader) as campaign:

@@ -108,7 +108,7 @@ def _outcome(
     column_norms = linearisation.matrix.column_norms().copy()
     column_norms[list(linearisation.matrix.without)] = np.nan
     seconds = sum(entry.result.seconds for entry in runner.counted if entry.result)
-    coarse = len(controls) < len(campaign.controls)
+    coarse = len(controls) < len(campaign.controls) or campaign.guide
     doubt = (NO_PROOF,) if coarse and any(a.status == "infeasible" for a in answers) else ()
     return Outcome(
         model=campaign.model.label,
@@ -119,6 +119,7 @@ def _outcome(
         sensitivity=controls.sensitivity_map(column_norms),
         answers=answers,
         runs=runner.spent + (0 if case.search or case.jacobian else controls.runs),
+        guide_runs=campaign.guide.runner.spent if campaign.guide else 0,
         model_seconds=seconds + census(campaign.folder.jacobian).seconds,
         ranks=campaign.leader.size,
         parallel_hdf5=not campaign.leader.call(why_one_writer, campaign.folder.path),

@@ -19,6 +19,7 @@ from hpc_wxctl.measure.sensitivity import Linearisation
 from hpc_wxctl.outcome import Answer
 from hpc_wxctl.parallel.leader import Leader
 from hpc_wxctl.runs import Run
+from hpc_wxctl.solve.problem import Solution
 from hpc_wxctl.study.results import conclude, curve_key, longer
 from hpc_wxctl.study.upgrade import upgrade
 from hpc_wxctl.verify.trials import Trials, stored_best, verify
@@ -33,7 +34,7 @@ def carry_out(stage: Stage, case: Case, out: Path, leader: Leader, deadline: flo
     """Do one stage of a case, or all of them."""
     with open_campaign(case, out, leader, deadline) as campaign:
         upgrade(campaign)
-        runner, controls, records = campaign.runner, campaign.controls, campaign.folder.solves
+        runner = campaign.runner
         if stage in ("solve", "tradeoff", "verify"):
             runner.refusal = InputError(
                 f"the Jacobian in {out} is not complete; `wxctl jacobian` or `wxctl run` makes it"
@@ -52,12 +53,11 @@ def carry_out(stage: Stage, case: Case, out: Path, leader: Leader, deadline: flo
 
         if stage in ("run", "verify"):
             runner.refusal = None
-            trials = [
-                Trials(question, solution, linearisation, controls, runner, records)
-                for question, solution in zip(questions, solutions, strict=True)
-                if solution.status == "optimal"
-            ]
-            verify(trials, runner, campaign.max_runs)
+            _verify(campaign, linearisation, solutions)
+            while stage == "run" and (better := _next_round(campaign, linearisation)):
+                linearisation = better
+                solutions = [better.solve(question.problem) for question in questions]
+                _verify(campaign, linearisation, solutions)
             _run_on(campaign)
 
         answers = conclude(campaign, linearisation, solutions)
@@ -66,6 +66,22 @@ def carry_out(stage: Stage, case: Case, out: Path, leader: Leader, deadline: flo
 
             log.info("wrote %s", write_report(out))
         return _raise_shortfalls(campaign, answers)
+
+
+def _verify(campaign: Campaign, linearisation: Linearisation, solutions: list[Solution]) -> None:
+    runner, records = campaign.runner, campaign.folder.solves
+    trials = [
+        Trials(question, solution, linearisation, campaign.controls, runner, records)
+        for question, solution in zip(campaign.questions, solutions, strict=True)
+        if solution.status == "optimal"
+    ]
+    verify(trials, runner, campaign.max_runs)
+
+
+def _next_round(campaign: Campaign, verified: Linearisation) -> Linearisation | None:
+    """A guided search measures more once its answers have been verified."""
+    found = linearise(campaign, again=True) if campaign.guide else verified
+    return None if found.key == verified.key else found
 
 
 def _probe(campaign: Campaign) -> None:

@@ -94,7 +94,7 @@ def _recover_search(campaign: Campaign, settings: SearchSettings, outcome: Outco
         coarsening, matrix = Coarsening.of_cells(controls, cells), file["jacobian"][:]
     words = outcome.method if outcome else f"a search on {coarsening.controls.describe()}"
     notes = [note for note in outcome.notes if "failing" in note] if outcome else []
-    record = search_record(coarsening.linearisation(matrix, words, notes), settings.method, runner)
+    record = search_record(coarsening.linearisation(matrix, words, notes), settings, runner)
     raised = record["runs"] < columns * cost  # so the case has changed since
     folder.solves.put("search", **record, max_runs=0 if raised else settings.max_runs)
 

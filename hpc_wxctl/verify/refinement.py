@@ -41,6 +41,8 @@ class Sample:
 class Refinement:
     """Ask it for perturbations with `propose`, and tell it of the runs with `record`."""
 
+    reserve = 0  # with no more runs left than this, it is the budget that stops it
+
     def __init__(
         self, problem: Problem, solution: Solution, tolerance: float, matrix: Sensitivity
     ) -> None:

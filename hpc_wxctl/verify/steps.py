@@ -90,18 +90,27 @@ class Steps:
         """The centre plus the smallest change that takes these outputs to the goal."""
         if not goal.violation(outputs):
             return self._centre
-        centre, space, limits = self._centre.perturbation, self._problem.space, self._problem.limits
-        entries = centre if space.basis is None else space.basis @ centre
-        space = replace(
-            space,
-            lower=np.minimum(space.lower - entries, 0),
-            upper=np.maximum(space.upper - entries, 0),
-        )
-        if limits is not None:
-            used = limits.matrix @ centre
-            limits = replace(limits, lower=limits.lower - used, upper=limits.upper - used)
-        change = replace(self._problem, nominal=outputs, goal=goal, space=space, limits=limits)
-        return self._surrogate.point(centre + self._matrix.solve(change).perturbation)
+        centre = self._centre.perturbation
+        change = correction(self._matrix, self._problem, centre, goal, outputs)
+        return self._surrogate.point(centre + change)
+
+
+def correction(
+    matrix: Sensitivity, problem: Problem, centre: Array, goal: Rows, outputs: Array
+) -> Array:
+    """The least change to a run that takes its outputs to the goal, within the problem's bounds."""
+    space, limits = problem.space, problem.limits
+    entries = space.entries(centre)
+    space = replace(
+        space,
+        lower=np.minimum(space.lower - entries, 0),
+        upper=np.maximum(space.upper - entries, 0),
+    )
+    if limits is not None:
+        used = limits.matrix @ centre
+        limits = replace(limits, lower=limits.lower - used, upper=limits.upper - used)
+    change = replace(problem, nominal=outputs, goal=goal, space=space, limits=limits)
+    return matrix.solve(change).perturbation
 
 
 def widened(goal: Rows, margin: Array | float) -> Rows:

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
+from scipy.spatial.distance import pdist, squareform
 
 from hpc_wxctl.grid import Array, Mask
 from hpc_wxctl.measure.sensitivity import Sensitivity
@@ -127,17 +128,15 @@ class Surrogate:
 
     def _fit(self) -> None:
         """Choose the variogram that makes the defects most likely."""
-        gram = self._places @ self._places.T
-        self._reaches = reaches = np.sqrt(np.diag(gram))
-        apart = np.sqrt(np.maximum(reaches[:, None] ** 2 + reaches**2 - 2 * gram, 0))
-        np.fill_diagonal(apart, 0)
-        scatter = self._defects @ self._defects.T + np.finfo(float).tiny * np.eye(len(gram))
+        self._reaches = reaches = np.linalg.norm(self._places, axis=1)
+        apart = squareform(pdist(self._places))  # products would lose those of near neighbours
+        scatter = self._defects @ self._defects.T + np.finfo(float).tiny * np.eye(len(reaches))
         fits = []
         for shape in itertools.product(LENGTHS, ROUGHNESSES):
             variogram = Variogram(reaches[0] or 1.0, *shape)
             covariance = variogram(reaches)[:, None] + variogram(reaches) - variogram(apart)
-            factor = cho_factor(covariance + JITTER * np.eye(len(gram)))
-            misfit = len(gram) * np.log(np.trace(cho_solve(factor, scatter)))
+            factor = cho_factor(covariance + JITTER * np.diag(1 + np.diag(covariance)))
+            misfit = len(reaches) * np.log(np.trace(cho_solve(factor, scatter)))
             misfit += 2 * np.log(np.diag(factor[0])).sum()
             # A slight preference settles what the first few runs cannot.
             misfit += 0.01 * np.abs(np.log(np.divide(shape, USUAL))).sum()

@@ -14,12 +14,14 @@ import numpy as np
 from hpc_wxctl.campaign import Question, most_trials
 from hpc_wxctl.controls import Controls
 from hpc_wxctl.grid import Array, Increment
+from hpc_wxctl.measure.adjoint import Gradients
 from hpc_wxctl.measure.sensitivity import Linearisation, Sensitivity
 from hpc_wxctl.runner import Runner
 from hpc_wxctl.runs import Run
 from hpc_wxctl.solve.norms import size
 from hpc_wxctl.solve.problem import Problem, Solution
 from hpc_wxctl.store.campaign import UNFINISHED, Records
+from hpc_wxctl.verify.descent import Descent
 from hpc_wxctl.verify.refinement import Refinement, Sample
 from hpc_wxctl.verify.steps import widened
 
@@ -38,10 +40,10 @@ def verify(trials: Sequence[Trials], runner: Runner, max_runs: int) -> None:
     label = "verification"
     while going:
         runner.finish([key for each in going for key in each.waiting], label)
-        label, spare, count = "refinement", max_runs - runner.spent, -(-runner.width // len(going))
+        label, asked, count = "refinement", 0, -(-runner.width // len(going))
         for each in sorted(going, key=lambda each: each.progress):  # the furthest behind first
-            each.go_on(count, spare, max_runs)
-            spare -= len(each.waiting)
+            each.go_on(count, max_runs - runner.spent - asked, max_runs)
+            asked += len(each.waiting)
         going = [each for each in going if each.waiting]
 
 
@@ -85,6 +87,11 @@ class Trials:
         runner, problem = self._runner, self._linearisation.restrict(self._question.problem)
         matrix, tolerance = self._linearisation.matrix, self._tolerance or 0.0
         self._refinement = Refinement(problem, self._solution, tolerance, matrix)
+        if self._linearisation.has_adjoint:
+            gradients, whole = Gradients(self._eligible, runner), self._question.problem
+            self._refinement = Descent(
+                whole, self._solution, tolerance, matrix, gradients, self._question.key
+            )
         runner.resume("trial", spare, "verification", **self._label)
         own = [key for key, _ in runner.used_for("trial", **self._label)]
         self.waiting = [key for key in own if runner.history[key].attempted]
@@ -113,7 +120,11 @@ class Trials:
         self.waiting = [
             key for key in dict.fromkeys(map(self._ask, proposed)) if key not in self._made
         ]
-        limits = (most, max_runs) if wanted and left <= 0 else (math.inf, math.inf)
+        limits = (
+            (most, max_runs)
+            if wanted and left <= self._refinement.reserve
+            else (math.inf, math.inf)
+        )
         if self._refinement.samples:
             self._store((0, 0) if self.waiting else limits)
 

@@ -31,3 +31,22 @@ class Shower:
         with ledger.open("a") as file:
             print(hashlib.sha1(state["RHOT"] + 500 * state["QV"]).hexdigest(), file=file)
         return rainfall(state["RHOT"] - 300, state["QV"] - 0.01)
+
+
+class WithAdjoint(Shower):
+    def adjoint(self, state, weights):
+        lift = (state["RHOT"] - 300 + 500 * (state["QV"] - 0.01)).ravel() @ SLOPES
+        by_lift = weights.ravel() / np.cosh(lift / 2) ** 2 + 0.2 * lift * np.roll(weights, -3)
+        heat = (SLOPES @ by_lift).reshape(SHAPE)
+        return {"RHOT": heat, "QV": 500 * heat}
+
+
+class Coarse:
+    """A linear guide with half the cells along each axis, no adjoint and no ledger."""
+
+    def initial_state(self):
+        return {"RHOT": np.full((3, 6, 5), 300.0), "QV": np.full((3, 6, 5), 0.01)}
+
+    def run(self, state):
+        lift = state["RHOT"] - 300 + 500 * (state["QV"] - 0.01)
+        return NOMINAL + np.kron(lift, np.ones((2, 2, 2))).ravel() @ SLOPES

@@ -4,8 +4,10 @@ import runpy
 import shutil
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pytest
+from scipy.optimize import minimize
 
 MODEL = Path(__file__).with_name("shower_model.py")
 KNOWN = runpy.run_path(str(MODEL))
@@ -13,6 +15,17 @@ SHAPE, NOMINAL = KNOWN["SHAPE"], KNOWN["NOMINAL"]
 HEAT = '[[controls]]\nvariable = "RHOT"\n'
 VAPOUR = '[[controls]]\nvariable = "QV"\nscale = 400\n'
 CAP = '[[problems]]\nname = "cap"\ncap = 0.9\ntolerance = 0.01\n'
+GUIDE = '[guide]\nkind = "python"\nobject = "model.py:Coarse"\n'
+OTHER_CONSTANTS = """
+import runpy
+from hpc_wxctl import campaign
+from hpc_wxctl.measure import boxes, guided, kriging, prior, priority
+from hpc_wxctl.verify import refinement, steps
+boxes.COARSE, boxes.BATCH, boxes.PARTS, kriging.NOISE, priority.UNSEEN = 10, 5, 3, 0.1, 0.9
+guided.BATCH, guided.GROWTH, guided.TRIALS, prior.FINER = 3, 9, 4, 0.4
+campaign.FIRST_TRIALS, refinement.LEAST_GAIN, steps.INSIDE = 3, 0.0, 0.1
+runpy.run_module("hpc_wxctl", run_name="__main__")
+"""
 OTHER_PROCESSOR = {"OPENBLAS_CORETYPE": "Nehalem", "OPENBLAS_NUM_THREADS": "1"}
 
 
@@ -20,9 +33,9 @@ OTHER_PROCESSOR = {"OPENBLAS_CORETYPE": "Nehalem", "OPENBLAS_NUM_THREADS": "1"}
 def shower(linear_case):
     """shower(*tables) is a case of these tables on the shower model."""
 
-    def write(*tables):
+    def write(*tables, name="Shower"):
         shutil.copy(MODEL, linear_case.folder / "model.py")
-        model = '[model]\nkind = "python"\nobject = "model.py:Shower"\n'
+        model = f'[model]\nkind = "python"\nobject = "model.py:{name}"\n'
         linear_case.path.write_text("".join([model, *tables]))
         return linear_case
 
@@ -90,3 +103,75 @@ def test_a_check_on_one_rank_does_not_narrow_the_batches_of_the_search(shower):
     case = shower(HEAT, CAP, "[search]\nmax_runs = 60\n")
     case.run("check")
     assert "halving boxes: 9 of 9 done" in case.run("jacobian", ranks=3).stderr
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("method", ["boxes", "guided"])
+def test_a_stopped_search_goes_on_under_other_constants_and_a_finished_one_stands(
+    shower, python, method
+):
+    search = f'[search]\nmax_runs = 70\nmethod = "{method}"\n'
+    case = shower(HEAT, CAP, search, GUIDE * (method == "guided"))
+    case.run(env={"KILL_AFTER": "30"}, status=-9)
+    stored = {path.stem: path.read_bytes() for path in (case.out / "runs").glob("*.h5")}
+
+    def resume(constants):
+        ledger = {"LEDGER": str(case.folder / "ledger")}
+        python("-c", constants, "run", case.path, "--out", case.out, ranks=2, env=ledger)
+        return case.runs, case.summary["problems"], written(case)[0].tolist()
+
+    runs, *answer = resume(OTHER_CONSTANTS)
+    assert 30 < case.summary["runs"] == len(runs) == len(set(runs)) <= 70
+    assert stored.keys() <= {path.stem for path in (case.out / "runs").glob("*.h5")}
+    assert (case.summary["guide_runs"] > 0) == (method == "guided")
+    with h5py.File(case.out / "jacobian.h5") as file:  # each run gave one column, or one halving
+        measured = sum(f'"{method}"' in uses for uses in uses_of_runs(case))
+        assert len(file["jacobian"]) == measured * (3 if method == "boxes" else 1)
+    assert resume(OTHER_CONSTANTS.replace("= 3,", "= 1,")) == (runs, *answer)
+
+
+def uses_of_runs(case):
+    for path in (case.out / "runs").glob("*.h5"):
+        with h5py.File(path) as file:
+            yield file.attrs["uses"] if "outputs" in file else ""
+
+
+def test_a_goal_of_another_kind_and_norm_is_added_in_thirty_runs_and_spoils_no_answer(shower):
+    case = shower(HEAT, CAP, "[search]\nmax_runs = 100\n")
+    case.run()
+    first, runs = case.summary["problems"]["cap"], len(case.runs)
+    total = '[[problems]]\nname = "total"\ntotal_cap = 0.93\nnorm = "l1"\ntolerance = 0.02\n'
+    shower(HEAT, CAP, total, f"[search]\nmax_runs = {runs + 30}\n").run()
+    written(case)
+    assert case.summary["problems"]["cap"]["norm"] <= first["norm"]
+    assert case.summary["problems"]["total"]["verified_miss"] <= 0.02
+    assert len(case.runs) <= runs + 30
+
+
+@pytest.mark.parallel
+def test_adjoint_runs_are_counted_kept_and_resumed_like_any_other(shower):
+    search = '[search]\nmax_runs = 40\nmethod = "adjoint"\n'
+    case = shower(HEAT, VAPOUR, CAP.replace("0.01", "1e-4"), search, name="WithAdjoint")
+    case.run(env={"KILL_AFTER": "7"}, status=-9)
+    case.run(ranks=2)
+    written(case)
+    assert case.summary["runs"] == len(case.runs) <= 40
+    slopes, rain = KNOWN["SLOPES"], KNOWN["rainfall"]  # the optimum lies in the span of the slopes
+    cap = {"type": "ineq", "fun": lambda y: 0.9 * NOMINAL.max() - rain(slopes @ y, 0)}
+    least = minimize(lambda y: np.sum((slopes @ y) ** 2), np.zeros(8), constraints=cap, tol=1e-12)
+    both = np.sqrt(least.fun / (1 + (500 / 400) ** 2))
+    assert case.summary["problems"]["cap"]["norm"] == pytest.approx(both, rel=5e-3)
+
+
+@pytest.mark.parametrize(
+    ("search", "cause"),
+    [
+        ('method = "adjoint"', "needs a model that has one"),
+        ('method = "guided"', "a Python model has no default guide"),
+        (GUIDE, '[guide] is used only with method = "guided"'),
+    ],
+)
+def test_a_method_that_the_case_cannot_serve_is_refused_before_any_run(shower, search, cause):
+    case = shower(HEAT, CAP, f"[search]\nmax_runs = 30\n{search}\n")
+    assert cause in case.run(status=2).stderr
+    assert case.runs == []

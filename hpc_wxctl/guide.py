@@ -1,0 +1,105 @@
+"""A cheaper model, asked in the terms of the case's own: on its grid, and for its outputs."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from hpc_wxctl.case.case import ModelSettings
+from hpc_wxctl.controls import Controls
+from hpc_wxctl.errors import InputError
+from hpc_wxctl.grid import Array, Field, Increment, Surface, cell_edges
+from hpc_wxctl.inputs.fields import interpolation
+from hpc_wxctl.models.protocol import Model
+from hpc_wxctl.runner import Runner
+from hpc_wxctl.runs import Result, Run
+
+
+class Guide:
+    """Its history holds increments, weights and outputs as the case's model would have them."""
+
+    runner: Runner
+
+    def __init__(
+        self, settings: ModelSettings, guide: Model, controls: Controls, surface: Surface | None
+    ) -> None:
+        self.settings, self.model = settings, guide
+        if absent := controls.fields.keys() - set(guide.variables):
+            raise InputError(f"{guide.label} has no variable {min(absent)}")
+        self._fields = {
+            name: _regridding(field, guide.field(name), "zyx", name)
+            for name, field in controls.fields.items()
+        }
+        own = guide.surface()
+        self._outputs = _regridding(own, surface, "yx", "rainfall") if own and surface else None
+
+    def request(self, run: Run) -> Run:
+        """The run on the guide's own grid."""
+        changes = {
+            name: _along(axes, run.initial.added_to(name, np.zeros([a.shape[1] for a in axes])))
+            for name, axes in self._fields.items()
+        }
+        if run.weights is not None and self._outputs:
+            run = replace(run, weights=_along(_transposed(self._outputs), run.weights).ravel())
+        return replace(run, increments={0.0: Increment.of(changes)})
+
+    def response(self, result: Result) -> Result:
+        """The outputs where the model has them. A gradient stays on the guide's smaller grid."""
+        outputs = _along(self._outputs, result.outputs) if self._outputs else result.outputs
+        return replace(result, outputs=outputs.ravel(), diagnostics={})
+
+    def on_grid(self, variable: str, gradient: Array) -> Array:
+        """A gradient with respect to the model's cells."""
+        return _along(_transposed(self._fields[variable]), gradient)
+
+    @cached_property
+    def nominal(self) -> Array:
+        return self.runner.nominal().outputs
+
+
+def _regridding(
+    old: Field | Surface, new: Field | Surface, axes: str, name: str
+) -> list[sparse.csr_matrix]:
+    """A matrix for each axis. Grids that are only numbered are taken to span the same space."""
+    matrices = []
+    for axis in axes:
+        points, target = getattr(old, axis), getattr(new, axis)
+        if "1" in (old.length_units, new.length_units) or 1 in (len(points), len(target)):
+            points, target = ((np.arange(len(each)) + 0.5) / len(each) for each in (points, target))
+        matrices.append(_between(points, target))
+        if not matrices[-1].nnz:
+            raise InputError(f"its {name} and the model's do not overlap along {axis}")
+    return matrices
+
+
+def _between(points: Array, target: Array) -> sparse.csr_matrix:
+    """Interpolation onto finer points, and a weighted mean onto coarser ones."""
+    linear, mean = _interpolation(points, target), _interpolation(target, points).T
+    sums = np.asarray(mean.sum(axis=1)).ravel()
+    coarser = sums > 1
+    weights = sparse.diags(coarser / np.maximum(sums, 1)) @ mean
+    return sparse.csr_matrix(weights + sparse.diags(1.0 - coarser) @ linear)
+
+
+def _interpolation(points: Array, target: Array) -> sparse.csr_matrix:
+    """Zero beyond the points' own cells."""
+    if len(points) == 1:
+        return sparse.csr_matrix(np.ones((len(target), 1)))
+    order, edges = np.argsort(points), cell_edges(points)
+    inside = (edges.min() <= target) & (target <= edges.max())
+    return sparse.diags(1.0 * inside) @ interpolation(points[order], target)[:, np.argsort(order)]
+
+
+def _transposed(matrices: Sequence[sparse.csr_matrix]) -> list[sparse.csr_matrix]:
+    return [matrix.T for matrix in matrices]
+
+
+def _along(matrices: Sequence[sparse.csr_matrix], values: Array) -> Array:
+    """Each matrix applied to its own axis."""
+    for matrix in matrices:
+        values = (matrix @ values.reshape(matrix.shape[1], -1)).T
+    return values.reshape([matrix.shape[0] for matrix in matrices])

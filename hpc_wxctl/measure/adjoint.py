@@ -1,0 +1,165 @@
+"""Rows of the Jacobian from the model's adjoint: one run for each output that may bind."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy import linalg, sparse
+
+from hpc_wxctl.campaign import Budget, Question
+from hpc_wxctl.controls import Controls
+from hpc_wxctl.errors import InputError, WxctlError
+from hpc_wxctl.grid import Array, Indices, Mask
+from hpc_wxctl.measure.sensitivity import Linearisation, Sensitivity
+from hpc_wxctl.runner import Runner
+from hpc_wxctl.runs import Run
+from hpc_wxctl.solve.problem import Problem, Rows, excess
+
+NEARLY = 0.5  # a row nearly binds if its slack is below this share of the uncontrolled violation
+FIRST_SHARE = 1 / 3  # of the runs, at most, if refinement will measure further rows
+CHECK_STEPS = (0.01, 1.0)  # in steps: the second is for a model that rounds or jumps
+CHECK_ERROR = 0.25
+MEMORY = 100.0  # the distance over which a gradient is forgotten, in sizes of the largest answer
+
+
+def search(
+    eligible: Controls, questions: Sequence[Question], runner: Runner, budget: Budget
+) -> Linearisation:
+    """Measure the rows that the uncontrolled run breaks or nearly breaks, and check them."""
+    gradients, origin = Gradients(eligible, runner), np.zeros(len(eligible))
+    runner.resume("adjoint", budget.runs(), "rows")
+    spare = budget.runs() - len(CHECK_STEPS)
+    count = max(int(spare * FIRST_SHARE if budget.refines_all else spare) // len(questions), 1)
+    for question in questions:
+        goal, nominal = question.problem.goal, question.problem.nominal
+        asked = runner.used_for("adjoint", goal=question.key)
+        if not asked and budget.runs():
+            slack = NEARLY * goal.violation(nominal) or np.inf
+            rows = gradients.wanted(goal, nominal, slack, count)
+            gradients.measure(origin, goal.matrix[rows].toarray(), "rows", goal=question.key)
+    if not gradients.runs:
+        raise WxctlError(f"every adjoint run failed: {', '.join(runner.failures.values())[:500]}")
+    _check(gradients, questions[0].problem.nominal)
+    return linearisation(eligible, runner)
+
+
+def linearisation(eligible: Controls, runner: Runner) -> Linearisation:
+    """At the uncontrolled state. It leaves the rows that have no gradient out of every goal."""
+    gradients = Gradients(eligible, runner, with_trials=False)
+    matrix = gradients.at(np.zeros(len(eligible)))
+
+    def restrict(problem: Problem) -> Problem:
+        return replace(problem, goal=gradients.measured(problem.goal))
+
+    words = f"the adjoint, on {eligible.describe()}"
+    return Linearisation(eligible, matrix, "adjoint", words, (), restrict, has_adjoint=True)
+
+
+class Gradients:
+    """What the history's adjoint runs say of the Jacobian, wherever they were made."""
+
+    def __init__(
+        self,
+        eligible: Controls,
+        runner: Runner,
+        on_grid: Callable[[str, Array], Array] = lambda variable, gradient: gradient,
+        with_trials: bool = True,
+    ) -> None:
+        self.eligible, self.runner, self._on_grid = eligible, runner, on_grid
+        self._with_trials = with_trials
+        self.runs: dict[str, tuple[Array, Array, Array]] = {}  # point, weights and gradient
+        self._update()
+
+    def measure(self, point: Array, weights: Array, label: str, **details: str) -> None:
+        """One run at the point for each row of `weights`."""
+        run = Run.of(self.eligible.increment(point))
+        runs = (replace(run, weights=w, variables=tuple(self.eligible.fields)) for w in weights)
+        self.runner.finish([self.runner.ask(run, "adjoint", **details) for run in runs], label)
+        self._update()
+
+    def at(self, point: Array) -> Sensitivity:
+        """S at a point: exact in the gradients taken there, and kriged from the others."""
+        if not self.runs:
+            outputs = len(self.runner.nominal().outputs)
+            return Sensitivity.factored(np.zeros((1, len(point))), np.zeros((1, outputs)))
+        points, weights, gradients = map(np.array, zip(*self.runs.values(), strict=True))
+        memory = MEMORY * np.linalg.norm(points, axis=1).max() or 1.0
+        apart = np.array([np.linalg.norm(points - each, axis=1) for each in (*points, point)])
+        likeness = np.exp(-apart / memory)
+        covariance = (weights @ weights.T) * likeness[:-1]
+        shares = linalg.pinvh(covariance, rtol=1e-12) * likeness[-1]
+        return Sensitivity.factored(gradients, shares @ weights)
+
+    def known(self, goal: Rows) -> Mask:
+        """Which of a goal's rows are combinations of the weights that have been run."""
+        if not self.runs:
+            return np.zeros(len(goal.lower), dtype=bool)
+        span = linalg.orth(np.array([weights for _, weights, _ in self.runs.values()]).T, 1e-9)
+        whole = np.asarray(sparse.csr_matrix(goal.matrix).power(2).sum(axis=1)).ravel()
+        return ((goal.matrix @ span) ** 2).sum(axis=1) > (1 - 1e-9) * whole
+
+    def measured(self, goal: Rows) -> Rows:
+        """The goal, with no bound on the rows that are not known."""
+        unknown = np.where(self.known(goal), 0, np.inf)
+        return replace(goal, lower=goal.lower - unknown, upper=goal.upper + unknown)
+
+    def wanted(self, goal: Rows, outputs: Array, slack: float, count: int) -> Indices:
+        """Up to `count` rows that are not known, of those with less slack than this."""
+        over = excess(goal.matrix @ outputs, goal.lower, goal.upper)
+        need = over + min(slack, np.abs(over[np.isfinite(over)]).max(initial=0.0) + 1)
+        return spread(np.where(self.known(goal), 0, np.maximum(need, 0)), count)
+
+    def _update(self) -> None:
+        for key, about in self.runner.used_for("adjoint"):
+            entry = self.runner.history[key]
+            if key in self.runs or ("problem" in about and not self._with_trials):
+                continue
+            if entry.result and entry.result.gradient and (run := entry.run):
+                assert run.weights is not None
+                fields = {v: self._on_grid(v, g) for v, g in entry.result.gradient[0.0].items()}
+                point = self.eligible.nearest(run.initial)
+                self.runs[key] = point, run.weights, self.eligible.gradient(fields)
+
+
+def spread(need: Array, count: int) -> Indices:
+    """The neediest row, and others from all over by their need, since neighbours are alike."""
+    rows = np.flatnonzero(need > 0)
+    if len(rows) <= count:
+        return rows
+    chosen = [int(need.argmax())][:count]
+    while (left := count - len(chosen)) > 0:
+        rest = np.setdiff1d(rows, chosen)
+        sums = np.cumsum(need[rest])
+        places = np.searchsorted(sums, (np.arange(left) + 0.5) / left * sums[-1])
+        chosen += np.unique(rest[places]).tolist()
+    return np.sort(np.array(chosen, dtype=np.int64))
+
+
+def _check(gradients: Gradients, nominal: Array) -> None:
+    """Refuse an adjoint that a finite difference contradicts."""
+    eligible, runner = gradients.eligible, gradients.runner
+    _, weights, gradient = next(iter(gradients.runs.values()))
+    steps = eligible.steps
+    noise = np.random.default_rng(0).standard_normal(len(gradient))
+    direction = sum(v / (np.linalg.norm(v) or 1.0) for v in (gradient * steps, noise))
+    slopes = []
+    for size in CHECK_STEPS:
+        space = eligible.space()
+        change = np.clip(size * steps * direction.astype(np.float32), space.lower, space.upper)
+        if not change.any():
+            change = np.clip(-size * steps * direction, space.lower, space.upper)
+        [result] = runner.run([Run.of(eligible.increment(change))], "check", "adjoint check")
+        if result is None:
+            continue
+        expected, found = gradient @ change, weights @ (result.outputs - nominal)
+        if abs(found - expected) <= CHECK_ERROR * abs(expected) + 1e-12 * abs(weights @ nominal):
+            return
+        slopes.append(f"{expected:.3g} where a run gave {found:.3g}")
+    if slopes:
+        raise InputError(
+            "the model's adjoint disagrees with a finite difference: for a small and a larger "
+            f"change to the state it foresaw {', and '.join(slopes)}. Correct the adjoint, or "
+            'set method = "boxes"'
+        )
