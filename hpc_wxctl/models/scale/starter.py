@@ -44,7 +44,8 @@ tolerance = 0.02  # refine until the model itself misses by no more than this
 
 # Without this table, each of the region's {cells:,} cells costs one run.
 [search]
-max_runs = {max_runs}
+method = "guided"  # the built-in model proposes directions; "boxes" needs no guide
+max_runs = {max_runs}  # about 20 meet the goal, and the rest lower its norm
 """
 
 
