@@ -1,5 +1,6 @@
 """The manual's examples run or load, its commands parse, and its links lead somewhere."""
 
+import importlib.util
 import json
 import re
 import shlex
@@ -84,3 +85,16 @@ def test_the_python_model_example_meets_its_goal(wxctl, tmp_path):
     wxctl("run", "case.toml", "--out", "ridge", ranks=2, cwd=tmp_path)
     summary = json.loads((tmp_path / "ridge" / "summary.json").read_text())
     assert summary["problems"]["cap"]["verified_miss"] <= 0.01
+
+
+@pytest.mark.both_installs
+def test_the_jax_example_meets_its_goal_through_its_adjoint(wxctl, tmp_path):
+    if not importlib.util.find_spec("jax"):
+        pytest.skip("JAX is absent")
+    page = ROOT / "docs" / "python-model.md"
+    (tmp_path / "drift.py").write_text(blocks(page, "python")[-1], "utf-8")
+    (tmp_path / "case.toml").write_text(blocks(page, "toml")[-1], "utf-8")
+    wxctl("run", "case.toml", "--out", "drift", cwd=tmp_path)
+    summary = json.loads((tmp_path / "drift" / "summary.json").read_text())
+    assert summary["problems"]["cap"]["verified_miss"] <= 0.001
+    assert summary["runs"] <= 30

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from itertools import pairwise
-from typing import Literal
+from typing import ClassVar, Literal
 
 from pydantic import Field, model_validator
 
@@ -53,6 +53,8 @@ class Profile(Section):
 
 class BuiltinSettings(Section):
     """The built-in cloud model. With no other key, it has the paper's grid, bubble and hour."""
+
+    implementation: ClassVar[str] = "hpc_wxctl.models.builtin:BuiltinModel"
 
     kind: Literal["builtin"] = Field(description="Selects the built-in cloud model.")
     duration: float | None = Field(

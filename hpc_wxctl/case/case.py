@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Mapping
-from typing import Annotated, Any
+from typing import Annotated, Any, get_args
 
 from pydantic import Field, field_validator, model_validator
 
@@ -20,7 +20,10 @@ from hpc_wxctl.case.section import CasePath, Section, respell, suggestion
 ModelSettings = Annotated[
     ScaleSettings | BuiltinSettings | PythonSettings, Field(discriminator="kind")
 ]
-KINDS = ("scale-rm", "builtin", "python")
+KINDS = [
+    get_args(kind.model_fields["kind"].annotation)[0]
+    for kind in get_args(get_args(ModelSettings)[0])
+]
 # Each problem gets a folder of its name, beside these and the files with `FILE_SUFFIXES`.
 TAKEN_NAMES = {"failures", "figures", "runs", "solves", "wxctl.log"}
 

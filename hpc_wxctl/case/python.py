@@ -1,6 +1,6 @@
 """The `[model]` table of a user's Python class."""
 
-from typing import Literal
+from typing import ClassVar, Literal
 
 from pydantic import Field, ValidationInfo, field_validator
 
@@ -9,6 +9,8 @@ from hpc_wxctl.case.section import CasePath, Section, case_folder, expand_variab
 
 class PythonSettings(Section):
     """Your own model, as a Python class."""
+
+    implementation: ClassVar[str] = "hpc_wxctl.models.python:PythonModel"
 
     kind: Literal["python"] = Field(description='`"python"`.')
     object: str = Field(description='The class, as `"model.py:Name"` or `"package.module:Name"`.')

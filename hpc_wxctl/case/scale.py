@@ -1,7 +1,7 @@
 """The [model] table for SCALE-RM."""
 
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, ClassVar, Literal
 
 from pydantic import BeforeValidator, Field
 
@@ -12,6 +12,8 @@ from hpc_wxctl.case.section import CasePath, Span
 
 class ScaleSettings(ProgramSettings):
     """Your own SCALE-RM case. Its files are read and never written."""
+
+    implementation: ClassVar[str] = "hpc_wxctl.models.scale:ScaleModel"
 
     kind: Literal["scale-rm"] = Field("scale-rm", description="Selects SCALE-RM.")
     executable: Annotated[Path, BeforeValidator(locate_program)] = Field(
