@@ -143,7 +143,7 @@ def _check(gradients: Gradients, nominal: Array) -> None:
     _, weights, gradient = next(iter(gradients.runs.values()))
     steps = eligible.steps
     noise = np.random.default_rng(0).standard_normal(len(gradient))
-    direction = sum(v / (np.linalg.norm(v) or 1.0) for v in (gradient * steps, noise))
+    direction = np.sum([v / (np.linalg.norm(v) or 1.0) for v in (gradient * steps, noise)], axis=0)
     slopes = []
     for size in CHECK_STEPS:
         space = eligible.space()
