@@ -25,23 +25,25 @@ before=$(kept)
 
 # With --no-kill, a job outlives a dead node and MPI waits for ever; so requeue it, as Slurm would
 # without. Two nodes keep watch, since the one that dies may be this script's.
-watch_nodes() {
-  until [[ $(squeue -h -o %D -j "$SLURM_JOB_ID") =~ ^[0-9]+ ]] && ((BASH_REMATCH[0] < $1)); do
-    sleep 30
-  done
+requeue_if_fewer() {
+  (($1 > 1)) && [[ $(squeue -h -o %D -j "$SLURM_JOB_ID") =~ ^[0-9]+ ]] || return
+  ((BASH_REMATCH[0] < $1)) || return
   echo "A node of this job has died. Finished runs are kept, and the same script resumes."
   scontrol requeue "$SLURM_JOB_ID" || scancel --state=RUNNING "$SLURM_JOB_ID"
 }
-if ((SLURM_JOB_NUM_NODES > 1)); then
+nodes=${SLURM_JOB_NUM_NODES:-1}
+if ((nodes > 1)); then
   export SLURM_OVERLAP=1 # so that no other step waits for this one
   srun --no-kill --nodes=2 --ntasks=2 --ntasks-per-node=1 --mem=0 --gres=none --mpi=none \
-    bash -c "$(declare -f watch_nodes); watch_nodes $SLURM_JOB_NUM_NODES" 2>/dev/null &
+    bash -c "$(declare -f requeue_if_fewer); until requeue_if_fewer $nodes; do sleep 30; done" \
+    2>/dev/null &
 fi
 
 launch=(mpiexec -n 128)
 "${launch[@]}" "${wxctl[@]}" run "$case_file" --out "$out" \
   --deadline $((deadline > SECONDS ? deadline - SECONDS : 0))
 status=$?
+((status != 0)) && requeue_if_fewer "$nodes" && exit "$status"
 # A long solve is cut short at the deadline, and then the launcher may give a status of its own.
 if ((status != 75 && (status <= 3 || SECONDS < deadline))); then
   exit "$status" # done, or an error that another job would only repeat

@@ -128,3 +128,22 @@ def test_a_deadline_stops_the_campaign_with_75(linear_case):
     result = linear_case.run("run", "--deadline", "00:00:03", env=hang, status=75)
     assert "deadline" in result.stderr
     assert not any(map(alive, model_pids(linear_case)))
+
+
+NODE_DIES = """
+flags="--scheduler slurm --ranks 2 --cores-per-node 1 --time 01:00:00 --launcher $LAUNCHER"
+"$PYTHON" -m hpc_wxctl jobscript case.toml --out out $flags >job.sh
+sbatch --no-kill job.sh
+until [ -s pids ] && [ "$(wc -l <ledger)" = 25 ]; do sleep 0.5; done
+sleep 2; kill-node "$NODE"
+until [ "$(squeue -h -o %T)" = PENDING ]; do sleep 1; done
+"""
+
+
+@pytest.mark.parametrize(("node", "launcher"), [("node1", "mpiexec"), ("node2", "srun")])
+def test_a_job_that_slurm_lets_outlive_a_node_is_requeued(cluster, linear_case, node, launcher):
+    hang = {"FAULT": "hang", "VICTIMS": "7", "LEDGER": str(linear_case.folder / "ledger")}
+    cluster(NODE_DIES, nodes=2, NODE=node, LAUNCHER=launcher, SLURM_MPI_TYPE="pmix", **hang)
+    others = np.arange(24) != 7
+    expected = linear_case.true_jacobian[others]
+    np.testing.assert_allclose(linear_case.jacobian[others], expected, atol=1e-10)
