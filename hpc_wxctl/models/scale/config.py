@@ -14,6 +14,7 @@ from hpc_wxctl.models.scale.namelist import Group, Namelist
 GRID_INDEX = "PARAM_ATMOS_GRID_CARTESC_INDEX"
 NESTING = "PARAM_COMM_CARTESC_NEST"
 
+_UNDATED = -999  # the year that tells SCALE-RM to take the start date from the restart files
 _OFF = ("NONE", "OFF")
 _SECONDS = {"MSEC": 1e-3, "SEC": 1.0, "SECONDS": 1.0, "MIN": 60.0, "HOUR": 3600.0, "DAY": 86400.0}
 
@@ -131,6 +132,11 @@ class RunConfig:
             f"{component}_RESTART_IN_POSTFIX_TIMELABEL",
             shared.get("RESTART_IN_POSTFIX_TIMELABEL", False),
         )
+        if name and labelled and not self.start_date:
+            raise InputError(
+                f"{self.path} adds the start date to its restart files' names "
+                "(RESTART_IN_POSTFIX_TIMELABEL), so SCALE-RM needs TIME_STARTDATE too"
+            )
         return f"{name}_{self.time_label}" if name and labelled else name
 
     def aggregated(self, group: Group, key: str) -> bool:
@@ -146,14 +152,18 @@ class RunConfig:
         return self.aggregated(self.namelist["PARAM_ATMOS_VARS"], "ATMOS_RESTART_IN_BASENAME")
 
     @property
-    def start_date(self) -> list[int]:
-        return self.namelist["PARAM_TIME"].array("TIME_STARTDATE", (0, 1, 1, 0, 0, 0))
+    def start_date(self) -> list[int] | None:
+        """From the year to the second, unless it is left to the restart files."""
+        date = self.namelist["PARAM_TIME"].array("TIME_STARTDATE", (_UNDATED, 1, 1, 0, 0, 0))
+        return None if date[0] == _UNDATED else date
 
     @property
     def time_label(self) -> str:
-        """The start date as SCALE-RM writes it in file names."""
+        """The start date as SCALE-RM writes it in file names, if the namelist gives one."""
+        if not (date := self.start_date):
+            return ""
         milliseconds = round(self.namelist["PARAM_TIME"].get("TIME_STARTMS", 0.0))
-        return "{:04}{:02}{:02}-{:02}{:02}{:02}.{:03}".format(*self.start_date, milliseconds)
+        return "{:04}{:02}{:02}-{:02}{:02}{:02}.{:03}".format(*date, milliseconds)
 
 
 def seconds(group: Group, amount: str, unit: str) -> float:

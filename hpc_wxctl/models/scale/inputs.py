@@ -32,6 +32,7 @@ _WRITING = re.compile(
     r"RESTART_OUT|_RESTART(_UNIT)?$|RESTART_CHECK|"
     r"^(ATMOS|OCEAN|LAND|URBAN|TOPOGRAPHY)\w*_OUT_(BASENAME|AGGREGATE)$"
 )
+_DATE = "{:04}-{:02}-{:02} {:02}:{:02}:{:02}"
 _NAMES_PATH = re.compile(r"BASENAME|FILE(NAME)?$|FNAME|PATH$")
 _NAMES_INPUT = re.compile(r"_(IN|OFFLINE|NUDGING)_")
 _NAMES_OUTPUT = re.compile(r"(^|_)OUT(PUT)?(_|$)")
@@ -141,7 +142,8 @@ class Inputs:
         name = boundary.get("ATMOS_BOUNDARY_IN_BASENAME", "")
         if boundary.get("ATMOS_BOUNDARY_TYPE", "") != "REAL" or not name:
             return math.inf
-        start = "{:04}-{:02}-{:02} {:02}:{:02}:{:02}".format(*self.config.start_date)
+        date = self.config.start_date
+        start = _DATE.format(*date) if date else self._restart.date
         sets = (tiles for key, tiles in self.tile_sets.items() if key.startswith(name))
         return max((tiles.last_time(start) for tiles in sets), default=math.inf)
 

@@ -121,10 +121,16 @@ class TileSet:
             marks = ("start_global", "size_global", "halo_global")
             return bool(axes) and all(hasattr(axis, mark) for axis in axes for mark in marks)
 
+    @property
+    def date(self) -> str:
+        """Of the state that restart files hold."""
+        with open_tile(self.paths[0]) as tile:
+            return str(_epoch(tile.time_units) + np.timedelta64(round(tile.time_start), "s"))
+
     def last_time(self, start: str) -> float:
         """The time of the last record, in seconds from a date."""
         with open_tile(self.paths[0]) as tile:
-            epoch = np.datetime64(tile["time"].units.removeprefix("seconds since "))
+            epoch = _epoch(tile["time"].units)
             return float(tile["time"][-1] + (epoch - np.datetime64(start)) / np.timedelta64(1, "s"))
 
     def read(self, *names: str) -> list[Array]:
@@ -141,6 +147,11 @@ class TileSet:
                         wholes[name] = np.full(shape, np.nan)
                     wholes[name][shared(axes, domain, own)] = stored[shared(axes, own, domain)]
         return [wholes[name] for name in names]
+
+
+def _epoch(units: str) -> np.datetime64:
+    """In the year 0, SCALE-RM's times are plain "seconds"."""
+    return np.datetime64(units.partition(" since ")[2] or "0000-01-01")
 
 
 def retile(source: TileSet, target: TileSet) -> None:

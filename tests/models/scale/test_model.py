@@ -142,14 +142,14 @@ def test_cache_blocks_are_made_to_divide_the_new_tiles(synthetic):
 
 
 def add_forcing(case, group):
-    """Tiles like the restart files, with two time axes that end 900 s after the start."""
+    """Tiles like the restart files, with two time axes that end 900 s into 2021."""
     for source in case.config.parent.glob("../init/state.*"):
         path = shutil.copy(source, case.config.with_name(source.name.replace("state", "forcing")))
         with Dataset(path, "r+") as tile:
             for axis, times in (("time", [0, 600, 1200]), ("time1", [0])):
                 tile.createDimension(axis)
                 tile.createVariable(axis, "f8", (axis,))[:] = times
-                tile[axis].units = "seconds since -001-12-31 23:55:00"
+                tile[axis].units = "seconds since 2020-12-31 23:55:00"
                 values = np.multiply.outer(times, tile["LAND_SFC_TEMP"][:])
                 tile.createVariable(f"SST_{axis}", "f8", (axis, "y", "x"))[:] = values
     case.prepend(group)
@@ -175,8 +175,15 @@ def test_forcing_that_does_not_give_its_place_needs_the_users_tiling(synthetic):
     np.testing.assert_allclose(rainfall, case.rainfall().ravel())
 
 
-def test_a_run_cannot_outlast_its_boundary_data(synthetic):
+@pytest.mark.parametrize("dated_by", ["namelist", "restart"])
+def test_a_run_cannot_outlast_its_boundary_data(synthetic, dated_by):
     case = synthetic(1, 1)
+    if dated_by == "restart":
+        case.edit("TIME_STARTDATE = 0000, 1, 1, 0, 0, 0,", "")
+        with Dataset(case.config.parent / "../init/state.pe000000.nc", "r+") as tile:
+            tile.time_units, tile.time_start = "seconds since 2020-12-31 23:00:00", 3600.0
+    else:
+        case.edit("0000, 1, 1", "2021, 1, 1")
     keys = 'ATMOS_BOUNDARY_TYPE = "REAL", ATMOS_BOUNDARY_IN_BASENAME = "forcing"'
     add_forcing(case, f"&PARAM_ATMOS_BOUNDARY {keys} /")
     case.model().check(Run(until=900))

@@ -82,6 +82,11 @@ def test_a_mistake_is_named_with_its_line(read, text, cause):
         ("&PARAM_ATMOS_PHY_TB_SMG ATMOS_PHY_TB_SMG_backscatter = T /", "set RANDOM_FIX"),
         ("&PARAM_TIME TIME_STARTMS = 0 /", "not for scale-rm_init"),
         ("&PARAM_TIME TIME_DURATION = 1, TIME_DURATION_UNIT = 'WEEK' /", "line 1: WEEK is not"),
+        (
+            "&PARAM_ATMOS_VARS ATMOS_RESTART_IN_POSTFIX_TIMELABEL = T /\n"
+            "&PARAM_TIME TIME_DURATION = 1, TIME_DT = 1 /",
+            "needs TIME_STARTDATE",
+        ),
         ("&PARAM_RESTART /", "names no initial state"),
         ("&PARAM_PRC_CARTESC PRC_NUM_X = 4 /", "don't make 4 × 1 equal tiles"),
     ],
@@ -113,7 +118,7 @@ def test_a_labelled_restart_takes_the_start_date(synthetic):
         ("D = 2021, 7, , 6", "20210701-060000"),
         ("D = 2021, 2*, 6", "20210101-060000"),
         ("D = 2021 2* 6", "20210101-060000"),
-        ("D = , 7", "00000701-000000"),
+        ("D = 2021, D = , 7", "20210701-000000"),
         ("D(:) = 2021, 5*9, D( 2 ) = 7, D(5:) = 2*0", "20210709-090000"),
         ("D = 2021, 7, 8, 9, D = 1999", "19990708-090000"),
         ("D(2:6:2) = 7, 6, 5, D(3:1:-2) = 9, 2021", "20210709-060005"),

@@ -274,8 +274,8 @@ def test_the_inner_peak_is_cut_from_either_domain(
         ranks = 2
         control_domain = {domain}
         [[controls]]
-        variable = "QV"
-        step = -0.0003
+        variable = "RHOT"
+        step = 0.3
         region = {{ z = [0, 3200] }}
         basis = "blocks"
         size = {{ z = 4, y = 10, x = 4 }}
@@ -284,6 +284,7 @@ def test_the_inner_peak_is_cut_from_either_domain(
         cap = 0.9
         norm = "l2"
         tolerance = 0.05
+        max_trials = 6
     """)
     wxctl("run", tmp_path / "case.toml", "--out", tmp_path / "out", timeout=600)
     rain = hpc_wxctl.open_results(tmp_path / "out")["cap"].rainfall
