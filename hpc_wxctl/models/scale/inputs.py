@@ -32,6 +32,8 @@ _WRITING = re.compile(
     r"RESTART_OUT|_RESTART(_UNIT)?$|RESTART_CHECK|"
     r"^(ATMOS|OCEAN|LAND|URBAN|TOPOGRAPHY)\w*_OUT_(BASENAME|AGGREGATE)$"
 )
+# Half of a restart file, which SCALE-RM writes and never reads.
+_UNREAD = ("cell_area", "cell_volume")
 _DATE = "{:04}-{:02}-{:02} {:02}:{:02}:{:02}"
 _NAMES_PATH = re.compile(r"BASENAME|FILE(NAME)?$|FNAME|PATH$")
 _NAMES_INPUT = re.compile(r"_(IN|OFFLINE|NUDGING)_")
@@ -172,7 +174,7 @@ class Inputs:
         for name, source in self.tile_sets.items():
             target = source.at(folder / name, tiling)
             if target.tiling != source.tiling or name in self.changing:
-                retile(source, target)
+                retile(source, target, _UNREAD if name in self.changing else ())
                 continue
             for own, original in zip(target.paths, source.paths, strict=True):
                 if name in self.unsure:

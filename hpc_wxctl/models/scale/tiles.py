@@ -154,8 +154,11 @@ def _epoch(units: str) -> np.datetime64:
     return np.datetime64(units.partition(" since ")[2] or "0000-01-01")
 
 
-def retile(source: TileSet, target: TileSet) -> None:
-    """Write the same data in the target's tiling, holding one variable of one tile at a time."""
+def retile(source: TileSet, target: TileSet, without: tuple[str, ...] = ()) -> None:
+    """Write the data in the target's tiling, but for variables whose names begin as `without` do.
+
+    It holds one variable of one tile at a time.
+    """
     pieces, tiling = {}, target.tiling or Counts(1, 1)
     for path in source.paths:
         with open_tile(path) as tile:
@@ -164,10 +167,12 @@ def retile(source: TileSet, target: TileSet) -> None:
         row, column = divmod(rank, tiling.x)
         place = {"y": (row, tiling.y), "x": (column, tiling.x)}
         wanted = {n: e.part(*place[n[0]]) for n, e in pieces[source.paths[0]].items()}
-        write_tile(path, wanted, [p for p, own in pieces.items() if _overlap(own, wanted)])
+        write_tile(path, wanted, [p for p, own in pieces.items() if _overlap(own, wanted)], without)
 
 
-def write_tile(path: Path, wanted: Extents, sources: list[Path]) -> None:
+def write_tile(
+    path: Path, wanted: Extents, sources: list[Path], without: tuple[str, ...] = ()
+) -> None:
     """Write one tile in double precision, and if it can in classic netCDF, which opens fastest."""
     with open_tile(sources[0]) as tile:
         layout = _format_for(tile)
@@ -176,7 +181,7 @@ def write_tile(path: Path, wanted: Extents, sources: list[Path]) -> None:
         for source in sources:
             with open_tile(source) as tile:
                 if not made.variables:
-                    _define(made, tile, wanted)
+                    _define(made, tile, wanted, without)
                 own = extents(tile)
                 for name, variable in made.variables.items():
                     axes = variable.dimensions
@@ -195,7 +200,7 @@ def _format_for(tile: Dataset) -> Any:
     return "NETCDF3_64BIT_OFFSET"
 
 
-def _define(made: Dataset, pattern: Dataset, wanted: Extents) -> None:
+def _define(made: Dataset, pattern: Dataset, wanted: Extents, without: tuple[str, ...]) -> None:
     """Give a new tile the pattern's variables and attributes, at its own place in the domain."""
     dropped = set() if extents(pattern) == wanted else _RANK_GRID
     made.setncatts(pattern.__dict__)
@@ -203,7 +208,7 @@ def _define(made: Dataset, pattern: Dataset, wanted: Extents) -> None:
         size = wanted[name].length if name in wanted else len(dimension)
         made.createDimension(name, None if dimension.isunlimited() else size)
     for name, stored in pattern.variables.items():
-        if dropped.isdisjoint(stored.dimensions):
+        if dropped.isdisjoint(stored.dimensions) and not name.startswith(without):
             kind = np.float64 if np.dtype(stored.dtype).kind == "f" else stored.dtype
             attributes = dict(stored.__dict__)
             fill = attributes.pop("_FillValue", None)

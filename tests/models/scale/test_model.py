@@ -37,6 +37,10 @@ def test_an_increment_reaches_every_cell_and_is_gone_by_the_next_run(synthetic, 
     np.testing.assert_allclose(nominal, case.rainfall().ravel())
     np.testing.assert_allclose(changed - nominal, change.sum(axis=0).ravel() * 600**2 / 2)
     assert [path.name for path in case.scratch.iterdir()] == ["shared"]
+    assert (
+        "cell_volume"
+        not in TileSet(case.scratch / "shared/inputs/0-state", Counts(1, 1)).variables()
+    )
 
 
 def test_a_change_reaches_the_tiles_that_it_straddles_and_is_taken_back_exactly(synthetic):

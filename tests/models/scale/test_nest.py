@@ -12,6 +12,7 @@ from hpc_wxctl.case.load import load_case
 from hpc_wxctl.cli import main
 from hpc_wxctl.errors import InputError, RunFailed
 from hpc_wxctl.grid import NOMINAL, Increment
+from hpc_wxctl.models.builtin import guide_for
 from hpc_wxctl.models.scale import ScaleModel
 from hpc_wxctl.models.scale.config import Counts
 from hpc_wxctl.models.scale.nest import read_domains
@@ -71,6 +72,12 @@ def test_the_fingerprint_covers_the_outer_domain_and_where_the_controls_lie(nest
     inner, outer = (nest.model(ranks=2, control_domain=n).fingerprint() for n in (2, 1))
     assert {name for name in inner if inner[name] != outer[name]} == {"domains"}
     assert {"outer.conf", "../../outer/init/state.pe000001.nc"} < set(inner)
+
+
+def test_the_default_guide_starts_from_the_inner_domain(nest):
+    assert guide_for(nest.model(ranks=2).settings).restart.name == "inner.conf"
+    with pytest.raises(InputError, match="has controls in 1, rainfall in 2; give another"):
+        guide_for(nest.model(ranks=2, control_domain=1).settings)
 
 
 def test_init_writes_a_case_that_opens(nest, tmp_path):

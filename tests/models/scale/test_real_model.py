@@ -103,7 +103,9 @@ def test_one_tile_cut_for_two_ranks_gives_the_one_rank_rainfall(sample, tmp_path
 def test_the_written_restart_gives_the_one_rank_rainfall_by_hand(
     bubble, scale_rm, by_hand, history_rainfall, tmp_path
 ):
-    bubble.write_text(bubble.read_text().replace("3600.0D0", "1200.0D0"))
+    own = '&PARAM_ATMOS_VARS ATMOS_RESTART_IN_BASENAME = "init_00000101-000000.000",'
+    text = bubble.read_text().replace("3600.0D0", "1200.0D0")
+    bubble.write_text(text.replace("&PARAM_ATMOS_VARS", own))
     model = ScaleModel(ScaleSettings(executable=scale_rm, config=bubble))
     increment = Increment({"RHOT": poke([339, 340], -0.5), "QV": poke([99, 100], -1e-3)})
     (verified,) = outputs_of(model, [increment], tmp_path)
