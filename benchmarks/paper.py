@@ -1,76 +1,70 @@
-"""The paper's ten experiments on the real SCALE-RM, before and after refinement.
+"""The paper's ten experiments on the real SCALE-RM, and what each does to the rain that fell.
 
-    SCALE_RM=... RUN_CONF=... python benchmarks/paper.py JACOBIAN.h5 --out DIR --ranks 2
+    SCALE_RM=... RUN_CONF=... python benchmarks/paper.py --out DIR [--jacobian FILE] [--ranks 2]
 
-JACOBIAN.h5 holds the RHOT columns of the lowest 40 levels; the QV columns come from a search.
-An interrupted run resumes.
+FILE holds the RHOT columns of the lowest 40 levels, which otherwise take 1,600 runs. An interrupted
+run resumes.
 """
 
 import argparse
 import json
 import subprocess
 import sys
+from itertools import product
 from pathlib import Path
 
 import hpc_wxctl
 
-TOLERANCE = 0.02
-MAX_TRIALS = 24
-QV_RUNS = 150
-MODEL = '[model]\nkind = "scale-rm"\nexecutable = "${SCALE_RM}"\nconfig = "${RUN_CONF}"\n'
-GOALS = {
-    "RHOT": [("reference", 0.9), ("reference", 0.8), ("cap", 0.9), ("cap", 0.8)],
-    "QV": [("cap", 0.9)],
+MODEL = """[model]
+kind = "scale-rm"
+executable = "${SCALE_RM}"
+config = "${RUN_CONF}"
+rainfall = "history"
+"""
+CONTROLS = {
+    "RHOT": "step = 0.1\nregion = { z = [0, 5700] }\n",
+    # This step gives a block's run the ℓ2 size of the paper's 0.001 in one cell.
+    "QV": 'step = 0.00025\nregion = { z = [0, 3300] }\nbasis = "blocks"\nsize = { z = 8, y = 2 }\n',
 }
+GOALS = {"RHOT": list(product(("reference", "cap"), (0.9, 0.8))), "QV": [("cap", 0.9)]}
 NORMS = ("l2", "l1")
 HEADING = (
-    "| Variable | Goal | Norm | Size | Nonzeros | Predicted miss | Verified miss (mm) "
-    "| Refined: size | Nonzeros | Predicted miss | Verified miss (mm) | Runs |\n"
-    + "|---" * 12
-    + "|"
+    "| Variable | Goal | Norm | Size | Cells changed | Miss | Violation, mm "
+    "| Peak of the snapshots, mm | Peak of the rain that fell, mm |\n" + "|---" * 9 + "|"
 )
 
 
-def case_text(variable: str, jacobian: Path) -> str:
-    if variable == "RHOT":
-        source = json.dumps(str(jacobian.resolve()), ensure_ascii=False)
-        columns = f"region = {{ z = [0, 5700] }}\n[jacobian]\nfile = {source}\n"
-    else:
-        columns = f"[search]\nmax_runs = {QV_RUNS}\n"
-    problems = [
+def case_text(variable: str, jacobian: Path | None) -> str:
+    text = f'{MODEL}[[controls]]\nvariable = "{variable}"\n{CONTROLS[variable]}'
+    if jacobian and variable == "RHOT":
+        text += f"[jacobian]\nfile = {json.dumps(str(jacobian.resolve()), ensure_ascii=False)}\n"
+    return text + "".join(
         f'[[problems]]\nname = "{goal}-{fraction}-{norm}"\n{goal} = {fraction}\nnorm = "{norm}"\n'
-        f"tolerance = {TOLERANCE}\nmax_trials = {MAX_TRIALS}\n"
-        for goal, fraction in GOALS[variable]
-        for norm in NORMS
-    ]
-    return f'{MODEL}[[controls]]\nvariable = "{variable}"\n{columns}{"".join(problems)}'
-
-
-def cells(summary: dict, verified_miss: float) -> str:
-    millimetres = verified_miss * summary["uncontrolled_violation"]
-    return (
-        f"{summary['norm']:.4g} | {summary['nonzeros']:,} | {summary['predicted_miss']:.2f} "
-        f"| {verified_miss:.2f} ({millimetres:.2f})"
+        for (goal, fraction), norm in product(GOALS[variable], NORMS)
     )
 
 
+def peak(answer: hpc_wxctl.Answer, part: str = "") -> str:
+    before, after = (float(answer.rainfall[run + part].max()) for run in ("nominal", "verified"))
+    return f"{after:.2f} ({after / before - 1:+.1%})".replace("-", "−")
+
+
 def print_rows(variable: str, folder: Path) -> None:
-    results, jacobian = hpc_wxctl.open_results(folder), hpc_wxctl.open_jacobian(folder)
-    for goal, fraction in GOALS[variable]:
-        for norm in NORMS:
-            linear = jacobian.solve(norm=norm, **{goal: fraction}).summary
-            refined = results[f"{goal}-{fraction}-{norm}"].summary
-            trials = refined["trials"]
-            before = cells(linear, trials[0]["miss"])
-            after = cells(refined, refined["verified_miss"])
-            problem = f"`{variable}` | {goal} {fraction} | ℓ{norm[1]}"
-            print(f"| {problem} | {before} | {after} | {len(trials)} |")
+    results = hpc_wxctl.open_results(folder)
+    for (goal, fraction), norm in product(GOALS[variable], NORMS):
+        answer = results[f"{goal}-{fraction}-{norm}"]
+        summary = answer.summary
+        print(
+            f"| `{variable}` | {goal} {fraction} | ℓ{norm[1]} | {answer.norm:.4g} "
+            f"| {summary['nonzeros']:,} | {answer.verified_miss:.2f} "
+            f"| {summary['verified_violation']:.2f} | {peak(answer)} | {peak(answer, '_fallen')} |"
+        )
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("jacobian", type=Path)
     parser.add_argument("--out", type=Path, required=True)
+    parser.add_argument("--jacobian", type=Path)
     parser.add_argument("--ranks", default="2")
     args = parser.parse_args()
     args.out.mkdir(parents=True, exist_ok=True)
