@@ -33,7 +33,7 @@ from hpc_wxctl.solve.petsc import why_no_petsc
 from hpc_wxctl.solve.problem import Problem, Solution
 from hpc_wxctl.store import jacobian
 from hpc_wxctl.store.campaign import Folder
-from hpc_wxctl.store.columns import opened, read_nominal
+from hpc_wxctl.store.columns import opened, rainfall_of, read_nominal
 from hpc_wxctl.store.history import History, Use
 from hpc_wxctl.store.space import space_parts
 from hpc_wxctl.store.version import digest
@@ -272,7 +272,7 @@ def _with_stored_rainfall(case: Case, folder: Folder) -> Case:
     stored = manifest.get("rainfall", "history") if manifest else None
     if case.jacobian:
         with opened(case.jacobian.file) as file:
-            stored = file.attrs.get("rainfall", chosen or stored or "history")
+            stored = rainfall_of(file) or chosen or stored or "history"
         if chosen not in (None, stored):
             raise InputError(
                 f'{case.jacobian.file} was made with rainfall = "{stored}", and this case has '

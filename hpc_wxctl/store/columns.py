@@ -71,6 +71,14 @@ def opened(path: Path) -> Iterator[h5py.File]:
         raise InputError(f"cannot read {path} as HDF5: {error}") from None
 
 
+def rainfall_of(file: h5py.File) -> str:
+    """What the outputs measure, if the file says. netCDF and MATLAB write their text as bytes."""
+    said = "".join(np.ravel(file.attrs.get("rainfall", "")).astype(str)).strip()
+    if said not in ("", "exact", "history"):
+        raise InputError(f'the rainfall of {file.filename} is {said!r}, not "exact" or "history"')
+    return said
+
+
 def numbers(group: h5py.Group, name: str) -> h5py.Dataset:
     """A dataset of real numbers that must be there."""
     dataset = group.get(name)

@@ -29,7 +29,14 @@ from hpc_wxctl.grid import Array, Surface
 from hpc_wxctl.inputs.fields import long_axes
 from hpc_wxctl.parallel.ranks import ALONE
 from hpc_wxctl.solve.problem import Space
-from hpc_wxctl.store.columns import SLAB_BYTES, hdf5_file, opened, read_nominal, read_share
+from hpc_wxctl.store.columns import (
+    SLAB_BYTES,
+    hdf5_file,
+    opened,
+    rainfall_of,
+    read_nominal,
+    read_share,
+)
 from hpc_wxctl.store.space import KEYS, read_space, read_surface, write_space, write_surface
 from hpc_wxctl.store.version import FORMAT_VERSION, check_version
 
@@ -80,7 +87,7 @@ def read_whole(path: Path, without: Sequence[int] = ()) -> Whole:
     columns, nominal = read_share(ALONE, path, without)[0], read_nominal(path)[0]
     with opened(path) as stored:
         surface = read_surface(path) if "surface" in stored else None
-        return Whole(columns, nominal, read_space(path), surface, stored.attrs.get("rainfall", ""))
+        return Whole(columns, nominal, read_space(path), surface, rainfall_of(stored))
 
 
 def write_whole(whole: Whole, path: Path, version: str | None = None) -> None:

@@ -1,9 +1,14 @@
+import json
+
 import numpy as np
 import pytest
+from netCDF4 import Dataset
 from running import outputs_of, results_of
 
 from hpc_wxctl.grid import NOMINAL
 from hpc_wxctl.runs import FALLEN, LATE, OUTSIDE, Run
+
+SNAPSHOTS = (0**2 / 2 + 240**2 + 480**2 / 2) * 240  # the trapezoid rule on the shower
 
 
 @pytest.fixture
@@ -83,3 +88,43 @@ def test_history_is_sampled_as_the_users_own_is(synthetic, item, sampling):
     case = synthetic(1, 1)
     case.edit("name = 'PREC'", item)
     assert case.model(rainfall="history").fingerprint()["window"] == sampling
+
+
+@pytest.fixture
+def given(shower, tmp_path, wxctl):
+    """given(key, **attributes) starts a campaign on a user's own columns."""
+    case, rate = shower
+
+    def start(key, **attributes):
+        with Dataset(tmp_path / "given.h5", "w") as file:
+            file.setncatts(attributes)
+            file.createDimension("controls", 144)
+            file.createDimension("outputs", 48)
+            file.createVariable("nominal", "f8", ("outputs",))[:] = rate * SNAPSHOTS
+            columns = np.tile(np.eye(48), (3, 1)) * SNAPSHOTS
+            file.createVariable("jacobian", "f8", ("controls", "outputs"))[:] = columns
+        (tmp_path / "case.toml").write_text(f"""
+            controls = [{{ variable = "RHOT" }}]
+            jacobian = {{ file = "given.h5" }}
+            [model]
+            kind = "scale-rm"
+            executable = {json.dumps(str(case.executable))}
+            config = {json.dumps(str(case.config))}
+            {key}
+        """)
+        return wxctl("jacobian", "case.toml", "--out", "out", cwd=tmp_path, status=None)
+
+    return start
+
+
+def test_given_columns_that_do_not_say_are_of_snapshots(given, tmp_path):
+    done = given("")
+    assert done.returncode == 0
+    assert "not the rain that fell, but snapshots" in done.stderr
+    assert json.loads((tmp_path / "out/campaign.json").read_text())["rainfall"] == "history"
+
+
+def test_given_columns_of_the_other_rainfall_are_refused(given):
+    done = given('rainfall = "exact"', rainfall="history")
+    assert done.returncode == 2
+    assert 'made with rainfall = "history", and this case has "exact"' in done.stderr
