@@ -82,7 +82,7 @@ class Nest:
     ) -> dict[str, Namelist]:
         """By file name, what starts each member's domains from `CONFIG_NAME` as one program."""
         names = [f"run.d{number:02}.conf" for number in range(1, len(self.domains) + 1)]
-        files = {}
+        files: dict[str, Namelist] = {}
         for prefix, (*outer, inner) in zip(prefixes(len(members)), members, strict=True):
             if inner[NESTING].get("ONLINE_IAM_PARENT", False):
                 inner = inner.setting(NESTING, ONLINE_IAM_PARENT=False)

@@ -66,7 +66,8 @@ class Sampling:
     def __str__(self) -> str:
         """Fingerprints hold these words."""
         kind, interval = "means over" if self.mean else "samples every", self.interval * self.step
-        return "{:.10g} to {:.10g} s, from {} {:.10g} s".format(*self.period, kind, interval)
+        start, end = self.period
+        return f"{start:.10g} to {end:.10g} s, from {kind} {interval:.10g} s"
 
     @property
     def _extras(self) -> dict[str, int]:

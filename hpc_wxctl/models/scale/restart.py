@@ -181,7 +181,8 @@ class Restart:
                 whole.reshape(-1)[cells - low * plane.total] = amounts
                 first = self._variable(name).lowest
                 levels = slice(first + low, first + high)
-                changes[name] = Change(levels, whole.transpose(1, 2, 0), whole.any(axis=0))
+                columns = np.asarray(whole.any(axis=0))
+                changes[name] = Change(levels, whole.transpose(1, 2, 0), columns)
         return changes
 
     def write(self, increment: Increment, folder: Path) -> None:
@@ -230,8 +231,8 @@ def add_to_tile(path: Path, changes: Mapping[str, Change]) -> Saved:
         tile.set_auto_maskandscale(False)
         for name, (levels, amounts, columns) in changes.items():
             y, x = tile[name].dimensions[:2]
-            rows, j = _points(tile[y], columns.any(axis=1))
-            cols, i = _points(tile[x], columns.any(axis=0))
+            rows, j = _points(tile[y], columns.max(axis=1))
+            cols, i = _points(tile[x], columns.max(axis=0))
             if rows.size and cols.size:
                 part = slice(rows[0], rows[-1] + 1), slice(cols[0], cols[-1] + 1)
                 old = tile[name][part]
