@@ -58,8 +58,11 @@ def _template() -> jinja2.Template:
 def in_units(outcome: Outcome, answer: Answer) -> str:
     """The goal in the outputs' units, where the nominal run is furthest from it."""
     surface, needed = outcome.surface, np.abs(answer.beyond(outcome.nominal))
-    if not needed.any():
-        return ""
+    if not needed.any():  # whatever is broken is a total or a mean
+        signs = set() if answer.direction is None else set(answer.direction) - {0}
+        way = "fall" if signs == {-1} else "rise" if signs == {1} else "change"
+        far = amount(answer.violation, surface.units)
+        return f"the mean must {way} by {far}" if answer.violation else ""
     worst = np.argmax(needed)
     low, high, units = answer.lower[worst], answer.upper[worst], surface.units
     if np.isinf(low) or np.isinf(high):

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.patheffects import withStroke
 from matplotlib.ticker import MaxNLocator
 
 from hpc_wxctl.grid import Array, Field, Indices, Mask, Surface
@@ -13,6 +14,7 @@ from hpc_wxctl.inputs.globe import on_globe
 from hpc_wxctl.outcome import Answer, Outcome
 from hpc_wxctl.report.panels import Scale, draw_field, draw_plane, extreme, largest
 from hpc_wxctl.report.sheet import COLOURS, Sheet, answer_label
+from hpc_wxctl.runs import OUTSIDE
 from hpc_wxctl.wording import extent, place, positions, typeset
 
 ARROWS = 6  # along each axis
@@ -45,7 +47,8 @@ def draw_perturbations(sheet: Sheet, outcome: Outcome, answers: Sequence[Answer]
             field, change, scale = _perturbation(outcome, name, answer, answers)
             draw_field(panel, field, change, scale)
             _draw_storm(panel, outcome.storm, field, extent(field)[-2:], change)
-            _outline_outputs(panel, field, outcome.surface)
+            if OUTSIDE in outcome.diagnostics or field.lon is not None:
+                _outline_outputs(panel, field, outcome.surface)
             sheet.title(panel, answer_label(outcome, answer))
 
 
@@ -99,13 +102,15 @@ def _draw_sections(panels: Sequence[Axes], field: Field, values: Array, scale: S
 
 def _outline_outputs(panel: Axes, field: Field, surface: Surface) -> None:
     """On a map, the area of the outputs if it is smaller. Nested domains share only degrees."""
+    if not extent(field).endswith("yx") or "1" in (field.length_units, surface.length_units):
+        return
     if field.lon is None or field.lat is None or surface.lon is None or surface.lat is None:
-        return
-    if not extent(field).endswith("yx"):
-        return
-    cells, corners = on_globe(field.lon, field.lat), on_globe(surface.lon, surface.lat)[CORNERS]
+        cells, outputs = (np.stack(np.meshgrid(each.x, each.y), -1) for each in (field, surface))
+    else:
+        cells, outputs = on_globe(field.lon, field.lat), on_globe(surface.lon, surface.lat)
+    corners = outputs[CORNERS]
     distances = np.array([np.linalg.norm(cells - corner, axis=-1).ravel() for corner in corners])
-    j, i = np.unravel_index(distances.argmin(axis=1), field.lon.shape)
+    j, i = np.unravel_index(distances.argmin(axis=1), cells.shape[:2])
     inside = distances.min(axis=1).max() <= np.linalg.norm(cells[1, 1] - cells[0, 0])
     if inside and (np.ptp(j) + 2 < len(field.y) or np.ptp(i) + 2 < len(field.x)):
         x, y = positions(field, "x")[0][i], positions(field, "y")[0][j]
@@ -157,8 +162,10 @@ def _draw_contours(panel: Axes, across: Array, up: Array, kelvins: Array) -> Non
     if min(kelvins.shape) > 1 and largest(kelvins) > FAINT_KELVIN:
         ticks = MaxNLocator(4, steps=[1, 2, 5, 10]).tick_values(kelvins.min(), kelvins.max())
         levels = [level for level in ticks if level]
-        lines = panel.contour(across, up, kelvins, levels, colors="0.15", linewidths=0.6)
-        panel.clabel(lines, fmt="%g", fontsize=6, inline_spacing=2)
+        for colour, width in (("white", 1.2), ("0.15", 0.6)):  # edged, to show on any shade
+            lines = panel.contour(across, up, kelvins, levels, colors=colour, linewidths=width)
+        for label in panel.clabel(lines, fmt="%g", fontsize=6, inline_spacing=2):
+            label.set_path_effects([withStroke(linewidth=1.4, foreground="white")])
 
 
 def _draw_arrows(panel: Axes, across: Array, up: Array, *winds: Array) -> None:

@@ -34,9 +34,9 @@ def goal_figure(outcome: Outcome, answers: Sequence[Answer]) -> Sheet:
     draw_perturbations(sheet, outcome, answers)
     rainfall, rest = sheet.row(2)
     _draw_rainfall(sheet, rainfall, outcome, answers)
-    if np.isfinite([answers[0].lower, answers[0].upper]).any():
+    if _limits_cells(answers[0]):
         _draw_violation(sheet, rest, outcome, answers)
-    else:  # a goal on totals alone has no violation at any one output
+    else:
         _draw_change(sheet, rest, outcome, answers, "Change")
     sheet.key(rainfall, columns)
     return sheet
@@ -73,12 +73,18 @@ def maps_figure(outcome: Outcome, answers: Sequence[Answer]) -> Sheet:
         ]
         if n == 0:
             maps[1] = ("Goal", np.where(np.isfinite(goal.upper), goal.upper, goal.lower), rain)
-        for panel, (heading, values, scale) in zip(
-            sheet.row(3, colour_bars=True), maps, strict=True
-        ):
+        panels = sheet.row(3 if _limits_cells(goal) else 2, colour_bars=True)
+        if n == 0 and not _limits_cells(goal):
+            panels.pop().remove()
+        for panel, (heading, values, scale) in zip(panels, maps, strict=False):
             draw_plane(panel, surface, "yx", values.reshape(surface.shape), scale)
             sheet.title(panel, heading)
     return sheet
+
+
+def _limits_cells(answer: Answer) -> bool:
+    """A goal on totals alone has no violation at any one output."""
+    return bool(np.isfinite([answer.lower, answer.upper]).any())
 
 
 def _draw_rainfall(sheet: Sheet, panel: Axes, outcome: Outcome, answers: Sequence[Answer]) -> None:

@@ -148,6 +148,18 @@ def test_a_3d_case_has_maps_and_sections_through_its_largest_change(outcome_of):
     assert (change.min(), change.max()) == (-1.5, 1)
 
 
+def test_a_goal_on_an_areas_total_has_its_outline_and_no_maps_of_a_violation(outcome_of):
+    area = Surface(np.array([750.0, 1250]), np.array([250.0, 750, 1250]))
+    outcome = outcome_of({"upper": np.full(6, np.inf)}, shape=(1, 6, 5), surface=area)
+    outcome = replace(outcome, diagnostics={"outside": np.zeros(24)})
+    with house_style():
+        sheets = dict(draw_figures(outcome))
+    titles = [panel.get_title("left") for panel in sheets["goal-1-maps"].axes]
+    assert titles == ["(a) Uncontrolled", "(b) ℓ1: p0", "(c) Change"]
+    corners = sheets["goal-1"].axes[0].patches[0].get_xy()
+    assert (*corners.min(axis=0), *corners.max(axis=0)) == (0.25, 0.75, 1.25, 1.25)
+
+
 def test_figures_of_an_earlier_report_go_and_the_users_own_stay(outcome_of, tmp_path):
     for name in ("goal-7.png", "refinement.pdf", "mine.png"):
         (tmp_path / name).touch()

@@ -109,6 +109,14 @@ def test_a_case_without_problems_still_has_a_page(outcome_of, tmp_path):
     assert "no problem has been solved" in text_of(write_report(tmp_path))
 
 
+def test_the_opening_tells_of_rain_that_increased_only_outside_the_area(outcome_of, tmp_path):
+    drier = {"verified": 0.8 * RAIN, "diagnostics": {"outside": np.array([1.3, 2])}}
+    outcome = outcome_of(drier, sensitivity={}, diagnostics={"outside": np.array([1.0, 2])})
+    write_outcome(outcome, tmp_path)
+    said = "Nowhere in the area Outside the area: in 1 cell, by up to 0.300 mm"
+    assert said in text_of(write_report(tmp_path))
+
+
 def test_a_warning_stands_in_the_heading_and_before_any_figure(outcome_of, tmp_path):
     outcome = outcome_of({"tolerance": 0.3}, sensitivity={})
     surface = replace(outcome.surface, sampling="snapshots every 300 s", periodic="yx")
@@ -127,9 +135,22 @@ def test_a_warning_stands_in_the_heading_and_before_any_figure(outcome_of, tmp_p
         (2, np.inf, "at least 2.00 mm everywhere"),
         (RAIN * 0.9 - 0.05, RAIN * 0.9 + 0.05, f"8.95 to 9.05 mm {AT_THE_PEAK}"),
         (RAIN * 0.9, RAIN * 0.9, f"9.00 mm {AT_THE_PEAK}"),
-        (-np.inf, np.inf, ""),
     ],
 )
 def test_a_goal_is_stated_in_millimetres(outcome_of, lower, upper, said):
     outcome = outcome_of({"lower": np.zeros(6) + lower, "upper": np.zeros(6) + upper})
+    assert in_units(outcome, outcome.answers[0]) == said
+
+
+@pytest.mark.parametrize(
+    ("sign", "violation", "said"),
+    [
+        (-1, 0.25, "the mean must fall by 0.250 mm"),
+        (1, 2, "the mean must rise by 2.00 mm"),
+        (0, 0, ""),
+    ],
+)
+def test_a_goal_on_the_total_is_stated_in_millimetres(outcome_of, sign, violation, said):
+    total = {"upper": np.full(6, np.inf), "direction": sign * (RAIN > 1), "violation": violation}
+    outcome = outcome_of(total)
     assert in_units(outcome, outcome.answers[0]) == said
