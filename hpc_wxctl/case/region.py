@@ -11,7 +11,7 @@ from hpc_wxctl.inputs import globe
 from hpc_wxctl.inputs.fields import warn_once
 
 
-def within(coordinates: Array, span: tuple[float, float] | None) -> Mask:
+def within(coordinates: Array | grid.Indices, span: tuple[float, float] | None) -> Mask:
     """Which coordinates lie in the span, ends included; all of them if there is none."""
     low, high = span or (-np.inf, np.inf)
     return (low <= coordinates) & (coordinates <= high)
@@ -57,7 +57,7 @@ class Area(Section):
         inside = self.cells(on, label)
         rows, columns = (
             np.maximum.accumulate(some) & np.maximum.accumulate(some[::-1])[::-1]
-            for some in (inside.any(axis=1), inside.any(axis=0))
+            for some in (inside.max(axis=1), inside.max(axis=0))
         )
         return self._told(rows, columns, inside, label)
 

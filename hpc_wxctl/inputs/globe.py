@@ -46,7 +46,8 @@ def located(points: Array, cells: Array, numbers: Indices) -> tuple[Array, Array
     index = np.unravel_index(numbers, points.shape[:2])
     inverse = np.linalg.pinv(_steps(points, *index))
     offsets = (inverse @ (cells - points[index])[..., None])[..., 0]
-    return np.stack(index, -1) + offsets, inverse @ _steps(cells, *np.indices(numbers.shape))
+    positions = np.stack(index, -1).astype(float) + offsets
+    return positions, inverse @ _steps(cells, *np.indices(numbers.shape))
 
 
 def widths(steps: Array) -> Array:
@@ -58,11 +59,12 @@ def interpolated(values: Array, positions: Array) -> Array:
     """Bilinear in the last two axes, and constant beyond the outermost points."""
     inside = positions.clip(0, np.array(values.shape[-2:]) - 1).round(4)
     (j, i), (down, across) = np.moveaxis(inside, -1, 0), np.moveaxis(inside % 1, -1, 0)
-    return sum(
+    corners = [
         rows * columns * values[..., row(j).astype(int), column(i).astype(int)]
         for row, rows in ((np.floor, 1 - down), (np.ceil, down))
         for column, columns in ((np.floor, 1 - across), (np.ceil, across))
-    )
+    ]
+    return np.sum(corners, axis=0)
 
 
 def averaged(values: Array, positions: Array, steps: Array) -> Array:
