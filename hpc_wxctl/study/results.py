@@ -45,6 +45,8 @@ def conclude(
             campaign.model.write_restart(Increment.of(answer.changes), restart)
     outcome = _outcome(campaign, linearisation, answers)
     write_outcome(outcome, campaign.folder.path)
+    made = sum(entry.result is not None for entry in campaign.runner.history.values())
+    campaign.folder.solves.put("summary", runs=made)
     for line in log_lines(outcome):
         log.info("%s", line)
     return answers

@@ -18,7 +18,8 @@ def describe(path: Path) -> list[str]:
     folder = Folder(path)
     if not folder.begun:
         raise InputError(f"{path} holds no campaign")
-    lines = [f"{path}: {_state(folder)}"]
+    made = {key for key, entry in entries(folder.runs) if entry.result}
+    lines = [f"{path}: {_state(folder, len(made))}"]
     noted = folder.progress()
     latest = Tally(**noted) if noted else None
     done = 0
@@ -31,7 +32,6 @@ def describe(path: Path) -> list[str]:
     if latest:
         lines.append(str(latest))
     # Job scripts compare this line before and after, to see whether a job got anywhere.
-    made = {key for key, entry in entries(folder.runs) if entry.result}
     runs, solves = len(made.union(Records(folder.runs).matching())), len(folder.solves.matching())
     lines.append(f"kept: {done:,} columns, {runs:,} other runs, {solves:,} results of stages")
     if logs := sum(1 for _ in folder.failures.glob("*.log")):
@@ -41,8 +41,8 @@ def describe(path: Path) -> list[str]:
     return lines
 
 
-def _state(folder: Folder) -> str:
-    """Finished means that the summary is newer than every run, and leaves nothing to verify."""
+def _state(folder: Folder, runs: int) -> str:
+    """Finished means that the summary knows of every run, and leaves nothing to verify."""
     if writer := folder.writer:
         return f"running, as {writer}"
     summary = folder.path / "summary.json"
@@ -51,8 +51,7 @@ def _state(folder: Folder) -> str:
         statuses = Counter(
             "refining" if UNFINISHED in p["notes"] else p["status"] for p in problems
         )
-        work = [*folder.runs.glob("[!.]*"), folder.jacobian]
-        if summary.stat().st_mtime >= max(path.stat().st_mtime for path in work):
+        if runs == (folder.solves.get("summary") or {"runs": 0})["runs"]:  # 0: of version 1
             counts = ", ".join(f"{count} {status}" for status, count in statuses.items())
             done = set(statuses) <= {"verified", "infeasible"}
             return f"{'finished' if done else 'not finished'}; problems: {counts or 'none'}"

@@ -10,7 +10,7 @@ import numpy as np
 from hpc_wxctl.grid import Array
 from hpc_wxctl.measure.sensitivity import Sensitivity
 from hpc_wxctl.solve.norms import size
-from hpc_wxctl.solve.problem import Problem, Rows, Solution
+from hpc_wxctl.solve.problem import Problem, Rows, Solution, excess
 from hpc_wxctl.verify.surrogate import Point, Surrogate
 
 LEFT = (0.4, 0.7)  # shares of the violation that a partial correction leaves
@@ -33,7 +33,7 @@ class Steps:
         self._surrogate, self._centre, self._outputs = surrogate, centre, outputs
         self._matrix, nominal = surrogate.tangent(centre)
         self._problem = replace(problem, nominal=nominal, terms=())
-        self._violation = problem.goal.violation(outputs)
+        self._uncontrolled, self._violation = problem.nominal, problem.goal.violation(outputs)
         self._slack = slack
 
     @cached_property
@@ -63,7 +63,7 @@ class Steps:
         if problem.budget is not None:
             return [self._centre.towards(self._afresh, share) for share in SHARES]
         lines = [(self._correction, self._afresh)]
-        partial = []
+        partial = [] if self._violation else self._shortened()
         if self._violation:
             inside = widened(problem.goal, -INSIDE * max(self._violation, self._slack))
             deeper = self._solved(replace(problem, goal=inside))
@@ -82,6 +82,20 @@ class Steps:
             return self._corrected(half, self._outputs + error)
         solved = self._solved(replace(problem, nominal=problem.nominal + error))
         return self._centre.towards(solved, 0.5)
+
+    def _shortened(self) -> list[Point]:
+        """The centre with its overshoot taken back, as if the response were in proportion."""
+        problem, centre = self._problem, self._centre
+        goal, space = problem.goal, problem.space
+        before, after = (
+            excess(goal.matrix @ outputs, goal.lower, goal.upper)
+            for outputs in (self._uncontrolled, self._outputs)
+        )
+        broken = before > 0
+        if problem.limits or not broken.any() or np.any(excess(np.zeros(1), space.lower, space.upper) > 0):
+            return []
+        share = np.max(before[broken] / (before[broken] - after[broken]))
+        return [Point(share * centre.perturbation, share * centre.response)]
 
     def _solved(self, problem: Problem) -> Point:
         return self._surrogate.point(self._matrix.solve(problem).perturbation)

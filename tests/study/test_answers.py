@@ -37,6 +37,7 @@ def test_a_refined_answer_outlasts_other_problems_and_status_says_when_all_is_do
     linear_case.run("jacobian")
     assert status().startswith("not finished")
     linear_case.run("verify")
+    (linear_case.out / "jacobian.h5").touch()  # as a copy of the folder may
     assert status() == "finished; problems: 2 verified"
 
     linear_case.write(problems=FIRST + SECOND.replace("0.95", "0.96"))
