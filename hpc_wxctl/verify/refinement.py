@@ -12,7 +12,7 @@ from hpc_wxctl.grid import Array
 from hpc_wxctl.measure.sensitivity import Sensitivity
 from hpc_wxctl.solve.norms import size
 from hpc_wxctl.solve.problem import Problem, Solution
-from hpc_wxctl.verify.steps import Steps, sites
+from hpc_wxctl.verify.steps import Steps, enough, sites
 from hpc_wxctl.verify.surrogate import Point, Surrogate
 
 # A run's merit is its norm, over the linear answer's, plus a penalty times its miss beyond the
@@ -119,7 +119,8 @@ class Refinement:
     def _to_lower_norm(self) -> list[Point]:
         """Steps for as long as they promise enough."""
         centres = [self._centre(STRICT), self._centre(LENIENT)]
-        chosen = self._most_promising(centres, STRICT, [], LEAST_GAIN)
+        overshot = min(self._starts, key=self._shortened_merit)
+        chosen = self._most_promising([*centres, overshot], STRICT, [], LEAST_GAIN)
         return chosen + self._most_promising(centres[1:], LENIENT, chosen, 2 * LEAST_GAIN)
 
     def _most_promising(
@@ -159,6 +160,9 @@ class Refinement:
 
     def _merit(self, norm: float, miss: Array | float, penalty: float) -> Array:
         return norm / self._solution.norm + penalty * np.maximum(miss - self._tolerance, 0)
+
+    def _shortened_merit(self, run: Sample) -> float:
+        return float(self._merit(run.norm * enough(self._problem, run.outputs), run.miss, STRICT))
 
     def _gain(self, point: Point, centre: Sample, penalty: float) -> float:
         """The expected improvement in merit from running a point."""

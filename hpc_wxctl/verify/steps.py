@@ -33,7 +33,7 @@ class Steps:
         self._surrogate, self._centre, self._outputs = surrogate, centre, outputs
         self._matrix, nominal = surrogate.tangent(centre)
         self._problem = replace(problem, nominal=nominal, terms=())
-        self._uncontrolled, self._violation = problem.nominal, problem.goal.violation(outputs)
+        self._violation, self._enough = problem.goal.violation(outputs), enough(problem, outputs)
         self._slack = slack
 
     @cached_property
@@ -63,7 +63,7 @@ class Steps:
         if problem.budget is not None:
             return [self._centre.towards(self._afresh, share) for share in SHARES]
         lines = [(self._correction, self._afresh)]
-        partial = [] if self._violation else self._shortened()
+        partial = [self._surrogate.point(self._enough * self._centre.perturbation)]
         if self._violation:
             inside = widened(problem.goal, -INSIDE * max(self._violation, self._slack))
             deeper = self._solved(replace(problem, goal=inside))
@@ -83,20 +83,6 @@ class Steps:
         solved = self._solved(replace(problem, nominal=problem.nominal + error))
         return self._centre.towards(solved, 0.5)
 
-    def _shortened(self) -> list[Point]:
-        """The centre with its overshoot taken back, as if the response were in proportion."""
-        problem, centre = self._problem, self._centre
-        goal, space = problem.goal, problem.space
-        before, after = (
-            excess(goal.matrix @ outputs, goal.lower, goal.upper)
-            for outputs in (self._uncontrolled, self._outputs)
-        )
-        broken = before > 0
-        if problem.limits or not broken.any() or np.any(excess(np.zeros(1), space.lower, space.upper) > 0):
-            return []
-        share = np.max(before[broken] / (before[broken] - after[broken]))
-        return [Point(share * centre.perturbation, share * centre.response)]
-
     def _solved(self, problem: Problem) -> Point:
         return self._surrogate.point(self._matrix.solve(problem).perturbation)
 
@@ -107,6 +93,18 @@ class Steps:
         centre = self._centre.perturbation
         change = correction(self._matrix, self._problem, centre, goal, outputs)
         return self._surrogate.point(centre + change)
+
+
+def enough(problem: Problem, outputs: Array) -> float:
+    """The share of a run's perturbation that would just meet the goal, were the model linear."""
+    goal, space = problem.goal, problem.space
+    before, after = (
+        excess(goal.matrix @ each, goal.lower, goal.upper) for each in (problem.nominal, outputs)
+    )
+    hemmed_in = problem.limits or np.any(excess(np.zeros(1), space.lower, space.upper) > 0)
+    if hemmed_in or after.max() > 0 or not (broken := before > 0).any():
+        return 1.0
+    return float(np.max(before[broken] / (before[broken] - after[broken])))
 
 
 def correction(

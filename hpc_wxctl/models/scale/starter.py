@@ -8,8 +8,10 @@ from pathlib import Path
 
 import numpy as np
 
-from hpc_wxctl.errors import InputError
+from hpc_wxctl.case.scale import ScaleSettings
+from hpc_wxctl.errors import InputError, WxctlError
 from hpc_wxctl.grid import Array
+from hpc_wxctl.models.builtin import BuiltinModel, guide_for
 from hpc_wxctl.models.scale.nest import Nest
 from hpc_wxctl.models.scale.restart import Restart
 
@@ -44,8 +46,8 @@ tolerance = 0.02  # refine until the model itself misses by no more than this
 
 # Without this table, each of the region's {cells:,} cells costs one run.
 [search]
-method = "guided"  # the built-in model proposes directions; "boxes" needs no guide
-max_runs = {max_runs}  # about 20 meet the goal, and the rest lower its norm
+{method}
+max_runs = {max_runs}  # fewer give a larger change; raise it later to go on
 """
 
 
@@ -76,8 +78,17 @@ def _starter(nest: Nest, folder: Path, executable: Path | None) -> str:
         y=_span(state.y),
         z=_span(low),
         cells=cells,
+        method=_method(nest),
         max_runs=min(200, cells + 20),
     )
+
+
+def _method(nest: Nest) -> str:
+    try:
+        BuiltinModel(guide_for(ScaleSettings.model_construct(kind="scale-rm", config=nest.path)))
+    except WxctlError as error:
+        return f'method = "boxes"  # the built-in model cannot guide: {_printable(str(error))}'
+    return 'method = "guided"  # by the built-in model; about 20 runs give a first answer'
 
 
 def _ranks(nest: Nest) -> str:
