@@ -1,7 +1,8 @@
 """The solvers on stored matrices, in passes and in shares of the matrix, on one rank and on two.
 
 `long` is 100 × 10⁵ and 100 × 10⁶ (0.9 GB of scratch), `wide` is 10⁴ × 10⁵ (8 GB), `rough` is
-PETSc on 15,000 × 40,000 (4.8 GB), and `general` is the problems with no method of their own.
+PETSc on 15,000 × 40,000 (4.8 GB), `methods` is PETSc against the direct method, and `general` is
+the problems with no method of their own.
 """
 
 import argparse
@@ -10,6 +11,7 @@ import os
 import subprocess
 import sys
 import tempfile
+import time
 from dataclasses import replace
 from itertools import product
 from pathlib import Path
@@ -29,10 +31,12 @@ from measuring import GOALS, problem_for, row, stack, table, timed  # noqa: E402
 from scipy.sparse.linalg import LinearOperator, lsqr  # noqa: E402
 from threadpoolctl import threadpool_limits  # noqa: E402
 
+from hpc_wxctl import limits  # noqa: E402
 from hpc_wxctl.measure.sensitivity import Sensitivity  # noqa: E402
+from hpc_wxctl.solve import scaled  # noqa: E402
 from hpc_wxctl.solve.petsc import petsc_available  # noqa: E402
 from hpc_wxctl.solve.problem import Space  # noqa: E402
-from hpc_wxctl.store.columns import read_nominal  # noqa: E402
+from hpc_wxctl.store.columns import read_nominal, read_share  # noqa: E402
 
 NORMS = ("l1", "l2")
 PASS_VALUES = 10**8
@@ -79,23 +83,23 @@ def rough(folder: Path) -> None:
         slabs = matrices.surface_slabs(SURFACE_CONTROLS, SURFACE)
         matrices.write(path, SURFACE_CONTROLS, outputs, slabs)
     table(
-        "Goal", "Ranks", "Solve", "Memory / share", "Residual", "Gap", "Norm", "Rows that bind",
-        "Controls at a bound",
+        "Goal", "Ranks", "Solve", "Rank 0's CPU", "Memory / share", "Residual", "Gap", "Norm",
+        "Rows that bind", "Controls at a bound",
     )  # fmt: skip
     for goal, ranks in product(("reference", "band"), (1, 2, 3)):
         found = on_ranks(ranks, path, goal, "l2", 1)
         row(
-            goal, ranks, f"{found['seconds']:.0f} s", f"{found['memory']:.2f}",
-            f"{found['residual']:.0e}", f"{found['gap']:.0e}", f"{found['norm']:.9f}",
-            found["binding"], found["bounded"],
+            goal, ranks, f"{found['seconds']:.0f} s", f"{found['cpu']:.0f} s",
+            f"{found['memory']:.2f}", f"{found['residual']:.0e}", f"{found['gap']:.0e}",
+            f"{found['norm']:.9f}", found["binding"], found["bounded"],
         )  # fmt: skip
     by_lsqr(path)
 
 
 def by_lsqr(path: Path) -> None:
     """The exact reference, to a residual of about 1e-6. Its Krylov space bounds the condition."""
-    with h5py.File(path) as file:
-        matrix, wanted = file["jacobian"][:], (GOALS["reference"] - 1) * file["nominal"][:]
+    matrix, _ = read_share(Ranks(), path)
+    wanted = (GOALS["reference"] - 1) * read_nominal(path)[0]
     pairs = []
 
     def transposed(y: np.ndarray) -> np.ndarray:
@@ -104,12 +108,32 @@ def by_lsqr(path: Path) -> None:
 
     operator = LinearOperator(matrix.T.shape, lambda x: x @ matrix, transposed, dtype=float)
     tolerance = 1e-6 / 4 * np.sqrt(len(wanted)) / np.linalg.norm(wanted)  # the worst is 4 × rms
-    seconds, (x, _, steps, *_) = timed(lsqr, operator, wanted, atol=0, btol=tolerance)
+    start = time.process_time()
+    x, _, steps, *_ = lsqr(operator, wanted, atol=0, btol=tolerance)
+    seconds = time.process_time() - start
     residual, norm = np.abs(x @ matrix - wanted).max(), np.linalg.norm(x)
-    print(f"LSQR: {seconds:.0f} s, {steps} steps, residual {residual:.0e}, norm {norm:.9f}")
+    print(f"LSQR: {seconds:.0f} CPU s, {steps} steps, residual {residual:.0e}, norm {norm:.9f}")
     vectors, images = map(np.array, zip(*pairs[:100], strict=True))
     orthonormal = np.linalg.solve(np.linalg.qr(vectors.T, "r").T, images)
     print(f"condition number at least {np.linalg.cond(orthonormal):.0f}")
+
+
+def methods(_folder: Path) -> None:
+    """The CPU time of each ℓ2 method on smaller surfaces, and with the outputs shuffled."""
+    table("Outputs", "Order", "Direct", "PETSc", "Optima differ by")
+    for side, order in ((32, "spatial"), (45, "spatial"), (64, "spatial"), (64, "shuffled")):
+        outputs, controls = side**2, 8 * side**2 // 3
+        matrix = np.vstack(list(matrices.surface_slabs(controls, (side, side))))
+        if order == "shuffled":
+            matrix = matrix.take(np.random.default_rng(0).permutation(outputs), axis=1)
+        problem = problem_for("reference", "l2", matrices.nominal(outputs), controls)
+        times, norms = [], []
+        for direct_rows in (outputs, 0):
+            scaled.DIRECT_ROWS = limits.BINDING_ROWS = direct_rows
+            start = time.process_time()
+            norms.append(Sensitivity.of(matrix).solve(problem).norm)
+            times.append(f"{time.process_time() - start:.1f} s")
+        row(outputs, order, *times, f"{abs(norms[1] / norms[0] - 1):.0e}")
 
 
 def general(folder: Path) -> None:
@@ -182,11 +206,14 @@ def measure(leader: Leader, file: str, goal: str, norm: str, repeats: str) -> No
         problem = replace(problem, space=Space(-BOUND, BOUND))
     else:
         problem = problem_for(goal, norm, nominal, controls)
+    start = time.process_time()
     seconds, solution = timed(linear.solve, problem, repeats=int(repeats))
+    cpu_seconds = time.process_time() - start
     grown = np.max(np.subtract(leader.call(peak_bytes), own))
     multipliers = np.abs(solution.multipliers)
     figures = {
         "seconds": seconds,
+        "cpu": cpu_seconds,
         "memory": grown / (8 * controls * len(nominal) / leader.size),
         "binding": int(np.sum(multipliers > 1e-6 * multipliers.max())),
         "bounded": int(np.sum(np.abs(solution.perturbation) >= problem.space.upper * (1 - 1e-9))),
@@ -198,7 +225,7 @@ def measure(leader: Leader, file: str, goal: str, norm: str, repeats: str) -> No
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (long, wide, rough, general)}
+    parts = {part.__name__: part for part in (long, wide, rough, methods, general)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", nargs="?", choices=parts, default="long")
     parser.add_argument("--keep", type=Path, help="a folder that keeps the matrices between runs")

@@ -32,7 +32,7 @@ def check(problem: Problem, controls: int, outputs: int, nominal_known: bool = T
     else:
         expected = np.isfinite(goal.lower) & np.isfinite(goal.upper)
     inequalities = int(np.sum(expected & (goal.lower < goal.upper)))
-    _check_size(problem, min(_equalities(problem) + inequalities, controls))
+    check_size(problem, min(_equalities(problem) + inequalities, controls))
 
 
 def check_solvable(problem: Problem, controls: int, outputs: int) -> None:
@@ -52,7 +52,7 @@ def check_solvable(problem: Problem, controls: int, outputs: int) -> None:
     if problem.budget is not None and not problem.budget >= 0:
         raise InputError(f"the budget is {problem.budget}, but must be 0 or more")
     _check_space(problem.space, controls)
-    _check_size(problem, min(_equalities(problem), controls))
+    check_size(problem, min(_equalities(problem), controls))
 
 
 def _equalities(problem: Problem) -> int:
@@ -60,7 +60,8 @@ def _equalities(problem: Problem) -> int:
     return sum(np.count_nonzero(rows.lower == rows.upper) for rows in stated)
 
 
-def _check_size(problem: Problem, binding: int) -> None:
+def check_size(problem: Problem, binding: int) -> None:
+    """Refuse more binding rows than the direct method takes, unless PETSc solves the problem."""
     if binding <= limits.BINDING_ROWS:
         return
     if problem.norm != Norm(2.0) or problem.space.basis is not None:

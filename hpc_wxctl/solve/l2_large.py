@@ -23,7 +23,7 @@ from hpc_wxctl.solve.norms import total
 from hpc_wxctl.solve.petsc import Operator, minimise
 from hpc_wxctl.solve.preconditioner import Preconditioner
 from hpc_wxctl.solve.problem import excess
-from hpc_wxctl.solve.program import ACCEPTED, Candidate, Program, certify
+from hpc_wxctl.solve.program import ACCEPTED, AIM, Candidate, Program, certify
 
 log = logging.getLogger(__name__)
 
@@ -31,11 +31,10 @@ ROUNDS = 60
 PASSES = 10_000  # over the matrix, after which no new round starts
 KRYLOV_STEPS = 2000
 GRAM_ROWS = 32  # a Gram matrix takes as long as one pass for this many of its rows
-FIRST_EPSILON, SMALLEST_EPSILON = 1e-3, 1e-11
-REDUCTION = 0.1  # of the residual and of ε, in a round
+EPSILONS = 1e-11, 1e-3  # the least and the most
+FORCING = 0.3  # the share of the residual that a round may leave
 STALLED = 0.7  # a round that leaves this much of the residual may have met an impossible goal
 UNREACHABLE = 1e8  # a goal that is proved to need a larger norm counts as impossible
-MARGIN = 10.0  # of the first multipliers over an estimate: from below, the path would crawl
 LEAST_CENTRING, MOST_CENTRING = 0.03, 0.5
 TO_BOUNDARY = 0.99
 
@@ -53,35 +52,38 @@ class Diverged(WxctlError):
 class NewtonKrylov:
     """Solves programs on one matrix, with one preconditioner.
 
-    Unless it is the `last_resort`, it gives up once the direct method would have been faster.
+    Unless it is the last resort, it gives up once the direct method would have been faster.
     """
 
     def __init__(self, matrix: Matrix, last_resort: bool) -> None:
         self._matrix, self._preconditioner = matrix, Preconditioner(matrix)
-        self.last_resort = last_resort
+        self._last_resort = last_resort
 
     def __call__(self, program: Program) -> Candidate:
         dual = _Dual(program, self._matrix, self._preconditioner)
-        path = _CentralPath(program, dual.values, MARGIN * dual.multiplier_size(program))
+        path = _CentralPath(program, dual.values, dual.multiplier_size(program))
         one_system = not dual.bounded and not len(path.slacks)
         grams = 2 if one_system else 12
-        passes = PASSES if self.last_resort else grams * dual.size // GRAM_ROWS
-        epsilon = FIRST_EPSILON if dual.bounded else SMALLEST_EPSILON
-        residual = path.residual(dual.values)
+        passes = PASSES if self._last_resort else grams * dual.size // GRAM_ROWS
+        epsilon = max(EPSILONS) if dual.bounded else min(EPSILONS)
+        residual, enough = path.residual(dual.values), ACCEPTED * np.sqrt(dual.size) / 3
         for _ in range(ROUNDS):
             target, diagonal = path.linearised(dual.y)
             first = dual.aim(target, diagonal + epsilon)
-            harmless = np.sqrt(dual.size) * max(path.least_slack, ACCEPTED)  # on all rows together
-            tolerance = REDUCTION * min(first, max(harmless, 0 if one_system else residual))
-            steps = min(KRYLOV_STEPS, passes)
-            step, failure = minimise(dual, tolerance, REDUCTION if dual.bounded else 0.0, steps)
+            # The residual must keep pace with the slacks, or the path jams against its boundary.
+            tolerance = FORCING * min(first, max(enough, 0.0 if one_system else residual))
+            point, failure = minimise(dual, tolerance, min(KRYLOV_STEPS, passes))
+            # A larger ε also damps Newton's steps, where few controls are free and they overshoot.
+            finished = np.linalg.norm(dual.value_and_gradient(point)[1]) <= tolerance
+            epsilon = float(np.clip(epsilon * (0.1 if finished else 10), *EPSILONS))
+            step = dual.weights * point
             dual.advance(path.advance(target - diagonal * step) * step)
             before, residual = residual, path.residual(dual.values)
-            epsilon = max(REDUCTION * epsilon, SMALLEST_EPSILON)
             log.debug("%d passes over the matrix: residual %.1e", dual.passes, residual)
             if excess(dual.values, program.lower, program.upper).max() <= ACCEPTED:
                 if (found := certify(program, dual.x, dual.y, dual.gradient - dual.x)).optimal:
                     return found
+                enough = min(enough, max(tolerance, AIM / 100))  # the gap asks for more
             elif failure or not residual < STALLED * before:
                 for y in (dual.y, step):
                     if (proof := certify(program, dual.x, y, None)).bound > UNREACHABLE:
@@ -92,7 +94,10 @@ class NewtonKrylov:
 
 
 class _CentralPath:
-    """The inequalities, as signs·A·x − offsets = slacks > 0, with their multipliers."""
+    """The inequalities, as signs·A·x − offsets = slacks > 0, with their multipliers.
+
+    These start at about the optimum's largest, since from far below it the path would crawl.
+    """
 
     def __init__(self, program: Program, values: Array, multiplier: float) -> None:
         self._equal, self._lower = program.lower == program.upper, program.lower
@@ -103,13 +108,10 @@ class _CentralPath:
         self._multipliers = multiplier / self.slacks
         self._aim = LEAST_CENTRING * multiplier  # for each slack·multiplier, after the next step
 
-    @property
-    def least_slack(self) -> float:
-        return float(self.slacks.min()) if len(self.slacks) else 0.0
-
     def residual(self, values: Array) -> float:
-        """How far A·x is from what the equalities and the slacks ask of it."""
+        """How far A·x is from what the equalities and slacks ask, weighted as in `_Dual`."""
         unequal = self._signs @ values - self._offsets - self.slacks
+        unequal /= np.sqrt(1 + self.slacks / self._multipliers)
         return float(np.linalg.norm(np.append(unequal, (values - self._lower)[self._equal])))
 
     def linearised(self, y: Array) -> tuple[Array, Array]:
@@ -128,14 +130,15 @@ class _CentralPath:
         self.slacks += length * (slacks - self.slacks)
         self._multipliers += length * change
         centring = np.clip((1 - length) ** 2, LEAST_CENTRING, MOST_CENTRING)
-        self._aim = centring * (self.slacks @ self._multipliers) / max(len(slacks), 1)
+        self._aim = centring * np.sum(self.slacks * self._multipliers) / max(len(slacks), 1)
         return length
 
 
 class _Dual:
     """One round's function of the step from y. A gradient or a product reads the matrix once.
 
-    Its value is the change from y, summed term by term: near the optimum that is far below the
+    The step is weights·point, so that rows far from binding count for little in the gradient.
+    The value is the change from y, summed term by term: near the optimum that is far below the
     rounding of the function itself, and a line search would otherwise see only noise.
     """
 
@@ -153,13 +156,16 @@ class _Dual:
     def multiplier_size(self, program: Program) -> float:
         """Roughly the largest, if every row that is now broken were to bind."""
         needed = np.clip(self.values, program.lower, program.upper) - self.values
-        inverse = self._preconditioner.inverse(self._least < self._most, np.zeros(self.size))
-        return float(np.abs(inverse(needed)).max(initial=1.0))
+        inverse = self._preconditioner.inverse(self._least < self._most, 1.0 * (needed == 0))
+        sizes = np.maximum(np.abs(inverse(needed))[needed != 0], 1.0)
+        # Rows that repeat each other give a few sizes that are huge and mean nothing.
+        return float(min(sizes.max(), 10 * np.median(sizes))) if len(sizes) else 1.0
 
     def aim(self, target: Array, diagonal: Array) -> float:
         """Begin a round, and return the size of its first gradient."""
         self._target, self._diagonal = target, diagonal
-        return float(np.linalg.norm(self.values - target))
+        self.weights = 1 / np.sqrt(1 + diagonal)
+        return float(np.linalg.norm(self.weights * (self.values - target)))
 
     def advance(self, step: Array) -> None:
         self.gradient, self.x, self.values = self._after(step)
@@ -167,21 +173,25 @@ class _Dual:
         self._last = np.zeros(self.size), self.gradient, self.x, self.values
 
     def value_and_gradient(self, point: Array) -> tuple[float, Array]:
-        gradient, x, values = self._after(point)
+        step = self.weights * point
+        gradient, x, values = self._after(step)
         change = x - self.x
-        value = (self.values - self._target + self._diagonal / 2 * point) @ point
+        value = (self.values - self._target + self._diagonal / 2 * step) @ step
         value += total(self.ranks, change @ (gradient - x + change / 2))
-        return float(value), values - self._target + self._diagonal * point
+        return float(value), self.weights * (values - self._target + self._diagonal * step)
 
     def hessian(self, point: Array) -> tuple[Operator, Operator]:
-        gradient, x, _ = self._after(point)
-        free, diagonal = (gradient == x) & (self._least < self._most), self._diagonal
+        weights, diagonal = self.weights, self._diagonal
+        gradient, x, _ = self._after(weights * point)
+        free = (gradient == x) & (self._least < self._most)
+        inverse = self._preconditioner.inverse(free, diagonal)
 
-        def product(y: Array) -> Array:
+        def product(vector: Array) -> Array:
             self.passes += 1
-            return self._matrix.there_and_back(y, lambda at, g: g * free[at])[1] + diagonal * y
+            _, image = self._matrix.there_and_back(weights * vector, lambda at, g: g * free[at])
+            return weights * (image + diagonal * weights * vector)
 
-        return product, self._preconditioner.inverse(free, diagonal)
+        return product, lambda vector: inverse(vector / weights) / weights
 
     def _after(self, step: Array) -> tuple[Array, Array, Array]:
         """Aᵀy, x and A·x."""

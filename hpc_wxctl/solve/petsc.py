@@ -62,7 +62,7 @@ class Smooth(Protocol):
 
     ranks: Ranks
     size: int
-    flops: float  # this rank's, for a gradient or a product with the Hessian
+    flops: float  # this rank's, for a product with the Hessian
 
     def value_and_gradient(self, point: Array) -> tuple[float, Array]: ...
 
@@ -70,15 +70,14 @@ class Smooth(Protocol):
         """Its product with a vector, and an approximate inverse."""
 
 
-def minimise(function: Smooth, tolerance: float, reduction: float, steps: int) -> tuple[Array, str]:
+def minimise(function: Smooth, tolerance: float, steps: int) -> tuple[Array, str]:
     """The point that TAO reaches from zero, and why an iteration diverged, if one did.
 
-    It stops at a gradient of `tolerance`. Each linear solve has `steps` iterations in which to cut
-    its residual by `reduction`.
+    It stops at a gradient of `tolerance`. Each linear solve may take `steps` iterations.
     """
     try:
         with ExitStack() as owner:
-            return _Newton(function, owner).solve(tolerance, reduction, steps)
+            return _Newton(function, owner).solve(tolerance, steps)
     except _petsc().Error as error:
         lines = (line.partition("] ")[2] for line in str(error).splitlines())
         cause = "; ".join(line for line in lines if line and "() at " not in line)
@@ -120,10 +119,10 @@ class _Newton:
         preconditioner.setType("python")
         preconditioner.setPythonContext(SimpleNamespace(apply=self._precondition))
 
-    def solve(self, tolerance: float, reduction: float, steps: int) -> tuple[Array, str]:
+    def solve(self, tolerance: float, steps: int) -> tuple[Array, str]:
         tao, ksp = self._tao, self._ksp
         # The residual of conjugate gradients may rise by any factor on its way down.
-        ksp.setTolerances(rtol=reduction, atol=tolerance / 2, divtol=1e30, max_it=steps)
+        ksp.setTolerances(rtol=0.0, atol=tolerance / 2, divtol=1e30, max_it=steps)
         tao.setTolerances(gatol=tolerance, grtol=0.0, gttol=0.0)
         tao.setFromOptions()
         tao.solve()

@@ -13,7 +13,7 @@ from scipy import sparse
 from hpc_wxctl import limits
 from hpc_wxctl.errors import InputError
 from hpc_wxctl.grid import Array, Indices, Mask
-from hpc_wxctl.solve.checks import check_solvable
+from hpc_wxctl.solve.checks import check_size, check_solvable
 from hpc_wxctl.solve.interior import interior_point
 from hpc_wxctl.solve.l1 import ColumnGeneration
 from hpc_wxctl.solve.l2 import DualNewton
@@ -160,10 +160,10 @@ class Scaled:
         )
 
     def go_direct(self) -> bool:
-        """Leave PETSc for good, unless it is in use and too many rows may bind to do without."""
+        """Leave PETSc for good, unless too many rows may bind to do without it."""
+        if self._needs_petsc():
+            return False
         if self._iterative:
-            if self._iterative.last_resort:
-                return False
             self._iterative, self._working = None, self._working[:0]
         self._may_iterate = False
         return True
@@ -267,16 +267,24 @@ class Scaled:
 
     def _suits_petsc(self, equalities: int, broken: int) -> bool:
         expected = equalities + (self._binding + broken if self._binding > TELLING_ROWS else 0)
-        many = min(expected, self.matrix.controls) > DIRECT_ROWS
-        return many and self._may_iterate and all(self.ranks.gather(petsc_available()))
+        expected = min(expected, self.matrix.controls)
+        if self._may_iterate and 2 * self._binding > DIRECT_ROWS:  # by now it is no mere guess
+            with self.ranks.together():
+                check_size(self.problem, expected)
+        return expected > DIRECT_ROWS and self._has_petsc()
+
+    def _needs_petsc(self) -> bool:
+        may_bind = np.sum(self._live & ((self.violations > 0) | (self.lower == self.upper)))
+        return min(may_bind, self.matrix.controls) > limits.BINDING_ROWS and self._has_petsc()
+
+    def _has_petsc(self) -> bool:
+        return self._may_iterate and all(self.ranks.gather(petsc_available()))
 
     def _iterate(self) -> None:
         """Hand PETSc every row, since a pass over the matrix costs the same for any number."""
         self._working = rows = np.flatnonzero(self._live)
         self._working_matrix, self._special = self.matrix.chosen(rows, 1 / self._reach[rows]), None
-        may_bind = np.count_nonzero(((self.violations > 0) | (self.lower == self.upper))[rows])
-        last_resort = min(may_bind, self.matrix.controls) > limits.BINDING_ROWS
-        self._iterative = NewtonKrylov(self._working_matrix, last_resort)
+        self._iterative = NewtonKrylov(self._working_matrix, self._needs_petsc())
         if self.ranks.rank == 0:
             log.info("PETSc is solving for %s constraints", f"{len(rows):,}")
 

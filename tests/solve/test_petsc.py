@@ -7,12 +7,14 @@ from pathlib import Path
 import cvxpy as cp
 import numpy as np
 import pytest
-from solve.petsc_problems import GOALS, JACOBIAN, OUTPUTS, SIZES, posed
+from scipy import ndimage, optimize
+from solve.petsc_problems import GOALS, JACOBIAN, NOISE, OUTPUTS, SIZES, posed
 
 from hpc_wxctl import limits
 from hpc_wxctl.errors import InputError
 from hpc_wxctl.solve import checks
 from hpc_wxctl.solve.matrix import Matrix
+from hpc_wxctl.solve.petsc import petsc_available
 from hpc_wxctl.solve.problem import Norm, Space
 from hpc_wxctl.solve.solver import solve, trade_off
 
@@ -29,7 +31,7 @@ class Linear:
             print("nominal" if (state["RHOT"] == 1).all() else "column", file=ledger)
         return state["RHOT"].ravel()
 """
-needs_petsc = pytest.mark.skipif("not petsc.petsc_available()", reason="PETSc is absent")
+needs_petsc = pytest.mark.skipif(not petsc_available(), reason="PETSc is absent")
 
 
 @pytest.fixture(autouse=True)
@@ -85,6 +87,19 @@ def test_goals_are_met_as_by_cvxpy_and_petsc_logs_the_work(python, tmp_path, ran
 
 
 @needs_petsc
+def test_a_band_on_a_matrix_of_condition_3000_is_solved(no_gram):
+    jacobian, problem = ndimage.gaussian_filter1d(NOISE, 4, axis=1) + 1e-3 * NOISE, posed("band")
+    shift = 0.02 * np.random.default_rng(1).standard_normal(OUTPUTS)
+    goal = replace(problem.goal, lower=problem.goal.lower + shift, upper=problem.goal.upper + shift)
+    solution = solve(Matrix.of(jacobian), replace(problem, goal=goal, space=Space()))
+    # With no bounds, the least norm for given outputs is a bounded least-squares problem in them.
+    sides = goal.lower - problem.nominal, goal.upper - problem.nominal
+    best = optimize.lsq_linear(np.linalg.pinv(jacobian.T), np.zeros(len(NOISE)), sides, "bvls")
+    assert solution.norm == pytest.approx(np.linalg.norm(best.fun), rel=1e-6)
+    assert goal.violation(problem.nominal + solution.perturbation @ jacobian) < 1e-7
+
+
+@needs_petsc
 def test_dry_and_repeated_outputs_are_no_obstacle(no_gram):
     jacobian, problem = JACOBIAN.copy(), posed("reference")
     jacobian[:, 7], jacobian[:, 30] = 0, jacobian[:, 3]
@@ -105,10 +120,10 @@ def test_an_output_that_nothing_moves_sets_the_nearest_goal(no_gram):
 
 
 @needs_petsc
-@pytest.mark.parametrize("cause", ["bounds", "repeated outputs"])
+@pytest.mark.parametrize("cause", ["bounds", "bounds on a band", "repeated outputs"])
 def test_the_nearest_goal_is_within_the_doubt_that_is_stated(no_gram, cause):
-    jacobian, problem = JACOBIAN.copy(), posed("reference")
-    if cause == "bounds":
+    jacobian, problem = JACOBIAN.copy(), posed("band" if "band" in cause else "reference")
+    if "bounds" in cause:
         problem = replace(problem, space=Space(-0.01, 0.01))
     else:
         jacobian[:, problem.nominal.argmin()] = jacobian[:, problem.nominal.argmax()]
@@ -162,6 +177,14 @@ def test_only_l2_is_taken_beyond_the_direct_methods_limit():
     checks.check(problem, *JACOBIAN.shape)
     with pytest.raises(InputError, match='use norm = "l2"'):
         checks.check(replace(problem, norm=Norm(1.0)), *JACOBIAN.shape)
+
+
+@pytest.mark.both_installs
+def test_without_petsc_a_band_is_refused_once_it_proves_large(monkeypatch):
+    monkeypatch.setattr(checks, "why_no_petsc", lambda: "it is absent")
+    monkeypatch.setattr("hpc_wxctl.solve.scaled.petsc_available", lambda: False)
+    with pytest.raises(InputError, match=r"install PETSc.*it is absent"):
+        solve(Matrix.of(JACOBIAN), posed("band"))
 
 
 @pytest.mark.both_installs
