@@ -113,7 +113,7 @@ class Launcher:
     def _start(self, hosts: Sequence[str], cpus: list[int]) -> list[str]:
         """The launcher's words, filled in."""
         words, nodes = list(self._words), dict.fromkeys(hosts)
-        if self._hosts and not self._names_hosts and "SLURM_JOB_ID" not in os.environ:
+        if self._hosts and not self._names_hosts:  # else MPICH takes a Slurm job's first nodes
             words[1:1] = ["--hostfile", "{hostfile}"]
         hostfile = self.scratch.absolute() / "hosts"
         if any("{hostfile}" in word for word in words):
@@ -130,13 +130,14 @@ class Launcher:
 
 
 def _slurm_job_of(processes: Mapping[str, int]) -> dict[str, str]:
-    """mpiexec takes its nodes from these, and starts its daemons there in a step beside ours."""
+    """Open MPI takes its nodes from these, and starts its daemons there in a step beside ours."""
     nodes, counts = ",".join(processes), ",".join(map(str, processes.values()))
     return {
         **dict.fromkeys(("SLURM_NODELIST", "SLURM_JOB_NODELIST"), nodes),
         **dict.fromkeys(("SLURM_TASKS_PER_NODE", "SLURM_JOB_CPUS_PER_NODE"), counts),
         **dict.fromkeys(("SLURM_NNODES", "SLURM_JOB_NUM_NODES"), str(len(processes))),
         "SLURM_OVERLAP": "1",
+        "SLURM_MPI_TYPE": "none",  # MPICH aborts if it finds PMIx beside its own launcher
     }
 
 

@@ -73,6 +73,9 @@ def join_world() -> Ranks:
     if _typed_in_step():  # MPI would wait for the step's other tasks
         for name in set(os.environ) - set(outside_job(os.environ)):
             del os.environ[name]
+    if "MPI_LOCALRANKID" in os.environ and "PMI_SIZE" in os.environ:
+        # MPICH's launcher crosses nodes by srun, and MPICH aborts if that offers PMIx as well.
+        os.environ.pop("PMIX_NAMESPACE", None)
     expected = launched_size()
     if expected == 1:
         os.environ.setdefault("OMPI_MCA_ess_singleton_isolated", "1")

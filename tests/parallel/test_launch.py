@@ -17,6 +17,14 @@ def test_a_command_in_a_shell_that_srun_started_is_one_rank(linear_case):
     assert "on 1 rank" in linear_case.run("check", env=step).stderr
 
 
+@pytest.mark.parallel
+@pytest.mark.both_installs
+def test_ranks_meet_though_slurm_offers_pmix_to_their_launcher(python):
+    program = "from hpc_wxctl.parallel.launch import join_world; print(join_world().size)"
+    ended = python("-c", program, ranks=2, env={"PMIX_NAMESPACE": "slurm.pmix.7.0"})
+    assert ended.stdout.count("2") == 2
+
+
 def test_a_launcher_of_another_mpi_is_detected(linear_case):
     result = linear_case.run(
         env={"SLURM_STEP_NUM_TASKS": "4", "SLURM_PROCID": "0", "PMI_SIZE": "4"}, status=2

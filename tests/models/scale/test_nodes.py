@@ -59,7 +59,12 @@ def nodes_of_runs(folder):
 
 
 @pytest.mark.parametrize(
-    ("outer", "inner"), [("mpiexec", "mpiexec"), ("srun", "srun"), ("srun", "mpiexec")]
+    ("outer", "inner"),
+    [
+        pytest.param("mpiexec", "mpiexec", marks=pytest.mark.both_installs),
+        ("srun", "srun"),
+        ("srun", "mpiexec"),
+    ],
 )
 def test_four_rank_runs_go_two_at_a_time_on_disjoint_nodes(cluster, case, tmp_path, outer, inner):
     case(ranks=4, launcher=inner)
