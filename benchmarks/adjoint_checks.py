@@ -14,7 +14,6 @@ from hpc_wxctl.models.builtin.library import LIBRARY, Kernel, fastest_kernel, ke
 SIZES = {"DENS": 1e-3, "RHOT": 0.3, "MOMX": 0.5, "MOMY": 0.5, "MOMZ": 0.5}
 SIZES |= {"QV": 2e-4, "QC": 1e-4, "QR": 1e-4}
 COMPLEX_STEP = 2.0**-100
-DIFFERENCE_STEP = 1e-6  # of those sizes
 
 
 def built(folder: Path, *options: str) -> Kernel:
@@ -59,14 +58,14 @@ def dot_product_errors(model: BuiltinModel, complex_core: Kernel) -> dict[tuple[
     }
 
 
-def difference_errors(model: BuiltinModel) -> dict[tuple[str, str], float]:
-    """The gradient against central differences, by instruction set and variable."""
+def difference_errors(model: BuiltinModel, share: float = 1e-6) -> dict[tuple[str, str], float]:
+    """The gradient against central differences, whose step is a share of `SIZES`."""
     (changes, weights), (directions, _) = stirred(model), stirred(model, 1)
     errors = {}
     for kernel, gradient in _gradients(model, weights, changes):
         for name, sizes in _acting(model, directions).items():
             # With other signs, the slope could cancel down to the differences' round-off.
-            step = DIFFERENCE_STEP * np.copysign(sizes, gradient[name])
+            step = share * np.copysign(sizes, gradient[name])
             ends = (Increment.of(changes | {name: changes[name] + h}) for h in (step, -step))
             high, low = (model.forecast(end).rainfall.ravel() for end in ends)
             errors[kernel, name] = abs(

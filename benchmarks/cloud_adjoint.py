@@ -26,6 +26,7 @@ from hpc_wxctl.models.builtin.library import fastest_kernel, kernels
 BOX = {"dy": 1000, "nz": 40, "top": 20_000, "time_step": 15}
 CASES = {"slice": {}, "box": {"nx": 12, "ny": 16, "duration": 1800, **BOX}}
 LARGER_BOX = {"nx": 48, "ny": 48, "duration": 900, **BOX}
+SHARES = (1e-6, 1e-8)  # the longer step may cross a kink, and the shorter has more round-off
 SAMPLED_COLUMNS = 40
 STEP = 1e-4  # of RHOT; it has no bearing on a column's time
 
@@ -45,7 +46,8 @@ def accuracy() -> None:
         complex_core = built(Path(folder), "-DCLOUD_COMPLEX=ON")
     table("Check", "Grid", "Instruction set", *SIZES)
     checks = {"dot product": partial(dot_product_errors, complex_core=complex_core)}
-    for check, errors_of in (checks | {"differences": difference_errors}).items():
+    checks |= {f"differences, {h:.0e}": partial(difference_errors, share=h) for h in SHARES}
+    for check, errors_of in checks.items():
         for case, keys in CASES.items():
             errors = errors_of(model_with(fastest_kernel(), **keys))
             for kernel in kernels():
