@@ -118,7 +118,8 @@ class Domain:
         self._levelling: csr_array | None = None
         held = {name: np.zeros(mesh.shape, bool) for name in UNITS}
         if np.any(mesh.ground):
-            mesh, state, held = self._levelled(mesh, state, held)
+            mesh, state, buried = self._levelled(mesh, state)
+            held |= buried
         self.state = {name: self._joined(values) for name, values in state.items()}
         y, x = (
             np.r_[centres, centres[-1] + spacing * np.arange(1, margin + 1)]
@@ -130,7 +131,7 @@ class Domain:
         order = ("DENS", "RHOT", *MOMENTUM_AXES, "QV", "QC", "QR")
         self.held = DryForm(*(np.pad(held[n], self._margins, constant_values=True) for n in order))
 
-    def _levelled(self, mesh: Mesh, state: State, held: State) -> tuple[Mesh, State, State]:
+    def _levelled(self, mesh: Mesh, state: State) -> tuple[Mesh, State, dict[str, Mask]]:
         """On the levels of the lowest column, with the air next to the ground carried into it."""
         nz, ny, nx = mesh.shape
         level = replace(mesh, ground=np.full((ny, nx), np.min(mesh.ground)))
@@ -144,7 +145,7 @@ class Domain:
 
         buried = level.heights < mesh.ground
         self._levelling = means.multiply(~buried.reshape(-1, 1)).tocsr()
-        levelled, held = {}, dict(held)
+        levelled, held = {}, {}
         for name, values in state.items():
             profile = _profile(mesh, name, values)
             departure = (means @ (values - profile(mesh.heights)).ravel()).reshape(mesh.shape)
