@@ -30,7 +30,13 @@ from hpc_wxctl.runs import Run
 from hpc_wxctl.store.history import History, Use
 
 CASE = Path(__file__).parents[1] / "configs" / "search" / "cap-0.9-l2.toml"
-BUDGETS = {"guided": (70, 40, 20), "boxes": (194, 100, 60)}
+NOISE = json.dumps(f"{Path(__file__).with_name('noise_guide.py').resolve()}:Noise")
+SEARCHES = {  # each one's keys, and its budgets
+    "boxes": ('method = "boxes"', (194, 100, 60)),
+    "guided": ('method = "guided"', (70, 40, 20)),
+    "noise": (f'method = "guided"\n[guide]\nkind = "python"\nobject = {NOISE}', (194,)),
+}
+LABELS = {"guided": "Guided search", "boxes": "Box search"}
 RUNS, SCALINGS, TOLERANCE = 60, 4, 0.02
 SIZE = 0.5  # of the shapes that the peers try
 Y, Z = (6000.0, 14000.0), (0.0, 3000.0)  # the bubble, in metres
@@ -40,7 +46,7 @@ Shape = Callable[[Array, Array], Array]  # of y and z
 
 def case_file(work: Path, method: str, max_runs: int) -> Path:
     path, text = work / f"{method}-{max_runs}.toml", CASE.read_text().partition("[search]")[0]
-    path.write_text(f'{text}[search]\nmethod = "{method}"\nmax_runs = {max_runs}\n')
+    path.write_text(f"{text}[search]\nmax_runs = {max_runs}\n{SEARCHES[method][0]}\n")
     return path
 
 
@@ -50,9 +56,10 @@ def searched(work: Path, method: str, max_runs: int) -> tuple[int, float, float]
     if not out.exists():
         subprocess.run([*wxctl, "check", case, "--out", out], check=True)
         own = History(out / "runs")
-        for other in work.glob(f"{method}-*/runs"):
-            for guide in other.glob("guide-*") if other != out / "runs" else ():
-                shutil.copytree(guide, out / "runs" / guide.name, dirs_exist_ok=True)
+        for other in work.glob("*-*/runs"):
+            for guide in other.glob("guide-*"):
+                if not (out / "runs" / guide.name).exists():
+                    shutil.copytree(guide, out / "runs" / guide.name)
             for key, entry in History(other).items():
                 if entry.result and key not in own:
                     own[key] = replace(entry, uses=(Use(0, "another campaign", {}),))
@@ -149,14 +156,15 @@ def main() -> None:
     with open_campaign(case, args.work / "peers", Leader()) as campaign:
         peers = {"Bayesian optimisation": bayesian, "CMA-ES": evolution}
         points = {label: [by_peer(campaign, peer)] for label, peer in peers.items()}
-    for method, budgets in BUDGETS.items():
+    for method, (_, budgets) in SEARCHES.items():
         points = {method: [searched(args.work, method, runs) for runs in budgets]} | points
     table("Method", "Runs", "ℓ2", "Miss")
     for label, each in points.items():
         for runs, norm, miss in sorted(each):
             row(label, runs, f"{norm:.3f}", f"{miss:.3f}")
+    del points["noise"]
     with house_style():
-        draw(points, args.figure)
+        draw({LABELS.get(name, name): each for name, each in points.items()}, args.figure)
 
 
 if __name__ == "__main__":

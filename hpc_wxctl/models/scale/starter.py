@@ -84,8 +84,9 @@ def _starter(nest: Nest, folder: Path, executable: Path | None) -> str:
 
 
 def _method(nest: Nest) -> str:
+    settings = ScaleSettings.model_construct(kind="scale-rm", executable=Path(), config=nest.path)
     try:
-        BuiltinModel(guide_for(ScaleSettings.model_construct(kind="scale-rm", config=nest.path)))
+        BuiltinModel(guide_for(settings))
     except WxctlError as error:
         return f'method = "boxes"  # the built-in model cannot guide: {_printable(str(error))}'
     return 'method = "guided"  # by the built-in model; about 20 runs give a first answer'
