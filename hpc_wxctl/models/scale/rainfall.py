@@ -112,6 +112,8 @@ class Sampling:
         defaults = _with_defaults(Group("HISTORY_ITEM"), namelist)
         interval = round(seconds(defaults, "TINTERVAL", "TUNIT") / self.step)
         others = tuple(g for g in namelist.groups if _label(g) != name)
+        # Only 5.5 knows this key, and it aborts if a default minimum or maximum meets TAVERAGE.
+        statistic = {"TSTATS_OP": "mean"} if defaults.find("TSTATS_OP") else {}
         return Namelist(others).adding(
             "HISTORY_ITEM",
             NAME=_FLUX,
@@ -121,6 +123,7 @@ class Sampling:
             TUNIT="SEC",
             TAVERAGE=True,
             DATATYPE="REAL8",
+            **statistic,
         )
 
     def _seconds(self, steps: int) -> float:

@@ -1,5 +1,6 @@
 import json
 
+import f90nml
 import numpy as np
 import pytest
 from netCDF4 import Dataset
@@ -47,6 +48,14 @@ def test_a_history_of_time_means_is_exact_already(synthetic, window):
     case.edit("name = 'PREC'", "name = 'PREC', taverage = T")
     exact, history = (case.model(rainfall=kind, window=window) for kind in ("exact", "history"))
     assert exact.fingerprint() == history.fingerprint()
+
+
+def test_the_written_history_asks_for_a_mean_whatever_the_default_statistic(synthetic, tmp_path):
+    case = synthetic(1, 1)
+    case.edit('"out"', '"out", FILE_HISTORY_DEFAULT_TSTATS_OP = "max"')
+    case.model().write_restart(NOMINAL, tmp_path / "hand")
+    item = f90nml.read(tmp_path / "hand/run.conf")["history_item"][-1]
+    assert (item["name"], item["tstats_op"]) == ("PREC", "mean")
 
 
 def test_rain_beyond_the_area_adds_up_with_the_outputs(synthetic):

@@ -143,13 +143,16 @@ def make_case(scale_rm, by_hand, tmp_path_factory):
 
 
 @pytest.fixture(scope="module")
-def launcher_file(make_case, tmp_path_factory):
+def launcher_file(make_case, scale_rm, tmp_path_factory):
     """Both domains, nested online, on a rank each."""
     folder = tmp_path_factory.mktemp("nest")
+    # Version 5.5 aborts unless the hydrometeors are passed on too.
+    passed = "ONLINE_BOUNDARY_USE_QHYD = T" if b"ver. 5.5" in scale_rm.read_bytes() else ""
     for number, role in ((1, "PARENT"), (2, "DAUGHTER")):
         alone = make_case(1, inner=number == 2)
         text = alone.read_text().replace('"../', f'"../{alone.parents[1].name}/')
-        text += f"&PARAM_COMM_CARTESC_NEST ONLINE_DOMAIN_NUM = {number}, ONLINE_IAM_{role} = T /\n"
+        keys = f"ONLINE_DOMAIN_NUM = {number}, ONLINE_IAM_{role} = T, {passed}"
+        text += f"&PARAM_COMM_CARTESC_NEST {keys} /\n"
         text = text.replace('"history"', '"outer"') if number == 1 else text
         (folder / f"d{number}.conf").write_text(text)
     (folder / "run.conf").write_text(

@@ -11,7 +11,7 @@ from hpc_wxctl.case.scale import ScaleSettings
 from hpc_wxctl.errors import RunFailed
 from hpc_wxctl.grid import NOMINAL, Increment, Patch
 from hpc_wxctl.models.scale import ScaleModel
-from hpc_wxctl.runs import FALLEN, Run
+from hpc_wxctl.runs import FALLEN, LATE, Run
 
 BUILDS_DIFFER = 1e-5  # mm, between two builds of one version in the 3D case
 
@@ -52,6 +52,21 @@ def test_the_papers_case_gives_its_rainfall_and_known_columns(sample, shared_dat
         np.testing.assert_allclose(columns, known["jacobian"][cells], atol=1e-9)
     fallen = nominal.diagnostics[FALLEN]
     assert (fallen.argmax(), fallen.max()) == (33, pytest.approx(6.203, abs=5e-4))
+
+
+def test_the_rain_beside_snapshots_and_at_the_end_is_what_fell(sample, tmp_path):
+    sampled, whole, last_tenth = (
+        results_of(sample("warm-bubble-2d/run.conf", **keys), [Run()], tmp_path)[0]
+        for keys in (
+            {"window": (0, 1200), "rainfall": "history"},
+            {"window": (0, 1200)},
+            {"window": (1080, 1200)},
+        )
+    )
+    assert np.abs(sampled.outputs - whole.outputs).max() > 0.05
+    np.testing.assert_allclose(sampled.diagnostics[FALLEN], whole.outputs, atol=1e-12)
+    for result in (sampled, whole):
+        np.testing.assert_allclose(result.diagnostics[LATE], last_tenth.outputs, atol=1e-12)
 
 
 def test_sparse_snapshots_do_not_change_the_rain_that_fell(scale_rm, shared_data, tmp_path):
