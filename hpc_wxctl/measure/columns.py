@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 
 import numpy as np
 
 from hpc_wxctl.campaign import Campaign
 from hpc_wxctl.controls import Controls
+from hpc_wxctl.controls.group import Difference
 from hpc_wxctl.errors import RunFailed, WxctlError
 from hpc_wxctl.grid import Array, Indices
 from hpc_wxctl.parallel.ranks import Ranks
@@ -55,6 +57,7 @@ class Columns:
     def __init__(self, controls: Controls, nominal: Array, folder: Folder) -> None:
         self._controls, self._nominal, self._folder = controls, nominal, folder
         self._writer: jacobian.Writer | None = None
+        self._begun: dict[int, Difference] = {}  # without their increments, which may be large
 
     @contextmanager
     def attend(self, ranks: Ranks) -> Iterator[None]:
@@ -62,10 +65,12 @@ class Columns:
             yield
 
     def runs(self, control: int) -> Sequence[Run]:
-        return [Run.of(each) for each in self._controls.column(control).increments]
+        difference = self._controls.column(control)
+        self._begun[control] = replace(difference, increments=())
+        return [Run.of(each) for each in difference.increments]
 
     def finish(self, control: int, results: list[Result]) -> object:
-        column = self._controls.column(control).quotient(results, self._nominal)
+        column = self._begun.pop(control).quotient(results, self._nominal)
         assert column is not None
         result = column, sum(each.seconds for each in results)
         if self._writer is None:

@@ -60,6 +60,7 @@ def carry_out(stage: Stage, case: Case, out: Path, leader: Leader, deadline: flo
                 _verify(campaign, linearisation, solutions)
             _run_on(campaign)
 
+        campaign.farm.close()  # the results need the memory that the models hold
         answers = conclude(campaign, linearisation, solutions)
         if stage in ("run", "tradeoff"):
             from hpc_wxctl.report import write_report  # only rank 0 needs matplotlib
