@@ -70,7 +70,9 @@ def search(
     verified, needed = _last_round(runner)
     if verified or not budget.refines_all:
         wanted = GROWTH * verified * budget.cost or len(eligible)
-        while survey.count < wanted and extend(max(BATCH, survey.count // 4), max(needed, trials)):
+        trials = max(needed, trials)
+        begun = survey.count > verified or budget.runs(trials) >= BATCH * budget.cost
+        while begun and survey.count < wanted and extend(max(BATCH, survey.count // 4), trials):
             pass
     else:
         while survey.pays() and extend(BATCH, trials):
