@@ -13,7 +13,7 @@ import numpy as np
 from measuring import row, table
 
 from hpc_wxctl.grid import Array
-from hpc_wxctl.measure.sensitivity import Sensitivity
+from hpc_wxctl.measure.matrix import Sensitivity
 
 Toy = runpy.run_path(str(Path(__file__).parents[1] / "tests" / "toy.py"))["Toy"]
 

@@ -14,7 +14,7 @@ from scipy import optimize, sparse
 from threadpoolctl import threadpool_limits
 
 from hpc_wxctl.grid import Array
-from hpc_wxctl.measure.sensitivity import Sensitivity
+from hpc_wxctl.measure.matrix import Sensitivity
 
 CONTROLS, OUTPUTS = 20_000, 100
 LIMIT_SECONDS = 15

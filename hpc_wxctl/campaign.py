@@ -86,7 +86,14 @@ class Budget:
     ) -> None:
         self.max_runs, self._questions, self._runner = max_runs, questions, runner
         self.cost = 1 + any(group.central for group in controls.groups)  # in runs, of a column
-        self.refines_all = all(most_trials(question.settings) > 1 for question in questions)
+        self.refining = sum(most_trials(question.settings) > 1 for question in questions)
+        self.refines_all = self.refining == len(questions)
+
+    def exhausted(self) -> InputError:
+        return InputError(
+            f"[search] max_runs = {self.max_runs} leaves no run for this method, after the "
+            f"{self._runner.spent} made; raise it"
+        )
 
     def runs(self, trials: int = 0) -> int:
         """How many more runs leave this many trials, and at least one for each problem."""
@@ -145,12 +152,10 @@ class Campaign:
 
     @property
     def max_runs(self) -> int:
-        """What search and refinement may spend, once the longer runs still due are set aside."""
+        """What search and refinement may spend, once the longer runs are set aside."""
         if not self.case.search:
             return sys.maxsize
-        made = sum(use.purpose == "longer" for entry in self.runner.counted for use in entry.uses)
-        due = max(1 + len(self.questions) - made, 0) if self.case.verify else 0
-        return self.case.search.max_runs - due
+        return self.case.search.max_runs - bool(self.case.verify) * (1 + len(self.questions))
 
     def create_jacobian(self, controls: Controls, columns: Any = None) -> None:
         """Lay out `jacobian.h5`, with all of its columns if they are known."""
@@ -186,6 +191,8 @@ def examine(case: Case, model: Model) -> Controls:
     controls = build(case.controls, model)
     if case.search:
         case.search.check(case.controls, len(case.problems))
+        if case.search.method in ("adjoint", "guided") and not any(p.tables for p in case.problems):
+            raise InputError(f'method = "{case.search.method}" needs a goal on the rainfall')
         if case.search.method == "adjoint" and not model.has_adjoint:
             raise InputError(
                 f'method = "adjoint" needs a model that has one, and {model.label} does not; '

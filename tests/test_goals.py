@@ -8,7 +8,7 @@ import hpc_wxctl as wx
 from hpc_wxctl.case.load import load_case, tomllib
 from hpc_wxctl.goals import pose
 from hpc_wxctl.grid import Surface
-from hpc_wxctl.measure.sensitivity import Sensitivity
+from hpc_wxctl.measure.matrix import Sensitivity
 from hpc_wxctl.solve.problem import Space
 
 pytestmark = pytest.mark.both_installs

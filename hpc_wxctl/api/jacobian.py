@@ -37,7 +37,7 @@ from hpc_wxctl.inputs.fields import (
     one_layer,
     units_of,
 )
-from hpc_wxctl.measure.sensitivity import Sensitivity
+from hpc_wxctl.measure.matrix import Sensitivity
 from hpc_wxctl.parallel.ranks import ALONE
 from hpc_wxctl.solve.problem import Problem, Space
 from hpc_wxctl.store.columns import opened

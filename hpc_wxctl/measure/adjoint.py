@@ -12,10 +12,11 @@ from hpc_wxctl.campaign import Budget, Question
 from hpc_wxctl.controls import Controls
 from hpc_wxctl.errors import InputError, WxctlError
 from hpc_wxctl.grid import Array, Indices, Mask
-from hpc_wxctl.measure.sensitivity import Linearisation, Sensitivity
+from hpc_wxctl.measure.matrix import Linearisation, Sensitivity
 from hpc_wxctl.runner import Runner
 from hpc_wxctl.runs import Run
 from hpc_wxctl.solve.problem import Problem, Rows, excess
+from hpc_wxctl.store.version import digest
 
 NEARLY = 0.5  # a row nearly binds if its slack is below this share of the uncontrolled violation
 FIRST_SHARE = 1 / 3  # of the runs, at most, if refinement will measure further rows
@@ -28,33 +29,43 @@ def search(
     eligible: Controls, questions: Sequence[Question], runner: Runner, budget: Budget
 ) -> Linearisation:
     """Measure the rows that the uncontrolled run breaks or nearly breaks, and check them."""
-    gradients, origin = Gradients(eligible, runner), np.zeros(len(eligible))
     runner.resume("adjoint", budget.runs(), "rows")
-    spare = budget.runs() - len(CHECK_STEPS)
-    count = max(int(spare * FIRST_SHARE if budget.refines_all else spare) // len(questions), 1)
-    for question in questions:
+    gradients, origin = Gradients(eligible, runner, with_trials=False), np.zeros(len(eligible))
+    asked = [len(runner.used_for("adjoint", goal=question.key)) for question in questions]
+    spare = sum(asked) + budget.runs() - len(CHECK_STEPS)
+    count = max(int(spare * FIRST_SHARE if budget.refining else spare) // len(questions), 1)
+    for question, before in zip(questions, asked, strict=True):
         goal, nominal = question.problem.goal, question.problem.nominal
-        asked = runner.used_for("adjoint", goal=question.key)
-        if not asked and budget.runs():
-            slack = NEARLY * goal.violation(nominal) or np.inf
-            rows = gradients.wanted(goal, nominal, slack, count)
-            gradients.measure(origin, goal.matrix[rows].toarray(), "rows", goal=question.key)
+        slack = NEARLY * goal.violation(nominal) or np.inf
+        rows = gradients.wanted(goal, nominal, slack, max(min(count - before, budget.runs()), 0))
+        gradients.measure(origin, goal.matrix[rows].toarray(), "rows", goal=question.key)
+    if not gradients.runs and not runner.failures:
+        raise budget.exhausted()
     if not gradients.runs:
-        raise WxctlError(f"every adjoint run failed: {', '.join(runner.failures.values())[:500]}")
+        raise WxctlError(f"every adjoint run failed: {list(runner.failures.values())[-1]}")
     _check(gradients, questions[0].problem.nominal)
-    return linearisation(eligible, runner)
+    return linearisation(eligible, questions, runner)
 
 
-def linearisation(eligible: Controls, runner: Runner) -> Linearisation:
+def linearisation(
+    eligible: Controls, questions: Sequence[Question], runner: Runner
+) -> Linearisation:
     """At the uncontrolled state. It leaves the rows that have no gradient out of every goal."""
     gradients = Gradients(eligible, runner, with_trials=False)
-    matrix = gradients.at(np.zeros(len(eligible)))
+    matrix, notes = gradients.at(np.zeros(len(eligible))), []
+    for question in questions:
+        goal, nominal = question.problem.goal, question.problem.nominal
+        if unknown := len(gradients.wanted(goal, nominal, 0.0, len(goal.lower))):
+            notes.append(
+                f"{question.settings.name}: the linear answer leaves out {unknown:,} broken rows "
+                "of the goal, which have no gradient yet. A higher max_runs measures more."
+            )
 
     def restrict(problem: Problem) -> Problem:
         return replace(problem, goal=gradients.measured(problem.goal))
 
-    words = f"the adjoint, on {eligible.describe()}"
-    return Linearisation(eligible, matrix, "adjoint", words, (), restrict, has_adjoint=True)
+    key, words = digest(sorted(gradients.runs)), f"the adjoint, on {eligible.describe()}"
+    return Linearisation(eligible, matrix, key, words, tuple(notes), restrict, has_adjoint=True)
 
 
 class Gradients:
@@ -157,9 +168,10 @@ def _check(gradients: Gradients, nominal: Array) -> None:
         if abs(found - expected) <= CHECK_ERROR * abs(expected) + 1e-12 * abs(weights @ nominal):
             return
         slopes.append(f"{expected:.3g} where a run gave {found:.3g}")
-    if slopes:
-        raise InputError(
-            "the model's adjoint disagrees with a finite difference: for a small and a larger "
-            f"change to the state it foresaw {', and '.join(slopes)}. Correct the adjoint, or "
-            'set method = "boxes"'
-        )
+    if not slopes:
+        raise WxctlError(f"the adjoint's check failed: {list(runner.failures.values())[-1]}")
+    raise InputError(
+        "the model's adjoint disagrees with a finite difference: for a small and a larger "
+        f"change to the state it foresaw {', and '.join(slopes)}. Correct the adjoint, or "
+        'set method = "boxes"'
+    )

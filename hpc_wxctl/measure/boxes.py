@@ -18,8 +18,8 @@ from hpc_wxctl.errors import WxctlError
 from hpc_wxctl.grid import Array, Indices
 from hpc_wxctl.measure.kriging import Correlation
 from hpc_wxctl.measure.lattice import Coarsening, along, even_boxes, lattice_of, shares, sizes
+from hpc_wxctl.measure.matrix import Linearisation, Sensitivity
 from hpc_wxctl.measure.priority import Interest, Plan, dual_exponent, signals
-from hpc_wxctl.measure.sensitivity import Linearisation, Sensitivity
 from hpc_wxctl.runner import Runner
 from hpc_wxctl.runs import Run
 from hpc_wxctl.solve.problem import Problem

@@ -14,7 +14,7 @@ from hpc_wxctl.controls.bases import Shape
 from hpc_wxctl.errors import WxctlError
 from hpc_wxctl.grid import Array
 from hpc_wxctl.measure.lattice import Coarsening, even_boxes, lattice_of, shares, sizes
-from hpc_wxctl.measure.sensitivity import Linearisation
+from hpc_wxctl.measure.matrix import Linearisation
 from hpc_wxctl.runner import Runner
 from hpc_wxctl.runs import Run
 

@@ -19,9 +19,9 @@ from hpc_wxctl.guide import Guide
 from hpc_wxctl.measure import boxes
 from hpc_wxctl.measure.adjoint import Gradients, spread
 from hpc_wxctl.measure.lattice import lattice_of
+from hpc_wxctl.measure.matrix import Linearisation, Sensitivity
 from hpc_wxctl.measure.prior import Prior
 from hpc_wxctl.measure.priority import nearness
-from hpc_wxctl.measure.sensitivity import Linearisation, Sensitivity
 from hpc_wxctl.runner import Runner
 from hpc_wxctl.runs import Run
 from hpc_wxctl.solve.problem import Problem
@@ -54,9 +54,11 @@ def search(
         count = runner.width * -(-count // runner.width)
         return survey.extend(min(count, budget.runs(trials) // budget.cost))
 
-    trials = min(TRIALS * len(questions), budget.max_runs // 2) if budget.refines_all else 0
+    trials = min((TRIALS - 1) * budget.refining + len(questions), budget.max_runs // 2)
     if survey.count < FIRST:
         extend(FIRST - survey.count, trials)
+    if not survey.count:
+        raise budget.exhausted()
     skill = survey.skill()
     said = (
         f"The guide ({guide.model.label}) foresaw the responses to its first directions with a "
@@ -68,8 +70,11 @@ def search(
         return replace(found, notes=(f"{said} The box search took its place.", *found.notes))
 
     verified, needed = _last_round(runner)
-    if verified or not budget.refines_all:
-        wanted = GROWTH * verified * budget.cost or len(eligible)
+    problems = [question.problem for question in questions]
+    if not any(each.limits or each.goal.violation(each.nominal) for each in problems):
+        return survey.linearisation(said)
+    if verified or not budget.refining:
+        wanted = GROWTH * verified or budget.cost * len(eligible)
         trials = max(needed, trials)
         begun = survey.count > verified or budget.runs(trials) >= BATCH * budget.cost
         while begun and survey.count < wanted and extend(max(BATCH, survey.count // 4), trials):

@@ -13,7 +13,7 @@ from hpc_wxctl.controls import Controls
 from hpc_wxctl.controls.bases import Blocks, Boxes, Patterns, Shape
 from hpc_wxctl.controls.group import Group
 from hpc_wxctl.grid import Array, Indices
-from hpc_wxctl.measure.sensitivity import Linearisation, Sensitivity
+from hpc_wxctl.measure.matrix import Linearisation, Sensitivity
 from hpc_wxctl.solve.problem import Problem, Space
 from hpc_wxctl.store.version import digest
 

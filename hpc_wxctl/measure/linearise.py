@@ -15,7 +15,7 @@ from hpc_wxctl.errors import InputError
 from hpc_wxctl.measure import adjoint, boxes, ensemble, guided
 from hpc_wxctl.measure.columns import measure_columns
 from hpc_wxctl.measure.lattice import Coarsening, as_columns
-from hpc_wxctl.measure.sensitivity import Linearisation, Sensitivity
+from hpc_wxctl.measure.matrix import Linearisation, Sensitivity
 from hpc_wxctl.runner import Runner
 from hpc_wxctl.store import jacobian
 from hpc_wxctl.store.columns import opened, read_nominal
@@ -111,7 +111,7 @@ def search_record(found: Linearisation, settings: SearchSettings, runner: Runner
 def _restored(record: Mapping[str, Any], campaign: Campaign) -> Linearisation:
     eligible, about = campaign.controls, (record["words"], record["notes"].tolist())
     if record["method"] == "adjoint":
-        return adjoint.linearisation(eligible, campaign.runner)
+        return adjoint.linearisation(eligible, campaign.questions, campaign.runner)
     if "directions" in record:
         matrix = Sensitivity.factored(record["directions"], record["responses"])
         return Linearisation.factored(eligible, matrix, *about)

@@ -12,7 +12,7 @@ import numpy as np
 from hpc_wxctl.campaign import Campaign, Question
 from hpc_wxctl.effects import log_lines
 from hpc_wxctl.grid import Array, Increment
-from hpc_wxctl.measure.sensitivity import Linearisation
+from hpc_wxctl.measure.matrix import Linearisation
 from hpc_wxctl.outcome import Answer, Outcome, Probe, TradeOff, Trial
 from hpc_wxctl.runs import LONGER, Result, Run
 from hpc_wxctl.solve.petsc import petsc_available

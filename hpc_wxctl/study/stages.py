@@ -10,16 +10,18 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Literal
 
+import numpy as np
+
 from hpc_wxctl.campaign import Campaign, open_campaign
 from hpc_wxctl.case.case import Case
 from hpc_wxctl.errors import Infeasible, InputError, WxctlError
 from hpc_wxctl.measure.linearise import linearise
+from hpc_wxctl.measure.matrix import Linearisation
 from hpc_wxctl.measure.probe import probe
-from hpc_wxctl.measure.sensitivity import Linearisation
 from hpc_wxctl.outcome import Answer
 from hpc_wxctl.parallel.leader import Leader
 from hpc_wxctl.runs import Run
-from hpc_wxctl.solve.problem import Solution
+from hpc_wxctl.solve.problem import Solution, excess
 from hpc_wxctl.study.results import conclude, curve_key, longer
 from hpc_wxctl.study.upgrade import upgrade
 from hpc_wxctl.verify.trials import Trials, stored_best, verify
@@ -39,6 +41,8 @@ def carry_out(stage: Stage, case: Case, out: Path, leader: Leader, deadline: flo
             runner.refusal = InputError(
                 f"the Jacobian in {out} is not complete; `wxctl jacobian` or `wxctl run` makes it"
             )
+            if campaign.guide:
+                campaign.guide.runner.refusal = runner.refusal
         questions = campaign.questions
         if stage == "probe":
             return _probe(campaign)
@@ -108,11 +112,20 @@ def _trace_trade_offs(campaign: Campaign, linearisation: Linearisation) -> None:
             curve = linearisation.matrix.trade_off(problem, CURVE_POINTS)
         except Infeasible:
             continue  # its answer names the conflict, once the other problems are done
-        points = [(point.norm, point.miss, point.violation) for point in curve]
+        # Rows that the linearisation leaves out stay as they are, however large the norm.
+        goal, left_out = (
+            question.problem.goal,
+            np.isinf(problem.goal.lower) & np.isinf(problem.goal.upper),
+        )
+        least = excess(goal.matrix @ problem.nominal, goal.lower, goal.upper)[left_out].max(
+            initial=0.0
+        )
+        violations = [(point.norm, max(point.violation, least)) for point in curve]
+        points = [(norm, question.problem.relative(each), each) for norm, each in violations]
         campaign.folder.solves.put(curve_key(question, linearisation), points=points)
         log.info("%12s %8s   of %s", "norm", "miss", question.settings.name)
-        for point in curve:
-            log.info("%12.6g %8.3f", point.norm, point.miss)
+        for norm, miss, _ in points:
+            log.info("%12.6g %8.3f", norm, miss)
 
 
 def _run_on(campaign: Campaign) -> None:

@@ -12,7 +12,7 @@ from hpc_wxctl.case.problems import ProblemSettings
 from hpc_wxctl.controls import Controls
 from hpc_wxctl.errors import InputError
 from hpc_wxctl.goals import envelope, pose
-from hpc_wxctl.measure.sensitivity import Sensitivity
+from hpc_wxctl.measure.matrix import Sensitivity
 from hpc_wxctl.outcome import Answer, TradeOff
 from hpc_wxctl.parallel.leader import Leader
 from hpc_wxctl.solve.problem import Problem, Solution

@@ -33,6 +33,7 @@ def describe(path: Path) -> list[str]:
         lines.append(str(latest))
     # Job scripts compare this line before and after, to see whether a job got anywhere.
     runs, solves = len(made.union(Records(folder.runs).matching())), len(folder.solves.matching())
+    runs += sum(bool(e.result) for guide in folder.runs.glob("guide-*") for _, e in entries(guide))
     lines.append(f"kept: {done:,} columns, {runs:,} other runs, {solves:,} results of stages")
     if logs := sum(1 for _ in folder.failures.glob("*.log")):
         lines.append(f"runs that failed at least once: {logs:,}, with logs in {folder.failures}")
@@ -54,5 +55,6 @@ def _state(folder: Folder, runs: int) -> str:
         if runs == (folder.solves.get("summary") or {"runs": 0})["runs"]:  # 0: of version 1
             counts = ", ".join(f"{count} {status}" for status, count in statuses.items())
             done = set(statuses) <= {"verified", "infeasible"}
+            done &= not (folder.solves.get("search") or {}).get("more")
             return f"{'finished' if done else 'not finished'}; problems: {counts or 'none'}"
     return "not finished, and no job is at work; `wxctl run` goes on"

@@ -22,7 +22,7 @@ from hpc_wxctl.grid import Increment, Indices
 from hpc_wxctl.measure import boxes, ensemble
 from hpc_wxctl.measure.lattice import Coarsening, extents, halves
 from hpc_wxctl.measure.linearise import linearise, search_record
-from hpc_wxctl.measure.sensitivity import Linearisation
+from hpc_wxctl.measure.matrix import Linearisation
 from hpc_wxctl.outcome import Answer, Outcome
 from hpc_wxctl.runner import NOMINAL_KEY
 from hpc_wxctl.runs import Result, Run

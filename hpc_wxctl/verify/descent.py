@@ -12,7 +12,7 @@ import numpy as np
 
 from hpc_wxctl.grid import Array
 from hpc_wxctl.measure.adjoint import Gradients, spread
-from hpc_wxctl.measure.sensitivity import Sensitivity
+from hpc_wxctl.measure.matrix import Sensitivity
 from hpc_wxctl.solve.norms import size
 from hpc_wxctl.solve.problem import Problem, Rows, Solution, excess
 from hpc_wxctl.verify.refinement import Refinement, Sample
@@ -47,7 +47,9 @@ class Descent(Refinement):
         """The next perturbation, after as many of the runs left as pay for gradients."""
         if not self.samples:
             return self._retreat()
-        last, problem = self.samples[-1], self._problem
+        # The linear answer comes first, but another's trial may be a better start.
+        last = self.samples[-1] if self.samples[1:] else min(self._starts, key=self.rank)
+        problem = self._problem
         centre, met = last.point.perturbation, last.miss <= self._tolerance
         self._heed(last)
         if left > self.reserve or not self._covers(last):

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from hpc_wxctl.grid import Array
-from hpc_wxctl.measure.sensitivity import Sensitivity
+from hpc_wxctl.measure.matrix import Sensitivity
 from hpc_wxctl.solve.norms import size
 from hpc_wxctl.solve.problem import Problem, Solution
 from hpc_wxctl.verify.steps import Steps, enough, sites

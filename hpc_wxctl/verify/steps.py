@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from hpc_wxctl.grid import Array
-from hpc_wxctl.measure.sensitivity import Sensitivity
+from hpc_wxctl.measure.matrix import Sensitivity
 from hpc_wxctl.solve.norms import size
 from hpc_wxctl.solve.problem import Problem, Rows, Solution, excess
 from hpc_wxctl.verify.surrogate import Point, Surrogate
@@ -102,7 +102,7 @@ def enough(problem: Problem, outputs: Array) -> float:
         excess(goal.matrix @ each, goal.lower, goal.upper) for each in (problem.nominal, outputs)
     )
     hemmed_in = problem.limits or np.any(excess(np.zeros(1), space.lower, space.upper) > 0)
-    if hemmed_in or after.max() > 0 or not (broken := before > 0).any():
+    if hemmed_in or (after > 0).any() or not (broken := before > 0).any():
         return 1.0
     return float(np.max(before[broken] / (before[broken] - after[broken])))
 

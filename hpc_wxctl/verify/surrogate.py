@@ -16,7 +16,7 @@ from scipy.linalg import cho_factor, cho_solve
 from scipy.spatial.distance import pdist, squareform
 
 from hpc_wxctl.grid import Array, Mask
-from hpc_wxctl.measure.sensitivity import Sensitivity
+from hpc_wxctl.measure.matrix import Sensitivity
 
 # Two perturbations are near if S gives them like outputs, and they also differ little in each
 # control, weighted by its column's size.

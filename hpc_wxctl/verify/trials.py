@@ -15,7 +15,7 @@ from hpc_wxctl.campaign import Question, most_trials
 from hpc_wxctl.controls import Controls
 from hpc_wxctl.grid import Array, Increment
 from hpc_wxctl.measure.adjoint import Gradients
-from hpc_wxctl.measure.sensitivity import Linearisation, Sensitivity
+from hpc_wxctl.measure.matrix import Linearisation, Sensitivity
 from hpc_wxctl.runner import Runner
 from hpc_wxctl.runs import Run
 from hpc_wxctl.solve.norms import size

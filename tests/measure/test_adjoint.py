@@ -101,3 +101,18 @@ def test_a_model_in_single_precision_passes_the_check():
 
     model = Toy(rounded, SHAPE, jacobian=slopes)
     assert model.search([model.ask(cap=0.9)], 30, "adjoint").has_adjoint
+
+
+def test_a_goal_left_without_rows_says_so_and_is_met_once_runs_allow():
+    model = Toy(rain, SHAPE, jacobian=slopes)
+    questions = [model.ask(cap=0.6, tolerance=0.01)]
+    model.verify(questions, model.search(questions, 10, "adjoint"), 10)
+    flank = {"region": {"y": [3, 6]}, "total_cap": 0.8, "tolerance": 0.01}
+    questions.append(model.ask(**flank))
+    starved = model.search(questions, 10, "adjoint")
+    assert "leaves out 1 broken rows" in starved.notes[-1]
+    model.verify(questions, starved, 10)
+    _, best = model.verify(questions, model.search(questions, 90, "adjoint"), 90)
+    assert best.miss <= 0.01
+    least = optimum(lambda x: 0.8 * NOMINAL[3:7].sum() - rain(x)[3:7].sum())
+    assert best.norm == pytest.approx(least, rel=0.015)

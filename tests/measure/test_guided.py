@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from toy import Toy
 
-from hpc_wxctl.measure.sensitivity import Sensitivity
+from hpc_wxctl.errors import InputError
+from hpc_wxctl.measure.matrix import Sensitivity
 
 SHAPE = (16, 24, 1)
 PLACES = np.arange(12)
@@ -78,3 +79,24 @@ def test_every_run_keeps_the_bounds():
     heat = np.array(model.changes)[:, 0]
     assert -0.3 <= heat.min() <= heat.max() <= 0
     assert norms[-1] < 1.1
+
+
+def test_a_problem_with_no_tolerance_leaves_another_its_refinement():
+    model = Toy(lambda heat, _: NOMINAL + np.tanh(heat @ storm()), SHAPE)
+    questions = [model.ask(cap=0.9, tolerance=0.01), model.ask(cap=0.95)]
+    _, (refined, _) = model.guided(linear(storm(), adjoint=True), questions, 30)[-1]
+    assert refined.miss <= 0.01
+
+
+def test_a_goal_that_is_met_already_gets_no_second_round():
+    model = linear(storm())
+    model.guided(linear(storm(), adjoint=True), [model.ask(cap=1.1, tolerance=0.01)], 60)
+    assert model.spent == 9
+
+
+def test_a_folder_whose_runs_are_spent_is_refused_by_name():
+    model = linear(storm())
+    questions = [model.ask(cap=0.9)]
+    model.search(questions, 20)
+    with pytest.raises(InputError, match="max_runs = 20 leaves no run"):
+        model.guided(linear(storm(), adjoint=True), questions, 20)

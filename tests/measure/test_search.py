@@ -5,7 +5,7 @@ from toy import Toy
 from hpc_wxctl.case.controls import ControlSettings
 from hpc_wxctl.case.search import SearchSettings
 from hpc_wxctl.errors import InputError, WxctlError
-from hpc_wxctl.measure.sensitivity import Sensitivity
+from hpc_wxctl.measure.matrix import Sensitivity
 
 SHAPE = (12, 20, 16)
 NOMINAL = np.array([2.0, 5.0, 4.8, 1.0])

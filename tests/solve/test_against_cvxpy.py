@@ -10,7 +10,7 @@ from scipy import sparse
 from hpc_wxctl.case.problems import ProblemSettings
 from hpc_wxctl.goals import pose
 from hpc_wxctl.grid import Surface
-from hpc_wxctl.measure.sensitivity import Sensitivity
+from hpc_wxctl.measure.matrix import Sensitivity
 from hpc_wxctl.solve.problem import Rows, Space
 
 NORMS = ["l1", "l2", "linf", 1.5, 3, "mix"]

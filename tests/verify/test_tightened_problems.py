@@ -6,7 +6,7 @@ from toy import Toy
 
 from hpc_wxctl.case.controls import ControlSettings
 from hpc_wxctl.controls import build
-from hpc_wxctl.measure.sensitivity import Linearisation, Sensitivity
+from hpc_wxctl.measure.matrix import Linearisation, Sensitivity
 
 COLUMNS = np.array([[1.0], [2.0], [2.0]])
 

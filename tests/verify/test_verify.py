@@ -3,7 +3,7 @@ import pytest
 from scipy.optimize import minimize
 from toy import Toy
 
-from hpc_wxctl.measure.sensitivity import Linearisation, Sensitivity
+from hpc_wxctl.measure.matrix import Linearisation, Sensitivity
 from hpc_wxctl.verify.surrogate import Surrogate
 
 SHAPE = (5, 6, 1)
