@@ -94,28 +94,21 @@ def rough(folder: Path) -> None:
             f"{found['norm']:.9f}", found["binding"], found["bounded"],
         )  # fmt: skip
     by_lsqr(path)
+    tenth = np.vstack(list(matrices.surface_slabs(SURFACE_CONTROLS // 10, (30, 50))))
+    print(f"condition number at a tenth of the size each way: {matrices.condition(tenth):.1f}")
 
 
 def by_lsqr(path: Path) -> None:
-    """The exact reference, to a residual of about 1e-6. Its Krylov space bounds the condition."""
+    """The exact reference, to a residual of about 1e-6."""
     matrix, _ = read_share(Ranks(), path)
     wanted = (GOALS["reference"] - 1) * read_nominal(path)[0]
-    pairs = []
-
-    def transposed(y: np.ndarray) -> np.ndarray:
-        pairs.append((y.copy(), matrix @ y))
-        return pairs[-1][1].copy()
-
-    operator = LinearOperator(matrix.T.shape, lambda x: x @ matrix, transposed, dtype=float)
+    operator = LinearOperator(matrix.T.shape, matrix.T.dot, matrix.dot, dtype=float)
     tolerance = 1e-6 / 4 * np.sqrt(len(wanted)) / np.linalg.norm(wanted)  # the worst is 4 × rms
     start = time.process_time()
     x, _, steps, *_ = lsqr(operator, wanted, atol=0, btol=tolerance)
     seconds = time.process_time() - start
     residual, norm = np.abs(x @ matrix - wanted).max(), np.linalg.norm(x)
     print(f"LSQR: {seconds:.0f} CPU s, {steps} steps, residual {residual:.0e}, norm {norm:.9f}")
-    vectors, images = map(np.array, zip(*pairs[:100], strict=True))
-    orthonormal = np.linalg.solve(np.linalg.qr(vectors.T, "r").T, images)
-    print(f"condition number at least {np.linalg.cond(orthonormal):.0f}")
 
 
 def methods(_folder: Path) -> None:

@@ -57,7 +57,7 @@ def check_solvable(problem: Problem, controls: int, outputs: int) -> None:
 
 def _equalities(problem: Problem) -> int:
     stated = filter(None, (problem.goal, problem.limits))
-    return sum(np.count_nonzero(rows.lower == rows.upper) for rows in stated)
+    return sum(int(np.sum(rows.lower == rows.upper)) for rows in stated)
 
 
 def check_size(problem: Problem, binding: int) -> None:

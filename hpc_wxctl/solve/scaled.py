@@ -68,6 +68,7 @@ class Scaled:
         self._working = np.zeros(0, dtype=np.int64)
         self._dropped = np.zeros(len(self.lower), dtype=bool)
         self._binding = 0  # inequalities, in the last answer
+        self._special: Algorithm | None = None
         self._iterative: NewtonKrylov | None = None
         self._may_iterate = problem.norm == Norm(2.0) and not self.basis
         if self._live.sum() <= FEW_ROWS:
@@ -150,7 +151,7 @@ class Scaled:
                     log.warning("PETSc gave up (%s); the direct method takes over", *error.args)
                 return self.least_norm(slack)
             x = unit * found.x
-            self._binding = np.count_nonzero(found.y[program.lower < program.upper])
+            self._binding = int(np.count_nonzero(found.y[program.lower < program.upper]))
             if not found.feasible or not self._grew_for(x, lower, upper, unit):
                 break
         y = np.zeros(len(lower))
@@ -289,8 +290,7 @@ class Scaled:
             log.info("PETSc is solving for %s constraints", f"{len(rows):,}")
 
     def _work_on(self, rows: Indices) -> None:
-        self._special: Algorithm | None = None
-        self._working = rows
+        self._working, self._special = rows, None
         self._working_matrix = self.matrix.chosen(rows, 1 / self._reach[rows])
         self._working_matrix = self._working_matrix.compact()  # only now, with the last copy freed
         if not self.basis and not self.objective.height:
