@@ -32,7 +32,7 @@ from hpc_wxctl.store.history import History, Use
 CASE = Path(__file__).parents[1] / "configs" / "search" / "cap-0.9-l2.toml"
 NOISE = json.dumps(f"{Path(__file__).with_name('noise_guide.py').resolve()}:Noise")
 SEARCHES = {  # each one's keys, and its budgets
-    "boxes": ('method = "boxes"', (194, 100, 60)),
+    "boxes": ('method = "boxes"', (194, 140, 100, 80, 60)),
     "guided": ('method = "guided"', (70, 40, 20)),
     "noise": (f'method = "guided"\n[guide]\nkind = "python"\nobject = {NOISE}', (194,)),
 }
@@ -140,7 +140,9 @@ def draw(points: dict[str, list[tuple[int, float, float]]], path: Path) -> None:
         missed = misses > TOLERANCE
         panel.plot(runs[missed], norms[missed], marker, color=colour, markerfacecolor="white")
     panel.set(xlabel="SCALE-RM runs", ylabel="ℓ2 norm of ΔRHOT (kg K/m³)")
-    panel.set(title="Cutting the peak rainfall by a tenth", xlim=(0, None), ylim=(0, None))
+    panel.set(title="Cutting the peak rainfall by a tenth", xlim=(0, None), yscale="log")
+    panel.set_yticks([0.2, 0.3, 0.5, 1, 2, 3], ["0.2", "0.3", "0.5", "1", "2", "3"])
+    panel.minorticks_off()
     panel.legend()
     figure.supxlabel("Every point is verified by a run. An open one misses the cap.", size=7)
     figure.savefig(path, dpi=130)

@@ -40,13 +40,20 @@ def scale_rm():
     return Path(os.environ["SCALE_RM"])
 
 
+class Job(subprocess.Popen):
+    def __exit__(self, failure, *details):
+        if failure:  # or the test would wait for a job that may never end
+            self.terminate()
+        super().__exit__(failure, *details)
+
+
 @pytest.fixture(scope="session")
 def launch():
     """launch(*args, ranks=None, env={}, **popen) starts Python, under mpiexec if given ranks."""
 
     def start(*args, ranks=None, env=None, **options):
         launcher = ["mpiexec", "-n", str(ranks)] if ranks else []
-        return subprocess.Popen(
+        return Job(
             [*launcher, sys.executable, *map(str, args)],
             env=outside_job(os.environ) | MPI_ANYWHERE | (env or {}),
             stdin=subprocess.DEVNULL,
