@@ -17,7 +17,7 @@ void describe_rows(const Model *model, const Level *levels) {
             .per_rho_theta = 1 / rho_theta,
             .pressure = REFERENCE_PRESSURE * ratio,
             .exner = pow(ratio, R_DRY / CP_DRY),
-            .stiffness = GAMMA * REFERENCE_PRESSURE * ratio / rho_theta,
+            .dp_drhot = GAMMA * REFERENCE_PRESSURE * ratio / rho_theta,
             .theta_top = (base.theta + above.theta) / 2,
             .mixing_top = model->setup.diffusivity * (base.density + above.density) / 2 * per_gap,
             .fall_factor = sqrt(levels[0].density / base.density),
@@ -154,7 +154,7 @@ INLINE void diagnose_row_adjoint(const Model *model, const Air air, int slab, in
         const vec by_density = sum.moist_density * load(model->moist_density + at) -
                                d_theta * (row.base.theta + load(model->theta + at));
         store(d.air.rho_theta + at,
-              row.stiffness * sum.rho_theta + slope * sum.pressure + d_theta * per_density);
+              row.dp_drhot * sum.rho_theta + slope * sum.pressure + d_theta * per_density);
         store(d.air.density + at, sum.density + by_density * per_density);
         for (int s = 0; s < SPECIES; s++)
             add(d.water[s] + at, sum.moist_density * density);

@@ -31,7 +31,7 @@ typedef struct {
     Level base;
     double per_thickness, per_gap;
     double rho_theta, per_rho_theta, pressure, exner;
-    double stiffness; /* ∂p/∂(ρθ) */
+    double dp_drhot; /* ∂p/∂(ρθ) */
     double theta_top;
     double mixing_top;  /* ρ K / gap */
     double fall_factor; /* √(ρ at the ground / ρ) */

@@ -18,8 +18,8 @@ void factorise(const Model *model, const Stage *stage) {
     for (int k = 0; k < model->setup.levels - 1; k++) {
         const Row *row = &model->rows[k];
         const double low = squared * row->per_thickness, high = squared * row[1].per_thickness;
-        const double spring_low = row->stiffness * row->per_gap;
-        const double spring_high = row[1].stiffness * row->per_gap;
+        const double spring_low = row->dp_drhot * row->per_gap;
+        const double spring_high = row[1].dp_drhot * row->per_gap;
         const double lower = -low * (spring_low * row[-1].theta_top - GRAVITY / 2);
         const double upper = -high * (spring_high * row[1].theta_top + GRAVITY / 2);
         const double diagonal = 1 + stage->step * row->base.sponge +
@@ -50,7 +50,7 @@ INLINE void push_horizontally(const Model *model, const Stage *stage, int slab, 
     const int columns = model->setup.columns;
 
     for (int k = 0; k < model->setup.levels; k++) {
-        const double spring = model->rows[k].stiffness * per_spacing;
+        const double spring = model->rows[k].dp_drhot * per_spacing;
         const ptrdiff_t begin = row_start(model, slab, k);
         for (ptrdiff_t at = begin; at < begin + columns; at += LANES) {
             const vec slope = load(rho_theta + at + next) - load(rho_theta + at);
@@ -137,7 +137,7 @@ INLINE void eliminate(const Model *model, const Stage *stage, int slab, bool fir
             store(new.density + at, density);
             store(model->damped + at, theta);
 
-            const vec pressure = row.stiffness * (explicit * old_theta + implicit * theta);
+            const vec pressure = row.dp_drhot * (explicit * old_theta + implicit * theta);
             const vec burden = GRAVITY / 2 * (explicit * old_density + implicit * density);
             if (k) {
                 const ptrdiff_t face = at - up;
@@ -173,7 +173,7 @@ INLINE void eliminate_adjoint(const Model *model, const Stage *stage, int slab, 
             const ptrdiff_t at = begin + i;
             const vec d_top = load(d.momentum.upward + at); /* of each face's `known` */
             const vec d_bottom = (load(d.momentum.upward + at - up) - lower * d_top) * per_pivot;
-            const vec d_pressure = row.stiffness * (row.per_gap * d_top - below.per_gap * d_bottom);
+            const vec d_pressure = row.dp_drhot * (row.per_gap * d_top - below.per_gap * d_bottom);
             const vec d_burden = -GRAVITY / 2 * (d_top + d_bottom);
             const vec d_theta = load(d.rho_theta + at) + implicit * d_pressure;
             const vec d_density = load(d.density + at) + implicit * d_burden;
@@ -233,8 +233,8 @@ INLINE void substitute_adjoint(const Model *model, const Stage *stage, int slab,
     for (int k = 0; k < model->setup.levels; k++) {
         const Row *row = &model->rows[k];
         const double theta_top = row->theta_top, theta_bottom = row[-1].theta_top;
-        const double along = stage->step * row->stiffness / model->setup.spacing_along;
-        const double across = stage->step * row->stiffness / model->setup.spacing_across;
+        const double along = stage->step * row->dp_drhot / model->setup.spacing_along;
+        const double across = stage->step * row->dp_drhot / model->setup.spacing_across;
         const double vertical = NEW_SHARE * stage->step * row->per_thickness;
         const double upper = k ? stage->factors[k - 1].upper : 0;
         const ptrdiff_t begin = row_start(model, slab, k);
@@ -375,7 +375,7 @@ void sound_start_adjoint(const Model *model, const Sweep *sweep, int slab) {
     const bool box = is_box(model);
 
     for (int k = 0; k < model->setup.levels; k++) {
-        const double spring = sweep->stage->step * model->rows[k].stiffness;
+        const double spring = sweep->stage->step * model->rows[k].dp_drhot;
         const double along = spring / model->setup.spacing_along;
         const double across = spring / model->setup.spacing_across;
         const ptrdiff_t begin = row_start(model, slab, k), end = begin + model->setup.columns;

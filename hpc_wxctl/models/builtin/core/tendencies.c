@@ -28,7 +28,7 @@ INLINE vec dry_share(const Model *model, const Air *air, ptrdiff_t at, ptrdiff_t
 /* The pressure force between two cells on one level, less its linear part, times their spacing. */
 INLINE vec horizontal_push(const Model *model, const Air *air, const Row *row, ptrdiff_t at,
                            ptrdiff_t to) {
-    const vec linear = row->stiffness * (load(air->rho_theta + to) - load(air->rho_theta + at));
+    const vec linear = row->dp_drhot * (load(air->rho_theta + to) - load(air->rho_theta + at));
     const vec full = load(model->pressure + to) - load(model->pressure + at);
     return linear - dry_share(model, air, at, to, 2 * row->base.density) * full;
 }
@@ -89,8 +89,8 @@ INLINE void force_upward(const Model *model, const Air *air, Stencil stencil, in
             const Flow flow = {blend_faces(low.along, share, high.along, 1 - share),
                                blend_faces(low.across, share, high.across, 1 - share),
                                mean_faces(low.upward, high.upward)};
-            const vec linear = above.stiffness * load(air->rho_theta + at + up) -
-                               row.stiffness * load(air->rho_theta + at);
+            const vec linear = above.dp_drhot * load(air->rho_theta + at + up) -
+                               row.dp_drhot * load(air->rho_theta + at);
             const vec full = (above.pressure - row.pressure) +
                              (load(model->pressure + at + up) - load(model->pressure + at));
             const vec push = linear - dry_share(model, air, at, at + up, resting) * full;
