@@ -42,6 +42,10 @@ class Runner:
     def spent(self) -> int:
         return len(self.counted)
 
+    @property
+    def last_failure(self) -> str:
+        return list(self.failures.values())[-1]
+
     def spent_by(self, key: str) -> int:
         """How many of those had been asked for by the time of this run."""
         firsts = [entry.uses[0].order if entry.uses else 0 for entry in self.counted]

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import linalg
 
 from hpc_wxctl.campaign import Budget, Question
 from hpc_wxctl.controls import Controls
@@ -42,7 +42,7 @@ def search(
     if not gradients.runs and not runner.failures:
         raise budget.exhausted()
     if not gradients.runs:
-        raise WxctlError(f"every adjoint run failed: {list(runner.failures.values())[-1]}")
+        raise WxctlError(f"every adjoint run failed: {runner.last_failure}")
     _check(gradients, questions[0].problem.nominal)
     return linearisation(eligible, questions, runner)
 
@@ -108,7 +108,7 @@ class Gradients:
         if not self.runs:
             return np.zeros(len(goal.lower), dtype=bool)
         span = linalg.orth(np.array([weights for _, weights, _ in self.runs.values()]).T, 1e-9)
-        whole = np.asarray(sparse.csr_matrix(goal.matrix).power(2).sum(axis=1)).ravel()
+        whole = np.asarray(goal.matrix.power(2).sum(axis=1)).ravel()
         return ((goal.matrix @ span) ** 2).sum(axis=1) > (1 - 1e-9) * whole
 
     def measured(self, goal: Rows) -> Rows:
@@ -152,12 +152,11 @@ def _check(gradients: Gradients, nominal: Array) -> None:
     """Refuse an adjoint that a finite difference contradicts."""
     eligible, runner = gradients.eligible, gradients.runner
     _, weights, gradient = next(iter(gradients.runs.values()))
-    steps = eligible.steps
+    steps, space = eligible.steps, eligible.space()
     noise = np.random.default_rng(0).standard_normal(len(gradient))
     direction = np.sum([v / (np.linalg.norm(v) or 1.0) for v in (gradient * steps, noise)], axis=0)
     slopes = []
     for size in CHECK_STEPS:
-        space = eligible.space()
         change = np.clip(size * steps * direction.astype(np.float32), space.lower, space.upper)
         if not change.any():
             change = np.clip(-size * steps * direction, space.lower, space.upper)
@@ -169,7 +168,7 @@ def _check(gradients: Gradients, nominal: Array) -> None:
             return
         slopes.append(f"{expected:.3g} where a run gave {found:.3g}")
     if not slopes:
-        raise WxctlError(f"the adjoint's check failed: {list(runner.failures.values())[-1]}")
+        raise WxctlError(f"the adjoint's check failed: {runner.last_failure}")
     raise InputError(
         "the model's adjoint disagrees with a finite difference: for a small and a larger "
         f"change to the state it foresaw {', and '.join(slopes)}. Correct the adjoint, or "

@@ -110,7 +110,8 @@ class Survey:
             )
         self._weights = np.vstack([_of_interest(each, guide.nominal) for each in problems])
         rows = _guide_rows(eligible, questions, guide, self._weights) / self._units
-        self._guide_rows, self._prior = rows, Prior(eligible, rows)
+        self._guide_rows = rows
+        self._prior = self._guide_prior = Prior(eligible, rows)
         self._directions = np.empty((0, len(eligible)))
         self._responses = np.empty((0, self._nominal.size))
         self._read()
@@ -197,7 +198,7 @@ class Survey:
         keys = [key for key, _ in self._runner.used_for("guided")]
         self._directions, self._responses = self._observed(keys)
         if len(self._directions):
-            first = Prior(self._eligible, self._guide_rows).regression(self._directions)
+            first = self._guide_prior.regression(self._directions)
             measured = self._weights @ self._responses.T @ first
             self._prior = Prior(self._eligible, self._guide_rows, measured, len(first))
         elif keys and all(self._runner.history[key].failed for key in keys):
@@ -221,7 +222,7 @@ def _guide_rows(
         gradients = Gradients(eligible, runner, guide.on_grid)
         gradients.measure(origin, weights, "rows")
         if not gradients.runs:
-            raise WxctlError(f"the guide's adjoint failed: {list(runner.failures.values())[-1]}")
+            raise WxctlError(f"the guide's adjoint failed: {runner.last_failure}")
         return np.array([*map(gradients.at(origin).transposed_times, weights)])
     own = [replace(each, problem=_moved(each.problem, guide.nominal)) for each in questions]
     found = boxes.search(eligible, own, runner, Budget(GUIDE_RUNS, own, eligible, runner))

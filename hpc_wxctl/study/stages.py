@@ -139,7 +139,7 @@ def _run_on(campaign: Campaign) -> None:
             keys.append(runner.ask(longer(campaign, run), "longer", problem=question.key))
     keys.append(runner.ask(longer(campaign, Run()), "longer"))
     if None in runner.finish(keys, "longer runs"):
-        log.warning("a longer run kept failing: %s", list(runner.failures.values())[-1])
+        log.warning("a longer run kept failing: %s", runner.last_failure)
 
 
 def _raise_shortfalls(campaign: Campaign, answers: Sequence[Answer]) -> None:

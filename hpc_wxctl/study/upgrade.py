@@ -84,9 +84,11 @@ def _recover_search(campaign: Campaign, settings: SearchSettings, outcome: Outco
     columns = (settings.max_runs - max(wanted, len(problems)) - 1) // cost
     if settings.method == "boxes":
         _recover_boxes(campaign)
-    elif any(run.key in runner.history for run in ensemble.draw(controls, max(columns, 1))):
-        for run in ensemble.draw(controls, max(columns, 1)):
-            runner.ask(run, "ensemble")
+    else:
+        drawn = ensemble.draw(controls, max(columns, 1))
+        if any(run.key in runner.history for run in drawn):
+            for run in drawn:
+                runner.ask(run, "ensemble")
     if not jacobian.is_whole(folder.jacobian):
         return
     with opened(folder.jacobian) as file:

@@ -19,7 +19,7 @@ from hpc_wxctl.measure.matrix import Linearisation, Sensitivity
 from hpc_wxctl.runner import Runner
 from hpc_wxctl.runs import Run
 from hpc_wxctl.solve.norms import size
-from hpc_wxctl.solve.problem import Problem, Solution
+from hpc_wxctl.solve.problem import Problem, Solution, excess
 from hpc_wxctl.store.campaign import UNFINISHED, Records
 from hpc_wxctl.verify.descent import Descent
 from hpc_wxctl.verify.refinement import Refinement, Sample
@@ -84,14 +84,15 @@ class Trials:
 
     def begin(self, spare: int) -> None:
         """Take in every trial so far. The linear answer is run even if `max_runs` is spent."""
-        runner, problem = self._runner, self._linearisation.restrict(self._question.problem)
-        matrix, tolerance = self._linearisation.matrix, self._tolerance or 0.0
-        self._refinement = Refinement(problem, self._solution, tolerance, matrix)
+        runner, matrix, tolerance = self._runner, self._linearisation.matrix, self._tolerance or 0.0
         if self._linearisation.has_adjoint:
             gradients, whole = Gradients(self._eligible, runner), self._question.problem
-            self._refinement = Descent(
+            self._refinement: Refinement = Descent(
                 whole, self._solution, tolerance, matrix, gradients, self._question.key
             )
+        else:
+            problem = self._linearisation.restrict(self._question.problem)
+            self._refinement = Refinement(problem, self._solution, tolerance, matrix)
         runner.resume("trial", spare, "verification", **self._label)
         own = [key for key, _ in runner.used_for("trial", **self._label)]
         self.waiting = [key for key in own if runner.history[key].attempted]
@@ -224,8 +225,8 @@ def same(one: Array, other: Array) -> bool:
 def _allowed(problem: Problem, perturbation: Array) -> bool:
     """Whether it keeps the bounds, the user's rows and the budget, to a solver's precision."""
     space, budget = problem.space, problem.budget
-    entries = perturbation if space.basis is None else space.basis @ perturbation
-    beyond = np.maximum(space.lower - entries, entries - space.upper).max()
+    entries = space.entries(perturbation)
+    beyond = excess(entries, space.lower, space.upper).max()
     rows = problem.limits.violation(perturbation) if problem.limits else 0.0
     within = budget is None or size(problem.norm, space, perturbation) <= budget * (1 + 1e-9)
     return within and max(beyond, rows) <= 1e-9 * np.abs(entries).max()
