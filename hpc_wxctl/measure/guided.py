@@ -46,9 +46,9 @@ def search(
     guide: Guide,
 ) -> Linearisation:
     """One more round of directions, or the box search if the guide misleads."""
-    survey = Survey(eligible, questions, runner, guide)
     for purpose in ("guided", "placebo"):
         runner.resume(purpose, budget.runs(), "directions")
+    survey = Survey(eligible, questions, runner, guide)
 
     def extend(count: int, trials: int) -> bool:
         count = runner.width * -(-count // runner.width)

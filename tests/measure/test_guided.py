@@ -100,3 +100,22 @@ def test_a_folder_whose_runs_are_spent_is_refused_by_name():
     model.search(questions, 20)
     with pytest.raises(InputError, match="max_runs = 20 leaves no run"):
         model.guided(linear(storm(), adjoint=True), questions, 20)
+
+
+@pytest.mark.parametrize("finished", [0, 5])
+def test_a_batch_that_was_cut_short_resumes_to_the_unbroken_search(finished):
+    def stop_once(heat, _):
+        if model.spent == 1 + finished:
+            model.function = unbroken.function
+            raise InterruptedError
+        return unbroken.function(heat, _)
+
+    guide = linear(storm(z=5.5), adjoint=True)
+    unbroken, expected, _ = controlled(storm(), guide, 40)
+    model = linear(storm())
+    model.function, questions = stop_once, [model.ask(cap=0.9, tolerance=0.01)]
+    with pytest.raises(InterruptedError):
+        model.guided(guide, questions, 40)
+    found, _ = model.guided(guide, questions, 40)[-1]
+    assert (found.method, found.notes) == (expected.method, expected.notes)
+    assert np.array(model.changes) == pytest.approx(np.array(unbroken.changes))
