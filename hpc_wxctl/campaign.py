@@ -24,10 +24,12 @@ from hpc_wxctl.goals import pose
 from hpc_wxctl.grid import Array, Surface
 from hpc_wxctl.guide import Guide
 from hpc_wxctl.inputs.text import file_digest
+from hpc_wxctl.members import Members
 from hpc_wxctl.models.builtin import guide_for
 from hpc_wxctl.models.protocol import Model
 from hpc_wxctl.parallel.leader import Leader
 from hpc_wxctl.runner import Runner
+from hpc_wxctl.runs import Run
 from hpc_wxctl.solve.checks import check
 from hpc_wxctl.solve.petsc import why_no_petsc
 from hpc_wxctl.solve.problem import Problem, Solution
@@ -64,7 +66,8 @@ class Question:
         rows = [(r.matrix, r.lower, r.upper) for r in (problem.goal, problem.limits) if r]
         norm = problem.norm.p, problem.norm.l2_share
         space = space_parts(problem.space)
-        return digest(rows, norm, space, problem.budget, self.settings.tolerance)
+        sites = [problem.sites.most] if problem.sites else []
+        return digest(rows, norm, space, problem.budget, self.settings.tolerance, *sites)
 
     def expected_trials(self, solution: Solution) -> int:
         """Enough to learn anew how each binding output responds."""
@@ -117,6 +120,7 @@ class Campaign:
     runner: Runner
     inputs: dict[str, str]  # the model's fingerprint
     guide: Guide | None
+    members: Members
 
     @property
     def farm(self) -> Farm:
@@ -139,7 +143,7 @@ class Campaign:
     @cached_property
     def questions(self) -> list[Question]:
         """Posed before any column is run, so that a bad problem is refused before the cost."""
-        questions = _posed(self.case, self.controls, self.surface, self.nominal)
+        questions = [Question(each, self.pose(each, self.nominal)) for each in self.case.problems]
         for each in questions:
             if each.problem.limits is None and not each.problem.goal.violation(self.nominal):
                 log.warning(
@@ -150,12 +154,20 @@ class Campaign:
         self.runner.counts = lambda use: _serves(use, self.case, questions)
         return questions
 
+    def pose(self, settings: ProblemSettings, nominal: Array) -> Problem:
+        """A problem for one state, given its uncontrolled outputs."""
+        return _posed(settings, self._bounded, self.surface, nominal)
+
+    @cached_property
+    def _bounded(self) -> Controls:
+        return self.controls.leaving(self.members.least)
+
     @property
     def max_runs(self) -> int:
-        """What search and refinement may spend, once the longer runs are set aside."""
+        """What search and refinement may spend, once the final runs are set aside."""
         if not self.case.search:
             return sys.maxsize
-        return self.case.search.max_runs - bool(self.case.verify) * (1 + len(self.questions))
+        return self.case.search.max_runs - self.case.final_runs(len(self.members.held_out))
 
     def create_jacobian(self, controls: Controls, columns: Any = None) -> None:
         """Lay out `jacobian.h5`, with all of its columns if they are known."""
@@ -174,21 +186,21 @@ def _serves(use: Use, case: Case, questions: Sequence[Question]) -> bool:
 
 
 def _posed(
-    case: Case, controls: Controls, surface: Surface, nominal: Array | None
-) -> list[Question]:
+    settings: ProblemSettings, controls: Controls, surface: Surface, nominal: Array | None
+) -> Problem:
     """Without the nominal outputs, this only finds bad files and goals beyond the limits."""
     outputs = np.ones(math.prod(surface.shape)) if nominal is None else nominal
-    questions = []
-    for settings in case.problems:
-        problem = pose(settings, outputs, surface, controls.space(settings.weights), len(controls))
-        check(problem, len(controls), outputs.size, nominal_known=nominal is not None)
-        questions.append(Question(settings, problem))
-    return questions
+    space = controls.space(settings.weights, settings.p, settings.times)
+    places = controls.places() if settings.sites else None
+    problem = pose(settings, outputs, surface, space, len(controls), places)
+    check(problem, len(controls), outputs.size, nominal_known=nominal is not None)
+    return problem
 
 
 def examine(case: Case, model: Model) -> Controls:
     """The case's controls, after every check that needs no run."""
     controls = build(case.controls, model)
+    model.check(controls.paused(Run()))
     if case.search:
         case.search.check(case.controls, len(case.problems))
         if case.search.method in ("adjoint", "guided") and not any(p.tables for p in case.problems):
@@ -204,7 +216,8 @@ def examine(case: Case, model: Model) -> Controls:
             f"{controls.describe()}"
         )
     if surface := model.surface():
-        _posed(case, controls, surface, None)
+        for settings in case.problems:
+            _posed(settings, controls, surface, None)
         if case.verify and surface.period and case.verify.until <= surface.period[1]:
             raise InputError(
                 f"[verify] until = {case.verify.until:g} must lie beyond the period's end, "
@@ -225,6 +238,7 @@ def open_campaign(
     with ExitStack() as stack:
         model = stack.enter_context(described(case.model, case.farm, str(out.resolve())))
         controls, inputs = examine(case, model), model.fingerprint()
+        members = Members(case.members, model)
         guide = guide_of(case, model, controls, str(out.resolve()))
         stack.enter_context(folder.locked())
         rainfall = case.model.model_dump(include={"rainfall"})
@@ -249,12 +263,15 @@ def open_campaign(
             stack.callback(farm.close)
             return Runner(History(runs), farm, folder.keep_failure, farm.width, **keys)
 
-        own = runner(case.model, model, folder.runs)
+        def request(run: Run) -> Run:
+            return controls.paused(members.request(run))
+
+        own = runner(case.model, model, folder.runs, request=request)
         if guide:
             runs = folder.runs / f"guide-{digest(sorted(guide.model.fingerprint().items()))[:12]}"
             keys = {"model": "guide", "request": guide.request, "response": guide.response}
             guide.runner = runner(guide.settings, guide.model, runs, **keys)
-        yield Campaign(case, model, controls, folder, leader, own, inputs, guide)
+        yield Campaign(case, model, controls, folder, leader, own, inputs, guide, members)
 
 
 def guide_of(case: Case, model: Model, controls: Controls, owner: str = "") -> Guide | None:

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -25,16 +26,23 @@ from hpc_wxctl.inputs.fields import (
     units_of,
     warn_once,
 )
-from hpc_wxctl.solve.problem import Norm, Problem, Rows, Space, Term
+from hpc_wxctl.solve.problem import Norm, Problem, Rows, Sites, Space, Term
 
 HALF = 0.5 - 1e-9  # of a cell, which a mask on another grid must cover
 ROUND_OFF = 1e-3  # of the peak: a reference this little below zero is not negative rain
 
 
 def pose(
-    settings: ProblemSettings, nominal: Array, surface: Surface, space: Space, controls: int
+    settings: ProblemSettings,
+    nominal: Array,
+    surface: Surface,
+    space: Space,
+    controls: int,
+    places: Indices | None = None,
 ) -> Problem:
-    """The convex problem that the settings describe."""
+    """The problem that the settings describe. Without `places`, each control is its own site."""
+    if settings.sites and places is None:
+        places = np.arange(controls)
     try:
         tables = [(table, _chosen(table, surface)) for table in settings.tables]
         goals = [rows for each in tables for rows in _goal_rows(*each, nominal, surface)]
@@ -50,7 +58,23 @@ def pose(
         limits=_stacked(limits) if limits else None,
         budget=settings.budget,
         terms=terms if all(term.rate for term in terms) else (),
+        sites=Sites(settings.sites, places) if settings.sites and places is not None else None,
     )
+
+
+def across(problems: Mapping[str, Problem], share: float) -> Problem:
+    """One problem for all members, whose outputs follow one another, from each member's own."""
+    goals, first = [problem.goal for problem in problems.values()], next(iter(problems.values()))
+    goal = Rows(
+        sparse.block_diag([each.matrix for each in goals], format="csr"),
+        np.concatenate([each.lower for each in goals]),
+        np.concatenate([each.upper for each in goals]),
+        [f"{row} in {name}" for name, problem in problems.items() for row in problem.goal.names],
+        np.repeat(np.arange(len(goals)), [len(each.lower) for each in goals]),
+        share,
+    )
+    nominal = np.concatenate([problem.nominal for problem in problems.values()])
+    return replace(first, nominal=nominal, goal=goal, terms=())
 
 
 def envelope(goal: Rows) -> tuple[Array, Array]:
@@ -64,9 +88,7 @@ def envelope(goal: Rows) -> tuple[Array, Array]:
 
 
 def _norm(settings: ProblemSettings) -> Norm:
-    if settings.norm == "mix":
-        return Norm(1.0, settings.l2_share or 0.5)
-    return Norm(float(settings.norm_name.removeprefix("l")))
+    return Norm(settings.p, (settings.l2_share or 0.5) if settings.norm == "mix" else 0.0)
 
 
 def _goal_rows(

@@ -32,6 +32,8 @@ class Field:
     downward: bool = False  # z is a depth
     lon: Array | None = None  # in degrees, as (y, x), if the model has a map projection
     lat: Array | None = None
+    height: Array | None = None  # of each point above the ground, as (z, y, x), if that is not z
+    energy: Array | None = None  # in J/kg, of a change of one unit at each point, likewise
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +77,7 @@ class Patch(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Increment:
-    """A change to the initial state, by variable. With no patches it is the nominal run."""
+    """A change to the state at one time, by variable."""
 
     patches: Mapping[str, Patch]
 
@@ -96,6 +98,16 @@ class Increment:
             cells, amounts = self.patches[name]
             changed.reshape(-1)[cells] += amounts
         return changed
+
+    def __add__(self, other: Increment) -> Increment:
+        patches = {**self.patches, **other.patches}
+        for name in self.patches.keys() & other.patches.keys():
+            cells, amounts = map(
+                np.concatenate, zip(self.patches[name], patches[name], strict=True)
+            )
+            cells, places = np.unique(cells, return_inverse=True)
+            patches[name] = Patch(cells, np.bincount(places, amounts).astype(np.float64))
+        return Increment(patches)
 
     @property
     def key(self) -> str:

@@ -18,11 +18,15 @@ LONGER = "longer"  # the outputs of a second run, to a later `until`
 
 @dataclass(frozen=True, eq=False)
 class Run:
-    """A model, a member, increments by time, and what is wanted. `Run()` is the nominal run."""
+    """A model, a member, increments by time, and what is wanted. `Run()` is the nominal run.
+
+    A model pauses at each time of `increments`, even if that increment is empty, and gives a
+    gradient for each of those times and for 0.
+    """
 
     increments: Mapping[float, Increment] = field(default_factory=dict)  # by seconds of model time
     model: str = MAIN
-    member: int | None = None  # None is the unperturbed state
+    member: str | None = None  # its key, or for a model its name; None is the unperturbed state
     until: float | None = None  # the outputs are wanted up to this time, not the period's end
     weights: Array | None = None  # the gradient of Σ weights·outputs is wanted too,
     variables: tuple[str, ...] = ()  # with respect to these
@@ -35,6 +39,10 @@ class Run:
     @property
     def initial(self) -> Increment:
         return self.increments.get(0.0, NOMINAL)
+
+    def added_to(self, name: str, values: Array, time: float = 0.0) -> Array:
+        """A copy of one variable's values, with its change at that time added."""
+        return self.increments.get(time, NOMINAL).added_to(name, values)
 
     @property
     def key(self) -> str:

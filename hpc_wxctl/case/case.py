@@ -11,6 +11,7 @@ from pydantic import Field, field_validator, model_validator
 from hpc_wxctl.case.builtin import BuiltinSettings
 from hpc_wxctl.case.controls import ControlSettings
 from hpc_wxctl.case.farm import FarmSettings
+from hpc_wxctl.case.members import MemberSettings
 from hpc_wxctl.case.problems import ProblemSettings
 from hpc_wxctl.case.python import PythonSettings
 from hpc_wxctl.case.scale import ScaleSettings
@@ -60,6 +61,7 @@ class Case(Section):
         description='The cheap model of `method = "guided"`, with the keys of any `[model]`; by '
         "default the built-in model, from the same state.",
     )
+    members: MemberSettings | None = Field(None, description="An ensemble, to plan and check on.")
     jacobian: JacobianSettings | None = Field(None, description="Take the columns from a file.")
     verify: VerifySettings | None = Field(None, description="A longer run of each answer.")
     farm: FarmSettings = Field(
@@ -69,6 +71,11 @@ class Case(Section):
     @property
     def cores_per_run(self) -> int:
         return self.model.ranks if self.model.kind == "scale-rm" else 1
+
+    def final_runs(self, held_out: int) -> int:
+        """The runs that follow refinement: the longer ones, and the check on so many members."""
+        problems = len(self.problems)
+        return bool(self.verify) * (1 + problems) + held_out * (1 + 2 * problems)
 
     @field_validator("model", "guide", mode="before")
     @classmethod

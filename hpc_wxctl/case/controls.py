@@ -1,15 +1,26 @@
-"""The `[[controls]]` tables: which changes to the initial state are allowed."""
+"""The `[[controls]]` tables: which changes to the state are allowed, and when."""
 
 from __future__ import annotations
 
-from typing import Literal
+from typing import Annotated, Literal
 
-from pydantic import Field, model_validator
+from pydantic import AfterValidator, Field, model_validator
 
 from hpc_wxctl.case.region import Region
 from hpc_wxctl.case.section import CasePath, Section
 
-DEFAULT_STEPS = {"RHOT": 0.1, "QV": 0.001}  # the paper's
+# The first two are the paper's. A step of wind has about the energy of that of heat.
+DEFAULT_STEPS = {"RHOT": 0.1, "QV": 0.001, "THETA": 0.1, "U": 0.2, "V": 0.2, "W": 0.2}
+
+
+def _in_order(times: tuple[float, ...]) -> tuple[float, ...]:
+    if len(set(times)) < len(times):
+        raise ValueError("a time is given twice")
+    return tuple(sorted(time + 0.0 for time in times))
+
+
+Time = Annotated[float, Field(ge=0, strict=True, allow_inf_nan=False)]
+Times = Annotated[tuple[Time, ...], Field(min_length=1), AfterValidator(_in_order)]
 
 
 class Size(Section):
@@ -23,11 +34,20 @@ class Size(Section):
 class ControlSettings(Section):
     """One variable that may be changed, where, and by how much."""
 
-    variable: str = Field(description="A variable of the model's initial state, such as `RHOT`.")
+    variable: str = Field(
+        description="`THETA` in K; `U`, `V` or `W` in m/s; or a variable of the model's own state, "
+        "such as `RHOT` or `QV`."
+    )
+    times: Times | None = Field(
+        None,
+        description="Seconds of model time, each with a change of its own. Without it, only the "
+        "initial state changes.",
+    )
     step: float | None = Field(
         None,
         description="The finite-difference step, in the variable's units: the largest change that "
-        "a column's run makes to a cell. Without it, 0.1 for `RHOT` and 0.001 for `QV`.",
+        "a column's run makes to a cell. Without it, 0.1 for `RHOT` and `THETA`, 0.2 for a wind "
+        "and 0.001 for `QV`.",
     )
     region: Region = Field(
         default_factory=Region.model_construct,
@@ -63,7 +83,7 @@ class ControlSettings(Section):
         if self.step == 0:
             raise ValueError("step must not be 0")
         if self.step is None and self.variable not in DEFAULT_STEPS:
-            known = " and ".join(DEFAULT_STEPS)
+            known = ", ".join(DEFAULT_STEPS)
             raise ValueError(f"{self.variable} needs a step; only {known} have a default")
         if (self.size is not None) != (self.basis in ("blocks", "bumps")):
             raise ValueError('size and basis = "blocks" or "bumps" must be given together')

@@ -17,6 +17,7 @@ from pydantic import (
 )
 from scipy import sparse
 
+from hpc_wxctl.case.controls import Times
 from hpc_wxctl.case.region import Area
 from hpc_wxctl.case.section import CasePath, Section
 from hpc_wxctl.inputs.fields import as_field
@@ -125,8 +126,24 @@ class ProblemSettings(Constraint):
     l2_share: float | None = _amount(
         'The a in norm = "mix", (1 − a)·ℓ1 + a·ℓ2; 0.5 if left out.', gt=0, lt=1
     )
-    weights: Literal["volume", "mass"] | None = Field(
-        None, description="Weigh each cell in the norm by its volume or its mass of air."
+    weights: Literal["volume", "mass", "energy"] | None = Field(
+        None,
+        description="Weigh each cell in the norm by its volume or its mass of air. With `energy`, "
+        "the square of the ℓ2 norm is the perturbation energy in J, whatever the variables.",
+    )
+    sites: int | None = _amount(
+        "At most this many cells or blocks change, the same ones at every time; in ℓ1 or ℓ2.", ge=1
+    )
+    times: Times | None = Field(None, description="Change only at these of the controls' times.")
+    across: Literal["all", "mean"] | float = Field(
+        "all",
+        description='With `[members]`, the goal holds for `"all"` of them, for their `"mean"`, or '
+        "for a share such as 0.9: then the worst tenth meet it on average.",
+    )
+    margin: float | None = _amount(
+        "With `[members]`, aim this far inside the goal, as a share of the uncontrolled violation. "
+        "If left out, refinement chooses it from the members that are planned with.",
+        ge=0,
     )
     budget: float | None = _amount("Come as near the goal as a norm of this size allows.", ge=0)
     tolerance: float | None = _amount("Refine until the verified miss is this small.", ge=0)
@@ -153,6 +170,25 @@ class ProblemSettings(Constraint):
     def norm_name(self) -> str:
         """One of "l1", "l2", "linf" and "mix", or p as text."""
         return self.norm if isinstance(self.norm, str) else f"{self.norm:.12g}"
+
+    @property
+    def p(self) -> float:
+        """The norm's exponent, which is 1 for the mix."""
+        return 1.0 if self.norm == "mix" else float(self.norm_name.removeprefix("l"))
+
+    @property
+    def share(self) -> float:
+        """`across` as the level of a conditional value at risk."""
+        return float(self.across == "all") if isinstance(self.across, str) else self.across
+
+    @field_validator("across", mode="before")
+    @classmethod
+    def _is_across(cls, across: object) -> object:
+        if isinstance(across, str) and across.strip().lower() in ("all", "mean"):
+            return across.strip().lower()
+        if isinstance(across, bool) or not isinstance(across, int | float) or not 0 < across <= 1:
+            raise ValueError(f'{across!r} is not "all", "mean" or a share such as 0.9')
+        return across
 
     @field_validator("name")
     @classmethod
@@ -195,6 +231,8 @@ class ProblemSettings(Constraint):
             raise ValueError(f"a goal is missing; give one or more of {', '.join(GOAL_KEYS)}")
         if self.l2_share is not None and self.norm != "mix":
             raise ValueError('l2_share needs norm = "mix"')
+        if self.sites and self.norm not in ("l1", "l2"):
+            raise ValueError('sites needs norm = "l1" or "l2"')
         if self.max_trials is not None and self.tolerance is None:
             raise ValueError("max_trials needs a tolerance")
         return self

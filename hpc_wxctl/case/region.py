@@ -96,3 +96,8 @@ class Region(Area):
     """A box of cells."""
 
     z: Span | None = Field(None, description="[low, high] of cell centres, in metres.")
+    height: Span | None = Field(
+        None,
+        description="[low, high] above the ground, in metres. Over terrain, the levels that lie "
+        "within it all over the region.",
+    )

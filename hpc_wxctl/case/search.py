@@ -40,7 +40,8 @@ class SearchSettings(Section):
                     f"[search] chooses among cells or blocks, but {table.variable} has a basis of "
                     f"{table.basis.replace('file', 'patterns')}; remove [search] or that basis"
                 )
-        least = 1 + 2 * len(tables) * (1 + any(table.central for table in tables)) + problems
+        groups = sum(len(table.times or [0]) for table in tables)
+        least = 1 + 2 * groups * (1 + any(table.central for table in tables)) + problems
         if self.max_runs < least:
             raise InputError(
                 f"[search] max_runs = {self.max_runs} is too few: the nominal run, two columns for "

@@ -1,14 +1,14 @@
-"""Which increments exist: the `[[controls]]` tables on a model's grid, numbered in their order."""
+"""Which increments exist: the `[[controls]]` tables on a model's grid, by table and time."""
 
 from __future__ import annotations
 
 import difflib
 import hashlib
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from scipy import sparse
@@ -18,14 +18,15 @@ from hpc_wxctl.case.region import Region, within
 from hpc_wxctl.controls.bases import Blocks, Patterns, bumps, window_of
 from hpc_wxctl.controls.group import Basis, Difference, Group
 from hpc_wxctl.errors import InputError
-from hpc_wxctl.grid import Array, Field, Increment, Indices
+from hpc_wxctl.grid import NOMINAL, Array, Field, Increment, Indices
 from hpc_wxctl.inputs.arrays import read_array
 from hpc_wxctl.inputs.fields import blanked, placed
 from hpc_wxctl.models.protocol import Model
+from hpc_wxctl.runs import Run
 from hpc_wxctl.solve.problem import Space
 from hpc_wxctl.wording import counted, place
 
-Weights = Literal["volume", "mass"] | None
+Weights = Literal["volume", "mass", "energy"] | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +46,12 @@ class Controls:
     def runs(self) -> int:
         """The runs that all columns take. A central difference at a bound takes one less."""
         return sum(len(group) * (1 + group.central) for group in self.groups)
+
+    @property
+    def times(self) -> tuple[float, ...]:
+        """Every time of a change, in order; none if no table names any."""
+        named = any(group.time is not None for group in self.groups)
+        return tuple(sorted({group.when for group in self.groups})) if named else ()
 
     @property
     def steps(self) -> Array:
@@ -76,41 +83,89 @@ class Controls:
         return zip(self.groups, np.split(values, ends[:-1]), strict=True)
 
     def changes(self, perturbation: Array) -> dict[str, Array]:
-        """Each controlled variable's increment, as (z, y, x) on its whole grid."""
-        changes = {group.variable: np.zeros(group.grid) for group in self.groups}
-        for group, values in self.split(perturbation):
-            changes[group.variable][group.window] = group.change(values)
-        return changes
+        """Each variable's increment on its whole grid: (z, y, x), or with times (time, z, y, x)."""
+        return self._on_grid([group.change(part) for group, part in self.split(perturbation)], 0.0)
 
-    def increment(self, perturbation: Array) -> Increment:
+    def changes_in(self, run: Run) -> dict[str, Array]:
+        """A run's changes, laid out likewise."""
+        return self._on_grid([_change(group, run) for group in self.groups], 0.0)
+
+    def run(self, perturbation: Array) -> Run:
         """The perturbation as a model takes it."""
-        return Increment.of(self.changes(perturbation))
+        return self.run_of(self.changes(perturbation))
 
-    def nearest(self, increment: Increment) -> Array:
-        """The perturbation whose increment is nearest to this one, in least squares."""
-        return np.concatenate(
-            [
-                group.nearest(
-                    increment.added_to(group.variable, np.zeros(group.grid))[group.window]
-                )
-                for group in self.groups
-            ]
-        )
+    def run_of(self, changes: Mapping[str, Array]) -> Run:
+        """The run that makes these `changes`."""
+        increments = {
+            time: Increment.of(
+                {name: each[n] if self.times else each for name, each in changes.items()}
+            )
+            for n, time in enumerate(self.times or (0.0,))
+        }
+        return Run({time: each for time, each in increments.items() if each.patches})
 
-    def gradient(self, by_cell: Mapping[str, Array]) -> Array:
-        """The transpose of `changes`: a gradient by control, from one by cell as (z, y, x)."""
-        return np.concatenate([g.gradient(by_cell[g.variable][g.window]) for g in self.groups])
+    def paused(self, run: Run) -> Run:
+        """The run with a pause at every time of a change, since a pause may have an effect."""
+        return replace(run, increments=dict.fromkeys(self.times, NOMINAL) | dict(run.increments))
+
+    def nearest(self, run: Run) -> Array:
+        """The perturbation whose run is nearest to this one, in least squares."""
+        return np.concatenate([group.nearest(_change(group, run)) for group in self.groups])
+
+    def gradient(self, by_cell: Mapping[float, Mapping[str, Array]]) -> Array:
+        """The transpose of `run`: a gradient by control, from one by time, variable and cell."""
+        parts = [g.gradient(by_cell[g.when][g.variable][g.window]) for g in self.groups]
+        return np.concatenate(parts)
 
     def sensitivity_map(self, column_norms: Array) -> dict[str, Array]:
-        """‖∂Y/∂X‖₂ of each cell as (z, y, x), from each column's norm; NaN where not measured."""
-        maps = {group.variable: np.full(group.grid, np.nan) for group in self.groups}
-        for group, norms in self.split(column_norms):
-            maps[group.variable][group.window] = group.sensitivity(norms)
-        return maps
+        """‖∂Y/∂X‖₂ of each cell, laid out as `changes` are; NaN where not measured."""
+        return self._on_grid([g.sensitivity(each) for g, each in self.split(column_norms)], np.nan)
 
-    def space(self, weights: Weights = None) -> Space:
-        """The bounds and the norm of the field on the grid, in terms of the controls."""
-        spaces = [group.space(self._measure(group, weights)) for group in self.groups]
+    def _on_grid(self, parts: Sequence[Array], fill: float) -> dict[str, Array]:
+        times = self.times or (0.0,)
+        whole = {group.variable: np.full((len(times), *group.grid), fill) for group in self.groups}
+        for group, part in zip(self.groups, parts, strict=True):
+            whole[group.variable][times.index(group.when)][group.window] = part
+        return whole if self.times else {name: each[0] for name, each in whole.items()}
+
+    def leaving(self, least: Callable[[Field], Array]) -> Controls:
+        """With bounds that leave amounts non-negative even where they are as low as this."""
+        lowest = {name: least(field) for name, field in self.fields.items() if field.non_negative}
+        groups = (
+            replace(g, initial=lowest[g.variable][g.window]) if g.non_negative else g
+            for g in self.groups
+        )
+        return Controls(tuple(groups), self.fields)
+
+    def places(self) -> Indices:
+        """A number for each control's site: its cell or block, whatever the variable and time."""
+        for group in self.groups:
+            if not isinstance(group.basis, Blocks):
+                raise InputError(
+                    f"sites counts cells or blocks, but {group.variable} has a basis of "
+                    f"{group.basis.noun}s"
+                )
+        firsts = np.concatenate([group.places() for group in self.groups])
+        numbers = np.ravel_multi_index(tuple(firsts.T), firsts.max(axis=0) + 1)
+        return np.unique(numbers, return_inverse=True)[1]
+
+    def space(
+        self, weights: Weights = None, p: float = 2.0, times: Sequence[float] | None = None
+    ) -> Space:
+        """The bounds and the ℓp norm of the field on the grid, in terms of the controls.
+
+        With `times`, the controls of all other times are held at zero.
+        """
+        for time in sorted(set(times or ()) - set(self.times or (0.0,))):
+            raise InputError(f"no [[controls]] table has {time:g} among its times")
+        spaces = [
+            (g if not times or g.when in times else replace(g, bounds=(0.0, 0.0))).space(
+                self._per_cell(g, "mass" if weights == "energy" else weights, weights),
+                np.sqrt(self._per_cell(g, weights, weights)) if weights == "energy" else None,
+                p,
+            )
+            for g in self.groups
+        ]
         if len(spaces) == 1:
             return spaces[0]
         bases = [
@@ -127,13 +182,13 @@ class Controls:
             sparse.block_diag(bases, format="csr") if overlapping else None,
         )
 
-    def _measure(self, group: Group, weights: Weights) -> Array | None:
-        if weights is None:
+    def _per_cell(self, group: Group, quantity: Weights, weights: Weights) -> Any:
+        if quantity is None:
             return None
-        measure = getattr(self.fields[group.variable], weights)
+        measure = getattr(self.fields[group.variable], quantity)
         if measure is None:
             raise InputError(
-                f'weights = "{weights}" needs the {weights} of each cell of {group.variable}, '
+                f'weights = "{weights}" needs the {quantity} of each cell of {group.variable}, '
                 "which this model does not give"
             )
         return np.broadcast_to(measure, group.grid)[group.window]
@@ -143,9 +198,10 @@ class Controls:
         counts: Counter[tuple[str, str]] = Counter()
         for group in self.groups:
             counts[group.basis.noun, group.variable] += len(group)
-        return " and ".join(
+        words = " and ".join(
             f"{counted(count, noun)} of {variable}" for (noun, variable), count in counts.items()
         )
+        return f"{words}, over {len(self.times)} times" if len(self.times) > 1 else words
 
     def record(self) -> dict[str, np.ndarray]:
         """The basis as plain arrays, under names such as "0/region" for the first table's."""
@@ -171,9 +227,14 @@ class Controls:
                 "step": repr(group.step),
                 "bounds within the step": repr(near.tolist()),
                 "central": str(group.central).lower(),
+                **({"time": repr(group.time)} if group.time else {}),
             }
             values |= {f"controls {number}: {name}": text for name, text in described.items()}
         return values
+
+
+def _change(group: Group, run: Run) -> Array:
+    return run.added_to(group.variable, np.zeros(group.grid), group.when)[group.window]
 
 
 def _joined(parts: Sequence[Array | float], lengths: Sequence[int]) -> Array | float:
@@ -191,17 +252,23 @@ def build(settings: Sequence[ControlSettings], model: Model) -> Controls:
     """The controls that the tables describe on this model's grid."""
     names = dict.fromkeys(table.variable for table in settings)
     fields = {name: _field(model, name) for name in names}
-    groups = tuple(_group(table, fields[table.variable]) for table in settings)
+    groups = [_group(table, fields[table.variable]) for table in settings]
     starts, stops = np.stack([group.corners for group in groups], axis=1)
     variables = np.array([group.variable for group in groups])
     for n, group in enumerate(groups):
         shared = (np.maximum(starts[:n], starts[n]) < np.minimum(stops[:n], stops[n])).all(axis=1)
         for earlier in np.flatnonzero(shared & (variables[:n] == group.variable)):
-            raise InputError(
-                f"[[controls]] tables {earlier + 1} and {n + 1} both hold some cells of "
-                f"{group.variable}; give them regions that do not overlap"
-            )
-    return Controls(groups, fields)
+            if set(settings[earlier].times or [0]) & set(settings[n].times or [0]):
+                raise InputError(
+                    f"[[controls]] tables {earlier + 1} and {n + 1} both hold some cells of "
+                    f"{group.variable}; give them regions that do not overlap"
+                )
+    by_time = (
+        replace(group, time=time)
+        for group, table in zip(groups, settings, strict=True)
+        for time in table.times or [None]
+    )
+    return Controls(tuple(by_time), fields)
 
 
 def _field(model: Model, name: str) -> Field:
@@ -250,7 +317,17 @@ def _corners(region: Region, field: Field) -> Indices:
         raise InputError(
             f"{label} holds no cell: their centres lie at z {field.z.min():g} to {field.z.max():g}"
         )
-    chosen = (np.flatnonzero(each) for each in (levels, *region.inside(field, label)))
+    rows, columns = region.inside(field, label)
+    if region.height:
+        heights = field.z[:, None, None] if field.height is None else field.height
+        heights = np.broadcast_to(heights, field.values.shape)[:, rows][:, :, columns]
+        levels &= within(heights, region.height).all(axis=(1, 2))
+        if not levels.any():
+            raise InputError(
+                f"{label} holds no level that lies within its height everywhere: the lowest is "
+                f"{heights[0].min():g} to {heights[0].max():g} m above the ground"
+            )
+    chosen = (np.flatnonzero(each) for each in (levels, rows, columns))
     return np.array([(each[0], each[-1] + 1) for each in chosen], dtype=np.int64).T
 
 

@@ -1,9 +1,10 @@
-"""The controls of one `[[controls]]` table: a variable, a region and a basis."""
+"""The controls of one `[[controls]]` table at one time: a variable, a region and a basis."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -11,7 +12,7 @@ from scipy.sparse.linalg import spsolve
 
 from hpc_wxctl.controls.bases import Blocks, Boxes, Patterns, Shape, Window, window_of
 from hpc_wxctl.grid import Array, Increment, Indices, Patch
-from hpc_wxctl.runs import Result
+from hpc_wxctl.runs import Result, Run
 from hpc_wxctl.solve.problem import Space
 
 Basis = Blocks | Boxes | Patterns
@@ -21,11 +22,11 @@ Basis = Blocks | Boxes | Patterns
 class Difference:
     """The runs that give one column: one, or two for a central difference."""
 
-    increments: tuple[Increment, ...]
-    steps: tuple[float, ...]  # each increment as a multiple of the vector, after rounding
+    runs: tuple[Run, ...]
+    steps: tuple[float, ...]  # each one's increment as a multiple of the vector, after rounding
 
     def quotient(self, results: Sequence[Result | None], nominal: Array) -> Array | None:
-        """The column, from the runs of `increments`; None if one of them has no result."""
+        """The column, from the results of `runs`; None if one of them has no result."""
         outputs = [result.outputs for result in results if result]
         if len(outputs) < len(self.steps):
             return None
@@ -48,9 +49,19 @@ class Group:
     non_negative: bool = False
     scale: float = 1.0
     central: bool = False
+    time: float | None = None  # None if its table names no times, which stands for 0
 
     def __len__(self) -> int:
         return len(self.basis)
+
+    @property
+    def when(self) -> float:
+        """In seconds of model time."""
+        return self.time or 0.0
+
+    @property
+    def label(self) -> str:
+        return self.variable if self.time is None else f"{self.variable} at {self.time:g} s"
 
     @property
     def window(self) -> Window:
@@ -81,8 +92,9 @@ class Group:
         stored = [change for size in steps if (change := _stored(initial, size * amounts)).any()]
         plain = np.maximum(abs(wanted) * amounts, -initial if self.non_negative else -np.inf)
         stored = stored or [_stored(initial, plain)]
+        increments = (Increment({self.variable: Patch(on_grid, change)}) for change in stored)
         return Difference(
-            tuple(Increment({self.variable: Patch(on_grid, change)}) for change in stored),
+            tuple(Run({self.when: increment}) for increment in increments),
             tuple(float(change @ amounts / (amounts @ amounts)) for change in stored),
         )
 
@@ -105,8 +117,8 @@ class Group:
         gram += sparse.diags(1e-13 * gram.diagonal())  # a user's patterns may be dependent
         return np.atleast_1d(spsolve(gram.tocsc(), self.gradient(change)))
 
-    def space(self, measure: Array | None) -> Space:
-        """The bounds and the norm of the region's field, given each cell's weight."""
+    def space(self, measure: Array | None, scale: Array | None, p: float) -> Space:
+        """The bounds and the ℓp norm of the region's field, given each cell's weight and scale."""
         lower, upper = self.lowest(self.initial), self.bounds[1]
         if isinstance(self.basis, Patterns):
             matrix = self.basis.matrix.tocsr()
@@ -115,7 +127,7 @@ class Group:
                 lower if isinstance(lower, float) else lower.ravel()[reached],
                 upper,
                 1.0 if measure is None else measure.ravel()[reached],
-                self.scale,
+                self.scale if scale is None else self.scale * scale.ravel()[reached],
                 matrix[reached],
             )
         if measure is None and self.basis.noun != "cell":
@@ -124,8 +136,14 @@ class Group:
             lower if isinstance(lower, float) else self.basis.reduce(np.maximum, lower),
             upper,
             1.0 if measure is None else self.basis.reduce(np.add, measure),
-            self.scale,
+            self.scale
+            * (1.0 if scale is None else joint_scale(self.basis.reduce, measure, scale, p)),
         )
+
+    def places(self) -> Indices:
+        """The first cell of each block, as (blocks, 3) on the whole grid."""
+        assert isinstance(self.basis, Blocks)
+        return self.corners[0] + np.indices(self.basis.counts).reshape(3, -1).T * self.basis.size
 
     def sensitivity(self, column_norms: Array) -> Array:
         """Each cell's share of the columns that reach it; NaN where none does."""
@@ -141,16 +159,24 @@ class Group:
     def name(self, j: int) -> str:
         """Control j as a message names it, with cells counted from 0 on the whole grid."""
         if isinstance(self.basis, Patterns):
-            return f"{self.variable} {self.basis.noun} {j}"
+            return f"{self.label} {self.basis.noun} {j}"
         spans = (
             f"{start}" if stop == start + 1 else f"{start}:{stop}"
             for start, stop in (self.corners[0] + self.basis.corners(j)).T
         )
-        return "{}[z={}, y={}, x={}]".format(self.variable, *spans)
+        return "{}[z={}, y={}, x={}]".format(self.label, *spans)
 
     def record(self) -> dict[str, np.ndarray]:
         """The region and the basis as plain arrays."""
-        return {"grid": np.array(self.grid), "region": self.corners, **self.basis.record()}
+        time = {} if self.time is None else {"time": np.array(self.time)}
+        return {"grid": np.array(self.grid), "region": self.corners, **time, **self.basis.record()}
+
+
+def joint_scale(reduce: Callable[[Any, Any], Array], measure: Any, scale: Any, p: float) -> Array:
+    """The scale that gives cells which change together the ℓp norm that they have apart."""
+    if p == np.inf:
+        return reduce(np.maximum, scale)
+    return (reduce(np.add, measure * scale**p) / reduce(np.add, measure)) ** (1 / p)
 
 
 def _steps_within(step: float, lower: float, upper: float, central: bool) -> tuple[float, ...]:

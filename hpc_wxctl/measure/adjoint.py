@@ -14,7 +14,6 @@ from hpc_wxctl.errors import InputError, WxctlError
 from hpc_wxctl.grid import Array, Indices, Mask
 from hpc_wxctl.measure.matrix import Linearisation, Sensitivity
 from hpc_wxctl.runner import Runner
-from hpc_wxctl.runs import Run
 from hpc_wxctl.solve.problem import Problem, Rows, excess
 from hpc_wxctl.store.version import digest
 
@@ -85,7 +84,7 @@ class Gradients:
 
     def measure(self, point: Array, weights: Array, label: str, **details: str) -> None:
         """One run at the point for each row of `weights`."""
-        run = Run.of(self.eligible.increment(point))
+        run = self.eligible.run(point)
         runs = (replace(run, weights=w, variables=tuple(self.eligible.fields)) for w in weights)
         self.runner.finish([self.runner.ask(run, "adjoint", **details) for run in runs], label)
         self._update()
@@ -129,8 +128,11 @@ class Gradients:
                 continue
             if entry.result and entry.result.gradient and (run := entry.run):
                 assert run.weights is not None
-                fields = {v: self._on_grid(v, g) for v, g in entry.result.gradient[0.0].items()}
-                point = self.eligible.nearest(run.initial)
+                fields = {
+                    time: {name: self._on_grid(name, values) for name, values in each.items()}
+                    for time, each in entry.result.gradient.items()
+                }
+                point = self.eligible.nearest(run)
                 self.runs[key] = point, run.weights, self.eligible.gradient(fields)
 
 
@@ -160,7 +162,7 @@ def _check(gradients: Gradients, nominal: Array) -> None:
         change = np.clip(size * steps * direction.astype(np.float32), space.lower, space.upper)
         if not change.any():
             change = np.clip(-size * steps * direction, space.lower, space.upper)
-        [result] = runner.run([Run.of(eligible.increment(change))], "check", "adjoint check")
+        [result] = runner.run([eligible.run(change)], "check", "adjoint check")
         if result is None:
             continue
         expected, found = gradient @ change, weights @ (result.outputs - nominal)

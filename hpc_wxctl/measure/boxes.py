@@ -21,7 +21,6 @@ from hpc_wxctl.measure.lattice import Coarsening, along, even_boxes, lattice_of,
 from hpc_wxctl.measure.matrix import Linearisation, Sensitivity
 from hpc_wxctl.measure.priority import Interest, Plan, dual_exponent, signals
 from hpc_wxctl.runner import Runner
-from hpc_wxctl.runs import Run
 from hpc_wxctl.solve.problem import Problem
 
 COARSE = 24  # even boxes to begin with
@@ -88,8 +87,8 @@ def ask(runner: Runner, eligible: Controls, table: int, boxes: Indices) -> list[
     heights, runs = difference(eligible.groups[table], boxes)
     where = {"table": table, "boxes": boxes.tolist(), "heights": heights}
     return [
-        runner.ask(Run.of(increment), "boxes", **where, step=step)
-        for increment, step in zip(runs.increments, runs.steps, strict=True)
+        runner.ask(run, "boxes", **where, step=step)
+        for run, step in zip(runs.runs, runs.steps, strict=True)
     ]
 
 

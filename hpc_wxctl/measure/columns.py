@@ -57,7 +57,7 @@ class Columns:
     def __init__(self, controls: Controls, nominal: Array, folder: Folder) -> None:
         self._controls, self._nominal, self._folder = controls, nominal, folder
         self._writer: jacobian.Writer | None = None
-        self._begun: dict[int, Difference] = {}  # without their increments, which may be large
+        self._begun: dict[int, Difference] = {}  # without their runs, which may be large
 
     @contextmanager
     def attend(self, ranks: Ranks) -> Iterator[None]:
@@ -66,8 +66,8 @@ class Columns:
 
     def runs(self, control: int) -> Sequence[Run]:
         difference = self._controls.column(control)
-        self._begun[control] = replace(difference, increments=())
-        return [Run.of(each) for each in difference.increments]
+        self._begun[control] = replace(difference, runs=())
+        return [self._controls.paused(run) for run in difference.runs]
 
     def finish(self, control: int, results: list[Result]) -> object:
         column = self._begun.pop(control).quotient(results, self._nominal)

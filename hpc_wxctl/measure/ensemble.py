@@ -41,7 +41,7 @@ def search(
     entries = [runner.history[key] for key, _ in runner.used_for("ensemble")]
     nearest, nominal = coarsening.controls.nearest, questions[0].problem.nominal
     done = [
-        (nearest(run.initial), entry.result.outputs - nominal)
+        (nearest(run), entry.result.outputs - nominal)
         for entry in entries
         if entry.result and (run := entry.run)
     ]
@@ -65,7 +65,7 @@ def draw(eligible: Controls, members: int, first: int = 0) -> list[Run]:
     if any(group.central for group in eligible.groups):
         drawn = np.vstack([drawn, -drawn])
     controls, space = coarsening.controls, coarsening.controls.space()
-    return [Run.of(controls.increment(each)) for each in np.clip(drawn, space.lower, space.upper)]
+    return [controls.run(each) for each in np.clip(drawn, space.lower, space.upper)]
 
 
 def _lattice(eligible: Controls, members: int) -> tuple[Coarsening, list[Shape], Array]:

@@ -18,7 +18,7 @@ from hpc_wxctl.grid import Array
 from hpc_wxctl.guide import Guide
 from hpc_wxctl.measure import boxes
 from hpc_wxctl.measure.adjoint import Gradients, spread
-from hpc_wxctl.measure.lattice import lattice_of
+from hpc_wxctl.measure.lattice import Coarsening, lattice_of
 from hpc_wxctl.measure.matrix import Linearisation, Sensitivity
 from hpc_wxctl.measure.prior import Prior
 from hpc_wxctl.measure.priority import nearness
@@ -180,14 +180,14 @@ class Survey:
         cut = [np.clip(sign * change, space.lower, space.upper) for sign in (1.0, -1.0)]
         cut.sort(key=lambda each: -np.linalg.norm(each))
         central = any(group.central for group in eligible.groups)
-        return [Run.of(eligible.increment(each)) for each in cut[: 1 + central] if each.any()]
+        return [eligible.run(each) for each in cut[: 1 + central] if each.any()]
 
     def _observed(self, keys: Sequence[str]) -> tuple[Array, Array]:
         """The runs' directions and responses, per unit of length."""
         directions, responses = [self._directions[:0]], [self._responses[:0]]
         for entry in (self._runner.history[key] for key in keys):
             if entry.result and (run := entry.run):
-                change = self._eligible.nearest(run.initial) * self._units
+                change = self._eligible.nearest(run) * self._units
                 length = np.linalg.norm(change)
                 directions.append(change / length)
                 responses.append((entry.result.outputs - self._nominal) / length)
@@ -226,10 +226,7 @@ def _guide_rows(
         return np.array([*map(gradients.at(origin).transposed_times, weights)])
     own = [replace(each, problem=_moved(each.problem, guide.nominal)) for each in questions]
     found = boxes.search(eligible, own, runner, Budget(GUIDE_RUNS, own, eligible, runner))
-    controls = found.controls
-    cells = controls.gradient({group.variable: np.ones(group.grid) for group in controls.groups})
-    densities = (found.matrix.transposed_times(each) / cells for each in weights)
-    return np.array([eligible.gradient(controls.changes(each)) for each in densities])
+    return weights @ found.matrix.array.T @ Coarsening.of(eligible, found.controls).means()
 
 
 def _moved(problem: Problem, nominal: Array) -> Problem:

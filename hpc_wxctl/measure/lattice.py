@@ -11,7 +11,7 @@ from scipy import sparse
 
 from hpc_wxctl.controls import Controls
 from hpc_wxctl.controls.bases import Blocks, Boxes, Patterns, Shape
-from hpc_wxctl.controls.group import Group
+from hpc_wxctl.controls.group import Group, joint_scale
 from hpc_wxctl.grid import Array, Indices
 from hpc_wxctl.measure.matrix import Linearisation, Sensitivity
 from hpc_wxctl.solve.problem import Problem, Space
@@ -114,6 +114,15 @@ class Coarsening:
         pairs = zip(eligible.groups, boxes, strict=True)
         return cls(eligible, [-(-cells // lattice_of(group).size) for group, cells in pairs])
 
+    @classmethod
+    def of(cls, eligible: Controls, coarse: Controls) -> Coarsening:
+        return cls.of_cells(eligible, [group.basis.record()["boxes"] for group in coarse.groups])
+
+    def means(self) -> sparse.csr_matrix:
+        """Each box's mean of the eligible controls, which deals a box's column out among them."""
+        inside = self._membership().T
+        return sparse.csr_matrix(sparse.diags(1 / inside.getnnz(axis=1)) @ inside)
+
     def linearisation(self, matrix: Array, method: str, notes: Sequence[str]) -> Linearisation:
         """With a column for each box, as (boxes, outputs)."""
         columns = Sensitivity.of(matrix)
@@ -138,7 +147,9 @@ class Coarsening:
             self._tightest(np.maximum, fine.lower),
             self._tightest(np.minimum, fine.upper),
             self.reduce(np.add, fine.measure),
-            self._tightest(np.maximum, fine.scale),
+            joint_scale(self.reduce, fine.measure, fine.scale, problem.norm.p)
+            if np.ndim(fine.scale)
+            else fine.scale,
         )
         limits = problem.limits
         if limits is not None:

@@ -14,7 +14,6 @@ from hpc_wxctl.grid import Array, Indices
 from hpc_wxctl.measure.lattice import along, even_boxes, extents
 from hpc_wxctl.outcome import Probe
 from hpc_wxctl.runner import Runner
-from hpc_wxctl.runs import Run
 
 FACTORS = (0.01, 0.1, 1.0, 10.0)  # the steps tried, over the case's
 SHARES = (1.0, -0.75, 0.5, -0.25)  # of a step; still four different runs if a bound flips some
@@ -66,7 +65,7 @@ def _quotients(
     differences: list[Difference], runner: Runner, nominal: Array, label: str
 ) -> list[Array | None]:
     """Each forward difference's column, or None where its run kept failing."""
-    results = runner.run([Run.of(each.increments[0]) for each in differences], "probe", label)
+    results = runner.run([each.runs[0] for each in differences], "probe", label)
     return [each.quotient([r], nominal) for each, r in zip(differences, results, strict=True)]
 
 

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Protocol
 
-from hpc_wxctl.grid import Field, Increment, Surface
+from hpc_wxctl.grid import Field, Surface
 from hpc_wxctl.runs import Result, Run
 
 
@@ -52,6 +52,16 @@ class Model(Protocol):
     def variables(self) -> tuple[str, ...]:
         """The names that `field` and increments may use."""
 
+    @property
+    def members(self) -> tuple[str, ...]:
+        """The names of the members that it brings itself, if any."""
+
+    def member(self, name: str) -> "Model":
+        """The model of one of those, or of the member whose configuration file has this path."""
+
+    def check(self, run: Run) -> None:
+        """Refuse a run that the case cannot give, such as one that pauses between two steps."""
+
     def field(self, name: str) -> Field:
         """One variable of the initial state."""
 
@@ -67,5 +77,5 @@ class Model(Protocol):
     def run(self, runs: Sequence[Run], host: Host) -> list[Result]:
         """Each run's result, or `RunFailed`. What a run puts in scratch is gone at its end."""
 
-    def write_restart(self, increment: Increment, folder: Path) -> None:
-        """Save the changed state as the model's own input files, if it has any."""
+    def write_restart(self, run: Run, folder: Path) -> None:
+        """Save all that repeats the run by hand, as the model's own input files, if it has any."""

@@ -16,7 +16,7 @@ import numpy as np
 
 from hpc_wxctl.case.python import PythonSettings
 from hpc_wxctl.errors import InputError, RunFailed
-from hpc_wxctl.grid import Array, Field, Increment, Surface
+from hpc_wxctl.grid import Array, Field, Surface
 from hpc_wxctl.inputs.text import file_digest
 from hpc_wxctl.models.protocol import Host
 from hpc_wxctl.runs import Result, Run
@@ -103,6 +103,10 @@ class PythonModel:
             },
         }
 
+    def check(self, run: Run) -> None:
+        if any(run.increments):
+            raise InputError(f"{self.label} has no clock, so only its initial state can change")
+
     def run(self, runs: Sequence[Run], host: Host) -> list[Result]:
         return [self._result(run) for run in runs]
 
@@ -133,7 +137,7 @@ class PythonModel:
     def _changed(self, run: Run) -> dict[str, Array]:
         return {name: run.initial.added_to(name, values) for name, values in self._state.items()}
 
-    def write_restart(self, increment: Increment, folder: Path) -> None:
+    def write_restart(self, run: Run, folder: Path) -> None:
         """A Python model has no input files; `perturbation.nc` is all that it needs."""
 
 

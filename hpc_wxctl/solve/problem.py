@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
@@ -9,7 +10,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from hpc_wxctl.grid import Array
+from hpc_wxctl.grid import Array, Indices
 
 ROUND_OFF = 1e-8  # of the largest nominal output: what a solver may leave of a violation
 
@@ -21,12 +22,18 @@ def excess(values: Array, lower: Array | float, upper: Array | float) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """The constraints lower ≤ matrix·v ≤ upper; an infinite side is no constraint."""
+    """The constraints lower ≤ matrix·v ≤ upper; an infinite side is no constraint.
+
+    Rows may belong to members. Then each member has its largest excess, and only the mean of the
+    worst 1 − `share` of those must not be positive: at 1 all rows hold, and at 0 it is the mean.
+    """
 
     matrix: sparse.csr_matrix
     lower: Array
     upper: Array
     names: Sequence[str]  # each row as a message names it
+    members: Indices | None = None  # of each row, ascending from 0
+    share: float = 1.0
 
     @classmethod
     def none(cls, length: int) -> Rows:
@@ -34,8 +41,21 @@ class Rows:
         return cls(sparse.csr_matrix((0, length)), np.zeros(0), np.zeros(0), ())
 
     def violation(self, v: Array) -> float:
-        """By how much `v` breaks the row it breaks most; 0 if it meets all."""
-        return float(excess(self.matrix @ v, self.lower, self.upper).max(initial=0.0))
+        """By how much `v` breaks them; 0 if it meets them."""
+        return max(float(self.risk(self.excesses(v))), 0.0)
+
+    def excesses(self, v: Array) -> Array:
+        """Each member's largest excess, with its sign. Several `v` may stand side by side."""
+        over = excess((self.matrix @ v).T, self.lower, self.upper)
+        if self.members is None or not len(self.members):
+            return over.max(axis=-1, initial=-np.inf, keepdims=True).T
+        return np.maximum.reduceat(over, np.flatnonzero(np.diff(self.members, prepend=-1)), -1).T
+
+    def risk(self, excesses: Array) -> Array:
+        """The conditional value at risk of the members' excesses, along the first axis."""
+        worst = max((1 - self.share) * len(excesses), 1.0)
+        weights = np.minimum(worst - np.arange(math.ceil(worst - 1e-9)), 1) / worst
+        return weights @ -np.sort(-excesses, axis=0)[: len(weights)]
 
 
 class Term(NamedTuple):
@@ -73,6 +93,16 @@ class Space:
         return perturbation if self.basis is None else self.basis @ perturbation
 
 
+class Sites(NamedTuple):
+    """At most so many places change. The controls of one place count once."""
+
+    most: int
+    places: Indices  # of each control, numbered from 0
+
+    def used(self, perturbation: Array) -> Indices:
+        return np.unique(self.places[perturbation != 0])
+
+
 @dataclass(frozen=True, eq=False)
 class Problem:
     """Minimise ‖ΔX‖ such that the outputs, nominal + S·ΔX, meet the goal.
@@ -87,6 +117,7 @@ class Problem:
     limits: Rows | None = None  # the user's own rows on ΔX
     budget: float | None = None
     terms: Sequence[Term] = ()  # to give the nearest goal in the user's own keys, if they can
+    sites: Sites | None = None
 
     def miss(self, outputs: Array) -> float:
         """The goal's largest violation, over the nominal's.

@@ -128,7 +128,7 @@ def _read_request(file: h5py.File) -> Run:
     return Run(
         {time: Increment(each) for time, each in patches.items()},
         about["model"],
-        int(about["member"]) if "member" in about else None,
+        about.get("member"),
         float(about["until"]) if "until" in about else None,
         file["weights"][:] if "weights" in file else None,
         tuple(json.loads(about["variables"])),

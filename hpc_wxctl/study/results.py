@@ -11,7 +11,7 @@ import numpy as np
 
 from hpc_wxctl.campaign import Campaign, Question
 from hpc_wxctl.effects import log_lines
-from hpc_wxctl.grid import Array, Increment
+from hpc_wxctl.grid import Array
 from hpc_wxctl.measure.matrix import Linearisation
 from hpc_wxctl.outcome import Answer, Outcome, Probe, TradeOff, Trial
 from hpc_wxctl.runs import LONGER, Result, Run
@@ -37,12 +37,13 @@ def conclude(
     """Write the summary, each problem's fields and its restart files, and log a line for each."""
     pairs = zip(campaign.questions, solutions, strict=True)
     answers = tuple(_answer(campaign, linearisation, *pair) for pair in pairs)
+    controls = campaign.controls
     for answer in answers:
         restart = campaign.folder.path / answer.name / "restart"
         if answer.status == "infeasible":
             shutil.rmtree(restart, ignore_errors=True)  # an earlier goal's would mislead
         else:
-            campaign.model.write_restart(Increment.of(answer.changes), restart)
+            campaign.model.write_restart(controls.paused(controls.run_of(answer.changes)), restart)
     outcome = _outcome(campaign, linearisation, answers)
     write_outcome(outcome, campaign.folder.path)
     made = sum(entry.result is not None for entry in campaign.runner.history.values())
@@ -85,7 +86,7 @@ def _answer(
     return replace(
         answer,
         status="verified",
-        changes={name: run.initial.added_to(name, 0 * c) for name, c in answer.changes.items()},
+        changes=campaign.controls.changes_in(run),
         verified=result.outputs,
         verified_miss=problem.miss(result.outputs),
         verified_violation=problem.goal.violation(result.outputs),

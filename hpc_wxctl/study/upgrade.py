@@ -18,14 +18,14 @@ from hpc_wxctl.campaign import Campaign, Question, most_trials
 from hpc_wxctl.case.search import SearchSettings
 from hpc_wxctl.errors import InputError
 from hpc_wxctl.goals import envelope
-from hpc_wxctl.grid import Increment, Indices
+from hpc_wxctl.grid import Indices
 from hpc_wxctl.measure import boxes, ensemble
 from hpc_wxctl.measure.lattice import Coarsening, extents, halves
 from hpc_wxctl.measure.linearise import linearise, search_record
 from hpc_wxctl.measure.matrix import Linearisation
 from hpc_wxctl.outcome import Answer, Outcome
 from hpc_wxctl.runner import NOMINAL_KEY
-from hpc_wxctl.runs import Result, Run
+from hpc_wxctl.runs import Result
 from hpc_wxctl.store import jacobian
 from hpc_wxctl.store.campaign import VERSION, Records
 from hpc_wxctl.store.columns import opened
@@ -106,8 +106,8 @@ def _recover_boxes(campaign: Campaign) -> None:
     runner, controls = campaign.runner, campaign.controls
 
     def was_run(table: int, corners: Indices) -> bool:
-        increments = boxes.difference(controls.groups[table], corners)[1].increments
-        return any(increment.key in runner.history for increment in increments)
+        runs = boxes.difference(controls.groups[table], corners)[1].runs
+        return any(run.key in runner.history for run in runs)
 
     width = (campaign.folder.solves.get("width") or {"ranks": 1})["ranks"]
     counts = range(1, width * math.ceil(24 / width) + 1)
@@ -138,12 +138,12 @@ def _recover_answer(
         ]
         ours = trials and same(trials[0], solution.perturbation)
         for perturbation in trials[: most_trials(question.settings)] if ours else ():
-            runner.ask(Run.of(linearisation.controls.increment(perturbation)), "trial", **label)
+            runner.ask(linearisation.controls.run(perturbation), "trial", **label)
     if answer and answer.trade_off:
         points = [(p.norm, p.miss, p.miss * answer.violation) for p in answer.trade_off]
         records.put(curve_key(question, linearisation), points=points)
     if answer and answer.status == "verified":
-        run = Run.of(Increment.of(answer.changes))
+        run = campaign.controls.run_of(answer.changes)
         limits = most_trials(question.settings), campaign.max_runs
         records.put(
             answer_key(question),

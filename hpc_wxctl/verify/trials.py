@@ -13,7 +13,7 @@ import numpy as np
 
 from hpc_wxctl.campaign import Question, most_trials
 from hpc_wxctl.controls import Controls
-from hpc_wxctl.grid import Array, Increment
+from hpc_wxctl.grid import Array
 from hpc_wxctl.measure.adjoint import Gradients
 from hpc_wxctl.measure.matrix import Linearisation, Sensitivity
 from hpc_wxctl.runner import Runner
@@ -133,12 +133,10 @@ class Trials:
         """A site that a correction has cancelled becomes zero. A `known` run may stand in."""
         sizes = np.abs(perturbation)
         tidied = np.where(sizes > ROUND_OFF * sizes.max(), perturbation, 0)
-        run = Run.of(self._linearisation.controls.increment(tidied))
+        run = self._linearisation.controls.run(tidied)
         for key in known:
-            if same(
-                self._eligible.nearest(self._increment(key)), self._eligible.nearest(run.initial)
-            ):
-                run = Run.of(self._increment(key))
+            if same(self._eligible.nearest(self._increment(key)), self._eligible.nearest(run)):
+                run = self._increment(key)
         return self._runner.ask(run, "trial", **self._label)
 
     def _consider(self, key: str) -> None:
@@ -147,7 +145,7 @@ class Trials:
         entries, controls = self._eligible.nearest(increment), self._linearisation.controls
         if result and entries.any() and _allowed(self._question.problem, entries):
             self._earlier.append(sample := self._sample(key, result.outputs))
-            if same(entries, self._eligible.nearest(controls.increment(sample.point.perturbation))):
+            if same(entries, self._eligible.nearest(controls.run(sample.point.perturbation))):
                 self._inside.append(sample)
 
     def _learn(self) -> None:
@@ -163,10 +161,10 @@ class Trials:
                 refinement.failed.append(refinement.expect(perturbation)[0])
         refinement.record(new, self._inside if new and not refinement.samples else ())
 
-    def _increment(self, key: str) -> Increment:
+    def _increment(self, key: str) -> Run:
         run = self._runner.history[key].run
         assert run
-        return run.initial
+        return run
 
     def _sample(self, key: str, outputs: Array) -> Sample:
         """A run on the linearisation's controls, with its norm on the case's own."""

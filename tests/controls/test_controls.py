@@ -47,7 +47,7 @@ def change(increment, name="RHOT"):
 def test_cells_are_numbered_in_zyx_order_over_the_region():
     made = controls({"region": {"z": [100, 200], "y": [250, 500]}})
     expected = np.arange(np.prod(SHAPE)).reshape(SHAPE)[1:3, 3:6].ravel()
-    changed = [np.flatnonzero(change(made.column(j).increments[0])) for j in range(len(made))]
+    changed = [np.flatnonzero(change(made.column(j).runs[0])) for j in range(len(made))]
     np.testing.assert_array_equal(np.ravel(changed), expected)
     assert made.name(4) == "RHOT[z=1, y=4, x=1]"
     assert made.describe() == "18 cells of RHOT"
@@ -60,13 +60,13 @@ def test_columns_times_a_perturbation_give_the_response_to_its_field(basis, cent
     matrix = RANDOM.normal(size=(np.prod(SHAPE), 2))
     differences = [made.column(j) for j in range(len(made))]
     columns = [
-        each.quotient([Result(7 + change(run).ravel() @ matrix) for run in each.increments], 7)
+        each.quotient([Result(7 + change(run).ravel() @ matrix) for run in each.runs], 7)
         for each in differences
     ]
     perturbation = RANDOM.normal(size=len(made))
     field = made.changes(perturbation)["RHOT"]
     np.testing.assert_allclose(perturbation @ columns, field.ravel() @ matrix, rtol=1e-9)
-    assert made.runs == sum(len(each.increments) for each in differences)
+    assert made.runs == sum(len(each.runs) for each in differences)
     assert not field[:, 0].any()
 
 
@@ -107,21 +107,19 @@ def test_a_block_of_humidity_may_dry_as_far_as_its_driest_cell():
     ],
 )
 def test_a_step_flips_or_shortens_at_a_bound(table, steps):
-    assert [change(run).sum() for run in controls(table).column(3).increments] == pytest.approx(
-        steps
-    )
+    assert [change(run).sum() for run in controls(table).column(3).runs] == pytest.approx(steps)
 
 
 def test_a_drying_step_never_makes_humidity_negative():
     made = controls({"variable": "QV", "sign": "negative"})
     for j, vapour in enumerate(STATE["QV"].flat):
-        dried = made.column(j).increments[0].added_to("QV", STATE["QV"]).flat[j]
+        dried = made.column(j).runs[0].added_to("QV", STATE["QV"]).flat[j]
         assert dried == pytest.approx(max(vapour - 0.001, 0), rel=1e-9, abs=0)
 
 
 def test_a_central_difference_is_exact_for_a_parabola():
     difference = controls({"central": True}).column(0)
-    outputs = [3 * change(run).sum() + 50 * change(run).sum() ** 2 for run in difference.increments]
+    outputs = [3 * change(run).sum() + 50 * change(run).sum() ** 2 for run in difference.runs]
     assert difference.quotient(list(map(Result, outputs)), 0.0) == pytest.approx(3)
 
 
@@ -133,7 +131,7 @@ def test_a_central_difference_that_a_bound_shortens_is_the_chord():
 
 def test_the_quotient_uses_the_increment_left_after_rounding():
     difference = controls({"variable": "SINGLE", "step": 3e-4}).column(0)
-    stored = difference.increments[0].added_to("SINGLE", STATE["SINGLE"]).astype(np.float32)
+    stored = difference.runs[0].added_to("SINGLE", STATE["SINGLE"]).astype(np.float32)
     assert difference.quotient([Result(float(stored[0, 0, 0]))], 3000.0) == 1
 
 
@@ -146,7 +144,7 @@ def test_the_users_patterns_are_cut_to_the_region(tmp_path, shape):
     np.testing.assert_allclose(
         made.changes(np.array([2, -1]))["RHOT"], 2 * patterns[0] - patterns[1]
     )
-    assert np.abs(change(made.column(1).increments[0])).max() == pytest.approx(0.1)
+    assert np.abs(change(made.column(1).runs[0])).max() == pytest.approx(0.1)
 
 
 @pytest.mark.parametrize(
@@ -209,4 +207,4 @@ def test_a_pickled_copy_holds_only_the_region_and_gives_the_same_runs():
     made = controls({"region": {"z": [0, 0]}})
     copy = pickle.loads(pickle.dumps(made))
     assert not copy.fields
-    assert copy.column(5).increments[0].key == made.column(5).increments[0].key
+    assert copy.column(5).runs[0].key == made.column(5).runs[0].key

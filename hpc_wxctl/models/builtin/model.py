@@ -164,6 +164,10 @@ class BuiltinModel:
         """How many gradients about one state are found together, sharing its forward runs."""
         return max(1, BATCH_BYTES // (GRADIENT_BYTES * self._cells))
 
+    def check(self, run: Run) -> None:
+        if any(run.increments):
+            raise InputError("the built-in model can change only its initial state")
+
     def run(self, runs: Sequence[Run], host: Host) -> list[Result]:
         results = []
         for _, group in groupby(
@@ -194,7 +198,7 @@ class BuiltinModel:
             diagnostics[OUTSIDE] = forecast.rainfall[~self.area]
         return Result(forecast.rainfall[self.area], diagnostics, gradient)
 
-    def write_restart(self, increment: Increment, folder: Path) -> None:
+    def write_restart(self, run: Run, folder: Path) -> None:
         """The built-in model has no input files of its own."""
 
 

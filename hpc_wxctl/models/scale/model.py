@@ -13,7 +13,7 @@ from tempfile import TemporaryDirectory
 from hpc_wxctl.atomic import cannot_write, replacing
 from hpc_wxctl.case.scale import ScaleSettings
 from hpc_wxctl.errors import InputError, RunFailed
-from hpc_wxctl.grid import Field, Increment, Surface
+from hpc_wxctl.grid import Field, Surface
 from hpc_wxctl.inputs.text import file_digest, reading
 from hpc_wxctl.limits import MIB
 from hpc_wxctl.models.protocol import Host
@@ -190,9 +190,9 @@ class ScaleModel:
         *outer, inner = (sampling.ending(tuned).renaming(names) for tuned in self._tuned)
         return [*outer, sampling.requested_in(inner, prefix)]
 
-    def write_restart(self, increment: Increment, folder: Path) -> None:
+    def write_restart(self, run: Run, folder: Path) -> None:
         """The restart files, and beside them a `run.conf` that starts from them."""
-        self.restart.write(increment, folder)
+        self.restart.write(run.initial, folder)
         nest = self.nest
         try:
             *outer, inner = (each.by_hand(folder, each is nest.controlled) for each in nest.domains)

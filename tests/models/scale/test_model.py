@@ -67,7 +67,7 @@ def test_an_aggregated_file_is_changed_in_its_periodic_halos_too(synthetic, tmp_
     model, increment = case.model(), Increment.of({"RHOT": change})
     (rainfall,) = outputs_of(model, [increment], case.scratch)
     np.testing.assert_allclose(rainfall, (case.rainfall() + change[0] * 600**2 / 2).ravel())
-    model.write_restart(increment, tmp_path / "hand")
+    model.write_restart(Run.of(increment), tmp_path / "hand")
     with Dataset(path) as old, Dataset(tmp_path / "hand/state.nc") as new:
         assert np.argwhere(new["RHOT"][:] != old["RHOT"][:]).tolist() == [[2, 2, 0], [10, 2, 0]]
 
@@ -204,7 +204,7 @@ def test_the_written_folder_runs_by_hand_from_the_controlled_state(synthetic, tm
     case.prepend('&PARAM_LAND_PROPERTY LAND_PROPERTY_IN_FILENAME = "table" /')
     before, folder = snapshot(case.config.parents[1]), tmp_path / "controlled"
     for _ in range(2):
-        case.model().write_restart(Increment.of({"RHOT": np.ones((3, 8, 6))}), folder)
+        case.model().write_restart(Run.of(Increment.of({"RHOT": np.ones((3, 8, 6))})), folder)
     subprocess.run([case.executable, "run.conf"], cwd=folder, check=True)
 
     (means,) = TileSet(folder / "out", Counts(2, 2)).read("PREC")

@@ -17,6 +17,7 @@ from hpc_wxctl.models.scale import ScaleModel
 from hpc_wxctl.models.scale.config import Counts
 from hpc_wxctl.models.scale.nest import read_domains
 from hpc_wxctl.models.scale.tiles import TileSet
+from hpc_wxctl.runs import Run
 
 LAUNCHER = "&PARAM_LAUNCHER NUM_DOMAIN = 2, CONF_FILES = outer, inner, PRC_DOMAINS = 2, 4 /\n"
 PER_UNIT = 600**2 / 2  # the stand-in's rainfall for each unit of RHOT in a column
@@ -49,7 +50,7 @@ def test_a_change_in_either_domain_reaches_the_inner_rainfall(nest, tmp_path, ke
     np.testing.assert_allclose(nominal, expected.ravel())
     np.testing.assert_allclose(changed, (expected + added * PER_UNIT).ravel())
 
-    model.write_restart(increment, tmp_path / "hand")
+    model.write_restart(Run.of(increment), tmp_path / "hand")
     subprocess.run([nest.executable, "run.conf"], cwd=tmp_path / "hand", check=True)
     (means,) = TileSet(tmp_path / "hand/out", Counts(2, 2)).read("PREC")
     np.testing.assert_allclose(120 * means.sum(axis=0).ravel(), changed)

@@ -53,7 +53,7 @@ def test_a_history_of_time_means_is_exact_already(synthetic, window):
 def test_the_written_history_asks_for_a_mean_whatever_the_default_statistic(synthetic, tmp_path):
     case = synthetic(1, 1)
     case.edit('"out"', '"out", FILE_HISTORY_DEFAULT_TSTATS_OP = "max"')
-    case.model().write_restart(NOMINAL, tmp_path / "hand")
+    case.model().write_restart(Run.of(NOMINAL), tmp_path / "hand")
     item = f90nml.read(tmp_path / "hand/run.conf")["history_item"][-1]
     assert (item["name"], item["tstats_op"]) == ("PREC", "mean")
 

@@ -190,7 +190,7 @@ def test_the_written_restart_gives_the_same_rainfall_by_hand(
     model, scale_rm, by_hand, history_rainfall, tmp_path
 ):
     tiled = model(ranks=2)
-    tiled.write_restart(stirred(tiled), tmp_path / "hand")
+    tiled.write_restart(Run.of(stirred(tiled)), tmp_path / "hand")
     by_hand(tmp_path / "hand", ranks=2, program=scale_rm)
     (verified,) = outputs_of(tiled, [stirred(tiled)], tmp_path)
     np.testing.assert_allclose(verified, history_rainfall(tmp_path / "hand"), atol=1e-12)

@@ -124,7 +124,7 @@ def test_the_written_restart_gives_the_one_rank_rainfall_by_hand(
     model = ScaleModel(ScaleSettings(executable=scale_rm, config=bubble))
     increment = Increment({"RHOT": poke([339, 340], -0.5), "QV": poke([99, 100], -1e-3)})
     (verified,) = outputs_of(model, [increment], tmp_path)
-    model.write_restart(increment, tmp_path / "hand")
+    model.write_restart(Run.of(increment), tmp_path / "hand")
     by_hand(tmp_path / "hand", ranks=2, program=scale_rm)
     assert verified.max() > 1
     np.testing.assert_allclose(history_rainfall(tmp_path / "hand"), verified, atol=1e-9)
