@@ -10,6 +10,8 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from importlib import metadata
 
+import numpy as np
+
 from hpc_wxctl import __version__
 from hpc_wxctl.grid import Array, Field, Surface
 
@@ -55,7 +57,7 @@ class Answer:
     goal: str  # in words, such as "cap 0.9"; problems with the same goal share a figure
     norm_name: str  # "l1", "l2", "linf", "1.5", ...
     status: str  # "solved" (not verified yet), "verified", "infeasible" or "failed"
-    changes: Mapping[str, Array]  # each controlled variable's increment, as (z, y, x)
+    changes: Mapping[str, Array]  # by variable, as (z, y, x), or with times (time, z, y, x)
     norm: float  # as minimised, with its weights
     residual: float
     gap: float
@@ -105,7 +107,7 @@ class Outcome:
     fields: Mapping[str, Field]  # the controlled variables
     surface: Surface
     nominal: Array
-    sensitivity: Mapping[str, Array]  # ‖∂Y/∂X‖₂ of each cell as (z, y, x); NaN where not measured
+    sensitivity: Mapping[str, Array]  # ‖∂Y/∂X‖₂, laid out as changes are; NaN where not measured
     answers: tuple[Answer, ...]
     runs: int
     model_seconds: float  # inside the model, over all those runs
@@ -120,3 +122,14 @@ class Outcome:
     probes: tuple[Probe, ...] = ()
     notes: tuple[str, ...] = ()
     versions: Mapping[str, str] = field(default_factory=software_versions)
+    times: tuple[float, ...] = ()  # of the changes, in seconds, if the controls name any
+
+    def by_time(self, values: Array) -> dict[float, Array]:
+        """A change or a sensitivity as (z, y, x) at each time, which is only 0 if none is named."""
+        return dict(zip(self.times, values, strict=True)) if self.times else {0.0: values}
+
+    def change(self, answer: Answer, name: str) -> Array:
+        """An answer's change to one of the `fields`, which is zero if it has none."""
+        shape = self.fields[name].values.shape
+        nothing = np.zeros((len(self.times), *shape) if self.times else shape)
+        return answer.changes.get(name, nothing)

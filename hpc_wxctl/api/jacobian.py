@@ -7,7 +7,7 @@ import os
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import h5py
 import numpy as np
@@ -20,7 +20,7 @@ from hpc_wxctl import outcome as stored
 from hpc_wxctl.api.results import Answer
 from hpc_wxctl.case.problems import ProblemSettings
 from hpc_wxctl.case.section import first_error
-from hpc_wxctl.controls import Controls
+from hpc_wxctl.controls import Controls, Weights
 from hpc_wxctl.controls.bases import Blocks, Boxes, Patterns, Shape, window_of
 from hpc_wxctl.controls.group import Basis, Group
 from hpc_wxctl.errors import InputError
@@ -65,7 +65,8 @@ class Jacobian:
         self._controls = controls or _numbered_controls(len(whole.columns))
         if isinstance(source, str):
             source = _unknown_model(source, whole.nominal)
-        self._outcome = replace(source, fields=self._controls.fields, answers=())
+        fields, times = self._controls.fields, self._controls.times
+        self._outcome = replace(source, fields=fields, times=times, answers=())
 
     @classmethod
     def from_arrays(cls, matrix: ArrayLike, nominal: ArrayLike) -> Jacobian:
@@ -103,7 +104,7 @@ class Jacobian:
         *,
         lower: Amounts | None = None,
         upper: Amounts | None = None,
-        weights: Literal["volume", "mass"] | Amounts | None = None,
+        weights: Weights | Amounts = None,
         scale: Amounts | None = None,
         **keys: Any,
     ) -> Answer:
@@ -111,8 +112,8 @@ class Jacobian:
 
         `lower` and `upper` bound the change within the Jacobian's own bounds, and the norm is
         (Σ weights·|scale·ΔX|ᵖ)^(1/p). Each is a number, an array with a value for each control,
-        or a mapping from variables to numbers or (z, y, x) arrays. A `DataArray` is placed by its
-        coordinates, and as a bound it is converted by its units.
+        or a mapping from variables to numbers or (z, y, x) arrays, which hold at every time. A
+        `DataArray` is placed by its coordinates, and as a bound it is converted by its units.
         """
         settings, problem = self._pose(
             lower=lower, upper=upper, weights=weights, scale=scale, **keys
@@ -156,14 +157,20 @@ class Jacobian:
             settings = _in_order(settings, self._frame).model_copy(update={"constraints": others})
         if settings.tolerance is not None:
             raise InputError("tolerance needs model runs; put the problem in the case file")
+        # The recorded controls have no bounds or scale, so this adds only what the problem asks.
+        asked = self._controls.space(settings.weights, settings.p, settings.times)
+        space = _narrowed(self._whole.space, self._controls, scale=asked.scale)
+        if settings.times:
+            space = _narrowed(space, self._controls, lower=asked.lower, upper=asked.upper)
         if settings.weights:
-            amounts["weights"] = self._controls.space(settings.weights).measure
-        space = _narrowed(self._whole.space, self._controls, **amounts)
+            amounts["weights"] = asked.measure
+        space = _narrowed(space, self._controls, **amounts)
+        places = self._controls.places() if settings.sites else None
         surface, nominal = self._outcome.surface, self._whole.nominal
         # On a file alone a region counts outputs, but fields go by any coordinates that it has.
         if surface.length_units == "1" and not any(table.region for table in settings.tables):
             surface = self._whole.surface or surface
-        return settings, pose(settings, nominal, surface, space, len(self._controls))
+        return settings, pose(settings, nominal, surface, space, len(self._controls), places)
 
 
 def open_jacobian(path: str | os.PathLike[str], *, skip_failed: bool = False) -> Jacobian:
@@ -324,8 +331,9 @@ def _group(record: h5py.Group, fields: Mapping[str, Field]) -> Group:
     field, corners = fields[_variable(record)], record["region"][()]
     initial = field.values[window_of(corners)]
     basis = _basis(record, initial.shape)
-    grid = field.values.shape
-    return Group(field.name, grid, corners, initial, basis, 1.0, non_negative=field.non_negative)
+    group = Group(field.name, field.values.shape, corners, initial, basis, 1.0)
+    time = float(record["time"][()]) if "time" in record else None
+    return replace(group, non_negative=field.non_negative, time=time)
 
 
 def _basis(record: h5py.Group, shape: Shape) -> Basis:

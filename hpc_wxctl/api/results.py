@@ -63,7 +63,7 @@ class Answer:
 
     @property
     def perturbation(self) -> xr.Dataset:
-        """Each controlled variable's increment as (z, y, x)."""
+        """Each controlled variable's increment as (z, y, x), or with times (time, z, y, x)."""
         return _dataset(perturbation_contents(self._outcome, self._usable()))
 
     @property
@@ -126,12 +126,12 @@ class Results(Mapping[str, Answer]):
 
     @property
     def sensitivity(self) -> xr.Dataset:
-        """‖∂Y/∂X‖₂ of each cell as (z, y, x), by variable; NaN where it was not measured."""
+        """‖∂Y/∂X‖₂ of each cell, laid out as a perturbation is; NaN where it was not measured."""
         outcome = self._outcome
         variables = gridded(
             outcome,
             outcome.sensitivity,
-            "sensitivity to the initial {}",
+            "sensitivity to",
             lambda own: f"({outcome.surface.units})/({own})",
         )
         return _dataset(Contents(variables, {"source": outcome.model}))
@@ -151,7 +151,7 @@ def plot(answer: Answer, *others: Answer) -> Figure:
     if not all(isinstance(each, Answer) for each in (answer, *others)):
         raise InputError('plot takes answers, as in plot(results["name"])')
     if any(_grids(other._outcome) != _grids(answer._outcome) for other in others):
-        raise InputError("answers on different grids cannot share a figure")
+        raise InputError("answers on different grids or times cannot share a figure")
     outcome = replace(answer._outcome, answers=tuple(each._answer for each in (answer, *others)))
     if len(goals_of(outcome)) > 1:
         raise InputError("a figure takes up to three answers, all to the same goal")
@@ -164,7 +164,8 @@ def _warned(lines: list[str]) -> str:
 
 
 def _grids(outcome: stored.Outcome) -> object:
-    return outcome.surface.shape, {name: f.values.shape for name, f in outcome.fields.items()}
+    shapes = {name: field.values.shape for name, field in outcome.fields.items()}
+    return outcome.surface.shape, outcome.times, shapes
 
 
 def _dataset(contents: Contents) -> xr.Dataset:

@@ -100,11 +100,13 @@ def sites(outcome: Outcome, answer: Answer) -> Iterator[dict[str, Any]]:
         cells = cells[np.argsort(-sizes[cells], kind="stable")[:MOST_SITES]]
         values, units = _familiar(field, change, cells)
         for cell, value in zip(cells, values, strict=True):
-            k, j, i = map(int, np.unravel_index(cell, change.shape))
+            *n, k, j, i = map(int, np.unravel_index(cell, change.shape))
             yield {
                 "field": field,
-                "place": place(field, x=i, y=j, z=k),
-                "change": change[k, j, i],
+                "place": ", ".join(
+                    [place(field, x=i, y=j, z=k), *(wording.moment(outcome.times[t]) for t in n)]
+                ),
+                "change": change.flat[cell],
                 "initial": field.values[k, j, i],
                 "familiar": units and amount(value, units, signed=True),
                 "share": sizes[cell] / total,
@@ -118,5 +120,5 @@ def _familiar(field: Field, change: Array, cells: Indices) -> tuple[Array, str]:
         return 1000 * amounts, "g/kg"
     if field.name not in PER_DENSITY or field.mass is None or field.volume is None:
         return amounts, ""
-    density = field.mass.ravel()[cells] / field.volume.ravel()[cells]
+    density = (field.mass / field.volume).ravel()[cells % field.values.size]
     return amounts / density, PER_DENSITY[field.name]

@@ -1,8 +1,9 @@
 """Figures of the controlled variables: each change over the storm, and the sensitivity."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -15,8 +16,9 @@ from hpc_wxctl.outcome import Answer, Outcome
 from hpc_wxctl.report.panels import Scale, draw_field, draw_plane, extreme, largest
 from hpc_wxctl.report.sheet import COLOURS, Sheet, answer_label
 from hpc_wxctl.runs import OUTSIDE
-from hpc_wxctl.wording import extent, place, positions, typeset
+from hpc_wxctl.wording import extent, moment, place, positions, typeset
 
+MOST_TIMES = 6  # that a figure shows of one variable
 ARROWS = 6  # along each axis
 ARROW_INCHES = 0.15  # of the strongest wind
 ARROW: dict[str, Any] = {
@@ -34,62 +36,111 @@ CORNERS = [0, 0, -1, -1], [0, -1, -1, 0]
 WINDS = {"z": "W", "y": "V", "x": "U"}
 
 
+class View(NamedTuple):
+    """One variable at one time, on the levels that are of interest."""
+
+    field: Field
+    values: Array
+    scale: Scale  # the same at all its times
+    time: float
+    heading: str
+
+
 def about_changes(outcome: Outcome, answers: Sequence[Answer]) -> str:
     """A figure's footer."""
-    storm = "  Lines: initial θ anomaly (K). Arrows: initial wind." if outcome.storm else ""
+    drawn = outcome.storm and not any(outcome.times[:1])
+    storm = "  Lines: initial θ anomaly (K). Arrows: initial wind." if drawn else ""
     return f"Goal: {answers[0].goal}.{storm}"
 
 
-def draw_perturbations(sheet: Sheet, outcome: Outcome, answers: Sequence[Answer]) -> None:
-    """A row for each variable, with a panel for each answer on its own scale."""
-    for name in outcome.fields:
-        for panel, answer in zip(sheet.row(len(answers), colour_bars=True), answers, strict=True):
-            field, change, scale = _perturbation(outcome, name, answer, answers)
-            draw_field(panel, field, change, scale)
-            _draw_storm(panel, outcome.storm, field, extent(field)[-2:], change)
-            if OUTSIDE in outcome.diagnostics or field.lon is not None:
-                _outline_outputs(panel, field, outcome.surface)
-            sheet.title(panel, answer_label(outcome, answer))
+def views_of(outcome: Outcome, answers: Sequence[Answer], times: int = MOST_TIMES) -> list[View]:
+    """Each answer's change to each variable, on the levels that any of them could use."""
+    views = []
+    for name, field in outcome.fields.items():
+        changes = [outcome.change(answer, name) for answer in answers]
+        used = np.isfinite(outcome.sensitivity.get(name, 0.0)) | np.any(changes, axis=0)
+        for answer, change in zip(answers, changes, strict=True):
+            scale = Scale(f"Δ{name}", field.units, largest(change), "RdBu_r")
+            label = answer_label(outcome, answer)
+            views += _views(outcome, field, change, used, scale, label, times)
+    return views
+
+
+def abreast_of(count: int) -> int:
+    """How many of so many times share a row."""
+    return 2 if count == 4 else min(count, 3)
+
+
+def draw_perturbations(sheet: Sheet, outcome: Outcome, views: Sequence[View], abreast: int) -> None:
+    """A panel for each view."""
+    for panel, view in zip(sheet.flow(len(views), abreast), views, strict=True):
+        draw_field(panel, view.field, view.values, view.scale)
+        _draw_storm(panel, outcome.storm, view, extent(view.field)[-2:])
+        if OUTSIDE in outcome.diagnostics or view.field.lon is not None:
+            _outline_outputs(panel, view.field, outcome.surface)
+        sheet.title(panel, view.heading)
 
 
 def sections_figure(outcome: Outcome, answers: Sequence[Answer]) -> Sheet | None:
     """Two vertical sections through each answer's largest change, for 3D variables."""
-    boxes = [name for name, field in outcome.fields.items() if extent(field) == "zyx"]
-    if not boxes:
+    views = [view for view in views_of(outcome, answers, times=1) if extent(view.field) == "zyx"]
+    if not views:
         return None
-    sheet = Sheet(outcome, len(boxes) * len(answers), about_changes(outcome, answers))
-    for name in boxes:
-        for answer in answers:
-            field, change, scale = _perturbation(outcome, name, answer, answers)
-            panels, heading = sheet.row(2, colour_bars=True), answer_label(outcome, answer)
-            cuts = _draw_sections(panels, field, change, scale)
-            for panel, axes, cut in zip(panels, ("zy", "zx"), cuts, strict=True):
-                _draw_storm(panel, outcome.storm, field, axes, change)
-                sheet.title(panel, f"{heading}, at {cut}")
+    sheet = Sheet(outcome, len(views), about_changes(outcome, answers))
+    for view in views:
+        panels = sheet.row(2, colour_bars=True)
+        cuts = _draw_sections(panels, view.field, view.values, view.scale)
+        for panel, axes, cut in zip(panels, ("zy", "zx"), cuts, strict=True):
+            _draw_storm(panel, outcome.storm, view, axes)
+            sheet.title(panel, f"{view.heading}, at {cut}")
     return sheet
 
 
 def sensitivity_figure(outcome: Outcome) -> Sheet | None:
     """How strongly the outputs answer a unit change in each cell."""
-    measured = {name: s for name, s in outcome.sensitivity.items() if np.isfinite(s).any()}
-    if not measured:
+    boxes: list[View] = []
+    planes: list[View] = []
+    for name, whole in outcome.sensitivity.items():
+        field, measured = outcome.fields[name], np.isfinite(whole)
+        per = " per ".join(typeset(each) or "unit" for each in (outcome.surface.units, field.units))
+        scale = Scale("", per, largest(whole), "viridis", signed=False)
+        kind = boxes if extent(field) == "zyx" else planes
+        heading = name if outcome.times or kind is boxes else f"Sensitivity to {name}"
+        if measured.any():
+            kind += _views(outcome, field, whole, measured, scale, heading, MOST_TIMES)
+    if not boxes + planes:
         return None
-    sheet = Sheet(outcome, len(measured))
-    for name, whole in measured.items():
-        field, values = _up_to(outcome.fields[name], whole, np.isfinite(whole))
-        per = " per ".join(
-            typeset(units) or "unit" for units in (outcome.surface.units, field.units)
-        )
-        scale = Scale("", per, largest(values), "viridis", signed=False)
-        view, *sections = sheet.row(3 if extent(field) == "zyx" else 1, colour_bars=True)
-        draw_field(view, field, values, scale)
-        sheet.title(view, f"{name}, from above" if sections else f"Sensitivity to {name}")
-        if sections:
-            for panel, cut in zip(
-                sections, _draw_sections(sections, field, values, scale), strict=True
-            ):
-                sheet.title(panel, f"At {cut}")
+    abreast = abreast_of(len(planes)) if outcome.times and planes else 1
+    sheet = Sheet(outcome, len(boxes) + math.ceil(len(planes) / abreast))
+    for field, values, scale, _, heading in boxes:
+        above, *sections = sheet.row(3, colour_bars=True)
+        draw_field(above, field, values, scale)
+        sheet.title(above, f"{heading}, from above")
+        cuts = _draw_sections(sections, field, values, scale)
+        for panel, cut in zip(sections, cuts, strict=True):
+            sheet.title(panel, f"At {cut}")
+    for panel, view in zip(sheet.flow(len(planes), abreast), planes, strict=True):
+        draw_field(panel, view.field, view.values, view.scale)
+        sheet.title(panel, view.heading)
     return sheet
+
+
+def _views(
+    outcome: Outcome, field: Field, whole: Array, used: Mask, scale: Scale, label: str, most: int
+) -> list[View]:
+    """The times with the largest values, without the levels above the highest used cell."""
+    levels = np.nonzero(used.any(axis=(-2, -1)))[-1]
+    top = max(levels.max() + 1, 2) if levels.size else None
+    field, layers = (
+        replace(field, z=field.z[:top], values=field.values[:top]),
+        outcome.by_time(whole),
+    )
+    ranked = sorted(layers, key=lambda time: (-largest(layers[time]), np.isnan(layers[time]).all()))
+    shown = [time for time in ranked[:most] if largest(layers[time])] or ranked[:1]
+    return [
+        View(field, layers[t][:top], scale, t, f"{moment(t)}, {label}" if outcome.times else label)
+        for t in sorted(shown)
+    ]
 
 
 def _draw_sections(panels: Sequence[Axes], field: Field, values: Array, scale: Scale) -> list[str]:
@@ -121,11 +172,10 @@ def _strongest(values: Array) -> tuple[int, ...]:
     return tuple(map(int, np.unravel_index(np.nanargmax(np.abs(values)), values.shape)))
 
 
-def _draw_storm(
-    panel: Axes, storm: Mapping[str, Field], field: Field, axes: str, change: Array
-) -> None:
+def _draw_storm(panel: Axes, storm: Mapping[str, Field], view: View, axes: str) -> None:
     """The initial temperature and wind, in the plane of `axes` through the largest change."""
-    if len(axes) < 2 or (field.downward and "z" in axes):
+    field, change = view.field, view.values
+    if view.time or len(axes) < 2 or (field.downward and "z" in axes):
         return
     storm = {name: air for name, air in storm.items() if _same_domain(air, field)}
     normal = next(n for n, axis in enumerate("zyx") if axis not in axes)
@@ -181,23 +231,3 @@ def _evenly(points: Array) -> Indices:
     """The points nearest to even spacing, however the grid is stretched."""
     wanted = np.linspace(points[0], points[-1], 2 * ARROWS + 1)[1::2]
     return np.unique(np.abs(points[:, None] - wanted).argmin(axis=0))
-
-
-def _perturbation(
-    outcome: Outcome, name: str, answer: Answer, peers: Sequence[Answer]
-) -> tuple[Field, Array, Scale]:
-    """An answer's change to one variable, on the levels that it and its peers could use."""
-    field = outcome.fields[name]
-    nothing = np.zeros(field.values.shape)
-    used = np.isfinite(outcome.sensitivity.get(name, nothing))
-    for peer in peers:
-        used = used | (peer.changes.get(name, nothing) != 0)
-    field, change = _up_to(field, answer.changes.get(name, nothing), used)
-    return field, change, Scale(f"Δ{name}", field.units, largest(change), "RdBu_r")
-
-
-def _up_to(field: Field, values: Array, used: Mask) -> tuple[Field, Array]:
-    """The field and values without the levels above the highest used cell."""
-    levels = np.flatnonzero(used.any(axis=(1, 2)))
-    top = max(levels[-1] + 1, 2) if levels.size else None
-    return replace(field, z=field.z[:top], values=field.values[:top]), values[:top]

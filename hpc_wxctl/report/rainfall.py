@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from hpc_wxctl.effects import PERIOD, title
 from hpc_wxctl.grid import Array, Surface
 from hpc_wxctl.outcome import Answer, Outcome
-from hpc_wxctl.report.fields import about_changes, draw_perturbations
+from hpc_wxctl.report.fields import about_changes, abreast_of, draw_perturbations, views_of
 from hpc_wxctl.report.panels import Scale, draw_lines, draw_plane, extreme, largest
 from hpc_wxctl.report.sheet import Sheet, answer_label, line_styles, literal
 from hpc_wxctl.wording import output_noun, place
@@ -30,8 +30,11 @@ def goal_figure(outcome: Outcome, answers: Sequence[Answer]) -> Sheet:
     """The perturbations for one goal, then the rainfall they give and what is left of the goal."""
     columns = 4 if len(answers) < 3 and all(a.verified is not None for a in answers) else 3
     lines = math.ceil((2 + len(answers)) / columns)  # with the uncontrolled run and the goal
-    sheet = Sheet(outcome, len(outcome.fields) + 1, about_changes(outcome, answers), lines)
-    draw_perturbations(sheet, outcome, answers)
+    views = views_of(outcome, answers)
+    abreast = abreast_of(len(views)) if outcome.times else len(answers)
+    rows = math.ceil(len(views) / abreast) + 1
+    sheet = Sheet(outcome, rows, about_changes(outcome, answers), lines)
+    draw_perturbations(sheet, outcome, views, abreast)
     rainfall, rest = sheet.row(2)
     _draw_rainfall(sheet, rainfall, outcome, answers)
     if _limits_cells(answers[0]):

@@ -82,6 +82,14 @@ class Sheet(Figure):
         """So many panels, two to a row."""
         return [panel for left in range(count, 0, -2) for panel in self.row(min(left, 2))]
 
+    def flow(self, count: int, abreast: int) -> list[Axes]:
+        """So many panels of one size, with colour bars."""
+        rows = math.ceil(count / abreast)
+        panels = [panel for _ in range(rows) for panel in self.row(abreast, colour_bars=True)]
+        for spare in panels[count:]:
+            spare.remove()
+        return panels[:count]
+
     def title(self, panel: Axes, text: str) -> None:
         """Head a panel with the next letter."""
         room = (panel.get_position(original=True).width * WIDTH + LEFT) * LETTERS_PER_INCH

@@ -20,7 +20,7 @@ from hpc_wxctl.grid import Array, Indices
 from hpc_wxctl.parallel.ranks import Ranks
 from hpc_wxctl.store.version import check_version
 
-VERSION = 2  # of a campaign's file; version 1 differs only in its checksums
+VERSION = 3  # of a campaign's file whose basis has times; 2 without, and 1 had other checksums
 GOLDEN = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴/φ, odd, so multiplying by it loses nothing
 CACHE_WORDS = 2**15
 CGROUPS = Path("/sys/fs/cgroup")

@@ -74,7 +74,7 @@ def create(
             f"{path} needs {size / 1e6:,.1f} MB, and its disk has {free / 1e6:,.1f} free"
         )
     with replacing(path) as draft, _writing(path), h5py.File(draft, "w", libver="earliest") as file:
-        file.attrs.update(about or {}, format_version=VERSION)
+        file.attrs.update(about or {}, format_version=VERSION if basis.times else 2)
         file["nominal"] = nominal
         if surface:
             write_surface(file, surface)

@@ -24,6 +24,7 @@ from hpc_wxctl.runs import FALLEN, LATE, LONGER
 from hpc_wxctl.store.version import FORMAT_VERSION, check_version
 
 AXES = ("z", "y", "x")
+TIME = {"long_name": "model time", "units": "s"}  # xarray would turn "seconds" into timedeltas
 NOT_A_SOLUTION = "NOT A SOLUTION: the goal is infeasible, and this answers the nearest goal instead"
 READ_AHEAD_BYTES = 8192  # the library reads a header in blocks, and fails at a buffer's end
 
@@ -41,13 +42,14 @@ class Contents(NamedTuple):
 
     variables: Mapping[str, Variable]
     attributes: Mapping[str, str | int]
+    version: int = FORMAT_VERSION
 
 
-def write_netcdf(contents: Contents, path: Path, version: int = FORMAT_VERSION) -> None:
+def write_netcdf(contents: Contents, path: Path) -> None:
     """Replace `path` by the contents, marked with the format's version."""
     dataset = netCDF4.Dataset("in-memory", "w", format="NETCDF3_64BIT_OFFSET", memory=1)
     dataset.set_fill_off()
-    stamp = {"history": f"written by hpc_wxctl {__version__}", "format_version": version}
+    stamp = {"history": f"written by hpc_wxctl {__version__}", "format_version": contents.version}
     dataset.setncatts({**contents.attributes, **stamp})
     for name, (dimensions, values, attributes) in contents.variables.items():
         for dimension, size in zip(dimensions, values.shape, strict=True):
@@ -79,13 +81,11 @@ def reading_netcdf(path: Path, newest: int) -> Iterator[netCDF4.Dataset]:
 
 
 def perturbation_contents(outcome: Outcome, answer: Answer) -> Contents:
-    """Each controlled variable's increment as (z, y, x), under that variable's name."""
-    changes = {
-        name: answer.changes[name] if name in answer.changes else np.zeros(field.values.shape)
-        for name, field in outcome.fields.items()
-    }
-    variables = gridded(outcome, changes, "increment to the initial {}", lambda own: own)
-    return Contents(variables, _attributes("Initial perturbation", outcome, answer))
+    """Each controlled variable's increment under its name, as (z, y, x) or (time, z, y, x)."""
+    changes = {name: outcome.change(answer, name) for name in outcome.fields}
+    variables = gridded(outcome, changes, "increment to", lambda own: own)
+    heading = "Perturbation" if outcome.times else "Initial perturbation"
+    return Contents(variables, _attributes(heading, outcome, answer), 2 if outcome.times else 1)
 
 
 def rainfall_contents(outcome: Outcome, answer: Answer) -> Contents:
@@ -119,7 +119,7 @@ def gridded(
 ) -> dict[str, Variable]:
     """Arrays on the controlled variables' points. `units` makes theirs from the variable's.
 
-    The `{}` in `long_name` takes the variable's name.
+    `long_name` is what comes before the variable in each one's description.
     """
     variables: dict[str, Variable] = {}
     names: dict[str, str] = {}
@@ -137,14 +137,17 @@ def gridded(
                 dimension = known[line] = _unused(wanted, [*names.values(), *variables])
                 variables[dimension] = _coordinate(dimension, field, axis)
             dimensions[name].append(known[line])
+    when = (_unused("time", [*names.values(), *variables]),) if outcome.times else ()
+    for dimension in when:
+        variables[dimension] = Variable(when, np.array(outcome.times), TIME)
     located = {}
     for name in sorted(arrays, key=lambda name: dimensions[name][1:]):  # cell centres first
         field, plane = outcome.fields[name], tuple(dimensions[name][1:])
         located[name] = _locate(field, plane, names[name], variables, names.values())
     for name, values in arrays.items():
-        about = {"long_name": long_name.format(name), "units": units(outcome.fields[name].units)}
-        about |= located[name]
-        variables[names[name]] = Variable(tuple(dimensions[name]), values, about)
+        meaning = f"{long_name} {name}" if when else f"{long_name} the initial {name}"
+        about = {"long_name": meaning, "units": units(outcome.fields[name].units)} | located[name]
+        variables[names[name]] = Variable((*when, *dimensions[name]), values, about)
     return variables
 
 

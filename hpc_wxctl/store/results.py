@@ -62,6 +62,7 @@ def summarise(outcome: Outcome) -> dict[str, Any]:
             "output_units": outcome.surface.units,
             "period": outcome.surface.period,
             "until": outcome.until,
+            "times": outcome.times or None,
             "sampling": outcome.surface.sampling or None,
             "problems": {a.name: summarise_answer(outcome, a) for a in outcome.answers},
             "probes": [

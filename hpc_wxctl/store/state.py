@@ -20,7 +20,7 @@ from hpc_wxctl.grid import Array, Field, Surface
 from hpc_wxctl.outcome import Answer, Outcome, Probe, TradeOff, Trial
 from hpc_wxctl.store.netcdf import Contents, Variable, reading_netcdf, write_netcdf
 
-VERSION = 2
+VERSION = 3  # an outcome that version 2 describes is still marked 2
 PLAIN, ARRAY = "plain", "array"
 
 
@@ -32,7 +32,7 @@ def _keys(plain: str, arrays: str = "", **others: Any) -> dict[str, Any]:
 SCHEMA: dict[type, dict[str, Any]] = {
     Outcome: _keys(
         "model method runs guide_runs model_seconds ranks parallel_hdf5 petsc inputs until notes "
-        "versions",
+        "versions times",
         arrays="nominal",
         surface=Surface,
         fields={str: Field},
@@ -44,7 +44,8 @@ SCHEMA: dict[type, dict[str, Any]] = {
     ),
     Surface: _keys("units length_units period periodic sampling", arrays="y x lon lat"),
     Field: _keys(
-        "name units length_units non_negative downward", arrays="values z y x volume mass lon lat"
+        "name units length_units non_negative downward",
+        arrays="values z y x volume mass lon lat height energy",
     ),
     Answer: _keys(
         "name goal norm_name status norm residual duality_gap uncontrolled_violation "
@@ -73,7 +74,7 @@ def write_state(outcome: Outcome, path: Path) -> None:
     outline = json.dumps(_stored(outcome, Outcome, arrays), default=np.generic.item)
     variables = {name: Variable((f"n{flat.size}",), flat, {}) for name, flat in arrays.items()}
     attributes = {"outline": outline, "crc32": _checksum(outline, arrays.values())}
-    write_netcdf(Contents(variables, attributes), path, VERSION)
+    write_netcdf(Contents(variables, attributes, VERSION if outcome.times else 2), path)
 
 
 def read_state(path: Path) -> Outcome:

@@ -133,6 +133,7 @@ def _outcome(
         storm=campaign.model.storm(),
         probes=_probes(campaign),
         notes=linearisation.notes + doubt,
+        times=controls.times,
     )
 
 

@@ -26,7 +26,8 @@ def outcome_of():
         nominal[nominal.size // 2] = 10
         verified = np.minimum(nominal, 8.5)
         verified[0] += 1
-        changes = {name: np.zeros(shape) for name in variables}
+        whole = (len(settings["times"]), *shape) if "times" in settings else shape
+        changes = {name: np.zeros(whole) for name in variables}
         changes[variables[0]].flat[[0, -1]] = 0.8, -0.6
         usual = {
             "goal": "cap 0.8",
@@ -52,7 +53,7 @@ def outcome_of():
             "fields": fields,
             "surface": surface,
             "nominal": nominal,
-            "sensitivity": {name: np.arange(volume.size).reshape(shape) / 7 for name in variables},
+            "sensitivity": {name: np.arange(np.prod(whole)).reshape(whole) / 7 for name in fields},
             "answers": tuple(
                 Answer(**usual | {"name": f"p{n}"} | problem) for n, problem in enumerate(problems)
             ),

@@ -82,6 +82,20 @@ def test_a_change_in_a_slice_is_drawn_over_the_temperature_and_the_wind(outcome_
     assert (panel.get_xlim(), panel.get_ylim()) == ((0, 3), (0, 2))
 
 
+def test_each_time_that_acts_has_a_panel_and_only_the_start_has_the_storm(outcome_of):
+    early, late, *_ = four_panels(stormy(outcome_of({}, times=(0.0, 300.0, 600.0)))).axes
+    assert [p.get_title("left") for p in (early, late)] == [
+        "(a) 0 min, ℓ1: p0",
+        "(b) 10 min, ℓ1: p0",
+    ]
+    cells = drawn(late, QuadMesh)
+    assert (cells.get_clim(), cells.get_array().min()) == ((-0.8, 0.8), -0.6)
+    assert [any(isinstance(c, Quiver) for c in p.collections) for p in (early, late)] == [
+        True,
+        False,
+    ]
+
+
 def test_a_map_has_the_wind_of_the_level_that_is_changed_most(outcome_of):
     outcome = stormy(outcome_of({}, shape=(3, 4, 5)))
     outcome.answers[0].changes["RHOT"][2, 0, 0] = 5

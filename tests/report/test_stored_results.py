@@ -146,6 +146,24 @@ def test_xarray_opens_the_files_with_coordinates_and_units(outcome_of, tmp_path)
     assert rainfall.lower.isnull().all()
 
 
+def test_with_times_a_change_has_a_time_axis_and_the_files_a_later_version(outcome_of, tmp_path):
+    outcome = outcome_of({}, times=(0.0, 300.0, 600.0), variables=("THETA", "time"))
+    assert summary_of(outcome, tmp_path)["times"] == [0, 300, 600]
+    assert_same(read_outcome(tmp_path), outcome)
+    changes = xr.load_dataset(tmp_path / "p0/perturbation.nc")
+    assert changes.THETA.dims == ("time_", "z", "y", "x")
+    assert changes.THETA.sum(["z", "y", "x"]).sel(time_=[0, 600]).values.tolist() == [0.8, -0.6]
+    assert wx.open_results(tmp_path).sensitivity.THETA.shape == (3, 4, 6, 1)
+
+    def versions():
+        names = ("state.nc", "p0/perturbation.nc", "p0/rainfall.nc")
+        return [xr.load_dataset(tmp_path / name).format_version for name in names]
+
+    assert versions() == [3, 2, 1]
+    write_outcome(outcome_of({}), tmp_path)
+    assert versions() == [2, 1, 1]
+
+
 def test_a_staggered_variable_has_coordinates_of_its_own(outcome_of, tmp_path):
     outcome = outcome_of({}, variables=("MOMY", "RHOT"))
     faces = dataclasses.replace(outcome.fields["MOMY"], y=outcome.surface.y + 250)
@@ -185,8 +203,8 @@ def test_a_cut_or_altered_state_file_is_refused_by_name(outcome_of, tmp_path):
 def test_a_newer_format_is_refused_by_name(outcome_of, tmp_path):
     write_outcome(outcome_of(), tmp_path)
     with netCDF4.Dataset(tmp_path / "state.nc", "a") as dataset:
-        dataset.format_version = 3
-    with pytest.raises(InputError, match=r"state\.nc has format version 3"):
+        dataset.format_version = 4
+    with pytest.raises(InputError, match=r"state\.nc has format version 4"):
         read_outcome(tmp_path)
 
 
