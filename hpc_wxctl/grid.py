@@ -49,6 +49,7 @@ class Surface:
     sampling: str = ""  # in words, if the outputs are snapshots and not the rain that fell
     lon: Array | None = None  # as in `Field`
     lat: Array | None = None
+    thickness: float = 0.0  # in metres, if the domain is a slice whose cells have volumes
 
     @classmethod
     def of_length(cls, outputs: int) -> Surface:

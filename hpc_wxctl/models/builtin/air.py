@@ -14,12 +14,18 @@ import numpy as np
 
 from hpc_wxctl.grid import Array
 from hpc_wxctl.models.builtin.mesh import on_centres, on_faces
+from hpc_wxctl.models.physical import (
+    C_LIQUID,
+    CP_DRY,
+    CP_VAPOUR,
+    R_DRY,
+    R_VAPOUR,
+    REFERENCE_PRESSURE,
+    Mixture,
+)
 
 GRAVITY = 9.80665
-R_DRY, R_VAPOUR = 287.04, 461.5
-CP_DRY, CP_VAPOUR, C_LIQUID = 1004.64, 1846.0, 4218.0
 GAMMA = CP_DRY / (CP_DRY - R_DRY)
-REFERENCE_PRESSURE = 1e5
 
 WATER = ("QV", "QC", "QR")
 MOMENTUM_AXES = {"MOMX": 2, "MOMY": 1, "MOMZ": 0}
@@ -31,31 +37,6 @@ UNITS = {
 }
 
 State = Mapping[str, Array]  # (z, y, x) arrays under the names in UNITS
-
-
-class Mixture(NamedTuple):
-    """The gas constant and heat capacity of air with its water, in J/(kg K)."""
-
-    gas_constant: Array
-    heat_capacity: Array
-
-    @classmethod
-    def of(cls, vapour: Array, liquid: Array | float = 0.0) -> Mixture:
-        dry = 1 - vapour - liquid
-        return cls(
-            dry * R_DRY + vapour * R_VAPOUR, dry * CP_DRY + vapour * CP_VAPOUR + liquid * C_LIQUID
-        )
-
-    @property
-    def gamma(self) -> Array:
-        return self.heat_capacity / (self.heat_capacity - self.gas_constant)
-
-    def pressure(self, rhot: Array) -> Array:
-        return REFERENCE_PRESSURE * (rhot * self.gas_constant / REFERENCE_PRESSURE) ** self.gamma
-
-    def rhot(self, pressure: Array) -> Array:
-        ratio = (pressure / REFERENCE_PRESSURE) ** (1 / self.gamma)
-        return REFERENCE_PRESSURE / self.gas_constant * ratio
 
 
 DRY_AIR = Mixture.of(np.zeros(()))

@@ -12,17 +12,9 @@ from hpc_wxctl.case.builtin import Bubble, BuiltinSettings, Profile
 from hpc_wxctl.errors import InputError
 from hpc_wxctl.grid import Array
 from hpc_wxctl.inputs.sounding import Sounding, read_sounding
-from hpc_wxctl.models.builtin.air import (
-    CP_DRY,
-    GRAVITY,
-    R_DRY,
-    R_VAPOUR,
-    REFERENCE_PRESSURE,
-    WATER,
-    Mixture,
-    State,
-)
+from hpc_wxctl.models.builtin.air import GRAVITY, WATER, State
 from hpc_wxctl.models.builtin.mesh import Mesh, check_size, on_faces
+from hpc_wxctl.models.physical import CP_DRY, R_DRY, R_VAPOUR, REFERENCE_PRESSURE, Mixture
 
 if TYPE_CHECKING:
     from hpc_wxctl.models.scale import Restart
