@@ -6,7 +6,7 @@ A command for a later stage passes through the earlier ones, finding their resul
 from __future__ import annotations
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Literal
 
@@ -32,8 +32,15 @@ Stage = Literal["run", "probe", "jacobian", "solve", "tradeoff", "verify"]
 CURVE_POINTS = 11
 
 
-def carry_out(stage: Stage, case: Case, out: Path, leader: Leader, deadline: float) -> None:
-    """Do one stage of a case, or all of them."""
+def carry_out(
+    stage: Stage,
+    case: Case,
+    out: Path,
+    leader: Leader,
+    deadline: float,
+    excused: Collection[str] = (),
+) -> None:
+    """Do one stage of a case, or all of them. An `excused` problem may be impossible."""
     with open_campaign(case, out, leader, deadline) as campaign:
         upgrade(campaign)
         runner = campaign.runner
@@ -70,7 +77,8 @@ def carry_out(stage: Stage, case: Case, out: Path, leader: Leader, deadline: flo
             from hpc_wxctl.report import write_report  # only rank 0 needs matplotlib
 
             log.info("wrote %s", write_report(out))
-        return _raise_shortfalls(campaign, answers)
+        due = [a for a in answers if a.status != "infeasible" or a.name not in excused]
+        return _raise_shortfalls(campaign, due)
 
 
 def _verify(campaign: Campaign, linearisation: Linearisation, solutions: list[Solution]) -> None:
