@@ -12,6 +12,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from hpc_wxctl import amounts, interventions
 from hpc_wxctl.grid import Array, Mask
 from hpc_wxctl.outcome import Answer, Outcome
 from hpc_wxctl.runs import FALLEN, LATE, LONGER, OUTSIDE
@@ -173,6 +174,13 @@ def _lines(outcome: Outcome, answer: Answer) -> Iterator[str]:
         yield f"{line}, verified miss {answer.verified_miss:.3f} ({off} from the goal)"
         for part, effect in effects(outcome, answer).items():
             yield f"{title(outcome, part)}: {effect.words(units)}"
+    if total := interventions.total(answer):
+        effort = " ".join(filter(None, ["effort", interventions.slab(outcome.surface)]))
+        yield f"{effort}: {interventions.in_words(total)}"
+        for each in amounts.totals(answer.diagnostics) if outcome.times else ():
+            yield f"  at {moment(each.time)}: {interventions.in_words(each)}"
+    if answer.restart:
+        yield f"to repeat its run by hand: {answer.restart}"
     yield from (f"warning: {each}" for each in warnings(outcome, answer))
     yield from answer.notes
 

@@ -71,11 +71,14 @@ class Answer:
     predicted_violation: float | None = None  # in the outputs' units, as `violation` is
     verified_violation: float | None = None
     direction: Array | None = None  # 1 where the goal asks for more than nominal, −1 for less
-    diagnostics: Mapping[str, Array] = field(default_factory=dict)  # of the verifying run
+    diagnostics: Mapping[str, Array] = field(default_factory=dict)  # of its run, or as expected
     tolerance: float | None = None
     trials: tuple[Trial, ...] = ()  # the first is the linear answer, before any refinement
     trade_off: tuple[TradeOff, ...] = ()
     notes: tuple[str, ...] = ()  # warnings, or the conflict of an infeasible goal
+    times: tuple[float, ...] = ()  # at which it may act, if the controls name any
+    question: str = ""  # a digest that is shared by problems which differ only in those
+    restart: str = ""  # what repeats its run by hand, within the output folder, if there is any
 
     @property
     def controlled(self) -> Array:
@@ -96,6 +99,17 @@ class Probe:
     noise: tuple[float, ...]  # relative to the columns' size
     curvature: tuple[float, ...]  # likewise
     suggested_step: float
+
+
+@dataclass(frozen=True)
+class BlockGrid:
+    """A region whose cells change in blocks, each of which is one site. Cells are (z, y, x)."""
+
+    variable: str
+    time: float
+    start: tuple[int, ...]
+    stop: tuple[int, ...]
+    size: tuple[int, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,6 +137,7 @@ class Outcome:
     notes: tuple[str, ...] = ()
     versions: Mapping[str, str] = field(default_factory=software_versions)
     times: tuple[float, ...] = ()  # of the changes, in seconds, if the controls name any
+    blocks: tuple[BlockGrid, ...] = ()
 
     def by_time(self, values: Array) -> dict[float, Array]:
         """A change or a sensitivity as (z, y, x) at each time, which is only 0 if none is named."""

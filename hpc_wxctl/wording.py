@@ -8,6 +8,7 @@ import numpy as np
 from hpc_wxctl.grid import Array, Field, Surface
 
 SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+PREFIXES = ("", "k", "M", "G", "T", "P", "E")
 
 
 def number(value: float | None, signed: bool = False) -> str:
@@ -34,6 +35,16 @@ def duration(seconds: float) -> str:
     """In seconds, minutes or hours, whichever reads best."""
     size, units = (1, "s") if seconds < 120 else (60, "min") if seconds < 7200 else (3600, "h")
     return amount(seconds / size, units)
+
+
+def joules(value: float, signed: bool = False) -> str:
+    """Such as "1.20 GJ"."""
+    power = int(np.clip(math.log10(abs(value) / 0.9995 or 1) // 3, 0, len(PREFIXES) - 1))
+    return f"{number(value / 1000**power, signed)} {PREFIXES[power]}J"
+
+
+def tonnes(kilograms: float, signed: bool = False) -> str:
+    return amount(kilograms / 1000, "t", signed)
 
 
 def moment(seconds: float) -> str:
@@ -92,14 +103,16 @@ def positions(grid: Field | Surface, axis: str) -> tuple[Array, str]:
     )
 
 
+def coordinate(grid: Field | Surface, axis: str, index: int) -> str:
+    """Such as "y = 15.25 km"."""
+    points, units = positions(grid, axis)
+    position = f"{round(points[index], 3):.10g}".replace("-", "−")
+    return f"{axis} = {position} {typeset(units)}".strip()
+
+
 def place(grid: Field | Surface, **indices: int) -> str:
     """Such as "y = 15.25 km", without axes of one point. A section's degrees are its middle's."""
-    parts = []
-    for axis, index in indices.items():
-        points, units = positions(grid, axis)
-        if len(points) > 1:
-            position = f"{round(points[index], 3):.10g}".replace("-", "−")
-            parts.append(f"{axis} = {position} {typeset(units)}".strip())
+    parts = [coordinate(grid, axis, n) for axis, n in indices.items() if axis in extent(grid)]
     words = ", ".join(parts) or "the only cell"
     if grid.lon is None or grid.lat is None:
         return words

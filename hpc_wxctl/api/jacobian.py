@@ -44,7 +44,7 @@ from hpc_wxctl.store.columns import opened
 from hpc_wxctl.store.exchange import Whole, is_matlab, read_whole, write_whole
 from hpc_wxctl.store.jacobian import State, survey
 from hpc_wxctl.store.results import read_outcome
-from hpc_wxctl.study.standalone import unverified_answer
+from hpc_wxctl.study.standalone import block_grids, unverified_answer
 
 Amounts = ArrayLike | Mapping[str, ArrayLike]  # by control, or by variable and on its grid
 
@@ -66,7 +66,8 @@ class Jacobian:
         if isinstance(source, str):
             source = _unknown_model(source, whole.nominal)
         fields, times = self._controls.fields, self._controls.times
-        self._outcome = replace(source, fields=fields, times=times, answers=())
+        blocks = block_grids(self._controls)
+        self._outcome = replace(source, fields=fields, times=times, blocks=blocks, answers=())
 
     @classmethod
     def from_arrays(cls, matrix: ArrayLike, nominal: ArrayLike) -> Jacobian:

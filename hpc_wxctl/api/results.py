@@ -17,6 +17,7 @@ from hpc_wxctl.errors import Infeasible, InputError
 from hpc_wxctl.grid import Array
 from hpc_wxctl.store.netcdf import Contents, gridded, perturbation_contents, rainfall_contents
 from hpc_wxctl.store.results import read_outcome, summarise, summarise_answer
+from hpc_wxctl.store.tables import sites_table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -38,7 +39,7 @@ class Answer:
 
     @property
     def summary(self) -> dict[str, Any]:
-        """The problem's entry in summary.json, with its `effects` and `warnings`."""
+        """The problem's entry in summary.json, with its `effort`, `effects` and `warnings`."""
         return summarise_answer(self._outcome, self._answer)
 
     @property
@@ -70,6 +71,14 @@ class Answer:
     def rainfall(self) -> xr.Dataset:
         """The outputs as (y, x): `nominal`, `predicted`, any `verified`, `lower` and `upper`."""
         return _dataset(rainfall_contents(self._outcome, self._usable()))
+
+    @property
+    def sites(self) -> xr.Dataset:
+        """The columns of sites.csv along `action`, which is empty unless the sites are few."""
+        columns, rows = sites_table(self._outcome, self._usable())
+        values = np.array(rows, dtype=float).reshape(-1, len(columns)).T
+        table = xr.Dataset({name: ("action", v) for name, v in zip(columns, values, strict=True)})
+        return table.assign(site=table.site.astype(int), cells=table.cells.astype(int))
 
     @property
     def controls(self) -> Array:

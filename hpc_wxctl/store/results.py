@@ -8,12 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from hpc_wxctl import amounts, interventions
 from hpc_wxctl.atomic import cannot_write, replacing
 from hpc_wxctl.effects import PARTS, case_warnings, effects, judge, warnings, wetter
 from hpc_wxctl.errors import InputError
 from hpc_wxctl.outcome import Answer, Outcome
 from hpc_wxctl.store.netcdf import perturbation_contents, rainfall_contents, write_netcdf
 from hpc_wxctl.store.state import read_state, write_state
+from hpc_wxctl.store.tables import EFFORT_COLUMNS, Table, effort_row, sites_table, write_table
 from hpc_wxctl.store.version import FORMAT_VERSION
 
 STATE = "state.nc"
@@ -31,7 +33,7 @@ def write_outcome(outcome: Outcome, folder: Path) -> None:
 
 
 def write_answer(outcome: Outcome, answer: Answer, folder: Path) -> None:
-    """Save one answer's netCDF files, and remove those of an answer that it contradicts."""
+    """Save one answer's files, and remove those of an answer that it contradicts."""
     prefix, stale = (NEAREST, "") if answer.status == "infeasible" else ("", NEAREST)
     for name, contents in EXPORTS.items():
         try:
@@ -39,6 +41,7 @@ def write_answer(outcome: Outcome, answer: Answer, folder: Path) -> None:
         except OSError as error:
             raise cannot_write(folder, error) from None
         write_netcdf(contents(outcome, answer), folder / (prefix + name))
+    write_table(Table((), ()) if prefix else sites_table(outcome, answer), folder / "sites.csv")
 
 
 def read_outcome(folder: Path) -> Outcome:
@@ -63,6 +66,7 @@ def summarise(outcome: Outcome) -> dict[str, Any]:
             "period": outcome.surface.period,
             "until": outcome.until,
             "times": outcome.times or None,
+            "slab_thickness": outcome.surface.thickness or None,
             "sampling": outcome.surface.sampling or None,
             "problems": {a.name: summarise_answer(outcome, a) for a in outcome.answers},
             "probes": [
@@ -88,7 +92,7 @@ def summarise(outcome: Outcome) -> dict[str, Any]:
 
 def summarise_answer(outcome: Outcome, answer: Answer) -> dict[str, Any]:
     """One problem's entry. An infeasible one has its figures under `nearest`, and none itself."""
-    figures: dict[str, Any] = _figures(answer)
+    figures = _figures(answer)
     reached = None
     if answer.status == "infeasible":
         figures = dict.fromkeys(figures) | {"nearest": figures}
@@ -99,6 +103,7 @@ def summarise_answer(outcome: Outcome, answer: Answer) -> dict[str, Any]:
             "status": answer.status,
             "goal": answer.goal,
             "norm_name": answer.norm_name,
+            "times": answer.times or None,
             **figures,
             "uncontrolled_violation": answer.violation,
             "tolerance": answer.tolerance,
@@ -106,13 +111,14 @@ def summarise_answer(outcome: Outcome, answer: Answer) -> dict[str, Any]:
             "trials": [{"runs": t.runs, "norm": t.norm, "miss": t.miss} for t in answer.trials],
             "trade_off": [{"norm": p.norm, "miss": p.miss} for p in answer.trade_off],
             "effects": _effects(outcome, answer) if answer.status == "verified" else None,
+            "restart": answer.restart or None,
             "notes": answer.notes,
             "warnings": warnings(outcome, answer),
         }
     )
 
 
-def _figures(answer: Answer) -> dict[str, float | None]:
+def _figures(answer: Answer) -> dict[str, Any]:
     sizes = np.abs(np.concatenate([np.zeros(1), *(c.ravel() for c in answer.changes.values())]))
     return {
         "norm": answer.norm,
@@ -126,7 +132,17 @@ def _figures(answer: Answer) -> dict[str, float | None]:
         "verified_violation": answer.verified_violation,
         "residual": answer.residual,
         "duality_gap": answer.gap,
+        "effort": _effort(answer),
     }
+
+
+def _effort(answer: Answer) -> dict[str, Any] | None:
+    def named(totals: amounts.Totals) -> dict[str, Any]:
+        return dict(zip(EFFORT_COLUMNS, effort_row(totals), strict=True))
+
+    by_time = [{"time": each.time, **named(each)} for each in amounts.totals(answer.diagnostics)]
+    total = interventions.total(answer)
+    return named(total) | {"by_time": by_time} if total else None
 
 
 def _effects(outcome: Outcome, answer: Answer) -> dict[str, Any]:

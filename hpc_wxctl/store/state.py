@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from hpc_wxctl.grid import Array, Field, Surface
-from hpc_wxctl.outcome import Answer, Outcome, Probe, TradeOff, Trial
+from hpc_wxctl.outcome import Answer, BlockGrid, Outcome, Probe, TradeOff, Trial
 from hpc_wxctl.store.netcdf import Contents, Variable, reading_netcdf, write_netcdf
 
 VERSION = 3  # an outcome that version 2 describes is still marked 2
@@ -41,21 +41,24 @@ SCHEMA: dict[type, dict[str, Any]] = {
         diagnostics={str: ARRAY},
         problems=[Answer],
         probes=[Probe],
+        blocks=[BlockGrid],
     ),
-    Surface: _keys("units length_units period periodic sampling", arrays="y x lon lat"),
+    Surface: _keys("units length_units period periodic sampling thickness", arrays="y x lon lat"),
     Field: _keys(
         "name units length_units non_negative downward",
         arrays="values z y x volume mass lon lat height energy",
     ),
     Answer: _keys(
         "name goal norm_name status norm residual duality_gap uncontrolled_violation "
-        "predicted_miss predicted_violation verified_miss verified_violation tolerance notes",
+        "predicted_miss predicted_violation verified_miss verified_violation tolerance notes "
+        "times question restart",
         arrays="lower upper direction predicted verified",
         perturbation={str: ARRAY},
         diagnostics={str: ARRAY},
         trials=[Trial],
         trade_off=[TradeOff],
     ),
+    BlockGrid: _keys("variable time start stop size"),
     Trial: _keys("runs norm miss"),
     TradeOff: _keys("norm miss violation"),
     Probe: _keys("variable steps noise curvature suggested_step"),

@@ -9,10 +9,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from hpc_wxctl.amounts import TOTALS
 from hpc_wxctl.campaign import Campaign, Question
 from hpc_wxctl.effects import log_lines
 from hpc_wxctl.grid import Array
 from hpc_wxctl.measure.matrix import Linearisation
+from hpc_wxctl.models.physical import expected_amounts
 from hpc_wxctl.outcome import Answer, Outcome, Probe, TradeOff, Trial
 from hpc_wxctl.runs import LONGER, Result, Run
 from hpc_wxctl.solve.petsc import petsc_available
@@ -20,7 +22,7 @@ from hpc_wxctl.solve.problem import Solution
 from hpc_wxctl.store.jacobian import census, why_one_writer
 from hpc_wxctl.store.results import write_outcome
 from hpc_wxctl.store.version import digest
-from hpc_wxctl.study.standalone import unverified_answer
+from hpc_wxctl.study.standalone import block_grids, unverified_answer
 from hpc_wxctl.verify.trials import stored_best
 
 log = logging.getLogger(__name__)
@@ -36,14 +38,8 @@ def conclude(
 ) -> tuple[Answer, ...]:
     """Write the summary, each problem's fields and its restart files, and log a line for each."""
     pairs = zip(campaign.questions, solutions, strict=True)
-    answers = tuple(_answer(campaign, linearisation, *pair) for pair in pairs)
-    controls = campaign.controls
-    for answer in answers:
-        restart = campaign.folder.path / answer.name / "restart"
-        if answer.status == "infeasible":
-            shutil.rmtree(restart, ignore_errors=True)  # an earlier goal's would mislead
-        else:
-            campaign.model.write_restart(controls.paused(controls.run_of(answer.changes)), restart)
+    found = (_answer(campaign, linearisation, *pair) for pair in pairs)
+    answers = tuple(_with_restart(campaign, _with_effort(campaign, each)) for each in found)
     outcome = _outcome(campaign, linearisation, answers)
     write_outcome(outcome, campaign.folder.path)
     made = sum(entry.result is not None for entry in campaign.runner.history.values())
@@ -96,6 +92,26 @@ def _answer(
     )
 
 
+def _with_effort(campaign: Campaign, answer: Answer) -> Answer:
+    """A run accounts for its changes, unless it was not made or an earlier release made it."""
+    if TOTALS in answer.diagnostics:
+        return answer
+    expected = expected_amounts(campaign.model, campaign.controls.run_of(answer.changes))
+    return replace(answer, diagnostics={**answer.diagnostics, **expected})
+
+
+def _with_restart(campaign: Campaign, answer: Answer) -> Answer:
+    """Write the model's own files for the controlled run, if it has any, and point to them."""
+    controls, out = campaign.controls, campaign.folder.path
+    folder = out / answer.name / "restart"
+    if answer.status == "infeasible":
+        shutil.rmtree(folder, ignore_errors=True)  # an earlier goal's would mislead
+        return answer
+    campaign.model.write_restart(controls.paused(controls.run_of(answer.changes)), folder)
+    written = (str(path.relative_to(out)) for path in (folder / "run.sh", folder) if path.exists())
+    return replace(answer, restart=next(written, ""))
+
+
 def _diagnostics(campaign: Campaign, run: Run, result: Result) -> Mapping[str, Array]:
     entry = campaign.case.verify and campaign.runner.history.get(longer(campaign, run).key)
     return {
@@ -134,6 +150,7 @@ def _outcome(
         probes=_probes(campaign),
         notes=linearisation.notes + doubt,
         times=controls.times,
+        blocks=block_grids(campaign.controls),
     )
 
 

@@ -10,15 +10,18 @@ import numpy as np
 from hpc_wxctl.atomic import replacing
 from hpc_wxctl.case.problems import ProblemSettings
 from hpc_wxctl.controls import Controls
+from hpc_wxctl.controls.bases import Blocks
 from hpc_wxctl.errors import InputError
 from hpc_wxctl.goals import envelope, pose
 from hpc_wxctl.measure.matrix import Sensitivity
-from hpc_wxctl.outcome import Answer, TradeOff
+from hpc_wxctl.outcome import Answer, BlockGrid, TradeOff
 from hpc_wxctl.parallel.leader import Leader
 from hpc_wxctl.solve.problem import Problem, Solution
 from hpc_wxctl.store.columns import holds_jacobian, read_nominal
 from hpc_wxctl.store.space import read_space, read_surface
-from hpc_wxctl.store.version import FORMAT_VERSION
+from hpc_wxctl.store.version import FORMAT_VERSION, digest
+
+NOT_THE_QUESTION = ("name", "times", "max_trials")
 
 
 def unverified_answer(
@@ -46,6 +49,17 @@ def unverified_answer(
         predicted_violation=goal.violation(solution.outputs),
         tolerance=settings.tolerance,
         notes=(solution.conflict,) if solution.conflict else (),
+        times=controls.times and (settings.times or controls.times),
+        question=digest([each for each in settings if each[0] not in NOT_THE_QUESTION]),
+    )
+
+
+def block_grids(controls: Controls) -> tuple[BlockGrid, ...]:
+    """The regions in which a site is more than one cell."""
+    return tuple(
+        BlockGrid(g.variable, g.when, *map(tuple, g.corners.tolist()), size=g.basis.size)
+        for g in controls.groups
+        if isinstance(g.basis, Blocks) and g.basis.noun == "block"
     )
 
 

@@ -72,7 +72,7 @@ def test_the_page_opens_with_the_period_the_rain_before_and_after_and_where_it_r
 @pytest.mark.parametrize(
     "expected",
     [
-        "RHOT y = 0.25 km, z = 0.25 km 300 kg m⁻³ K +0.800 kg m⁻³ K +0.400 K 57.1%",
+        "1 y = 0.25 km, z = 0.25 km 0 min RHOT +0.800 kg m⁻³ K +0.400 K 57.1%",
         "p1 Rainfall in the first 60 min 10.0 mm 8.50 mm 2.50 mm 2.42 mm 1.00 mm",
         "p2 : output 3 conflicts",
         "the suggested step is 0.100",

@@ -120,6 +120,9 @@ def test_what_is_unknown_is_null_in_the_summary(outcome_of, tmp_path):
         "duality_gap",
         "tolerance_reached",
         "effects",
+        "effort",
+        "times",
+        "restart",
     }
 
 
@@ -132,7 +135,8 @@ def test_an_infeasible_problem_leaves_nothing_that_passes_for_a_solution(outcome
     assert xr.load_dataset(files[0]).title.startswith("NOT A SOLUTION")
 
     write_outcome(outcome_of({}), tmp_path)
-    assert {file.name for file in (tmp_path / "p0").iterdir()} == {"perturbation.nc", "rainfall.nc"}
+    names = {file.name for file in (tmp_path / "p0").iterdir()}
+    assert names == {"perturbation.nc", "rainfall.nc", "sites.csv"}
 
 
 def test_xarray_opens_the_files_with_coordinates_and_units(outcome_of, tmp_path):
