@@ -28,6 +28,7 @@ COMMANDS = {
     "report": "draw the figures and report.html",
     "probe": "measure how linear the model is, and suggest a step",
     "tradeoff": "trace the miss against the norm, with no model runs",
+    "leadtime": "run a case from each of its times on, to find when it is too late to act",
     "convert": "turn a Jacobian into a MATLAB file, or back",
     "status": "show a campaign's progress",
     "jobscript": "print a Slurm, PBS or pjsub script that goes on until the campaign is done",
@@ -35,7 +36,7 @@ COMMANDS = {
     "scaling": "measure strong and weak scaling",
 }
 MODULES = {"jacobian": "run", "verify": "run", "probe": "run", "tradeoff": "solve"}  # if shared
-PARALLEL = {"demo", "check", "run", "jacobian", "solve", "verify", "probe", "tradeoff"}
+PARALLEL = {"demo", "check", "run", "jacobian", "solve", "verify", "probe", "tradeoff", "leadtime"}
 SELF_LAUNCHING = {"doctor", "scaling"}  # parallel under a launcher; alone, they start their ranks
 
 

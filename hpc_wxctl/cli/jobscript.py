@@ -41,6 +41,9 @@ def configure(parser: ArgumentParser) -> None:
     parser.add_argument("--name", default="wxctl", help="of the job")
     parser.add_argument("--account", help="to charge")
     parser.add_argument("--queue", help="or partition")
+    parser.add_argument(
+        "--leadtime", action="store_true", help="do `wxctl leadtime` instead of `wxctl run`"
+    )
     add_launcher(parser)
 
 
@@ -82,6 +85,7 @@ def execute(args: Namespace) -> None:
         search_paths={name: os.environ[name] for name in jobscript.SEARCH_PATHS if os.getenv(name)},
         open_mpi=not bulk and jobscript.is_open_mpi(args.launcher[0]),
         bulk=bulk,
+        command="leadtime" if args.leadtime else "run",
     )
     sys.stdout.buffer.write(os.fsencode(jobscript.script(request)))
 

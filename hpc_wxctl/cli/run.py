@@ -23,9 +23,15 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def execute(args: Namespace, leader: Leader) -> None:
+    end = end_of(args)
+    carry_out(args.command, load_case(args.case), args.out, leader, end)
+
+
+def end_of(args: Namespace) -> float:
+    """When the command must stop, which is enforced from now on."""
     end = deadline(getattr(args, "deadline", None))
     insist("reached the deadline", after=end - time.time())
-    carry_out(args.command, load_case(args.case), args.out, leader, end)
+    return end
 
 
 def seconds(text: str) -> float:

@@ -47,6 +47,7 @@ class Request:
     search_paths: Mapping[str, str] = field(default_factory=dict)
     open_mpi: bool = False  # whether the launcher is Open MPI's
     bulk: bool = False  # whether one plain process starts all the runs as a single MPI job
+    command: str = "run"
 
 
 def script(request: Request) -> str:

@@ -9,9 +9,11 @@ import numpy as np
 from hpc_wxctl import amounts, effects, interventions, wording
 from hpc_wxctl.atomic import replacing
 from hpc_wxctl.outcome import Answer, Outcome
+from hpc_wxctl.report import leadtime
 from hpc_wxctl.report.changes import extents, sites
 from hpc_wxctl.report.figures import goals_of, write_figures
 from hpc_wxctl.store.results import read_outcome
+from hpc_wxctl.store.tables import write_table
 from hpc_wxctl.wording import amount, number, output_place
 
 
@@ -19,6 +21,7 @@ def write_report(folder: Path) -> Path:
     """Draw the folder's stored results into figures/ and report.html, and return the page."""
     outcome = read_outcome(folder)
     images = write_figures(outcome, folder / "figures")
+    write_table(leadtime.table(outcome), folder / "figures" / "leadtime.csv")
     page = _template().render(
         outcome=outcome,
         units=outcome.surface.units,
@@ -27,6 +30,7 @@ def write_report(folder: Path) -> Path:
         images={name: base64.b64encode(png).decode() for name, png in images.items()},
         effects=effects,
         interventions=interventions,
+        leadtime=leadtime,
         wording=wording,
         in_units=in_units,
         extents=extents,

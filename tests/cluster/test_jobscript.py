@@ -254,6 +254,11 @@ def test_the_command_takes_cores_paths_and_variables_from_the_case(command, tmp_
     assert "\nprefer PATH " in printed
 
 
+def test_a_script_can_trace_lead_times_instead(command):
+    for flags, name in (([], "run"), (["--leadtime"], "leadtime")):
+        assert f'"${{wxctl[@]}}" {name} "$case_file"' in command("--time", "01:00:00", *flags)[1]
+
+
 @pytest.mark.parametrize(
     ("flags", "cause"),
     [
