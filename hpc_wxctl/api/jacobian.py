@@ -6,6 +6,7 @@ import math
 import os
 from collections.abc import Mapping
 from dataclasses import replace
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -62,7 +63,7 @@ class Jacobian:
         self._whole, self._without = whole, without
         self._frame: Values = None  # the nominal outputs, if they were given as a DataArray
         self._linear = Sensitivity.of(whole.columns, without)
-        self._controls = controls or _numbered_controls(len(whole.columns))
+        self._controls = controls or _numbered_controls(len(whole.columns), whole.times)
         if isinstance(source, str):
             source = _unknown_model(source, whole.nominal)
         fields, times = self._controls.fields, self._controls.times
@@ -311,12 +312,16 @@ def _recorded_controls(path: Path, fields: Mapping[str, Field] | None) -> Contro
     return controls
 
 
-def _numbered_controls(count: int) -> Controls:
+def _numbered_controls(count: int, times: Array | None) -> Controls:
     """A row of cells of one variable, "control", for a Jacobian that says no more."""
     field = _numbered("control", (1, 1, count))
-    grid = field.values.shape
-    group = Group(field.name, grid, np.array([(0, 0, 0), grid]), field.values, Blocks(grid), 1.0)
-    return Controls((group,), {field.name: field})
+    changes = () if times is None else np.flatnonzero(np.diff(times)) + 1
+    groups = []
+    for start, stop in pairwise([0, *changes, count]):
+        corners, initial = np.array([(0, 0, start), (1, 1, stop)]), field.values[..., start:stop]
+        group = Group(field.name, field.values.shape, corners, initial, Blocks(initial.shape), 1.0)
+        groups.append(group if times is None else replace(group, time=float(times[start])))
+    return Controls(tuple(groups), {field.name: field})
 
 
 def _numbered(name: str, grid: Shape) -> Field:

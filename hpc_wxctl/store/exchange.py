@@ -32,6 +32,7 @@ from hpc_wxctl.solve.problem import Space
 from hpc_wxctl.store.columns import (
     SLAB_BYTES,
     hdf5_file,
+    numbers,
     opened,
     rainfall_of,
     read_nominal,
@@ -47,6 +48,7 @@ Shape = tuple[int, ...]
 
 MARK = "wxctl_format_version"  # only beside it do names like `scale` have our meaning
 EXACT = "exact_rainfall"  # 0 for snapshots
+TIME = "time"
 VERSION_5_BYTES = 2**31 - 1024  # MATLAB's limit for one variable, less its header
 HEADER = b"MATLAB 7.3 MAT-file, HDF5 schema 1.00 .".ljust(116) + bytes(8) + b"\x00\x02IM"
 INTEGERS = (f"{u}int{n}" for u in ("", "u") for n in (8, 16, 32, 64))
@@ -62,6 +64,7 @@ class Whole(NamedTuple):
     space: Space
     surface: Surface | None = None  # MATLAB files have none
     rainfall: str = ""  # "exact" or "history", if SCALE-RM's runs made it
+    times: Array | None = None  # of each control, in seconds, if the controls name any
 
 
 class Layout(NamedTuple):
@@ -87,7 +90,21 @@ def read_whole(path: Path, without: Sequence[int] = ()) -> Whole:
     columns, nominal = read_share(ALONE, path, without)[0], read_nominal(path)[0]
     with opened(path) as stored:
         surface = read_surface(path) if "surface" in stored else None
-        return Whole(columns, nominal, read_space(path), surface, rainfall_of(stored))
+        times = (
+            numbers(stored, TIME)[()]
+            if TIME in stored and "format_version" in stored.attrs
+            else None
+        )
+        times = _checked_times(times, len(columns), path)
+        return Whole(columns, nominal, read_space(path), surface, rainfall_of(stored), times)
+
+
+def _checked_times(given: Array | None, controls: int, path: Path) -> Array | None:
+    if given is None:
+        return None
+    if given.size != controls or not (np.isfinite(given) & (given >= 0)).all():
+        raise InputError(f"{TIME} in {path} must hold seconds, for each of {controls:,} controls")
+    return given.ravel().astype(np.float64)
 
 
 def write_whole(whole: Whole, path: Path, version: str | None = None) -> None:
@@ -108,7 +125,7 @@ def import_matlab(source: Path, target: Path, layout: Layout) -> None:
 
 def _write_hdf5(path: Path, whole: Whole) -> None:
     """With no checksums, since this is the user's own file to edit."""
-    columns, nominal, space, surface, rainfall = whole
+    columns, nominal, space, surface, rainfall, times = whole
     controls, length = columns.shape[0], max(1, SLAB_BYTES // nominal.nbytes)
     with replacing(path) as draft, hdf5_file(draft, "w") as file:
         file.attrs["format_version"] = FORMAT_VERSION
@@ -117,6 +134,8 @@ def _write_hdf5(path: Path, whole: Whole) -> None:
             file.attrs["rainfall"] = rainfall
         if surface:
             write_surface(file, surface)
+        if times is not None:
+            file[TIME] = times
         write_space(file, space, controls)
         dataset = file.create_dataset("jacobian", columns.shape, "f8")
         for start in range(0, controls, length):
@@ -132,7 +151,7 @@ def _check_new(path: Path) -> None:
 
 
 def _write_matlab(path: Path, whole: Whole, version: str | None) -> None:
-    columns, nominal, space, _, rainfall = whole
+    columns, nominal, space, _, rainfall, times = whole
     too_large = columns.nbytes > VERSION_5_BYTES
     if version == "5" and too_large:
         raise InputError(
@@ -142,6 +161,8 @@ def _write_matlab(path: Path, whole: Whole, version: str | None) -> None:
     variables |= {key: np.atleast_2d(getattr(space, key)).astype(np.float64) for key in KEYS}
     if rainfall:
         variables[EXACT] = np.full((1, 1), float(rainfall == "exact"))
+    if times is not None:
+        variables[TIME] = times[None]
     if space.basis is not None:
         variables["basis"] = space.basis.T
     with replacing(path) as draft:
@@ -286,9 +307,11 @@ class _MatFile:
         space, rainfall = self._space(layout, columns.grid, ours), ""
         if ours and EXACT in self.shapes:
             rainfall = "exact" if self._values(EXACT).all() else "history"
+        times = self._values(TIME) if ours and TIME in self.shapes else None
+        times = _checked_times(times, columns.shape[0], self.path)
         if unused := [name for name in self.shapes if name not in self.used]:
             log.warning("not used from %s: %s", self.path, ", ".join(unused))
-        return Whole(columns, nominal.ravel(), space, rainfall=rainfall)
+        return Whole(columns, nominal.ravel(), space, rainfall=rainfall, times=times)
 
     def _columns(self, matrix: str, nominal: str, outputs: Shape, rows: str | None) -> _Columns:
         """The outputs' axes are the first or the last. The rest are the controls, first fastest."""

@@ -68,7 +68,7 @@ def create(
 ) -> None:
     """Lay the file out, with all of its `columns` if they are known already."""
     controls = len(basis)
-    size = 8 * (controls + 1) * (nominal.size + 6) + HEADER_BYTES  # 6: bounds, weights and marks
+    size = 8 * (controls + 1) * (nominal.size + 7) + HEADER_BYTES  # 7: a value for each control
     if size > (free := shutil.disk_usage(path.parent).free):
         raise WxctlError(
             f"{path} needs {size / 1e6:,.1f} MB, and its disk has {free / 1e6:,.1f} free"
@@ -80,6 +80,8 @@ def create(
             write_surface(file, surface)
         for name, values in basis.record().items():
             file[f"basis/{name}"] = values
+        if basis.times:
+            file["time"] = np.concatenate([np.full(len(g), g.when) for g in basis.groups])
         _allocate(file, "jacobian", (controls, nominal.size), prefill=size <= PREFILL_BYTES)
         file["checksum"] = np.full(controls, UNWRITTEN, dtype="<u8")
         file["seconds"] = np.zeros(controls)

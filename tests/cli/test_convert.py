@@ -7,6 +7,7 @@ import pytest
 import scipy.io
 from scipy import sparse
 
+import hpc_wxctl as wx
 from hpc_wxctl.cli import main
 from hpc_wxctl.solve.problem import Space
 from hpc_wxctl.store import exchange
@@ -54,6 +55,19 @@ def test_a_round_trip_keeps_a_square_matrix_its_weights_and_its_basis(convert, v
     columns, nominal, back, *_ = read_whole(Path("back.h5"))
     np.testing.assert_equal((columns, nominal, back.basis.toarray()), (S[:, :2], Y, S.T))
     np.testing.assert_equal(vars(back) | {"basis": 0}, vars(space) | {"basis": 0})
+
+
+@pytest.mark.parametrize("version", ["5", "7.3"])
+def test_a_round_trip_keeps_the_time_of_each_control(convert, version):
+    write_whole(Whole(S.T, Y, Space(), times=np.array([0, 600, 0.0])), Path("timed.h5"))
+    convert("timed.h5", "out.mat", "--mat-version", version)
+    convert("out.mat", "back.h5")
+    late = wx.open_jacobian("back.h5").solve(mean_cap_mm=5, times=[600])
+    assert late.controls == pytest.approx([0, -1, 0])
+    assert late.perturbation.control.sel(time=600).sum() == pytest.approx(-1)
+    with h5py.File("back.h5", "r+") as file:
+        file["time"][0] = np.nan
+    assert "must hold seconds" in convert("back.h5", "again.mat")[1]
 
 
 @pytest.mark.parametrize("rainfall", ["exact", "history", None])
