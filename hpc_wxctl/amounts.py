@@ -14,6 +14,8 @@ TOTALS = "amounts"  # a row of `Totals` for each time at which something changes
 BY_CELL = "amounts by cell"  # a row of `CellAmounts` for each time and cell, if they are few:
 LISTED_CELLS = 1000  # this many at most, at every time
 
+Account = Mapping[str, Array]  # those two, or as many of them as there are
+
 
 class Totals(NamedTuple):
     """Over the domain. None is negative."""
@@ -53,7 +55,7 @@ def by_cell(diagnostics: Mapping[str, Array]) -> list[CellAmounts]:
     return [CellAmounts(time, int(z), int(y), int(x), *rest) for time, z, y, x, *rest in rows]
 
 
-def joined(accounts: Iterable[Mapping[str, Array]]) -> dict[str, Array]:
+def joined(accounts: Iterable[Account]) -> dict[str, Array]:
     """The diagnostics of several changes, from those of each."""
     given = [account for account in accounts if account]
     names = [name for name in (TOTALS, BY_CELL) if given and all(name in each for each in given)]

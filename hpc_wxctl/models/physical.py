@@ -7,7 +7,7 @@ Density and water are held, so a wind leaves the pressure alone, and heating rai
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from functools import reduce
 from typing import NamedTuple
@@ -105,10 +105,23 @@ class Air:
             own = self._derived.get(name, name)
             if name in self._derived:
                 amounts = amounts * self._density(own, cells)
-            elif name not in ("DENS", "RHOT") and self._read(name).non_negative:
+            elif self._stops_at_zero(name):
                 amounts = np.maximum(amounts, -np.maximum(self._at(name, cells), 0))
             total += Increment({own: Patch(cells, amounts)})
         return total
+
+    def gradient(
+        self, increment: Increment, by_own: Mapping[str, Array], names: Iterable[str]
+    ) -> dict[str, Array]:
+        """The transpose of `converted`, about this increment, for some of `variables`."""
+        gradient, taken = {}, self.converted(increment).patches
+        for name in names:
+            own = self._derived.get(name, name)
+            gradient[name] = by_own[own] * (self.density(own) if name in self._derived else 1.0)
+            if name in increment.patches and self._stops_at_zero(name):
+                cells, amounts = increment.patches[name]
+                gradient[name].flat[cells[taken[name].amounts > amounts]] = 0
+        return gradient
 
     def account(self, time: float, increment: Increment) -> dict[str, Array]:
         """What the increment takes from this state, as diagnostics for `amounts.joined`."""
@@ -147,6 +160,9 @@ class Air:
         if name not in self._fields:
             self._fields[name] = self._reader(name)
         return self._fields[name]
+
+    def _stops_at_zero(self, name: str) -> bool:
+        return name not in ("DENS", "RHOT", *self._derived) and self._read(name).non_negative
 
     def _at(self, name: str, cells: Indices) -> Array:
         return self._read(name).values.take(cells)

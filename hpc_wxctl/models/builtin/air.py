@@ -28,6 +28,7 @@ GRAVITY = 9.80665
 GAMMA = CP_DRY / (CP_DRY - R_DRY)
 
 WATER = ("QV", "QC", "QR")
+CONSTANTS = (R_VAPOUR, CP_VAPOUR), (0, C_LIQUID), (0, C_LIQUID)  # R and cp of each
 MOMENTUM_AXES = {"MOMX": 2, "MOMY": 1, "MOMZ": 0}
 UNITS = {
     "DENS": "kg/m3",
@@ -90,8 +91,7 @@ class DryForm(NamedTuple):
         d_dry_share = (
             d_density * state["DENS"] - sum(map(np.multiply, dual[5:], self[5:])) / dry_share
         )
-        constants = (R_VAPOUR, CP_VAPOUR), (0, C_LIQUID), (0, C_LIQUID)
-        for name, d_ratio, (gas, heat) in zip(WATER, dual[5:], constants, strict=True):
+        for name, d_ratio, (gas, heat) in zip(WATER, dual[5:], CONSTANTS, strict=True):
             d_mixture = d_gas_constant * (gas - R_DRY) + d_heat_capacity * (heat - CP_DRY)
             gradient[name] = d_ratio / dry_share - d_dry_share + d_mixture
         return gradient
@@ -105,3 +105,29 @@ class DryForm(NamedTuple):
         for (name, axis), momentum in zip(MOMENTUM_AXES.items(), self[2:5], strict=True):
             state[name] = momentum * on_faces(state["DENS"], axis) / on_faces(self.density, axis)
         return state
+
+    def as_state_adjoint(self, state: State, gradient: State) -> DryForm:
+        """The transpose of `as_state`, which made `state` from this air."""
+        moist = state["DENS"] / self.density
+        d_total, d_density, d_momenta = gradient["DENS"].copy(), np.zeros_like(moist), []
+        for name, axis in MOMENTUM_AXES.items():
+            total, dry = on_faces(state["DENS"], axis), on_faces(self.density, axis)
+            d_momenta.append(gradient[name] * total / dry)
+            d_total += on_centres(gradient[name] * state[name] / total, axis)
+            d_density -= on_centres(gradient[name] * state[name] / dry, axis)
+
+        air = Mixture.of(state["QV"], state["QC"] + state["QR"])
+        d_log = gradient["RHOT"] * state["RHOT"]
+        log_pressure = np.log(DRY_AIR.pressure(self.rho_theta) / REFERENCE_PRESSURE)
+        d_gas_constant = -d_log * (1 / air.gas_constant + log_pressure / air.heat_capacity)
+        d_heat_capacity = d_log * log_pressure * air.gas_constant / air.heat_capacity**2
+        d_water = {
+            name: gradient[name]
+            + d_gas_constant * (gas - R_DRY)
+            + d_heat_capacity * (heat - CP_DRY)
+            for name, (gas, heat) in zip(WATER, CONSTANTS, strict=True)
+        }
+        d_moist = d_total * self.density - sum(d_water[n] * state[n] for n in WATER) / moist
+        d_ratios = [d_water[name] / moist + d_moist for name in WATER]
+        d_rho_theta = d_log * GAMMA / (air.gamma * self.rho_theta)
+        return DryForm(d_density + d_total * moist, d_rho_theta, *d_momenta, *d_ratios)

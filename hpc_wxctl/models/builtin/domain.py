@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from hpc_wxctl.case.region import Area
-from hpc_wxctl.grid import Array, Mask, Surface
+from hpc_wxctl.grid import Array, Increment, Mask, Surface
 from hpc_wxctl.models.builtin.air import MOMENTUM_AXES, UNITS, DryForm, State
 from hpc_wxctl.models.builtin.mesh import SHORTEST_SIDE, Mesh, check_size
 
@@ -113,7 +113,7 @@ class Domain:
     """The core's grid and air, and the affine map to them from the state that users change."""
 
     def __init__(self, mesh: Mesh, state: State) -> None:
-        self._shape, self._nominal = mesh.shape, state
+        self.case, self.nominal, self._shape = mesh, state, mesh.shape
         self._margins = [(0, MARGIN * (axis in mesh.open)) for axis in "zyx"]
         self._levelling: csr_array | None = None
         held = {name: np.zeros(mesh.shape, bool) for name in UNITS}
@@ -174,9 +174,28 @@ class Domain:
                 changed[name] = self.state[name].copy()
                 self.inside(changed[name])[...] = values
             else:
-                change = self._levelling @ (values - self._nominal[name]).ravel()
-                changed[name] = self.state[name] + self.padded(change.reshape(self._shape))
+                changed[name] = self.state[name] + self._moved(values - self.nominal[name])
         return changed
+
+    def moved(self, increment: Increment) -> Increment:
+        """A user's increment on the core's grid."""
+        zeros = np.zeros(self._shape)
+        return Increment.of(
+            {n: self._moved(increment.added_to(n, zeros)) for n in increment.patches}
+        )
+
+    def _moved(self, change: Array) -> Array:
+        if self._levelling is not None:
+            change = (self._levelling @ change.ravel()).reshape(self._shape)
+        return self.padded(change)
+
+    def seen(self, state: State) -> State:
+        """A state of the core's on the users' grid. Over terrain, its change is averaged back."""
+        if self._levelling is None:
+            return {name: np.array(self.inside(values)) for name, values in state.items()}
+        sums = self.embedded_adjoint({name: state[name] - self.state[name] for name in state})
+        weights = np.maximum(self._levelling.sum(axis=0), 1e-9).reshape(self._shape)
+        return {name: self.nominal[name] + sums[name] / weights for name in state}
 
     def embedded_adjoint(self, gradient: State) -> State:
         inside = {name: self.inside(values).ravel() for name, values in gradient.items()}

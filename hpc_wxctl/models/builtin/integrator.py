@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -36,6 +36,14 @@ class Forecast(NamedTuple):
     late: Array
 
 
+class Moment(NamedTuple):
+    """A run after so many steps, in the core's own layout, from which it can go on to the bit."""
+
+    step: int
+    departures: Array
+    rain: Array
+
+
 class Integrator:
     """The core, set up for one grid and environment. Its slabs run along y where they can."""
 
@@ -67,6 +75,9 @@ class Integrator:
             "sponge": SPONGE_RATE * np.sin(np.pi / 2 * within_sponge) ** 2,
         }
         self.levels = np.stack([level[name] for name in LEVEL], axis=1)
+        # The core takes density and ρθ as departures from these.
+        self._rest = np.zeros((len(nominal), 1, len(self.levels), 1))
+        self._rest[:2, 0, :, 0] = level["density"], level["density"] * level["theta"]
         self.start = start
         self.tape_bytes = max(TAPE_BYTES * nominal.density.size, SMALL_TAPE_BYTES)
         self._relaxing: dict[str, Array] = {}
@@ -74,33 +85,61 @@ class Integrator:
             share = self.packed(held).astype(np.float64)
             self._relaxing = {"target": self.packed(nominal), "relaxation": share}
 
-    def run(self, air: DryForm, until: float | None = None) -> Forecast:
-        """To the end, or to another time, with the rain of the step that holds it shared out."""
-        return self._call(self.kernel.advance, air, until)
+    def beginning(self, air: DryForm) -> Moment:
+        departures = self.packed(air) - self._rest
+        _, slabs, _, columns = departures.shape
+        return Moment(0, departures, np.zeros((2, slabs, columns), departures.dtype))
+
+    def shifted(self, moment: Moment, change: DryForm) -> Moment:
+        return moment._replace(departures=moment.departures + self.packed(change))
+
+    def air(self, moment: Moment) -> DryForm:
+        return self._unpacked(moment.departures + self._rest)
+
+    def forecast(self, moment: Moment) -> Forecast:
+        return Forecast(self.air(moment), *self._turned(moment.rain))
+
+    def advance(self, moment: Moment, stop: int | None, until: float | None) -> Moment:
+        """On to a step, or else to the end, in a run that ends at `until` if that is given."""
+        return self._call(self.kernel.advance, moment, stop, until)
 
     def differentiate(
-        self, air: DryForm, weights: Array, until: float | None = None
-    ) -> tuple[Forecast, list[DryForm]]:
-        """The run, and the gradient of Σ weights·rainfall for each (y, x) array of `weights`."""
+        self,
+        moment: Moment,
+        stop: int | None,
+        until: float | None,
+        weights: Array,
+        duals: Sequence[DryForm],
+    ) -> tuple[Moment, list[DryForm]]:
+        """The same, and the gradient of Σ weights·rainfall for each (y, x) array of `weights`.
+
+        `duals` are the gradients with respect to the air at `stop`, if the run goes on from there.
+        """
         rows = np.ascontiguousarray(self._turned(weights), np.float64)
-        slabs, columns = rows.shape[1:]
-        gradients = np.zeros((len(rows), len(air), slabs, len(self.levels), columns))
-        forecast = self._call(self.kernel.differentiate, air, until, len(rows), rows, gradients)
+        gradients = np.zeros((len(rows), *moment.departures.shape))
+        for number, dual in enumerate(duals):
+            gradients[number] = self.packed(dual)
+        end = self._call(self.kernel.differentiate, moment, stop, until, len(rows), rows, gradients)
         if not np.isfinite(gradients).all():
             raise RunFailed("the built-in model's gradient overflowed; try a shorter run")
-        return forecast, [self._unpacked(gradient) for gradient in gradients]
+        return end, [self._unpacked(gradient) for gradient in gradients]
 
     def _call(
-        self, entry: Callable[..., int], air: DryForm, until: float | None, *more: object
-    ) -> Forecast:
-        setup, packed = self.setup(until), self.packed(air)
-        rainfall = np.zeros((2, setup.slabs, setup.columns))
-        taken = entry(setup, self.levels, packed, rainfall, *more)
+        self,
+        entry: Callable[..., int],
+        moment: Moment,
+        stop: int | None,
+        until: float | None,
+        *more: object,
+    ) -> Moment:
+        setup = self.setup(until, moment.step, stop)
+        departures, rain = moment.departures.copy(), moment.rain.copy()
+        taken = entry(setup, self.levels, departures, rain, *more)
         if taken == OUT_OF_MEMORY:
             raise MemoryError
-        forecast = Forecast(self._unpacked(packed), *self._turned(rainfall))
-        self._check(forecast, taken, stopped=taken < setup.steps)
-        return forecast
+        end = Moment(moment.step + taken, departures, rain)
+        self._check(self.forecast(end), end.step, stopped=taken < setup.steps)
+        return end
 
     def packed(self, air: DryForm) -> Array:
         """As the core takes it: (variable, slab, level, column)."""
@@ -121,7 +160,8 @@ class Integrator:
             return air
         return air._replace(momentum_x=air.momentum_y, momentum_y=air.momentum_x)
 
-    def setup(self, until: float | None = None) -> Setup:
+    def setup(self, until: float | None = None, first: int = 0, stop: int | None = None) -> Setup:
+        """For the steps from `first` to `stop`. The rain of one that holds `until` is shared."""
         mesh, (time_step, steps, sound_steps, damping) = self.mesh, self.stepping
         start, end = self.start / time_step, steps if until is None else round(until / time_step, 9)
         if not start < end <= BUILTIN_STEPS:
@@ -135,7 +175,7 @@ class Integrator:
             slabs=slabs,
             levels=len(self.levels),
             columns=columns,
-            steps=math.ceil(end),
+            steps=(math.ceil(end) if stop is None else stop) - first,
             sound_steps=sound_steps,
             threads=min(_threads(), slabs),
             spacing_along=along,
@@ -145,7 +185,7 @@ class Integrator:
             courant_limit=COURANT_LIMIT,
             compression_limit=COMPRESSION_LIMIT,
             divergence_damping=damping,
-            periods=(start, end, end - LATE_SHARE * (end - start), end),
+            periods=tuple(at - first for at in (start, end, end - LATE_SHARE * (end - start), end)),
             tape_bytes=self.tape_bytes,
             **{name: values.ctypes.data for name, values in self._relaxing.items()},
         )

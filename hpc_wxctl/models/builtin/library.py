@@ -64,7 +64,8 @@ def kernels(path: Path = LIBRARY) -> dict[str, Kernel]:
     """The core, for each instruction set that this processor has, fastest first."""
     try:
         library = ctypes.CDLL(str(path))
-    except OSError as error:
+        library.cloud_interface_2()
+    except (OSError, AttributeError) as error:
         raise WxctlError(
             f"cannot load the built-in model's core ({error}); "
             "install the package again with pip, which compiles it"

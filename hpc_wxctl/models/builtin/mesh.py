@@ -55,6 +55,10 @@ class Mesh:
         return "y" * (len(self.y) > 1) + "x" * (len(self.x) > 1)
 
     @property
+    def periodic(self) -> str:
+        return "".join(axis for axis in self.sides if axis not in self.open)
+
+    @property
     def thickness(self) -> Array:
         return np.diff(self.faces, prepend=0.0)
 

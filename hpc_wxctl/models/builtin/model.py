@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from itertools import groupby
 from math import inf
@@ -13,17 +14,21 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from hpc_wxctl.amounts import Account, joined
 from hpc_wxctl.case.builtin import BuiltinSettings
 from hpc_wxctl.errors import InputError, RunFailed
 from hpc_wxctl.grid import NOMINAL, Array, Field, Increment, Surface
 from hpc_wxctl.inputs.text import file_digest
 from hpc_wxctl.models.builtin.air import MOMENTUM_AXES, UNITS, DryForm, State
+from hpc_wxctl.models.builtin.changes import FirstChange, LaterChange, air_on
 from hpc_wxctl.models.builtin.domain import Domain, covering, fitted
 from hpc_wxctl.models.builtin.initial import idealised_state, restart_mesh, restart_values
-from hpc_wxctl.models.builtin.integrator import Forecast, Integrator, unphysical
+from hpc_wxctl.models.builtin.integrator import Forecast, Integrator, Moment, unphysical
 from hpc_wxctl.models.builtin.library import choose_steps
 from hpc_wxctl.models.builtin.mesh import CELL_BYTES, Mesh, memory_shortage, on_centres, on_faces
+from hpc_wxctl.models.physical import PRODUCTS
 from hpc_wxctl.models.protocol import Host
+from hpc_wxctl.models.recent import Recent, past, states_to_keep
 from hpc_wxctl.runs import LATE, OUTSIDE, Result, Run
 
 if TYPE_CHECKING:
@@ -43,7 +48,8 @@ class BuiltinModel:
     label = "built-in cloud model"
     batch = 1
     has_adjoint = True
-    variables = tuple(UNITS)
+    variables = (*UNITS, *PRODUCTS)
+    members = ()
 
     def __init__(self, settings: BuiltinSettings) -> None:
         self.settings = settings
@@ -67,6 +73,16 @@ class BuiltinModel:
         self.integrator = Integrator(
             domain.mesh, air, stepping, diffusivity, settings.sponge, domain.held, self.start
         )
+        self._air = air_on(self.mesh, self.state)
+        self._paused: Recent[Moment] = Recent(states_to_keep(sum(each.nbytes for each in air)))
+
+    def member(self, name: str) -> BuiltinModel:
+        """The same settings, from the restart files of another `run.conf`."""
+        if not self.settings.restart:
+            raise InputError(
+                "the built-in model can take members from configs only if it has a restart itself"
+            )
+        return BuiltinModel(self.settings.model_copy(update={"restart": Path(name)}))
 
     def _from_restart(self, run_conf: Path) -> tuple[Mesh, Callable[[str], Array], float]:
         # Imported late, to spare every other case netCDF's start-up.
@@ -79,15 +95,11 @@ class BuiltinModel:
         return mesh, partial(restart_values, restart), restart.config.duration
 
     def field(self, name: str) -> Field:
-        if name not in UNITS:
+        if name not in self.variables:
             raise InputError(
                 f"the built-in model has no variable {name!r}, only {', '.join(self.variables)}"
             )
-        z, y, x = self.mesh.points(MOMENTUM_AXES.get(name))
-        volume = self.mesh.volume
-        amount = name not in MOMENTUM_AXES
-        mass = volume * self.state["DENS"]
-        return Field(name, self.state[name], z, y, x, UNITS[name], "m", amount, volume, mass)
+        return self._air.field(name)
 
     def storm(self) -> dict[str, Field]:
         density, points = self.state["DENS"], self.mesh.points()
@@ -99,9 +111,11 @@ class BuiltinModel:
 
     def surface(self) -> Surface:
         mesh, area = self.mesh, self.area
-        periodic = "".join(axis for axis in mesh.sides if axis not in mesh.open)
         y, x = mesh.y[area.any(axis=1)], mesh.x[area.any(axis=0)]
-        return Surface(y, x, period=(self.start, self.duration), periodic=periodic)
+        period, thickness = (self.start, self.duration), {"y": mesh.dx, "x": mesh.dy}
+        return Surface(
+            y, x, period=period, periodic=mesh.periodic, thickness=thickness.get(mesh.sides, 0.0)
+        )
 
     def fingerprint(self) -> dict[str, str]:
         # Not a digest of the state, whose last bits depend on the node's maths library.
@@ -118,37 +132,72 @@ class BuiltinModel:
 
     def forecast(self, increment: Increment = NOMINAL, seconds: float | None = None) -> Forecast:
         """The core's air and all the rainfall at the end, or after so many seconds."""
-        with self._needing(CELL_BYTES):
-            return self._inside(self.integrator.run(DryForm.of(self._changed(increment)), seconds))
+        return self._forward(Run({0.0: increment}, until=seconds))[0]
 
     def gradients(
         self, weights: Array, increment: Increment = NOMINAL, seconds: float | None = None
     ) -> tuple[Forecast, list[State]]:
         """The forecast, and the gradient of Σ weights·outputs for each row of `weights`."""
-        domain, tape = self.domain, self.integrator.tape_bytes / self._cells
-        with self._needing(2 * CELL_BYTES + tape + GRADIENT_BYTES * len(weights)):
-            state = self._changed(increment)
-            air, planes = DryForm.of(state), np.zeros((len(weights), *self.area.shape))
-            planes[:, self.area] = weights.reshape(len(weights), -1)
-            forecast, duals = self.integrator.differentiate(air, domain.padded(planes), seconds)
-            gradients = [domain.embedded_adjoint(air.of_adjoint(state, dual)) for dual in duals]
-            return self._inside(forecast), gradients
+        run = Run({0.0: increment}, until=seconds)
+        forecast, _, gradients = self._backward(run, weights, UNITS)
+        return forecast, gradients[0.0]
 
-    def _inside(self, forecast: Forecast) -> Forecast:
-        return Forecast(forecast.air, *map(self.domain.inside, (forecast.rainfall, forecast.late)))
+    def _forward(self, run: Run) -> tuple[Forecast, Account]:
+        with self._needing(CELL_BYTES):
+            first, pauses = self._changes(run)
+            moment, accounts = first.after, [first.account]
+            del first  # its arrays would add to the run's peak of memory
+            for change in pauses:
+                moment = change.after
+                accounts.append(change.account)
+            return self._inside(self.integrator.advance(moment, None, run.until)), joined(accounts)
+
+    def _backward(
+        self, run: Run, weights: Array, names: Collection[str]
+    ) -> tuple[Forecast, Account, dict[float, list[State]]]:
+        """From the last pause to the first, each stretch hands its gradients to the one before."""
+        core, tape = self.integrator, self.integrator.tape_bytes / self._cells
+        with self._needing(2 * CELL_BYTES + tape + GRADIENT_BYTES * len(weights)):
+            first, later = self._changes(run)
+            pauses, gradients = list(later), {}
+            planes = np.zeros((len(weights), *self.area.shape))
+            planes[:, self.area] = weights.reshape(len(weights), -1)
+            planes = self.domain.padded(planes)
+            starts = [first.after, *(change.after for change in pauses)]
+            end, duals = core.differentiate(starts.pop(), None, run.until, planes, [])
+            for change in reversed(pauses):
+                duals, gradients[change.time] = change.back(duals, names)
+                stop = change.after.step
+                _, duals = core.differentiate(starts.pop(), stop, run.until, planes, duals)
+            gradients[0.0] = [first.gradient(dual, names) for dual in duals]
+            account = joined([first.account, *(change.account for change in pauses)])
+            return self._inside(end), account, dict(reversed(gradients.items()))
+
+    def _changes(self, run: Run) -> tuple[FirstChange, Iterator[LaterChange]]:
+        self.check(run)
+        named = {name for each in run.increments.values() for name in each.patches}
+        if unknown := named.union(run.variables) - set(self.variables):
+            raise RunFailed(f"the built-in model has no variable {min(unknown)!r}")
+        first = FirstChange(self.domain, self.integrator, self._air, run.initial)
+        return first, self._pauses(run, first.after)
+
+    def _pauses(self, run: Run, moment: Moment) -> Iterator[LaterChange]:
+        """The run up to its last pause. A stretch that a recent run has made is not made again."""
+        core = self.integrator
+        for time in sorted(run.increments.keys() - {0.0}):
+            step = round(time / core.stepping.time_step)
+            advance = partial(core.advance, moment, step, run.until)
+            met = self._paused.get(past(run, time), advance)
+            yield (change := LaterChange(self.domain, core, met, time, run.increments[time]))
+            moment = change.after
+
+    def _inside(self, moment: Moment) -> Forecast:
+        air, *rain = self.integrator.forecast(moment)
+        return Forecast(air, *map(self.domain.inside, rain))
 
     @property
     def _cells(self) -> int:
         return self.domain.state["DENS"].size
-
-    def _changed(self, increment: Increment) -> State:
-        """The core's initial state."""
-        state = {name: increment.added_to(name, values) for name, values in self.state.items()}
-        if unknown := increment.patches.keys() - state.keys():
-            raise RunFailed(f"the built-in model has no variable {min(unknown)!r}")
-        if fault := unphysical(self.mesh, state):
-            raise RunFailed(f"with this increment, {fault}")
-        return self.domain.embedded(state)
 
     @contextmanager
     def _needing(self, bytes_a_cell: float) -> Iterator[None]:
@@ -165,13 +214,18 @@ class BuiltinModel:
         return max(1, BATCH_BYTES // (GRADIENT_BYTES * self._cells))
 
     def check(self, run: Run) -> None:
-        if any(run.increments):
-            raise InputError("the built-in model can change only its initial state")
+        """Any time within the run will do, since a change is made at the nearest step."""
+        end = run.until or self.duration
+        for time in run.increments:
+            if not 0 <= time < end:
+                raise InputError(
+                    f"nothing can change at {time:g} s: the {self.label} runs from 0 to {end:g} s"
+                )
 
     def run(self, runs: Sequence[Run], host: Host) -> list[Result]:
-        results = []
+        results: list[Result] = []
         for _, group in groupby(
-            runs, lambda run: (run.initial.key, run.until, run.weights is None)
+            runs, lambda run: (Run(run.increments, until=run.until).key, run.weights is None)
         ):
             alike = list(group)
             for first in range(0, len(alike), self.gradient_batch):
@@ -180,23 +234,26 @@ class BuiltinModel:
 
     def _together(self, runs: list[Run]) -> list[Result]:
         """Runs that differ in nothing but their weights and variables."""
-        first = runs[0]
-        if first.weights is None:
-            return [self._result(self.forecast(first.initial, first.until))] * len(runs)
-        if unknown := {name for run in runs for name in run.variables} - UNITS.keys():
-            raise RunFailed(f"the built-in model has no variable {min(unknown)!r}")
+        names = tuple({name for run in runs for name in run.variables})
+        common = replace(runs[0], variables=names)
+        if common.weights is None:
+            return [self._result(*self._forward(common))] * len(runs)
         weights = np.array([run.weights for run in runs])
-        forecast, gradients = self.gradients(weights, first.initial, first.until)
-        return [
-            self._result(forecast, {0.0: {name: gradient[name] for name in run.variables}})
-            for run, gradient in zip(runs, gradients, strict=True)
-        ]
+        forecast, account, gradients = self._backward(common, weights, names)
+        results = []
+        for number, run in enumerate(runs):
+            gradient = {
+                time: {name: each[number][name] for name in run.variables}
+                for time, each in gradients.items()
+            }
+            results.append(replace(self._result(forecast, account), gradient=gradient))
+        return results
 
-    def _result(self, forecast: Forecast, gradient: dict[float, State] | None = None) -> Result:
-        diagnostics = {LATE: forecast.late[self.area]}
+    def _result(self, forecast: Forecast, account: Account) -> Result:
+        diagnostics = {LATE: forecast.late[self.area], **account}
         if not self.area.all():
             diagnostics[OUTSIDE] = forecast.rainfall[~self.area]
-        return Result(forecast.rainfall[self.area], diagnostics, gradient)
+        return Result(forecast.rainfall[self.area], diagnostics)
 
     def write_restart(self, run: Run, folder: Path) -> None:
         """The built-in model has no input files of its own."""

@@ -1,7 +1,15 @@
+from dataclasses import replace
+
+import numpy as np
 import pytest
 
 from hpc_wxctl.case.builtin import BuiltinSettings
 from hpc_wxctl.models.builtin import BuiltinModel
+from hpc_wxctl.models.builtin.air import CP_DRY, GRAVITY, R_DRY, UNITS
+from hpc_wxctl.models.builtin.mesh import Mesh
+
+TEMPERATURE = 280.0
+SCALE_HEIGHT = R_DRY * TEMPERATURE / GRAVITY
 
 
 @pytest.fixture(scope="session")
@@ -16,3 +24,23 @@ def shower(builtin):
     coarse = {"ny": 16, "dy": 1000, "nz": 24, "top": 12000, "duration": 1800, "time_step": 10}
     profile = {"surface_humidity": 0.95}
     return lambda **keys: builtin(**coarse | {"profile": profile} | keys)
+
+
+@pytest.fixture
+def over_a_hill(builtin, monkeypatch):
+    """An isothermal atmosphere on levels that follow a bell, as if read from restart files."""
+
+    def make(height, width, grid, wind=0.0, **keys):
+        mesh = Mesh.of(BuiltinSettings(kind="builtin", **grid))
+        squared = np.add.outer((mesh.y - mesh.y.mean()) ** 2, (mesh.x - mesh.x.mean()) ** 2)
+        ground = 300 + height / (1 + squared / width**2)
+        mesh = replace(mesh, ground=ground, open=mesh.sides if keys.get("open_sides") else "")
+        z = ground + mesh.z[:, None, None] * (1 - ground / mesh.faces[-1])
+        density = 1e5 * np.exp(-z / SCALE_HEIGHT) / (R_DRY * TEMPERATURE)
+        theta = TEMPERATURE * np.exp(GRAVITY * z / (CP_DRY * TEMPERATURE))
+        state = dict.fromkeys(UNITS, 0 * z)
+        state |= {"DENS": density, "RHOT": density * theta, "MOMY": density * wind}
+        monkeypatch.setattr(BuiltinModel, "_from_restart", lambda *_: (mesh, state.get, 600))
+        return builtin(restart="run.conf", **keys)
+
+    return make

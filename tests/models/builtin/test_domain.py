@@ -1,7 +1,5 @@
 """Coarser grids, open sides, terrain, windows and areas: what a guide of real cases needs."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 from running import results_of
@@ -11,32 +9,10 @@ from hpc_wxctl.case.python import PythonSettings
 from hpc_wxctl.errors import InputError, RunFailed
 from hpc_wxctl.grid import Increment
 from hpc_wxctl.models.builtin import BuiltinModel, guide_for
-from hpc_wxctl.models.builtin.air import CP_DRY, GRAVITY, R_DRY, UNITS
-from hpc_wxctl.models.builtin.mesh import Mesh
+from hpc_wxctl.models.builtin.air import CP_DRY, GRAVITY, UNITS
 from hpc_wxctl.runs import OUTSIDE, Run
 
-TEMPERATURE = 280.0
-SCALE_HEIGHT = R_DRY * TEMPERATURE / GRAVITY
-
-
-@pytest.fixture
-def over_a_hill(builtin, monkeypatch):
-    """An isothermal atmosphere on levels that follow a bell, as if read from restart files."""
-
-    def make(height, width, grid, wind=0.0, **keys):
-        mesh = Mesh.of(BuiltinSettings(kind="builtin", **grid))
-        squared = np.add.outer((mesh.y - mesh.y.mean()) ** 2, (mesh.x - mesh.x.mean()) ** 2)
-        ground = 300 + height / (1 + squared / width**2)
-        mesh = replace(mesh, ground=ground, open=mesh.sides if keys.get("open_sides") else "")
-        z = ground + mesh.z[:, None, None] * (1 - ground / mesh.faces[-1])
-        density = 1e5 * np.exp(-z / SCALE_HEIGHT) / (R_DRY * TEMPERATURE)
-        theta = TEMPERATURE * np.exp(GRAVITY * z / (CP_DRY * TEMPERATURE))
-        state = dict.fromkeys(UNITS, 0 * z)
-        state |= {"DENS": density, "RHOT": density * theta, "MOMY": density * wind}
-        monkeypatch.setattr(BuiltinModel, "_from_restart", lambda *_: (mesh, state.get, 600))
-        return builtin(restart="run.conf", **keys)
-
-    return make
+TEMPERATURE = 280.0  # of the air over a hill
 
 
 @pytest.mark.parametrize("max_cells", [None, 1500])
@@ -83,7 +59,7 @@ def test_gradients_hold_over_terrain_with_open_sides_a_window_and_an_area(
     sizes = dict.fromkeys(UNITS, 1e-3) | dict.fromkeys(("RHOT", "MOMX", "MOMY", "MOMZ"), 0.3)
     base = {name: size * random.uniform(0.5, 1, model.mesh.shape) for name, size in sizes.items()}
     weights = random.normal(size=5 * nx)
-    run = Run({0.0: Increment.of(base)}, weights=weights, variables=model.variables)
+    run = Run({0.0: Increment.of(base)}, weights=weights, variables=tuple(UNITS))
     gradient = results_of(model, [run], tmp_path)[0].gradient[0.0]
     for name in UNITS.keys() - ({"MOMX"} if nx == 1 else set()):
         step = 1e-5 * np.copysign(base[name], gradient[name])

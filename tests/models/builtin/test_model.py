@@ -175,7 +175,6 @@ def test_a_violent_storm_runs_with_the_step_of_the_default_guide(builtin):
     [
         ("RHOT", np.nan, "RHOT is not finite at x = 500, y = 5500, z = 1250 m"),
         ("DENS", -2, "DENS is not positive at"),
-        ("QV", -0.1, "QV is negative at"),
         ("QR", 0.5, "QR is above 0.2 kg/kg at"),
         ("RHOT", 150, "unphysical at the start: ρθ is 4.% from .* y = 5500, z = 1250 m"),
         ("MOMY", 500, "unstable at the start: v is"),

@@ -38,7 +38,8 @@ def step(builtin):
         for _ in range(8):  # vapour displaces dry air, which changes the temperature
             air = air._replace(vapour=humidity * described(air).saturated * ones)
         air = air._replace(cloud=cloud * ones, rain=rain * ones)
-        after, rainfall, _ = model.integrator.run(air)
+        core = model.integrator
+        after, rainfall, _ = core.forecast(core.advance(core.beginning(air), None, None))
         return described(air), described(after), rainfall[0, 0]
 
     return take

@@ -225,12 +225,13 @@ int advance(const Setup *setup, const Level *levels, real *state, real *rainfall
     Model model;
     if (!create_model(&model, setup, levels, 0, 0))
         return OUT_OF_MEMORY;
-    import_state(&model, state);
+    const State start = state_of(&model.start, model.water_start);
+    import_state(&model, &start, state);
     int steps = 0;
     while (steps < setup->steps && take_new_step(&model, NULL, steps, rainfall))
         steps++;
     const State end = state_of(&model.start, model.water_start);
-    export_state(&model, &end, false, state);
+    export_state(&model, &end, state);
     destroy_model(&model);
     return steps;
 }

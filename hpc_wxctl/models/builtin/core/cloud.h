@@ -48,7 +48,8 @@ typedef struct {
 } Setup;
 
 /* The state is one array of (variable, slab, level, column). Momenta are those of dry air, on
- * each cell's high face; water is given as mixing ratios. */
+ * each cell's high face; water is given as mixing ratios. Density and ρθ are departures from their
+ * level's `density` and `density * theta`, as inside, so a run can pause and lose no bit. */
 enum { DENSITY, RHO_THETA, ALONG, ACROSS, UPWARD, VAPOUR, CLOUD, RAIN, VARIABLES };
 
 enum { OUT_OF_MEMORY = -1 };
@@ -58,13 +59,18 @@ enum { OUT_OF_MEMORY = -1 };
  * There is one such function, cloud_advance_NAME, for each instruction set. */
 typedef int Advance(const Setup *setup, const Level *levels, real *state, real *rainfall);
 
-/* Does the same, and for each of `count` sets of `weights` (slab, column) gives the gradient of the
- * first period's weighted rainfall with respect to the initial state. `gradients` is as many
- * states. It is cloud_differentiate_NAME. */
+/* Does the same, and for each of `count` sets of `weights` (slab, column) finds the gradient of the
+ * first period's weighted rainfall. `gradients` is as many states: on entry the gradient of any
+ * later rain with respect to the final state, and on return that of all with respect to the
+ * initial one. It is cloud_differentiate_NAME. */
 typedef int Differentiate(const Setup *setup, const Level *levels, real *state, real *rainfall,
                           int count, const real *weights, real *gradients);
 
 /* The NAMEs that this processor can run, fastest first and separated by spaces. */
 const char *cloud_instruction_sets(void);
+
+/* Exists only for its name, whose number rises with any change to this file's meaning. So a library
+ * that was built from older sources is refused. */
+void cloud_interface_2(void);
 
 #endif

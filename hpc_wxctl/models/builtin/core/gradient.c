@@ -72,7 +72,7 @@ static bool go_forward(Reversal *run, int step, const Record *record) {
     run->reached += taken;
     if (!taken || run->reached == model->setup.steps) {
         const State end = state_of(&model->start, model->water_start);
-        export_state(model, &end, false, run->state);
+        export_state(model, &end, run->state);
     }
     return taken;
 }
@@ -133,11 +133,14 @@ int differentiate(const Setup *setup, const Level *levels, real *state, real *ra
                     .weights = weights};
     if (!create_model(&run.model, setup, levels, count, run.size))
         return OUT_OF_MEMORY;
-    import_state(&run.model, state);
+    const State start = state_of(&run.model.start, run.model.water_start);
+    import_state(&run.model, &start, state);
     const ptrdiff_t size = (ptrdiff_t)VARIABLES * setup->slabs * setup->levels * setup->columns;
+    for (int number = 0; number < count; number++)
+        import_state(&run.model, &run.model.duals[number], gradients + number * size);
     if (reverse(&run, 0, setup->steps))
         for (int number = 0; number < count; number++)
-            export_state(&run.model, &run.model.duals[number], true, gradients + number * size);
+            export_state(&run.model, &run.model.duals[number], gradients + number * size);
     destroy_model(&run.model);
     return run.reached;
 }

@@ -165,8 +165,8 @@ bool take_new_step(Model *model, const Record *record, int step, real *rainfall)
 void take_step_back(const Model *model, const Record *record, int step, const real *weights);
 bool create_model(Model *model, const Setup *setup, const Level *levels, int duals, int tape);
 void destroy_model(Model *model);
-void import_state(const Model *model, const real *state);
-void export_state(const Model *model, const State *from, bool dual, real *state);
+void import_state(const Model *model, const State *to, const real *state);
+void export_state(const Model *model, const State *from, real *state);
 void copy_field(const Model *model, real *to, const real *from);
 void copy_state(const Model *model, const State *to, const State *from);
 void describe_rows(const Model *model, const Level *levels);

@@ -139,16 +139,15 @@ bool create_model(Model *model, const Setup *setup, const Level *levels, int dua
 
 void destroy_model(Model *model) { free(model->block); }
 
-void import_state(const Model *model, const real *state) {
+void import_state(const Model *model, const State *to, const real *state) {
     const Setup *setup = &model->setup;
-    const State start = state_of(&model->start, model->water_start);
     for (int variable = 0; variable < VARIABLES; variable++) {
-        real *field = field_of(&start, variable);
+        real *field = field_of(to, variable);
         for (int slab = 0; slab < setup->slabs; slab++) {
             for (int k = 0; k < setup->levels; k++) {
                 real *row = field + row_start(model, slab, k);
                 for (int i = 0; i < setup->columns; i++)
-                    row[i] = *state++ - resting_value(&model->rows[k], variable);
+                    row[i] = *state++;
                 wrap(row, setup->columns);
             }
             if (variable >= VAPOUR)
@@ -157,15 +156,14 @@ void import_state(const Model *model, const real *state) {
     }
 }
 
-void export_state(const Model *model, const State *from, bool dual, real *state) {
+void export_state(const Model *model, const State *from, real *state) {
     const Setup *setup = &model->setup;
     for (int variable = 0; variable < VARIABLES; variable++)
         for (int slab = 0; slab < setup->slabs; slab++)
             for (int k = 0; k < setup->levels; k++) {
                 const real *row = field_of(from, variable) + row_start(model, slab, k);
-                const double resting = dual ? 0 : resting_value(&model->rows[k], variable);
                 for (int i = 0; i < setup->columns; i++)
-                    *state++ = row[i] + resting;
+                    *state++ = row[i];
             }
 }
 
