@@ -13,15 +13,14 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from hpc_wxctl import amounts, interventions
+from hpc_wxctl.evidence import NOTICEABLE, ROUND_OFF, VERDICTS, Evidence
 from hpc_wxctl.grid import Array, Mask
 from hpc_wxctl.outcome import Answer, Outcome
 from hpc_wxctl.runs import FALLEN, LATE, LONGER, OUTSIDE
-from hpc_wxctl.wording import amount, moment, number, output_noun, period, shift
+from hpc_wxctl.wording import amount, counted, moment, number, output_noun, period, shift
 
 PERIOD = "period"  # the outputs themselves, beside the diagnostics' names
 PARTS = (PERIOD, FALLEN, OUTSIDE, LATE, LONGER)
-ROUND_OFF = 1e-6  # the solvers' accuracy: a miss this small is none
-NOTICEABLE = 1e-3  # of the nominal peak; a cell that gains less does not count as wetter
 OFFSET = 0.25  # the share of a gain whose loss is warned of
 RAINING = "raining"  # offsets nothing yet, but could
 OFFSETS = {
@@ -99,7 +98,9 @@ def judge(outcome: Outcome, answer: Answer) -> Verdict:
     if miss is None or violation is None:
         return Verdict("open", "Not verified", "Only the linear model has been asked.")
     met = "Met as sampled" if outcome.surface.sampling else "Met"
-    off = f"The run is {amount(violation, outcome.surface.units)} from the goal"
+    met += " on the planned members" if answer.planned else ""
+    runs = "The planned members are" if answer.planned else "The run is"
+    off = f"{runs} {amount(violation, outcome.surface.units)} from the goal"
     if not answer.violation:
         if violation <= ROUND_OFF * np.abs(outcome.nominal).max():
             return Verdict("met", met, "It was met without control too.")
@@ -130,14 +131,58 @@ def warnings(outcome: Outcome, answer: Answer) -> list[str]:
     verdict = judge(outcome, answer)
     failed = answer.status == "verified" and verdict.kind == "missed"
     said = [f"The goal is {verdict.words.lower()}. {verdict.detail}"] if failed else []
-    return said + caveats(outcome, answer)
+    return [*said, *_doubts(answer), *caveats(outcome, answer)]
+
+
+def _doubts(answer: Answer) -> Iterator[str]:
+    """Where the check on held-out members went against the answer."""
+    if not (check := answer.held_out):
+        return
+    members = counted(len(check.names), f"{check.kind} member")
+    if check.across == "all" and not check.met.all():
+        yield f"The goal was not met on {np.count_nonzero(~check.met)} of {members}."
+    if check.across != "all" and not check.meets(np.array(check.miss)):
+        yield f"The goal was not met {for_whom(check)}."
+    if check.verdict != "effect":
+        yield VERDICTS[check.verdict]
+
+
+def for_whom(evidence: Evidence) -> str:
+    """Such as "for the mean of 8 planned members"."""
+    words = {"all": "all", "mean": "the mean"}.get(str(evidence.across))
+    members = counted(len(evidence.names), f"{evidence.kind} member")
+    return f"for {words or f'a share of {evidence.across:g}'} of {members}"
+
+
+def plan(answer: Answer) -> list[str]:
+    """What an answer was fitted to, if that was members."""
+    if not answer.planned:
+        return []
+    margin = f"{answer.margin:.0%} of the violation" if answer.margin else ""
+    aim = f"aiming inside it by a margin of {margin}" if margin else "with no margin"
+    return [f"The goal was posed {for_whom(answer.planned)}, {aim}.", *answer.planned.findings]
+
+
+def unchecked(outcome: Outcome) -> list[str]:
+    """Said once, for all the verified answers that no held-out member was run with."""
+    verified = [answer for answer in outcome.answers if answer.status == "verified"]
+    if not (left := [answer for answer in verified if not answer.held_out]):
+        return []
+    names = f" ({', '.join(answer.name for answer in left)})" if len(left) < len(verified) else ""
+    which = f"This answer{names} wasn't" if len(left) == 1 else f"These answers{names} weren't"
+    how = "set hold_out under [members]" if left[0].planned else "add [members] with count = 0"
+    return [
+        f"{which} checked on unseen members, and may not survive an error in the initial state. "
+        f"For a check, {how} and run the case again."
+    ]
 
 
 def caveats(outcome: Outcome, answer: Answer) -> list[str]:
     """The warnings that even a goal that was met can have."""
     if answer.status in ("infeasible", "failed"):
         return []
-    parts, said = effects(outcome, answer), []
+    parts = effects(outcome, answer)
+    said = [line for each in (answer.held_out, answer.planned) if each for line in each.warnings]
     if FALLEN in parts:
         fallen = parts[FALLEN].words(outcome.surface.units)
         said.append(f"The goal is on sampled rainfall. The rain that fell: {fallen}.")
@@ -157,14 +202,15 @@ def caveats(outcome: Outcome, answer: Answer) -> list[str]:
 def log_lines(outcome: Outcome) -> list[str]:
     """What a command prints when it ends."""
     answers = ("\n  ".join(_lines(outcome, answer)) for answer in outcome.answers)
-    return [*outcome.notes, *(f"warning: {each}" for each in case_warnings(outcome)), *answers]
+    warned = (f"warning: {each}" for each in case_warnings(outcome))
+    return [*outcome.notes, *warned, *answers, *unchecked(outcome)]
 
 
 def _lines(outcome: Outcome, answer: Answer) -> Iterator[str]:
     if answer.status == "infeasible":
         yield f"{answer.name}: infeasible"
         return
-    units = outcome.surface.units
+    units, warned = outcome.surface.units, warnings(outcome, answer)
     line = f"{answer.name}: {answer.status}, {answer.norm_name} norm {answer.norm:.6g}"
     line += f", predicted miss {answer.predicted_miss:.3f}"
     if answer.verified_miss is None:
@@ -172,8 +218,12 @@ def _lines(outcome: Outcome, answer: Answer) -> Iterator[str]:
     else:
         off = amount(round(answer.verified_violation or 0.0, 12), units)
         yield f"{line}, verified miss {answer.verified_miss:.3f} ({off} from the goal)"
+        findings = answer.held_out.findings if answer.held_out else ()
+        yield from (each for each in findings if each not in warned)
+        yield from plan(answer)
+        state = ", unperturbed" if answer.planned else ""
         for part, effect in effects(outcome, answer).items():
-            yield f"{title(outcome, part)}: {effect.words(units)}"
+            yield f"{title(outcome, part)}{state}: {effect.words(units)}"
     if total := interventions.total(answer):
         effort = " ".join(filter(None, ["effort", interventions.slab(outcome.surface)]))
         yield f"{effort}: {interventions.in_words(total)}"
@@ -181,7 +231,7 @@ def _lines(outcome: Outcome, answer: Answer) -> Iterator[str]:
             yield f"  at {moment(each.time)}: {interventions.in_words(each)}"
     if answer.restart:
         yield f"to repeat its run by hand: {answer.restart}"
-    yield from (f"warning: {each}" for each in warnings(outcome, answer))
+    yield from (f"warning: {each}" for each in warned)
     yield from answer.notes
 
 

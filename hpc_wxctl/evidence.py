@@ -16,10 +16,6 @@ from hpc_wxctl.wording import counted, number
 ROUND_OFF = 1e-6  # the solvers' accuracy: a miss or a share this small is none
 NOTICEABLE = 1e-3  # of the uncontrolled peak: less rain than this is none
 MOST_NAMED = 8  # in a sentence that is not about failures
-NOT_CHECKED = (
-    "This answer wasn't checked on unseen members, so it may not survive an error in the initial "
-    "state. To check it, add [members] with count = 0 and run the case again."
-)
 VERDICTS = {
     "effect": "The effect is greater than the placebo's.",
     "placebo": "The effect can't be told from the placebo's.",

@@ -13,6 +13,7 @@ from importlib import metadata
 import numpy as np
 
 from hpc_wxctl import __version__
+from hpc_wxctl.evidence import Evidence
 from hpc_wxctl.grid import Array, Field, Surface
 
 LIBRARIES = ("numpy", "scipy", "highspy", "h5py", "mpi4py", "petsc4py", "netCDF4")
@@ -51,6 +52,9 @@ class Answer:
 
     A violation is the furthest that a run is from the goal. Its miss is that over `violation`, the
     nominal run's, and so infinite where the answer breaks a goal that was met.
+
+    If it was `planned` on members, its violations, misses and trials are theirs jointly. Its
+    outputs, its diagnostics and the goal's two sides are always the unperturbed state's.
     """
 
     name: str
@@ -79,6 +83,9 @@ class Answer:
     times: tuple[float, ...] = ()  # at which it may act, if the controls name any
     question: str = ""  # a digest that is shared by problems which differ only in those
     restart: str = ""  # what repeats its run by hand, within the output folder, if there is any
+    planned: Evidence | None = None  # on the members that it was fitted to
+    margin: float | None = None  # aimed inside the goal on those, as a share of `violation`
+    held_out: Evidence | None = None
 
     @property
     def controlled(self) -> Array:
@@ -138,6 +145,11 @@ class Outcome:
     versions: Mapping[str, str] = field(default_factory=software_versions)
     times: tuple[float, ...] = ()  # of the changes, in seconds, if the controls name any
     blocks: tuple[BlockGrid, ...] = ()
+
+    @property
+    def planned(self) -> bool:
+        """Whether its answers were planned on members, so that its own state is only an example."""
+        return any(answer.planned for answer in self.answers)
 
     def by_time(self, values: Array) -> dict[float, Array]:
         """A change or a sensitivity as (z, y, x) at each time, which is only 0 if none is named."""

@@ -14,8 +14,15 @@ import xarray as xr
 from hpc_wxctl import outcome as stored
 from hpc_wxctl.effects import case_warnings, warnings
 from hpc_wxctl.errors import Infeasible, InputError
+from hpc_wxctl.evidence import Evidence
 from hpc_wxctl.grid import Array
-from hpc_wxctl.store.netcdf import Contents, gridded, perturbation_contents, rainfall_contents
+from hpc_wxctl.store.netcdf import (
+    Contents,
+    gridded,
+    members_contents,
+    perturbation_contents,
+    rainfall_contents,
+)
 from hpc_wxctl.store.results import read_outcome, summarise, summarise_answer
 from hpc_wxctl.store.tables import sites_table
 
@@ -59,7 +66,7 @@ class Answer:
 
     @property
     def verified_miss(self) -> float | None:
-        """The same on the nonlinear model, if that was run."""
+        """The same on the nonlinear model, if that was run; on any planned members together."""
         return self._usable().verified_miss
 
     @property
@@ -81,6 +88,16 @@ class Answer:
         return table.assign(site=table.site.astype(int), cells=table.cells.astype(int))
 
     @property
+    def held_out(self) -> xr.Dataset | None:
+        """The check along `member`, with each one's outputs, misses and cuts; None if unchecked."""
+        return self._members(self._usable().held_out)
+
+    @property
+    def planned(self) -> xr.Dataset | None:
+        """Likewise for any members that it was planned on, which have no placebo."""
+        return self._members(self._usable().planned)
+
+    @property
     def controls(self) -> Array:
         """ΔX with one value for each column of S, for an answer from `Jacobian.solve`."""
         self._usable()
@@ -94,10 +111,17 @@ class Answer:
         figures |= {} if answer.verified_miss is None else {"verified miss": answer.verified_miss}
         said = [f"{name} {value:.4g}" for name, value in figures.items()]
         details = ", ".join(answer.notes if answer.status == "infeasible" else said)
+        if check := answer.held_out:
+            details += f", met on {check.met.sum()} of {len(check.names)} {check.kind} members"
         details += _warned(warnings(self._outcome, answer))
         return (
             f"<Answer {answer.name!r}: {answer.goal}, {answer.norm_name}, {self.status}; {details}>"
         )
+
+    def _members(self, evidence: Evidence | None) -> xr.Dataset | None:
+        if evidence is None:
+            return None
+        return _dataset(members_contents(self._outcome, self._answer, evidence))
 
     def _usable(self) -> stored.Answer:
         if self.status == "infeasible" and not self._nearest:

@@ -50,7 +50,12 @@ def about_changes(outcome: Outcome, answers: Sequence[Answer]) -> str:
     """A figure's footer."""
     drawn = outcome.storm and not any(outcome.times[:1])
     storm = "  Lines: initial θ anomaly (K). Arrows: initial wind." if drawn else ""
-    return f"Goal: {answers[0].goal}.{storm}"
+    return f"{about_state(outcome)}Goal: {answers[0].goal}.{storm}"
+
+
+def about_state(outcome: Outcome) -> str:
+    """For a footer, where a reader might take the picture for the members'."""
+    return "Unperturbed state.  " if outcome.planned else ""
 
 
 def views_of(outcome: Outcome, answers: Sequence[Answer], times: int = MOST_TIMES) -> list[View]:

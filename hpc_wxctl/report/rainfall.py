@@ -10,7 +10,13 @@ from matplotlib.axes import Axes
 from hpc_wxctl.effects import PERIOD, title
 from hpc_wxctl.grid import Array, Surface
 from hpc_wxctl.outcome import Answer, Outcome
-from hpc_wxctl.report.fields import about_changes, abreast_of, draw_perturbations, views_of
+from hpc_wxctl.report.fields import (
+    about_changes,
+    about_state,
+    abreast_of,
+    draw_perturbations,
+    views_of,
+)
 from hpc_wxctl.report.panels import Scale, draw_lines, draw_plane, extreme, largest
 from hpc_wxctl.report.sheet import Sheet, answer_label, line_styles, literal
 from hpc_wxctl.wording import output_noun, place
@@ -47,7 +53,7 @@ def goal_figure(outcome: Outcome, answers: Sequence[Answer]) -> Sheet:
 
 def change_figure(outcome: Outcome, goals: Sequence[Sequence[Answer]]) -> Sheet:
     """Controlled less uncontrolled rainfall along a slice, with a panel for each goal."""
-    sheet = Sheet(outcome, len(goals), legend_lines=len(goals))
+    sheet = Sheet(outcome, len(goals), about_state(outcome), len(goals))
     for answers in goals:
         (panel,) = sheet.row(1)
         _draw_change(sheet, panel, outcome, answers, answers[0].goal)
@@ -67,7 +73,7 @@ def maps_figure(outcome: Outcome, answers: Sequence[Answer]) -> Sheet:
     rain = Scale(noun, units, largest(*runs), "BrBG" if signed else "Blues", signed)
     change = Scale(f"{noun} change", units, largest(*changes), "BrBG")
     violation = Scale("Beyond the goal", units, largest(*violations), "PuOr_r")
-    sheet = Sheet(outcome, len(runs), f"Goal: {goal.goal}")
+    sheet = Sheet(outcome, len(runs), f"{about_state(outcome)}Goal: {goal.goal}")
     for n, ran in enumerate(sources):
         maps = [
             (labels[n], runs[n], rain),
@@ -106,7 +112,7 @@ def _draw_rainfall(sheet: Sheet, panel: Axes, outcome: Outcome, answers: Sequenc
     lines += _controlled_lines(outcome, answers)
     lines = [(values.reshape(surface.shape)[cut], style) for values, style in lines]
     draw_lines(panel, surface, along, lines, output_noun(surface).capitalize(), surface.units)
-    heading = title(outcome, PERIOD).capitalize()
+    heading = title(outcome, PERIOD).capitalize() + (", unperturbed" if outcome.planned else "")
     sheet.title(panel, f"{heading}, at {where}" if is_map(surface) else heading)
 
 

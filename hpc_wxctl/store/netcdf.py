@@ -18,6 +18,7 @@ from hpc_wxctl import __version__
 from hpc_wxctl.atomic import replacing
 from hpc_wxctl.effects import case_warnings, effects, title, warnings
 from hpc_wxctl.errors import InputError
+from hpc_wxctl.evidence import Evidence
 from hpc_wxctl.grid import Array, Field, Surface
 from hpc_wxctl.outcome import Answer, Outcome
 from hpc_wxctl.runs import FALLEN, LATE, LONGER
@@ -91,11 +92,7 @@ def perturbation_contents(outcome: Outcome, answer: Answer) -> Contents:
 def rainfall_contents(outcome: Outcome, answer: Answer) -> Contents:
     """The outputs as (y, x): uncontrolled, predicted and verified, and the goal's two sides."""
     surface = outcome.surface
-    variables = {axis: _coordinate(axis, surface, axis) for axis in "yx"}
-    about = {"units": surface.units}
-    about |= _locate(surface, ("y", "x"), "", variables, ())
-    if surface.units == "mm":
-        about["standard_name"] = "lwe_thickness_of_precipitation_amount"
+    variables, about = _on_surface(surface)
     arrays = [
         ("nominal", outcome.nominal, "uncontrolled run"),
         ("predicted", answer.predicted, "controlled, as the linear model predicts"),
@@ -111,7 +108,33 @@ def rainfall_contents(outcome: Outcome, answer: Answer) -> Contents:
         if outputs is not None:
             values = np.where(np.isfinite(outputs), outputs, np.nan).reshape(surface.shape)
             variables[name] = Variable(("y", "x"), values, {"long_name": meaning, **about})
-    return Contents(variables, _attributes("Accumulated rainfall", outcome, answer))
+    whose = " of the unperturbed state" if answer.planned else ""
+    return Contents(variables, _attributes(f"Accumulated rainfall{whose}", outcome, answer))
+
+
+def members_contents(outcome: Outcome, answer: Answer, evidence: Evidence) -> Contents:
+    """Each member's outputs as (member, y, x), and its misses and cuts; NaN for a failed run."""
+    variables, about = _on_surface(outcome.surface)
+    variables["member"] = Variable(("member",), np.array(evidence.names), {})
+    for name in ("uncontrolled", "controlled", "placebo"):
+        if (outputs := getattr(evidence, name)) is not None:
+            values = outputs.reshape(-1, *outcome.surface.shape)
+            variables[name] = Variable(("member", "y", "x"), values, about)
+    figures = evidence.summary()
+    for name in ("misses", "cuts", "placebo_misses", "placebo_cuts"):
+        if name in figures:
+            variables[name] = Variable(("member",), np.array(figures[name]), {"units": "1"})
+    heading = f"Accumulated rainfall of the {evidence.kind} members"
+    return Contents(variables, _attributes(heading, outcome, answer))
+
+
+def _on_surface(surface: Surface) -> tuple[dict[str, Variable], dict[str, str]]:
+    """The coordinates of outputs, and their attributes."""
+    variables = {axis: _coordinate(axis, surface, axis) for axis in "yx"}
+    about = {"units": surface.units} | _locate(surface, ("y", "x"), "", variables, ())
+    if surface.units == "mm":
+        about["standard_name"] = "lwe_thickness_of_precipitation_amount"
+    return variables, about
 
 
 def gridded(

@@ -16,11 +16,12 @@ from typing import Any
 
 import numpy as np
 
+from hpc_wxctl.evidence import Evidence
 from hpc_wxctl.grid import Array, Field, Surface
 from hpc_wxctl.outcome import Answer, BlockGrid, Outcome, Probe, TradeOff, Trial
 from hpc_wxctl.store.netcdf import Contents, Variable, reading_netcdf, write_netcdf
 
-VERSION = 3  # an outcome that version 2 describes is still marked 2
+VERSION = 3  # with times or members; an outcome with neither is still marked 2
 PLAIN, ARRAY = "plain", "array"
 
 
@@ -51,12 +52,18 @@ SCHEMA: dict[type, dict[str, Any]] = {
     Answer: _keys(
         "name goal norm_name status norm residual duality_gap uncontrolled_violation "
         "predicted_miss predicted_violation verified_miss verified_violation tolerance notes "
-        "times question restart",
+        "times question restart margin",
         arrays="lower upper direction predicted verified",
         perturbation={str: ARRAY},
         diagnostics={str: ARRAY},
         trials=[Trial],
         trade_off=[TradeOff],
+        planned=Evidence,
+        held_out=Evidence,
+    ),
+    Evidence: _keys(
+        "names quantity rising tolerance across miss seen notes",
+        arrays="uncontrolled controlled placebo violations misses placebo_misses amounts",
     ),
     BlockGrid: _keys("variable time start stop size"),
     Trial: _keys("runs norm miss"),
@@ -77,7 +84,8 @@ def write_state(outcome: Outcome, path: Path) -> None:
     outline = json.dumps(_stored(outcome, Outcome, arrays), default=np.generic.item)
     variables = {name: Variable((f"n{flat.size}",), flat, {}) for name, flat in arrays.items()}
     attributes = {"outline": outline, "crc32": _checksum(outline, arrays.values())}
-    write_netcdf(Contents(variables, attributes, VERSION if outcome.times else 2), path)
+    members = any(answer.planned or answer.held_out for answer in outcome.answers)
+    write_netcdf(Contents(variables, attributes, VERSION if outcome.times or members else 2), path)
 
 
 def read_state(path: Path) -> Outcome:

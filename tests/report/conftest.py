@@ -1,8 +1,26 @@
+import html
+import re
+
 import numpy as np
 import pytest
 
 from hpc_wxctl.grid import Field, Surface
 from hpc_wxctl.outcome import Answer, Outcome
+from hpc_wxctl.report import write_report
+from hpc_wxctl.store.results import write_outcome
+
+
+@pytest.fixture
+def words_of(tmp_path, monkeypatch):
+    """words_of(outcome) is the text of its page, without the time that figures take."""
+    monkeypatch.setattr("hpc_wxctl.report.write_figures", lambda outcome, folder: {})
+
+    def words(outcome):
+        write_outcome(outcome, tmp_path)
+        body = write_report(tmp_path).read_text("utf-8").partition("<body>")[2]
+        return " ".join(html.unescape(re.sub(r"<[^>]*>", " ", body)).split())
+
+    return words
 
 
 @pytest.fixture(scope="session")

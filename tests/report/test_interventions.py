@@ -1,9 +1,7 @@
 """Effort and sites, from outcomes whose figures can be added up by hand."""
 
 import csv
-import html
 import json
-import re
 from dataclasses import replace
 
 import numpy as np
@@ -13,8 +11,7 @@ import hpc_wxctl as wx
 from hpc_wxctl import effects, wording
 from hpc_wxctl.amounts import BY_CELL, TOTALS
 from hpc_wxctl.outcome import BlockGrid
-from hpc_wxctl.report import write_report
-from hpc_wxctl.store.results import write_outcome
+from hpc_wxctl.store.results import read_outcome, write_outcome
 
 TIMES = (0.0, 300.0, 600.0)
 
@@ -108,9 +105,8 @@ def test_a_block_is_one_site_through_all_times_and_variables(folder):
         assert sites[column].values == pytest.approx(values)
 
 
-def test_the_page_lists_effort_sites_and_the_files_for_a_run_by_hand(folder):
-    page = write_report(folder).read_text("utf-8").partition("<body>")[2]
-    text = " ".join(html.unescape(re.sub(r"<[^>]*>", " ", page)).split())
+def test_the_page_lists_effort_sites_and_the_files_for_a_run_by_hand(folder, words_of):
+    text = words_of(read_outcome(folder))
     for expected in (
         "THETA changes by −0.250 K to +0.500 K, in 2 cells",
         "That takes 3.00 GJ of heat added",

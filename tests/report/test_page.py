@@ -57,7 +57,7 @@ def page(outcome_of, tmp_path_factory):
 def test_the_page_opens_with_the_period_the_rain_before_and_after_and_where_it_rose(page):
     opening = text_of(page).partition("Each problem asks")[0]
     for expected in (
-        "Rainfall in the first 60 min: 1 of 3 goals met Without control",
+        "Rainfall in the first 60 min: 1 of 3 goals met These answers weren't checked on unseen",
         "peaks at 10.0 mm , at y = 1.75 km. Its total, as a mean over 6 cells, is 2.50 mm",
         "at most 8.00 mm everywhere Not met The run is 0.500 mm from the goal: a miss of 0.250.",
         "8.50 mm down 15.0% from 10.0 mm 2.42 mm down 3.3% from 2.50 mm",
@@ -109,19 +109,17 @@ def test_a_case_without_problems_still_has_a_page(outcome_of, tmp_path):
     assert "no problem has been solved" in text_of(write_report(tmp_path))
 
 
-def test_the_opening_tells_of_rain_that_increased_only_outside_the_area(outcome_of, tmp_path):
+def test_the_opening_tells_of_rain_that_increased_only_outside_the_area(outcome_of, words_of):
     drier = {"verified": 0.8 * RAIN, "diagnostics": {"outside": np.array([1.3, 2])}}
     outcome = outcome_of(drier, sensitivity={}, diagnostics={"outside": np.array([1.0, 2])})
-    write_outcome(outcome, tmp_path)
     said = "Nowhere in the area Outside the area: in 1 cell, by up to 0.300 mm"
-    assert said in text_of(write_report(tmp_path))
+    assert said in words_of(outcome)
 
 
-def test_a_warning_stands_in_the_heading_and_before_any_figure(outcome_of, tmp_path):
+def test_a_warning_stands_in_the_heading_and_before_any_figure(outcome_of, words_of):
     outcome = outcome_of({"tolerance": 0.3}, sensitivity={})
     surface = replace(outcome.surface, sampling="snapshots every 300 s", periodic="yx")
-    write_outcome(replace(outcome, surface=surface), tmp_path)
-    opening = text_of(write_report(tmp_path)).partition("Each problem asks")[0]
+    opening = words_of(replace(outcome, surface=surface)).partition("Each problem asks")[0]
     assert "Sampled rainfall in the first 60 min: 1 of 1 goal met, 1 of them with a" in opening
     assert "periodic along y:" in opening
     assert "snapshots every 300 s, not the rain that fell" in opening

@@ -10,6 +10,7 @@ import xarray as xr
 
 import hpc_wxctl as wx
 from hpc_wxctl.errors import InputError, WxctlError
+from hpc_wxctl.evidence import Evidence
 from hpc_wxctl.outcome import Answer, Probe, TradeOff, Trial
 from hpc_wxctl.store import state
 from hpc_wxctl.store.results import read_outcome, write_outcome
@@ -123,6 +124,9 @@ def test_what_is_unknown_is_null_in_the_summary(outcome_of, tmp_path):
         "effort",
         "times",
         "restart",
+        "margin",
+        "planned",
+        "held_out",
     }
 
 
@@ -166,6 +170,19 @@ def test_with_times_a_change_has_a_time_axis_and_the_files_a_later_version(outco
     assert versions() == [3, 2, 1]
     write_outcome(outcome_of({}), tmp_path)
     assert versions() == [2, 1, 1]
+
+
+def test_evidence_comes_back_whole_in_a_file_that_earlier_releases_refuse(outcome_of, tmp_path):
+    rain, misses = np.arange(12.0).reshape(2, 6), np.array([0.0, np.nan])
+    planned = Evidence(
+        ("a", "b"), rain, 0.9 * rain, misses, misses, "peak", rain[:, :2], across=0.5
+    )
+    placebo = {"placebo": rain, "placebo_misses": misses, "amounts": rain.T[:3], "seen": ("b",)}
+    held_out = dataclasses.replace(planned, **placebo)
+    outcome = outcome_of({"planned": planned, "held_out": held_out, "margin": 0.2})
+    write_outcome(outcome, tmp_path)
+    assert_same(read_outcome(tmp_path), outcome)
+    assert xr.load_dataset(tmp_path / "state.nc").format_version == 3
 
 
 def test_a_staggered_variable_has_coordinates_of_its_own(outcome_of, tmp_path):
