@@ -64,7 +64,9 @@ def check_size(problem: Problem, binding: int) -> None:
     """Refuse more binding rows than the direct method takes, unless PETSc solves the problem."""
     if binding <= limits.BINDING_ROWS:
         return
-    if problem.norm != Norm(2.0) or problem.space.basis is not None:
+    if problem.goal.tail > 1:
+        remedy = "plan on fewer members"
+    elif problem.norm != Norm(2.0) or problem.space.basis is not None:
         remedy = 'use norm = "l2" on cells or blocks, which PETSc solves at any size'
     elif cause := why_no_petsc():
         remedy = f"install PETSc, which solves ℓ2 problems of any size ({cause})"
@@ -83,6 +85,11 @@ def _check_rows(rows: Rows, label: str, length: int, of: str) -> None:
             f"{label} has shape {rows.matrix.shape}, but needs one row for each of its "
             f"{len(rows.lower):,} bounds and one column for each of the {length:,} {of}"
         )
+    members = np.zeros(count) if rows.members is None else rows.members
+    if members.shape != (count,) or (np.diff(members, prepend=0) < 0).any():
+        raise InputError(f"{label} needs a member for each row, in ascending order from 0")
+    if not 0 <= rows.share <= 1:
+        raise InputError(f"{label} is to hold for a share of {rows.share:g}, not one of 0 to 1")
     if not np.isfinite(rows.matrix.data).all():
         raise InputError(f"{label} holds NaN or infinity")
     for row in np.flatnonzero(_empty(rows.lower, rows.upper)).tolist():
@@ -154,7 +161,7 @@ def _involved(problem: Problem, proof: Candidate, names: Sequence[str]) -> str:
     if not proof.slack:
         return "the constraints are too nearly dependent to be met in double precision"
     least, order = INVOLVED * proof.y.max(), np.argsort(-proof.y, kind="stable")
-    rows = _listed([names[row] for row in order if proof.y[row] > least])
+    rows = _listed(list(dict.fromkeys(names[row] for row in order if proof.y[row] > least)))
     entries = np.flatnonzero(proof.z > least)
     if not len(entries):
         return f"no perturbation meets {rows}"

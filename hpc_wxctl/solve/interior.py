@@ -5,6 +5,8 @@ eliminated entry by entry, so a step costs one Gram matrix and a few products. W
 
     Bᵀ·diag(hessian)·B·dx − Aᵀ·dy = dual_rhs
     A·dx + diag(row_diagonal)·dy = primal_rhs
+
+Levels, with their columns F, add dt·F to the second line, and a third: −F·dy = level_rhs.
 """
 
 from __future__ import annotations
@@ -43,7 +45,7 @@ ROUNDING = 1e-13
 CHOLESKY_PIVOT = 1e-5  # below it, the Gram matrix has lost too many digits
 DEPENDENT_PIVOT = 1e-12
 
-Factorised = Callable[[Array, Array], tuple[Array, Array]]  # the right-hand sides → dx, dy
+Factorised = Callable[[Array, Array, Array], tuple[Array, Array, Array]]  # → dx, dy, dt
 
 
 class Point(NamedTuple):
@@ -53,6 +55,7 @@ class Point(NamedTuple):
     y: Array  # the multipliers of the equalities, and 0 at other rows
     slacks: Array  # of every inequality
     multipliers: Array  # likewise
+    levels: Array
 
 
 class Inequalities:
@@ -138,7 +141,8 @@ def _first_point(program: Program, sides: Inequalities, start: float) -> Point:
     room = np.minimum(sizes, half, out=sizes.copy(), where=half > 0)
     floor = sides.spread(sizes, sizes, room, np.full(len(rows), FIRST_ROW_SLACK))
     slacks = np.maximum(sides.values(sizes, zeros, rows) - sides.offsets, floor)
-    return Point(program.by_control(zeros), rows, slacks, start / (2 * count) / slacks)
+    multipliers, levels = start / (2 * count) / slacks, np.zeros(len(program.free))
+    return Point(program.by_control(zeros), rows, slacks, multipliers, levels)
 
 
 def _certified(program: Program, sides: Inequalities, point: Point) -> Candidate:
@@ -176,12 +180,13 @@ class _Newton:
             self.common = curvature * self.own
         self.sizes = sizes
 
-        values = program.matrix.times(point.x)
+        values = program.matrix.times(point.x) + point.levels @ program.free
         self.slack_residual = sides.values(sizes, program.entries(point.x), values)
         self.slack_residual -= sides.offsets + point.slacks
         self.row_residual = np.where(sides.equal, program.lower - values, 0)
         self.dual_residual = program.by_control(plus - minus - at_bounds)
         self.dual_residual -= program.matrix.transposed_times(point.y + at_rows)
+        self.level_rhs = program.free @ (point.y + at_rows)
 
         hessian = 4 * above * below * self.own + both * self.common + of_bounds
         self.row_diagonal = np.where(sides.equal, 0, 1 / of_rows)
@@ -191,7 +196,9 @@ class _Newton:
             # The Schur complement of dr, as a sum of squares: the plain formula cancels to noise.
             border = self.coupling * self.common * sizes
             self.border = program.by_control(border)
-            self.solved_border = dx, dy = self.solve(self.border, np.zeros(len(of_rows)))
+            self.solved_border = dx, dy, _ = self.solve(
+                self.border, np.zeros(len(of_rows)), np.zeros(len(point.levels))
+            )
             squares = self.common * sizes**2 * (4 * above * below + both * of_bounds) / hessian
             squares += hessian * (program.entries(dx) - border / hessian) ** 2
             self.schur = total(ranks, squares.sum()) + self.row_diagonal @ dy**2
@@ -208,18 +215,19 @@ class _Newton:
         )
         dual_rhs -= reduction * self.dual_residual
         primal_rhs = reduction * self.row_residual + self.row_diagonal * at_rows
-        growth = 0.0
+        growth, level_rhs = 0.0, reduction * self.level_rhs
         if program.objective.height:
-            dx, dy = self.solved_border
+            dx, dy, dt = self.solved_border
             rhs = total(program.ranks, (self.sizes * self.common) @ size_rhs + dx @ dual_rhs)
-            growth = float((rhs - dy @ primal_rhs) / self.schur)
+            growth = float((rhs - dy @ primal_rhs + dt @ level_rhs) / self.schur)
             dual_rhs += growth * self.border
-        dx, dy = self.solve(dual_rhs, primal_rhs)
+        dx, dy, dt = self.solve(dual_rhs, primal_rhs, level_rhs)
         entries = program.entries(dx)
         sizes = self.own * (size_rhs + self.coupling * entries) + growth * self.common * self.sizes
         change = sides.values(sizes, entries, primal_rhs - self.row_diagonal * dy)
         multipliers = shift - self.ratios * change
-        return Point(dx, dy * sides.equal, change + reduction * self.slack_residual, multipliers)
+        slacks = change + reduction * self.slack_residual
+        return Point(dx, dy * sides.equal, slacks, multipliers, dt)
 
     def moved(self, step: Point, fraction: float) -> Point:
         """The point after as much of the step as keeps it inside, and the linear model true."""
@@ -235,7 +243,7 @@ class _Newton:
         primal, dual = 1 / np.max(self.program.ranks.gather(rates), axis=0, initial=1.0)
         if self.curved:
             primal = dual = min(primal, dual)
-        lengths = primal, dual, primal, dual
+        lengths = primal, dual, primal, dual, primal
         return Point(*(v + t * d for v, t, d in zip(point, lengths, step, strict=True)))
 
 
@@ -253,33 +261,56 @@ def _smooth_norm(program: Program, sizes: Array, multipliers: Array) -> tuple[Ar
 
 
 def _normal_equations(program: Program, hessian: Array, row_diagonal: Array) -> Factorised:
-    """With no basis dx is eliminated. A row that depends on the others gets no multiplier."""
-    matrix, weights = program.matrix, 1 / hessian
+    """With no basis dx is eliminated. A row that depends on the others gets no multiplier.
+
+    Rows may differ only by their levels, so those join the Gram matrix with a weight that does it
+    no harm. The Schur complement of the levels then makes up for that weight.
+    """
+    matrix, weights, free = program.matrix, 1 / hessian, program.free
     gram = matrix.gram(weights) + np.diag(row_diagonal)
+    level_weights = 1 / (free**2 @ (1 / np.maximum(gram.diagonal(), 1e-300)))
+    levels = free * np.sqrt(level_weights[:, None])
+    if len(levels):
+        gram += levels.T @ levels
     lengths = np.sqrt(np.maximum(gram.diagonal(), np.finfo(float).tiny))
     factor, failed = linalg.lapack.dpotrf(gram / lengths / lengths[:, None])
     kept = np.arange(len(lengths))
     if program.ranks.broadcast(failed or not factor.diagonal().min() > CHOLESKY_PIVOT):
-        root = np.vstack([matrix.root(weights), np.diag(np.sqrt(row_diagonal))]) / lengths
+        root = np.vstack([matrix.root(weights), levels, np.diag(np.sqrt(row_diagonal))]) / lengths
         _, factor, order = linalg.qr(root, mode="raw", pivoting=True, check_finite=False)
         rank = np.count_nonzero(np.abs(factor.diagonal()) > DEPENDENT_PIVOT)
         factor, kept = factor[:rank, :rank], order[:rank]
 
-    def solve(dual_rhs: Array, primal_rhs: Array) -> tuple[Array, Array]:
-        dx, dy = weights * dual_rhs, np.zeros(len(lengths))
-        best, error = (dx, dy), np.inf
+    def inverse(right: Array) -> Array:
+        step = np.zeros(right.shape)
+        if len(kept) and right.size:
+            step[..., kept] = linalg.lapack.dpotrs(factor, (right / lengths)[..., kept].T)[0].T
+        return step / lengths
+
+    by_level = inverse(levels)
+    schur, _ = linalg.lapack.dpotrf(by_level @ levels.T) if len(free) else (None, 0)
+
+    def correction(left: Array, unbalanced: Array) -> tuple[Array, Array]:
+        step, root = inverse(left), np.sqrt(level_weights)
+        if not len(free):
+            return step, unbalanced
+        moves = linalg.lapack.dpotrs(schur, levels @ step + root * unbalanced)[0]
+        step -= moves @ by_level
+        return step, root * (moves + levels @ step)
+
+    def solve(dual_rhs: Array, primal_rhs: Array, level_rhs: Array) -> tuple[Array, Array, Array]:
+        dx, dy, dt = weights * dual_rhs, np.zeros(len(lengths)), np.zeros(len(free))
+        best, error = (dx, dy, dt), np.inf
         for done in range(REFINEMENTS + 1):
-            left = primal_rhs - matrix.times(dx) - row_diagonal * dy
+            left = primal_rhs - matrix.times(dx) - row_diagonal * dy - dt @ free
             before, error = error, np.abs(left).max(initial=0.0)
             if done < 2 or error < before:
-                best = dx, dy
-            if done == REFINEMENTS or error < ROUNDING or (done > 1 and not error < before / 2):
+                best = dx, dy, dt
+            exact = error < ROUNDING and (done or not level_rhs.any())
+            if done == REFINEMENTS or exact or (done > 1 and not error < before / 2):
                 break
-            step = np.zeros(len(lengths))
-            if len(kept):
-                step[kept] = linalg.lapack.dpotrs(factor, (left / lengths)[kept])[0]
-            step = program.ranks.broadcast(step / lengths)
-            dx, dy = dx + weights * matrix.transposed_times(step), dy + step
+            step, moves = program.ranks.broadcast(correction(left, level_rhs + free @ dy))
+            dx, dy, dt = dx + weights * matrix.transposed_times(step), dy + step, dt + moves
         return best
 
     return solve
@@ -292,7 +323,9 @@ def _augmented_system(program: Program, hessian: Array, row_diagonal: Array) -> 
     count, curvature = len(gram), gram.diagonal()
     columns = program.matrix.columns(np.arange(count))
     schur = (1 / curvature) @ columns**2 + row_diagonal + 1e-300
-    scale = 1 / np.sqrt(np.concatenate([curvature, schur]))
+    free = program.free
+    scale = 1 / np.sqrt(np.concatenate([curvature, free**2 @ (1 / schur), schur]))
+    gram, columns = np.pad(gram, (0, len(free))), np.vstack([columns, free])
     system = (
         np.block([[gram, -columns], [columns.T, np.diag(row_diagonal)]]) * scale * scale[:, None]
     )
@@ -301,13 +334,14 @@ def _augmented_system(program: Program, hessian: Array, row_diagonal: Array) -> 
         warnings.simplefilter("ignore", linalg.LinAlgWarning)
         factors = linalg.lu_factor(system, overwrite_a=True, check_finite=False)
 
-    def solve(dual_rhs: Array, primal_rhs: Array) -> tuple[Array, Array]:
-        dx, dy = np.zeros(count), np.zeros(len(primal_rhs))
+    def solve(dual_rhs: Array, primal_rhs: Array, level_rhs: Array) -> tuple[Array, Array, Array]:
+        dx, dy = np.zeros(len(columns)), np.zeros(len(primal_rhs))
         for _ in range(REFINEMENTS):
-            dual = program.by_control(hessian * program.entries(dx)) - columns @ dy
-            left = np.concatenate([dual_rhs - dual, primal_rhs - dx @ columns - row_diagonal * dy])
+            curved = program.by_control(hessian * program.entries(dx[:count]))
+            dual = np.append(dual_rhs - curved, level_rhs) + columns @ dy
+            left = np.concatenate([dual, primal_rhs - dx @ columns - row_diagonal * dy])
             step = scale * linalg.lu_solve(factors, scale * left, check_finite=False)
-            dx, dy = dx + step[:count], dy + step[count:]
-        return dx, dy
+            dx, dy = dx + step[: len(dx)], dy + step[len(dx) :]
+        return dx[:count], dy, dx[count:]
 
     return solve

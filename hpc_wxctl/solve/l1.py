@@ -14,7 +14,6 @@ import highspy
 import numpy as np
 
 from hpc_wxctl.grid import Array, Indices
-from hpc_wxctl.parallel.ranks import Ranks
 from hpc_wxctl.solve.l2 import line_search, newton_point
 from hpc_wxctl.solve.matrix import Matrix
 from hpc_wxctl.solve.norms import total
@@ -134,16 +133,20 @@ def _columns(program: Program, controls: Indices, signs: Array) -> Columns:
 class Master:
     """The restricted LP. Rank 0 alone solves it, so that all ranks go on from one answer."""
 
-    def __init__(self, ranks: Ranks, columns: Columns) -> None:
-        self._ranks, self.columns = ranks, columns
-        rows = columns.values.shape[1]
-        self._first = 2 * rows  # ours come after a column that breaks each side of each row
+    def __init__(self, program: Program, columns: Columns) -> None:
+        self._ranks, self.columns = program.ranks, columns
+        self._levels, rows = program.free.shape
+        # Ours come after a column that breaks each side of each row, and the levels.
+        self._first = 2 * rows + self._levels
         self._highs: Any = highspy.Highs()
         for option, value in OPTIONS.items():
             self._highs.setOptionValue(option, value)
-        zeros, each = np.zeros(rows), np.arange(self._first, dtype=np.int32)
+        zeros, each = np.zeros(rows), np.arange(2 * rows, dtype=np.int32)
         self._highs.addRows(rows, zeros, zeros, 0, np.zeros(rows, np.int32), [], [])
         self._add(np.full(len(each), PENALTY), np.inf, each, each // 2, np.tile([1.0, -1.0], rows))
+        for level in program.free:
+            at = np.flatnonzero(level).astype(np.int32)
+            self._highs.addCol(0.0, -np.inf, np.inf, len(at), at, level[at])
         self._add_columns(columns)
 
     def bounded(self, program: Program) -> Master:
@@ -162,11 +165,11 @@ class Master:
     def start_from(self, y: Array, at_bounds: int) -> None:
         """Guess that the first columns are at their bounds, and that the next are basic."""
         status, basis = highspy.HighsBasisStatus, highspy.HighsBasis()
-        basic = np.count_nonzero(y)
+        basic = np.count_nonzero(y) - self._levels
         unused = len(self.columns.cost) - at_bounds - basic
-        if unused >= 0:
+        if min(basic, unused) >= 0:
             ours = [status.kUpper] * at_bounds + [status.kBasic] * basic + [status.kLower] * unused
-            basis.col_status = [status.kLower] * self._first + ours
+            basis.col_status = [status.kLower] * 2 * len(y) + [status.kBasic] * self._levels + ours
             by_sign = status.kBasic, status.kLower, status.kUpper
             basis.row_status = [by_sign[int(sign)] for sign in np.sign(y)]
             self._highs.setBasis(basis)
@@ -211,11 +214,13 @@ class Master:
 def _first_master(program: Program) -> Master | None:
     """With the columns that screening finds, if it is worth doing, and otherwise with none."""
     ranks, matrix, rows = program.ranks, program.matrix, len(program.lower)
-    broken = np.count_nonzero(excess(np.zeros(rows), program.lower, program.upper) > 0)
+    broken = np.count_nonzero(
+        excess(program.levelled(np.zeros(rows)), program.lower, program.upper) > 0
+    )
     wide = isinstance(matrix, Matrix) and matrix.controls > 4 * rows
     if not wide or broken < SCREENED_ROWS or not (screened := screen(program)):
         none = _columns(program, np.zeros(0, dtype=np.int64), np.zeros(0))
-        return Master(ranks, none).bounded(program)
+        return Master(program, none).bounded(program)
     y, controls, gradient, x = screened
     rooms = _rooms(program, controls, gradient)
     full = (rooms > 0) & (np.abs(x) >= rooms)
@@ -228,7 +233,7 @@ def _first_master(program: Program) -> Master | None:
     best = best[np.argsort(-merit[best])[:wanted]]
     order = np.argsort(-np.concatenate(ranks.gather(merit[best])), kind="stable")
     columns = _columns(program, controls[best], np.sign(gradient[best])).only(order[:wanted])
-    master = Master(ranks, columns).bounded(program)
+    master = Master(program, columns).bounded(program)
     master.start_from(y, at_bounds)
     return master
 

@@ -24,26 +24,27 @@ ITERATIONS = 20
 RELATIVE, ABSOLUTE = 1e-11, 1e-13  # of the residual, at which conjugate gradients stop
 GRAM_RIDGE = 1e-12  # keeps the Gram matrix of dependent rows positive; its diagonal is about 1
 STEP_RIDGE = 1e-18  # likewise, for products with the matrix itself, which lose fewer digits
+LEVEL_WEIGHT = 1e3  # of a level's column in the Gram matrix, over the largest row's
+LEVEL_RIDGE = 1e-14  # of that weight
+LEVEL_STEPS = 12
 
 
 class DualNewton:
     """Solves programs on one matrix, each from the multipliers and Gram matrix of the last."""
 
-    def __init__(self, matrix: Matrix) -> None:
-        self._matrix = matrix
-        self._y = np.zeros(matrix.rows)
+    def __init__(self) -> None:
+        self._y: Array | None = None
         self._free: Mask | None = None
         self._gram = np.zeros(0)
 
     def __call__(self, program: Program) -> Candidate:
-        matrix, y = self._matrix, self._y
+        matrix, y = program.matrix, np.zeros(len(program.lower)) if self._y is None else self._y
         primal = partial(np.clip, a_min=program.least, a_max=program.most)
         gradient = matrix.transposed_times(y)
         for _ in range(STEPS):
             x = primal(gradient)
             values = matrix.times(x)
-            unmet = excess(values, program.lower, program.upper)
-            if np.where(y, np.abs(values - _sides(program, y)), unmet).max() < AIM / 100:
+            if _solved(program, y, values):
                 break
             step = self._step(program, y, values, (x == gradient) & (program.least < program.most))
             change = matrix.transposed_times(step)
@@ -53,17 +54,18 @@ class DualNewton:
                 break
         x = primal(gradient)
         found = certify(program, x, y, gradient - x)
-        self._y = y if found.optimal else np.zeros(len(y))
+        self._y = y if found.optimal else None
         return found
 
     def _step(self, program: Program, y: Array, values: Array, free: Mask) -> Array:
-        matrix, ranks, weights = self._matrix, program.ranks, free.astype(float)
+        matrix, ranks, weights = program.matrix, program.ranks, free.astype(float)
+        assert isinstance(matrix, Matrix)
         if any(ranks.gather(self._free is None or not np.array_equal(free, self._free))):
             self._free, self._gram = free, matrix.gram(weights) + GRAM_RIDGE * np.eye(len(y))
         aim = newton_point(program, self._gram, y, values)
         equal = program.lower == program.upper
         step, binding = aim - y, equal | (aim != 0)
-        if not binding.any():
+        if program.levels or not binding.any():
             return step
         right = _sides(program, aim) - values - self._gram @ np.where(binding, 0, step)
         rows, precondition = matrix.chosen(np.flatnonzero(binding)), _inverse(self._gram, binding)
@@ -71,6 +73,15 @@ class DualNewton:
         exact[binding] = _conjugate_gradients(rows, weights, right[binding], precondition)
         signs_hold = equal | (np.sign(y + exact) == np.sign(aim))
         return exact if signs_hold.all() and np.isfinite(exact).all() else step
+
+
+def _solved(program: Program, y: Array, values: Array) -> bool:
+    """Whether the rows are met, and those with multipliers bind: with levels, on the whole."""
+    unmet = excess(program.levelled(values), program.lower, program.upper)
+    apart = np.where(y, values - _sides(program, y), 0)
+    if program.levels:
+        return bool(unmet.max() < AIM and abs(y @ apart) <= AIM * abs(y @ values))
+    return bool(np.maximum(np.abs(apart), unmet).max() < AIM / 100)
 
 
 def _conjugate_gradients(
@@ -95,8 +106,8 @@ def _conjugate_gradients(
 
 def newton_point(program: Program, gram: Array, start: Array, values: Array) -> Array:
     """The best y if A·x = values + gram·(y − start) held throughout. Rank 0 decides for all."""
-    ranks = program.ranks
-    return ranks.broadcast(_active_set(program, gram, start, values) if ranks.rank == 0 else start)
+    ranks, method = program.ranks, _proximal_levels if program.levels else _active_set
+    return ranks.broadcast(method(program, gram, start, values) if ranks.rank == 0 else start)
 
 
 def line_search(
@@ -123,6 +134,21 @@ def line_search(
         if high < 1.05 * low:
             return high
     return low
+
+
+def _proximal_levels(program: Program, gram: Array, start: Array, values: Array) -> Array:
+    """Levels cost nothing. As heavy columns they cost little, and only for each move they make."""
+    free, weight = program.free, LEVEL_WEIGHT * gram.diagonal().max()
+    heavy = gram + weight * (free.T @ free + LEVEL_RIDGE * np.eye(len(start)))
+    y, now, before = start, program.levelled(values), np.inf
+    for _ in range(LEVEL_STEPS):
+        aim = _active_set(program, heavy, y, now + weight * (free @ y) @ free)
+        y, now = aim, now + gram @ (aim - y) + weight * (free @ aim) @ free
+        unbalanced = np.abs(free @ y).max()
+        if not AIM / 1000 * np.abs(y).max() < unbalanced < before:
+            break
+        before = unbalanced
+    return y
 
 
 def _active_set(program: Program, gram: Array, start: Array, values: Array) -> Array:

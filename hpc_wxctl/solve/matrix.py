@@ -21,6 +21,7 @@ SMALL_VALUES = 2**20  # a share this small is always worth copying
 SPARSE = 0.02  # a product with a vector that is no fuller reads only the columns it needs
 NARROW = 256  # on rows this short, einsum's products were measured twice as fast as OpenBLAS's
 COPIED_FRACTION = 0.3  # of a large share, at most
+DENSE_MIXING = 0.2  # a mixing this full is multiplied faster as an array
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +80,9 @@ class Matrix:
         return replace(self, blocks=(*self.blocks, block), mixing=mixing)
 
     def compact(self) -> Matrix:
-        """The same matrix in one block of its own, if that takes little memory."""
+        """The same matrix in one block of its own, if that is no wider and takes little memory."""
+        if self.rows > self.mixing.shape[1] and self._is_factored:
+            return self
         longest = -(-self.controls // self.ranks.size)
         allowed = COPIED_FRACTION * longest * self.blocks[0].shape[1]
         if self.rows * longest > max(SMALL_VALUES, min(allowed, self.spare_bytes / 8)):
@@ -144,7 +147,9 @@ class Matrix:
         squares = np.zeros(len(self._used))
         for _, slab in self._slabs(np.ones(len(self.scale))):
             squares += np.einsum("cr,cr->r", slab, slab)
-        return np.sqrt(self._used_mixing.power(2) @ self.ranks.sum(squares))
+        mixing = self._used_mixing
+        mixing = mixing**2 if self._is_factored else mixing.power(2)
+        return np.sqrt(mixing @ self.ranks.sum(squares))
 
     def gram(self, weights: Array) -> Array:
         """A·diag(weights)·Aᵀ."""
@@ -172,12 +177,17 @@ class Matrix:
 
     @cached_property
     def _used(self) -> Indices:
-        return np.unique(self.mixing.indices)
+        return np.flatnonzero(np.bincount(self.mixing.indices))
+
+    @property
+    def _is_factored(self) -> bool:
+        return self.mixing.nnz > DENSE_MIXING * self.rows * len(self._used)
 
     @cached_property
-    def _used_mixing(self) -> sparse.csr_matrix:
+    def _used_mixing(self) -> Any:
         used = self._used
-        return self.mixing if len(used) == self.mixing.shape[1] else self.mixing[:, used]
+        mixing = self.mixing if len(used) == self.mixing.shape[1] else self.mixing[:, used]
+        return mixing.toarray() if self._is_factored else mixing
 
     @cached_property
     def _used_by_block(self) -> list[Indices]:
@@ -249,6 +259,9 @@ class Widened:
     @property
     def _split(self) -> int:
         return len(self.matrix.scale)
+
+    def mixed(self, combinations: sparse.spmatrix) -> Widened:
+        return Widened(self.matrix.mixed(combinations), self.extra @ combinations.T)
 
     def times(self, x: Array) -> Array:
         return self.matrix.times(x[: self._split]) + self.ranks.sum(x[self._split :] @ self.extra)

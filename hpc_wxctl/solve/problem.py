@@ -10,7 +10,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from hpc_wxctl.grid import Array, Indices
+from hpc_wxctl.grid import Array, Indices, Mask
 
 ROUND_OFF = 1e-8  # of the largest nominal output: what a solver may leave of a violation
 
@@ -26,6 +26,7 @@ class Rows:
 
     Rows may belong to members. Then each member has its largest excess, and only the mean of the
     worst 1 − `share` of those must not be positive: at 1 all rows hold, and at 0 it is the mean.
+    A member with no finite side is never among the worst, even if too few others are left.
     """
 
     matrix: sparse.csr_matrix
@@ -53,9 +54,18 @@ class Rows:
 
     def risk(self, excesses: Array) -> Array:
         """The conditional value at risk of the members' excesses, along the first axis."""
-        worst = max((1 - self.share) * len(excesses), 1.0)
-        weights = np.minimum(worst - np.arange(math.ceil(worst - 1e-9)), 1) / worst
+        worst = self._tail(np.isneginf(excesses).all(axis=tuple(range(1, excesses.ndim))))
+        weights = np.minimum(worst - np.arange(math.ceil(worst)), 1) / worst
         return weights @ -np.sort(-excesses, axis=0)[: len(weights)]
+
+    @property
+    def tail(self) -> float:
+        """How many of the worst members `risk` averages. At 1, every row must hold."""
+        return self._tail(np.isneginf(self.excesses(np.zeros(self.matrix.shape[1]))))
+
+    def _tail(self, unconstrained: Mask) -> float:
+        count = len(unconstrained)
+        return max(min(round((1 - self.share) * count, 12), count - int(unconstrained.sum())), 1.0)
 
 
 class Term(NamedTuple):
@@ -145,3 +155,4 @@ class Solution:
     residual: float  # largest violation of a row or bound, on the unscaled matrix
     gap: float  # relative duality gap
     conflict: str = ""  # if infeasible: what is in conflict, and the nearest goal that can be met
+    note: str = ""  # with `sites`: what is proved of their choice

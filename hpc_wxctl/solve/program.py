@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from hpc_wxctl.grid import Array
 from hpc_wxctl.parallel.ranks import Ranks
+from hpc_wxctl.solve.levels import Levels
 from hpc_wxctl.solve.matrix import Matrix, Widened
 from hpc_wxctl.solve.norms import Basis, Objective, total
 from hpc_wxctl.solve.problem import excess
@@ -26,6 +28,7 @@ class Program:
     """Minimise objective(e) such that lower ≤ matrix·x ≤ upper and least ≤ e ≤ most.
 
     The entries e are basis·x, or x itself. Each rank holds its share of them.
+    With `levels` t, which every rank holds whole, the rows are matrix·x + t·`free`.
     """
 
     matrix: Matrix | Widened
@@ -35,10 +38,32 @@ class Program:
     most: Array
     objective: Objective
     basis: Basis | None = None
+    levels: Levels | None = None
 
     @property
     def ranks(self) -> Ranks:
         return self.matrix.ranks
+
+    @property
+    def free(self) -> Array:
+        return self.levels.columns if self.levels else np.zeros((0, len(self.lower)))
+
+    def across(self, levels: Levels | None) -> Program:
+        """With those levels, and the rows that tie them together."""
+        if not levels:
+            return self
+        own, rows = len(self.lower), levels.columns.shape[1]
+        return replace(
+            self,
+            matrix=self.matrix.mixed(sparse.eye(rows, own, format="csr")),
+            lower=np.pad(self.lower, (0, rows - own), constant_values=-np.inf),
+            upper=np.pad(self.upper, (0, rows - own)),
+            levels=levels,
+        )
+
+    def levelled(self, values: Array) -> Array:
+        """The rows, from matrix·x and the levels that suit it best."""
+        return values + self.levels.at(values - self.upper) @ self.free if self.levels else values
 
     def entries(self, x: Array) -> Array:
         return self.basis.vectors @ x if self.basis else x
@@ -109,6 +134,7 @@ def certify(
     """
     matrix, objective, given = program.matrix, program.objective, y
     y = _allowed(y, program.upper, program.lower)
+    y = program.levels.projected(y) if program.levels else y
     if gradient is None or not np.array_equal(y, given):
         gradient = matrix.transposed_times(y)
     z = _allowed(gradient if z is None else z, program.least, program.most)
@@ -120,7 +146,7 @@ def certify(
     dual = program.row_term(y) - total(program.ranks, _support(z, program.least, program.most))
     size = max(objective.dual(gradient - z), abs(dual) / IMPOSSIBLE**2, 1e-300)
     residual = max(
-        excess(matrix.times(x), program.lower, program.upper).max(initial=0.0),
+        excess(program.levelled(matrix.times(x)), program.lower, program.upper).max(initial=0.0),
         excess(entries, program.least, program.most).max(initial=0.0) if program.basis else 0.0,
     )
     return Candidate(x, y / size, z / size, objective.value(entries), dual / size, residual)

@@ -18,6 +18,7 @@ from hpc_wxctl.solve.interior import interior_point
 from hpc_wxctl.solve.l1 import ColumnGeneration
 from hpc_wxctl.solve.l2 import DualNewton
 from hpc_wxctl.solve.l2_large import Diverged, NewtonKrylov
+from hpc_wxctl.solve.levels import Levels, upper_sides
 from hpc_wxctl.solve.matrix import Matrix, Widened
 from hpc_wxctl.solve.norms import Basis, Objective, independent, total, weighted
 from hpc_wxctl.solve.petsc import petsc_available
@@ -33,22 +34,26 @@ ZERO_ROW = 1e-15  # a row this much smaller than the largest is zero,
 ZERO_ROW_EXCESS = 1e-9  # and may be broken by this share of the largest violation
 NORM_COST = 1e-9  # beside the slack's, when that is minimised: it only keeps the answer finite
 RESOLVED = 1e-3  # a slack below this share of its unit is sought again, in a smaller unit
+LEVEL_UNIT = 1e-2  # of the largest level: the least unit of rows, which rounding would else swamp
+LEVEL_ROUNDING = 1e-13  # likewise: a violation that is no more is none
 
 Algorithm = Callable[[Program], Candidate | None]
 
 
-def optimum(program: Program, special: Algorithm | None) -> Candidate:
+def optimum(program: Program, special: Algorithm | None, levels: Levels | None) -> Candidate:
     """Try the norm's own fast algorithm, and the general one if that proves nothing."""
-    quick = special(program) if special else None
-    if quick and quick.conclusive:
-        return quick
-    return best_of(interior_point(program), *filter(None, [quick]))
+    rows, program = len(program.lower), program.across(levels)
+    found = special(program) if special else None
+    if not found or not found.conclusive:
+        found = best_of(interior_point(program), *filter(None, [found]))
+    return replace(found, y=found.y[:rows])
 
 
 class Scaled:
     """A problem on a matrix, in variables x that are weighted so that its norm is a plain one.
 
     Its rows are lower ≤ matrix·x ≤ upper, the goal's first, and its bounds `least` and `most`.
+    A goal that holds only on average over members has `levels`, and `problem` has it one-sided.
     """
 
     def __init__(self, jacobian: Matrix, problem: Problem, without: Sequence[int]) -> None:
@@ -56,6 +61,8 @@ class Scaled:
         if problem.space.basis is not None and jacobian.ranks.size > 1:  # its controls are few
             mine = jacobian.columns(np.arange(len(jacobian.scale)))
             jacobian = Matrix.of(np.concatenate(jacobian.ranks.gather(mine)))
+        if (tail := problem.goal.tail) > 1:
+            problem = replace(problem, goal=upper_sides(problem.goal))
         self.jacobian, self.problem, self.without = jacobian, problem, without
         self.ranks = jacobian.ranks
         goal, own = problem.goal, problem.limits or Rows.none(jacobian.controls)
@@ -63,6 +70,9 @@ class Scaled:
         self.lower = np.append(goal.lower - offset, own.lower)
         self.upper = np.append(goal.upper - offset, own.upper)
         self.is_goal = np.arange(len(self.lower)) < len(goal.names)
+        self.levels: Levels | None = None
+        if tail > 1 and goal.members is not None:
+            self.levels = Levels(np.append(goal.members, np.full(len(own.lower), -1)), tail)
         self._scale_controls(rows.above(own.matrix) if own.names else rows)
         self._scale_rows()
         self._working = np.zeros(0, dtype=np.int64)
@@ -70,7 +80,7 @@ class Scaled:
         self._binding = 0  # inequalities, in the last answer
         self._special: Algorithm | None = None
         self._iterative: NewtonKrylov | None = None
-        self._may_iterate = problem.norm == Norm(2.0) and not self.basis
+        self._may_iterate = problem.norm == Norm(2.0) and not self.basis and not self.levels
         if self._live.sum() <= FEW_ROWS:
             self._work_on(np.flatnonzero(self._live))
 
@@ -106,16 +116,26 @@ class Scaled:
 
     def _scale_rows(self) -> None:
         matrix, origin = self.matrix, self.origin
-        self._start = matrix.times(origin.x) if origin.norm else np.zeros(matrix.rows)
+        start = matrix.times(origin.x) if origin.norm else np.zeros(matrix.rows)
+        self._start = self.levelled(start)
+        self._largest_level = float(np.abs(self._start - start).max(initial=0.0))
         self.violations = excess(self._start, self.lower, self.upper)
         self._zero_row_excess = ZERO_ROW_EXCESS * self.violations.max(initial=0.0)
         sizes = matrix.row_sizes()
+        if self.levels:  # which move every row of the goal, and alike
+            sizes[self.is_goal] = sizes[self.is_goal].max() or 1.0
         self._live = sizes > ZERO_ROW * sizes[self.is_goal].max(initial=0.0) * self.is_goal
         self._live &= np.isfinite(self.lower) | np.isfinite(self.upper)
         self._sizes = np.where(self._live, sizes, np.inf)
         # About how far a perturbation of norm 1 can move each row.
         even = self.objective.value(np.ones(len(self.least))) / np.sqrt(self._entries)
         self._reach = self._sizes / even
+
+    def levelled(self, values: Array) -> Array:
+        """The rows less their members' levels, so that the goal's violation is a row's excess."""
+        if not self.levels:
+            return values
+        return values - np.append(self.levels.at(values - self.upper), 0)[self.levels.members]
 
     def perturbation(self, x: Array) -> Array:
         """The whole ΔX."""
@@ -130,9 +150,10 @@ class Scaled:
         over = excess(self._start, lower, upper)
         if (over[~self._live] > self._zero_row_excess).any():
             return replace(self.origin, residual=np.inf, slack=slack)
-        if not self._unit(over):
+        if not self._unit(over - LEVEL_ROUNDING * self._largest_level * self.is_goal):
             return replace(self.origin, slack=slack)
-        unit = max(self._unit(over), self.origin.norm)
+        floor = LEVEL_UNIT * self._largest_level * self.is_goal
+        unit = max(self._unit(np.maximum(over, floor)), self.origin.norm)
         self._take_in(self._start, lower, upper, 0.0)
         while True:
             rows = self._working
@@ -142,8 +163,8 @@ class Scaled:
                 self.least / unit, self.most / unit, self.objective, self.basis,
             )  # fmt: skip
             try:
-                iterative = self._iterative
-                found = iterative(program) if iterative else optimum(program, self._special)
+                iterative, levels = self._iterative, self.levels and self.levels.chosen(rows)
+                found = iterative(program) if iterative else optimum(program, self._special, levels)
             except Diverged as error:
                 if not self.go_direct():
                     raise
@@ -198,11 +219,12 @@ class Scaled:
         self._take_in(self._start, self.lower, self.upper, 0.0)
         while True:
             program, rows = self._with_slack(soft, enough, unit)
-            found = optimum(program, None if self.basis else ColumnGeneration())
+            levels = self.levels and self.levels.chosen(rows)
+            found = optimum(program, None if self.basis else ColumnGeneration(), levels)
             x, slack = unit * found.x[:count], enough * total(self.ranks, found.x[count:].sum())
             if not self._grew_for(x, *self._loosened(soft, slack), norm):
                 break
-        over = excess(self.matrix.times(x), self.lower, self.upper)
+        over = excess(self.levelled(self.matrix.times(x)), self.lower, self.upper)
         broken = self._live & soft & (over > FEASIBLE / 10 * norm * self._reach)
         y = np.bincount(rows, np.abs(found.y), len(over)).astype(np.float64)
         z = np.concatenate(self.ranks.gather(np.abs(found.z[: len(self.least)])))
@@ -242,7 +264,7 @@ class Scaled:
         """Whether x breaks rows outside the working set, some of which then join it."""
         if len(self._working) == self._live.sum():
             return False
-        return self._take_in(self.matrix.times(x), lower, upper, AIM * unit)
+        return self._take_in(self.levelled(self.matrix.times(x)), lower, upper, AIM * unit)
 
     def _take_in(self, values: Array, lower: Array, upper: Array, tolerance: float) -> bool:
         """Take the worst rows, and as many from all over, since neighbours are nearly the same."""
@@ -263,7 +285,8 @@ class Scaled:
         count = max(FEW_ROWS, min(len(kept), limits.BINDING_ROWS - len(kept))) // 2
         worst = broken[np.argsort(-need[broken], kind="stable")[:count]]
         spread = broken[:: len(broken) // count + 1]
-        self._work_on(np.unique(np.concatenate([kept, worst, spread, equal])))
+        leaders = self.levels.leaders(need) if self.levels else worst
+        self._work_on(np.unique(np.concatenate([kept, worst, spread, equal, leaders])))
         return True
 
     def _suits_petsc(self, equalities: int, broken: int) -> bool:
@@ -296,4 +319,4 @@ class Scaled:
         if not self.basis and not self.objective.height:
             self._special = ColumnGeneration()
         elif not self.basis and self.objective.p == 2 and self.objective.slope is None:
-            self._special = DualNewton(self._working_matrix)
+            self._special = DualNewton()

@@ -82,7 +82,7 @@ def _without_goal(scaled: Scaled) -> tuple[Candidate, str]:
         least, conflict = bare.origin, checks.limits_conflict(problem, proof)
     elif problem.budget is not None and least.norm > problem.budget * (1 + 1e-9):
         conflict = checks.budget_conflict(problem.budget, least.norm)
-    over = excess(scaled.matrix.times(least.x), scaled.lower, scaled.upper)
+    over = excess(scaled.levelled(scaled.matrix.times(least.x)), scaled.lower, scaled.upper)
     slack = float(over[scaled.is_goal].max(initial=0.0))
     return replace(least, slack=slack, y=scaled.origin.y), conflict
 
