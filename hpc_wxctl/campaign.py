@@ -24,7 +24,7 @@ from hpc_wxctl.goals import pose
 from hpc_wxctl.grid import Array, Surface
 from hpc_wxctl.guide import Guide
 from hpc_wxctl.inputs.text import file_digest
-from hpc_wxctl.members import Members
+from hpc_wxctl.members import HELD_OUT, Members
 from hpc_wxctl.models.builtin import guide_for
 from hpc_wxctl.models.protocol import Model
 from hpc_wxctl.parallel.leader import Leader
@@ -151,7 +151,7 @@ class Campaign:
                     each.settings.name,
                     each.settings.goal,
                 )
-        self.runner.counts = lambda use: _serves(use, self.case, questions)
+        self.runner.counts = lambda use: _serves(use, self.case, questions, self.members)
         return questions
 
     def pose(self, settings: ProblemSettings, nominal: Array) -> Problem:
@@ -177,8 +177,12 @@ class Campaign:
         )
 
 
-def _serves(use: Use, case: Case, questions: Sequence[Question]) -> bool:
+def _serves(use: Use, case: Case, questions: Sequence[Question], members: Members) -> bool:
     """Whether a run serves the case as it now stands, and so counts against `max_runs`."""
+    if use.purpose == HELD_OUT and all(
+        use.details.get("member") != m.key for m in members.held_out
+    ):
+        return False
     if "problem" in use.details:
         return any(use.details["problem"] == question.key for question in questions)
     searching = case.search.purposes if case.search else ()

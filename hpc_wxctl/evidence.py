@@ -86,7 +86,7 @@ class Evidence:
     @property
     def whole(self) -> Mask:
         """The members whose runs all finished. Means are over these, and name the others."""
-        return np.isfinite(self.amounts).all(axis=0)
+        return np.isfinite(self.amounts.sum(axis=0))
 
     @property
     def failed(self) -> tuple[str, ...]:

@@ -13,6 +13,8 @@ from hpc_wxctl.models.protocol import Model
 from hpc_wxctl.runs import Run
 from hpc_wxctl.store.version import digest
 
+HELD_OUT = "held-out"  # the purpose of the check's runs
+
 
 @dataclass(frozen=True)
 class Member:

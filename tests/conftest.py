@@ -164,3 +164,10 @@ class LinearCase:
 @pytest.fixture
 def linear_case(tmp_path, launch, wxctl):
     return LinearCase(tmp_path, launch, wxctl)
+
+
+@pytest.fixture
+def study(tmp_path, monkeypatch):
+    from ensembles import Study
+
+    return Study(tmp_path, monkeypatch)

@@ -61,7 +61,7 @@ def _searched(campaign: Campaign, settings: SearchSettings, again: bool) -> Line
     record, problems = folder.solves.get("search"), [each.key for each in campaign.questions]
     if record and record["method"] != settings.method:
         record = None
-    if not record or (not runner.refusal and _is_due(record, settings, problems, again)):
+    if not record or (not runner.refusal and _is_due(record, campaign.max_runs, problems, again)):
         budget = Budget(campaign.max_runs, campaign.questions, campaign.controls, runner)
         search = SEARCHES[settings.method]
         search = partial(search, guide=campaign.guide) if campaign.guide else search
@@ -70,7 +70,7 @@ def _searched(campaign: Campaign, settings: SearchSettings, again: bool) -> Line
         if not record or not finished:
             folder.jacobian.unlink(missing_ok=True)
             record = search_record(found, settings, runner)
-        record |= {"max_runs": settings.max_runs, "problems": problems}
+        record |= {"max_runs": campaign.max_runs, "problems": problems}
         folder.solves.put("search", **record | {"more": not finished and bool(campaign.guide)})
     found = _restored(record, campaign)
     if not jacobian.is_whole(folder.jacobian):
@@ -78,13 +78,11 @@ def _searched(campaign: Campaign, settings: SearchSettings, again: bool) -> Line
     return found
 
 
-def _is_due(
-    record: Mapping[str, Any], settings: SearchSettings, problems: list[str], again: bool
-) -> bool:
+def _is_due(record: Mapping[str, Any], max_runs: int, problems: list[str], again: bool) -> bool:
     if record.get("more"):
         return again
     known = record.get("problems", problems)
-    return settings.max_runs > record["max_runs"] or not set(problems) <= set(known)
+    return max_runs > record["max_runs"] or not set(problems) <= set(known)
 
 
 def _measured(settings: SearchSettings, runner: Runner) -> int:

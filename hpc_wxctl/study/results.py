@@ -23,6 +23,7 @@ from hpc_wxctl.store.jacobian import census, why_one_writer
 from hpc_wxctl.store.results import write_outcome
 from hpc_wxctl.store.version import digest
 from hpc_wxctl.study.standalone import block_grids, unverified_answer
+from hpc_wxctl.verify.check import evidence, uncontrolled_runs
 from hpc_wxctl.verify.trials import stored_best
 
 log = logging.getLogger(__name__)
@@ -79,6 +80,7 @@ def _answer(
     entry = runner.history[best["run"]]
     run, result = entry.run, entry.result
     assert run and result
+    planned, held_out = evidence(campaign, question)
     return replace(
         answer,
         status="verified",
@@ -89,6 +91,9 @@ def _answer(
         diagnostics=_diagnostics(campaign, run, result),
         trials=tuple(Trial(int(runs), *rest) for runs, *rest in best["trials"].tolist()),
         notes=tuple(best["notes"].tolist()),
+        planned=planned,
+        held_out=held_out,
+        margin=best.get("margin"),
     )
 
 
@@ -126,7 +131,8 @@ def _outcome(
     case, controls, runner = campaign.case, linearisation.controls, campaign.runner
     column_norms = linearisation.matrix.column_norms().copy()
     column_norms[list(linearisation.matrix.without)] = np.nan
-    seconds = sum(entry.result.seconds for entry in runner.counted if entry.result)
+    made = [*runner.counted, *uncontrolled_runs(campaign)]
+    seconds = sum(entry.result.seconds for entry in made if entry.result)
     coarse = len(controls) < len(campaign.controls) or campaign.guide
     doubt = (NO_PROOF,) if coarse and any(a.status == "infeasible" for a in answers) else ()
     return Outcome(
@@ -137,7 +143,7 @@ def _outcome(
         nominal=campaign.nominal,
         sensitivity=controls.sensitivity_map(column_norms),
         answers=answers,
-        runs=runner.spent + (0 if case.search or case.jacobian else controls.runs),
+        runs=len(made) + (0 if case.search or case.jacobian else controls.runs),
         guide_runs=campaign.guide.runner.spent if campaign.guide else 0,
         model_seconds=seconds + census(campaign.folder.jacobian).seconds,
         ranks=campaign.leader.size,

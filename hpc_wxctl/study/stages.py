@@ -24,6 +24,7 @@ from hpc_wxctl.runs import Run
 from hpc_wxctl.solve.problem import Solution, excess
 from hpc_wxctl.study.results import conclude, curve_key, longer
 from hpc_wxctl.study.upgrade import upgrade
+from hpc_wxctl.verify.check import check, require_runs
 from hpc_wxctl.verify.trials import Trials, stored_best, verify
 
 log = logging.getLogger(__name__)
@@ -43,6 +44,7 @@ def carry_out(
     """Do one stage of a case, or all of them. An `excused` problem may be impossible."""
     with open_campaign(case, out, leader, deadline) as campaign:
         upgrade(campaign)
+        require_runs(campaign)
         runner = campaign.runner
         if stage in ("solve", "tradeoff", "verify"):
             runner.refusal = InputError(
@@ -70,6 +72,8 @@ def carry_out(
                 solutions = [better.solve(question.problem) for question in questions]
                 _verify(campaign, linearisation, solutions)
             _run_on(campaign)
+            if stage == "run" or not (campaign.folder.solves.get("search") or {}).get("more"):
+                check(campaign)
 
         campaign.farm.close()  # the results need the memory that the models hold
         answers = conclude(campaign, linearisation, solutions)

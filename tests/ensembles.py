@@ -1,0 +1,105 @@
+"""Small models with members, and whole campaigns on them without leaving this process."""
+
+import hashlib
+import math
+from contextlib import nullcontext
+from dataclasses import replace
+from typing import ClassVar
+
+import numpy as np
+
+from hpc_wxctl import campaign, report
+from hpc_wxctl.case.case import Case
+from hpc_wxctl.errors import RunFailed
+from hpc_wxctl.models import open_model
+from hpc_wxctl.parallel.leader import Leader
+from hpc_wxctl.parallel.ranks import ALONE
+from hpc_wxctl.store.state import read_state
+from hpc_wxctl.study import stages
+
+SHAPE = (3, 8, 1)
+Z, Y, _ = np.indices(SHAPE).reshape(3, -1, 1)
+PLACES = np.arange(6)
+SLOPES = np.exp(-((Z - 1) ** 2 + (Y - 4) ** 2) / 8) * np.cos(0.9 * Y + PLACES * (1 + Z + Y % 3) / 5)
+NOMINAL = 8 * np.exp(-((PLACES - 2.4) ** 2) / 6)
+
+
+class Shower:
+    coordinates: ClassVar = {"z": [200, 600, 1000], "y": 500.0 * np.arange(8), "x": [0]}
+
+    def initial_state(self):
+        return {"THETA": np.full(SHAPE, 300.0), "QV": np.full(SHAPE, 0.01)}
+
+    def run(self, state):
+        lift = (state["THETA"] - 300).ravel() @ SLOPES
+        return NOMINAL + lift + 0.05 * lift**2
+
+    def adjoint(self, state, weights):
+        lift = (state["THETA"] - 300).ravel() @ SLOPES
+        return {"THETA": (SLOPES @ (weights * (1 + 0.1 * lift))).reshape(SHAPE)}
+
+
+class Chaos(Shower):
+    """Any change at all gives other rain, from the same distribution."""
+
+    def run(self, state):
+        seed = int(hashlib.sha256(state["THETA"].tobytes()).hexdigest(), 16)
+        return NOMINAL * np.random.default_rng(seed).lognormal(0, 0.15, 6)
+
+
+class Study:
+    """`made` lists the model's runs as it took them, and those for which `fails` holds fail."""
+
+    def __init__(self, folder, monkeypatch):
+        self.out, self.made, self.fails = folder / "out", [], lambda run: False
+        monkeypatch.setattr(campaign, "described", lambda model, *_: nullcontext(open_model(model)))
+        monkeypatch.setattr(campaign, "Farm", lambda _, model, *__, **___: _Farm(self, model))
+        monkeypatch.setattr(report, "write_report", lambda out: out)
+
+    def case(self, model="Shower", problem=(), **tables):
+        return Case.model_validate(
+            {
+                "model": {"kind": "python", "object": f"ensembles:{model}"},
+                "controls": [{"variable": "THETA", "step": 0.05}],
+                "problems": [{"name": "cap", "cap": 0.9, **dict(problem)}],
+            }
+            | tables
+        )
+
+    def run(self, *args, stage="run", **tables):
+        """The first problem's evidence on the held-out members."""
+        stages.carry_out(stage, self.case(*args, **tables), self.out, Leader(), math.inf)
+        return self.answer.held_out
+
+    @property
+    def answer(self):
+        return read_state(self.out / "state.nc").answers[0]
+
+
+class _Farm:
+    width = 1
+
+    def __init__(self, study, settings):
+        self.study, self.model = study, open_model(settings)
+
+    def run(self, job, tasks, label, earlier=0):
+        failures = {}
+        with job.attend(ALONE):
+            for place, task in enumerate(tasks):
+                runs = job.runs(task)
+                self.study.made += runs
+                if any(map(self.study.fails, runs)):
+                    failures[place] = job.fail(task, RunFailed("the sky fell"), True)
+                elif (done := job.finish(task, list(map(self._result, runs)))) is not None:
+                    job.collect(task, done)
+        return failures
+
+    def _result(self, run):
+        model = self.model.member(run.member) if run.member else self.model
+        return model.run([replace(run, member=None)], None)[0]
+
+    def expect(self, outputs, seconds):
+        pass
+
+    def close(self):
+        pass
