@@ -31,7 +31,7 @@ class Job(Protocol):
         """Entered by all ranks together, for as long as the job lasts."""
 
     def runs(self, task: Any) -> Sequence[Run]:
-        """The runs that a task takes."""
+        """The runs that a task takes, all of one member."""
 
     def finish(self, task: Any, results: list[Result]) -> object:
         """On the rank that ran it: keep the result, or return it for `collect`."""

@@ -13,6 +13,7 @@ import traceback
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import lru_cache
 from multiprocessing import Pipe
 from multiprocessing.connection import Connection
 from pathlib import Path
@@ -32,6 +33,7 @@ if TYPE_CHECKING:
     from hpc_wxctl.case.case import ModelSettings
 
 LOG_BYTES = 1 << 16
+MEMBERS_KEPT = 4  # in a child, each with its initial state and those at which it paused
 START_KEEPER = "import runpy; runpy.run_module('hpc_wxctl.farm.keeper', run_name='__main__')"
 LOADING_SECONDS = 600.0  # besides a run's timeout: all ranks may be reading the inputs at once
 SUSPENDED_SECONDS = 2.0  # a longer gap between two polls means the job itself was suspended
@@ -87,7 +89,7 @@ class ModelProcess:
         timeout: float,
         meanwhile: Callable[[], float],
     ) -> list[Result]:
-        """The loaded model's results, each of that many outputs, or `RunFailed`."""
+        """The results of one member's runs, each of that many outputs, or `RunFailed`."""
         self._log.truncate(0)
         self._send((runs, outputs))
         hung = f"the run hung: no result in {timeout:g} s (see farm.timeout)"
@@ -152,9 +154,16 @@ def serve(channel: int, scratch: Path) -> None:
             model, host = open_model(settings), Launcher(settings, scratch, hosts)
             surface = model.surface()
             rank.send(surface.period[1] if surface and surface.period else None)
+            member = lru_cache(MEMBERS_KEPT)(lambda name: model.member(name))
             while True:
-                request = rank.recv()
-                rank.send(model if request is None else _results(model, host, *request))
+                if (request := rank.recv()) is None:
+                    rank.send(model)
+                else:
+                    runs, outputs = request
+                    [name] = {run.member for run in runs}
+                    rank.send(
+                        _results(model if name is None else member(name), host, runs, outputs)
+                    )
         except RunFailed as failure:
             rank.send(failure)
         except (Exception, SystemExit) as error:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import time
 from collections import deque
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import islice
 from pathlib import Path
@@ -95,14 +95,24 @@ class Worker:
         size = self._setup.batch
         try:
             for first in range(0, len(order), size):
-                if any(result is not None for _, result in self._report.done):
-                    self._tell()  # until the leader has them, a kill would lose them
-                self._run(order[first : first + size])
+                for batch, groups in self._by_member(order[first : first + size]):
+                    if any(result is not None for _, result in self._report.done):
+                        self._tell()  # until the leader has them, a kill would lose them
+                    self._run(batch, groups)
         except WxctlError as error:
             self._report.trouble = error
 
-    def _run(self, batch: Order) -> None:
-        groups = [self._job.runs(task) for _, task in batch]
+    def _by_member(self, batch: Order) -> Iterable[tuple[Order, list[Sequence[Run]]]]:
+        """Each member's tasks and their runs. Made apart, they share no failure or time limit."""
+        parts: dict[str | None, tuple[Order, list[Sequence[Run]]]] = {}
+        for place, task in batch:
+            runs = self._job.runs(task)
+            tasks, groups = parts.setdefault(runs[0].member if runs else None, ([], []))
+            tasks.append((place, task))
+            groups.append(runs)
+        return parts.values()
+
+    def _run(self, batch: Order, groups: list[Sequence[Run]]) -> None:
         try:
             results = self._results([run for group in groups for run in group])
         except RunFailed as failure:

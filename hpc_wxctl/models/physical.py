@@ -188,8 +188,9 @@ class Air:
 
     def _thermal(self, cells: Indices) -> tuple[Mixture, Array]:
         """The mixture and ρθ."""
+        none: Array = np.zeros(len(cells))
         vapour, liquid, ice = (
-            sum((self._at(name, cells) for name in phase if name in self._own), 0.0 * cells)
+            sum((self._at(name, cells) for name in phase if name in self._own), none)
             for phase in (["QV"], LIQUID, ICE)
         )
         if "RHOT" in self._own:

@@ -1,90 +1,125 @@
 """A user's Python class as a model."""
 
+from __future__ import annotations
+
 import hashlib
-import importlib
-import sys
-import tempfile
-import traceback
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
+from functools import cached_property, partial, reduce
 from pathlib import Path
-from types import ModuleType
 from typing import Any
 
 import numpy as np
 
+from hpc_wxctl.amounts import Account, joined
 from hpc_wxctl.case.python import PythonSettings
 from hpc_wxctl.errors import InputError, RunFailed
-from hpc_wxctl.grid import Array, Field, Surface
+from hpc_wxctl.grid import Array, Field, Increment, Surface, cell_edges
 from hpc_wxctl.inputs.text import file_digest
+from hpc_wxctl.models.physical import ACCOUNTED, PRODUCTS, Air
 from hpc_wxctl.models.protocol import Host
+from hpc_wxctl.models.recent import Recent, past, states_to_keep
+from hpc_wxctl.models.user_class import State, UserClass, users_code
 from hpc_wxctl.runs import Result, Run
 
 WATER = ("QV", "QC", "QR", "QI", "QS", "QG")
-# Each variable of the storm, with its units and the name of its product with the density.
-STORM = {"THETA": ("K", "RHOT"), "U": ("m/s", "MOMX"), "V": ("m/s", "MOMY"), "W": ("m/s", "MOMZ")}
-MODULE = "wxctl_model"  # the user's file goes by this name, since its own may be taken or unusable
-# Compiled afresh: cached bytecode can be older than the source that is fingerprinted.
-LOADER = """__file__ = {!a}
-exec(compile(__import__("pathlib").Path(__file__).read_bytes(), __file__, "exec"))
-"""
 
 
 class PythonModel:
-    """Wraps a class with `initial_state()` and `run(state)`; its other attributes are optional.
+    """Wraps a class with `initial_state()`, and `run` or `advance`. All else is optional.
 
-    All that describes the model is copied out of the user's object at once. So a pickled
-    `PythonModel` holds none of the user's code, and can do everything but run.
+    A pickled one holds none of the user's code, and can do everything but run.
     """
 
     batch = gradient_batch = 1
 
     def __init__(self, settings: PythonSettings) -> None:
         source, _, self._name = settings.object.rpartition(":")
-        self._inputs = settings.inputs
-        self.label = f"Python model {self._name}"
-        with _users_code(f"cannot load the model {settings.object}"):
-            module = _import(source)
-            self._source = Path(module.__file__ or "")
-            self._model = model = getattr(module, self._name)()
-            if not callable(getattr(model, "run", None)):
-                raise TypeError("it has no method run(state)")
-            self._state = _checked(model.initial_state())
-        self.variables = tuple(self._state)
-        self.has_adjoint = callable(getattr(model, "adjoint", None))
-        with _users_code(f"cannot describe the state of {self._name}"):
-            given, units = getattr(model, "coordinates", {}), getattr(model, "units", {})
+        self._user = user = UserClass(source, self._name)
+        self._source, self._inputs, self._duration = user.file, settings.inputs, user.duration
+        self.label, self.has_adjoint = f"Python model {self._name}", user.has("adjoint")
+        self._start_from(state := user.initial_state)
+        derived = (name for name, product in PRODUCTS.items() if _per_density(state, product))
+        self.variables = tuple(dict.fromkeys([*state, *derived]))
+        with users_code(f"cannot describe the state of {self._name}"):
+            given, units = (getattr(user.instance, key, {}) for key in ("coordinates", "units"))
             self._axes = {axis: np.array(given[axis], float) for axis in "zyx" if axis in given}
-            self._units = {name: str(units.get(name, "1")) for name in self._state}
-            non_negative = getattr(model, "non_negative", WATER)
-            self._non_negative = {name for name in self._state if name in non_negative}
-        with _users_code(f"cannot read {self._name}.output_coordinates"):
-            self._surface = _surface(model)
+            self._units = {name: str(units.get(name, "1")) for name in state}
+            non_negative = getattr(user.instance, "non_negative", WATER)
+            self._non_negative = {name for name in state if name in non_negative}
+        with users_code(f"cannot read {self._name}.output_coordinates"):
+            self._surface = _surface(user.instance, user.duration)
+        self._volume = _volume(state, self._axes) if self._surface else None
+        if self._surface and self._volume is not None and 1 in self._volume.shape:
+            self._surface = replace(self._surface, thickness=1.0)
+
+    def _start_from(self, state: State) -> None:
+        self._state = state
+        kept = states_to_keep(sum(values.nbytes for values in state.values()))
+        self._paused: Recent[tuple[State, Array]] = Recent(kept)
 
     def __getstate__(self) -> dict[str, object]:
-        return vars(self) | {"_model": None}
+        """A fault in `members()` is kept for the case that has a use for them."""
+        ensemble: dict[str, State] | InputError
+        try:
+            ensemble = self._members()
+            if [*map(_digests, ensemble.values())] != [*map(_digests, self._user.members())]:
+                raise InputError(
+                    f"{self._name}.members() gave other states when it was called again, and each "
+                    "rank calls it; seed any random numbers inside it"
+                )
+        except InputError as fault:
+            ensemble = fault
+        return vars(self) | {"_user": None, "_ensemble": ensemble}
+
+    @cached_property
+    def _ensemble(self) -> dict[str, State] | InputError:
+        return {f"member {number}": each for number, each in enumerate(self._user.members(), 1)}
+
+    def _members(self) -> dict[str, State]:
+        if isinstance(self._ensemble, InputError):
+            raise self._ensemble
+        return self._ensemble
+
+    @property
+    def members(self) -> tuple[str, ...]:
+        return tuple(self._members())
+
+    def member(self, name: str) -> PythonModel:
+        """The same instance of the user's class, from another initial state."""
+        if name not in self._members():
+            raise InputError(
+                f"{self.label} has no {name}: its members are those that its members() returns"
+            )
+        member = object.__new__(PythonModel)
+        vars(member).update(vars(self))
+        member._start_from(self._members()[name])
+        return member
 
     def field(self, name: str) -> Field:
-        values = self._state[name]
-        with _users_code(f"cannot describe {name} of {self._name}"):
+        return self._air(self._state).field(name)
+
+    def _air(self, state: State) -> Air:
+        return Air(state, partial(self._field, state))
+
+    def _field(self, state: State, name: str) -> Field:
+        values, volume = state[name], self._volume
+        with users_code(f"cannot describe {name} of {self._name}"):
             z, y, x = (_axis(self._axes, *pair) for pair in zip("zyx", values.shape, strict=True))
         length_units = "m" if self._axes else "1"
-        return Field(
+        field = Field(
             name, values, z, y, x, self._units[name], length_units, name in self._non_negative
         )
+        if volume is None or volume.shape != values.shape:
+            return field
+        return replace(field, volume=volume, mass=volume * state["DENS"])
 
     def storm(self) -> dict[str, Field]:
-        storm, state = {}, self._state
-        for name, (units, product) in STORM.items():
-            with suppress(KeyError, InputError):  # the state lacks it, or has it on other points
-                if name in state:
-                    storm[name] = replace(self.field(name), units=units)
-                elif state[product].shape == state["DENS"].shape and state["DENS"].all():
-                    values = state[product] / state["DENS"]
-                    storm[name] = replace(
-                        self.field(product), name=name, values=values, units=units
-                    )
+        storm = {}
+        for name in (name for name in PRODUCTS if name in self.variables):
+            with suppress(InputError):  # it lies on other points than the coordinates
+                storm[name] = replace(self.field(name), units="K" if name == "THETA" else "m/s")
         return storm
 
     def surface(self) -> Surface | None:
@@ -97,100 +132,108 @@ class PythonModel:
             **{
                 f"inputs[{n}] {path.name}": file_digest(path) for n, path in enumerate(self._inputs)
             },
-            **{
-                f"initial {name}": hashlib.sha256(values.tobytes()).hexdigest()
-                for name, values in self._state.items()
-            },
+            **_digests(self._state),
         }
 
     def check(self, run: Run) -> None:
-        if any(run.increments):
-            raise InputError(f"{self.label} has no clock, so only its initial state can change")
+        later = max(run.increments, default=0)
+        if run.weights is not None and not self.has_adjoint:
+            raise InputError(f"{self.label} has no method adjoint(state, weights)")
+        if not later and run.until is None:
+            return
+        wanted = f"change at {later:g} s" if later else f"run on to {run.until:g} s"
+        if self._duration is None:
+            raise InputError(
+                f"{self.label} cannot {wanted}: that takes a duration in seconds, and a method "
+                "advance(state, start, end)"
+            )
+        if later >= (end := run.until or self._duration):
+            raise InputError(f"{self.label} cannot {wanted}: it runs from 0 to {end:g} s")
+        if run.weights is not None:
+            raise InputError(
+                f"the adjoint of {self.label} is that of its initial state and duration, so it "
+                f'cannot {wanted}; use method = "boxes", or a model without adjoint() as the guide'
+            )
 
     def run(self, runs: Sequence[Run], host: Host) -> list[Result]:
         return [self._result(run) for run in runs]
 
     def _result(self, run: Run) -> Result:
-        if run.until is not None:
-            raise InputError(f"{self.label} has no clock, so it cannot run on to {run.until:g} s")
-        outputs = _copied(self._model.run(self._changed(run)), "the model")
+        self.check(run)
+        outputs, account = self._forecast(run)
         if run.weights is None:
-            return Result(outputs)
-        return Result(outputs, gradient={0.0: self._gradient(run, run.weights, outputs.shape)})
+            return Result(outputs, account)
+        gradient = self._gradient(run, run.weights.reshape(outputs.shape))
+        return Result(outputs, account, {0.0: gradient})
 
-    def _gradient(self, run: Run, weights: Array, shape: tuple[int, ...]) -> dict[str, Array]:
-        if not self.has_adjoint:
-            raise InputError(f"{self.label} has no method adjoint(state, weights)")
-        given = self._model.adjoint(self._changed(run), weights.reshape(shape).copy())
-        gradient = {}
-        for name in run.variables:
-            if not isinstance(given, Mapping) or given.get(name) is None:
-                raise RunFailed(f"adjoint() must return a dict like the state, with {name!r} in it")
-            values, expected = _copied(given[name], "adjoint()"), self._state[name].shape
-            if values.shape != expected:
-                raise RunFailed(f"adjoint()[{name!r}] has shape {values.shape}, not {expected}")
-            if not np.isfinite(values).all():
-                raise RunFailed(f"adjoint()[{name!r}] holds NaN or infinity")
-            gradient[name] = values
-        return gradient
+    def _forecast(self, run: Run) -> tuple[Array, Account]:
+        """A stretch between two pauses that a recent run has made is not made again."""
+        state, time, increment, earlier = self._state, 0.0, run.initial, None
+        accounts = [self._air(state).account(time, increment)]
+        for pause in sorted(run.increments.keys() - {0.0}):
+            advance = partial(self._advanced, state, increment, earlier, time, pause)
+            state, earlier = self._paused.get(past(run, pause), advance)
+            time, increment = pause, run.increments[pause]
+            accounts.append(self._air(state).account(time, increment))
+        end = run.until or self._duration
+        if end and (time or run.until or not self._user.has("run")):
+            return self._advanced(state, increment, earlier, time, end)[1], joined(accounts)
+        return self._user.run(self._changed(state, increment)), joined(accounts)
 
-    def _changed(self, run: Run) -> dict[str, Array]:
-        return {name: run.initial.added_to(name, values) for name, values in self._state.items()}
+    def _changed(self, state: State, increment: Increment) -> State:
+        """A copy, which the user's code may overwrite."""
+        own = self._air(state).converted(increment)
+        return {name: own.added_to(name, values) for name, values in state.items()}
+
+    def _advanced(
+        self, state: State, increment: Increment, earlier: Array | None, start: float, end: float
+    ) -> tuple[State, Array]:
+        """The state at `end`, and the outputs from 0 to then."""
+        state, outputs = self._user.advance(self._changed(state, increment), start, end)
+        if earlier is not None and earlier.shape != outputs.shape:
+            raise RunFailed(
+                f"advance() gave outputs of shape {earlier.shape} up to {start:g} s, and of shape "
+                f"{outputs.shape} after that"
+            )
+        return state, outputs if earlier is None else earlier + outputs
+
+    def _gradient(self, run: Run, weights: Array) -> State:
+        own = {name if name in self._state else PRODUCTS[name] for name in run.variables}
+        by_own = self._user.adjoint(self._changed(self._state, run.initial), weights, sorted(own))
+        return self._air(self._state).gradient(run.initial, by_own, run.variables)
 
     def write_restart(self, run: Run, folder: Path) -> None:
         """A Python model has no input files; `perturbation.nc` is all that it needs."""
 
 
-@contextmanager
-def _users_code(failure: str) -> Iterator[None]:
-    """Turn whatever the user's code raises into one line that says where."""
-    try:
-        yield
-    except (Exception, SystemExit) as error:
-        frame = traceback.extract_tb(error.__traceback__)[-1]
-        ours = frame.filename == __file__ or frame.filename.startswith("<")
-        place = "" if ours else f" ({frame.filename}, line {frame.lineno})"
-        raise InputError(f"{failure}: {type(error).__name__}: {error}{place}") from None
+def _per_density(state: State, name: str) -> bool:
+    """Whether the state has this variable, on the points of a density that can divide it."""
+    if not {name, "DENS"} <= state.keys():
+        return False
+    return state[name].shape == state["DENS"].shape and bool(state["DENS"].all())
 
 
-def _import(source: str) -> ModuleType:
-    if not source.endswith(".py"):
-        return importlib.import_module(source)
-    # A process that the model spawns gets our path, and imports the module by name. It finds a
-    # loader there, in this child's own temporary folder.
-    loader = Path(tempfile.mkdtemp(), f"{MODULE}.py")
-    loader.write_text(LOADER.format(source), encoding="ascii")
-    sys.path += [str(Path(source).parent), str(loader.parent)]
-    # Not by `import`, whose lock would hang a pool that the file starts while it is being read.
-    module = sys.modules[MODULE] = ModuleType(MODULE)
-    exec(LOADER.format(source), vars(module))
-    return module
+def _volume(state: State, axes: Mapping[str, Array]) -> Array | None:
+    """Of each cell, if the state is air in a box or a slice, which is taken as 1 m thick."""
+    if "DENS" not in state or not all(_per_density(state, n) for n in state if n in ACCOUNTED):
+        return None
+    nz, ny, nx = shape = state["DENS"].shape
+    points = [axes.get(axis, np.zeros(1)) for axis in "zyx"]
+    if nz == 1 or ny * nx == 1 or [each.shape for each in points] != [(n,) for n in shape]:
+        return None
+    return reduce(np.multiply.outer, (np.abs(np.diff(cell_edges(each))) for each in points))
 
 
-def _copied(returned: object, by: str) -> Array:
-    """An array of our own, since a model may fill the same one again in its next run."""
-    if returned is None:
-        raise RunFailed(f"{by} returned None, not an array")
-    return np.array(np.ma.filled(np.ma.asarray(returned, dtype=np.float64), np.nan))
-
-
-def _surface(model: Any) -> Surface | None:
+def _surface(model: Any, duration: float | None) -> Surface | None:
     if not hasattr(model, "output_coordinates"):
         return None
     y, x = (np.array(model.output_coordinates.get(axis, 0), float, ndmin=1) for axis in "yx")
-    return Surface(y, x, units=str(getattr(model, "output_units", "mm")))
+    units = str(getattr(model, "output_units", "mm"))
+    return Surface(y, x, units, period=(0.0, duration) if duration else None)
 
 
-def _checked(state: object) -> dict[str, Array]:
-    if not isinstance(state, Mapping) or not state:
-        raise TypeError("initial_state() must return a dict of (z, y, x) arrays")
-    arrays = {str(name): np.array(values, dtype=np.float64) for name, values in state.items()}
-    for name, values in arrays.items():
-        if values.ndim != 3:
-            raise ValueError(f"initial_state()[{name!r}] has shape {values.shape}, not (z, y, x)")
-        if not np.isfinite(values).all():
-            raise ValueError(f"initial_state()[{name!r}] holds NaN or infinity")
-    return arrays
+def _digests(state: State) -> dict[str, str]:
+    return {f"initial {name}": hashlib.sha256(v.tobytes()).hexdigest() for name, v in state.items()}
 
 
 def _axis(given: Mapping[str, Array], axis: str, length: int) -> Array:

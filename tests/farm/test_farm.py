@@ -255,3 +255,25 @@ def test_a_constructor_may_start_mpiexec_and_end_a_child_in_silence(linear_case)
         )
     assert "SIGTERM" not in linear_case.run("jacobian", ranks=2).stderr
     np.testing.assert_allclose(linear_case.jacobian, linear_case.true_jacobian, atol=1e-10)
+
+
+def test_each_run_goes_to_its_member_and_a_failing_member_spoils_no_other(tmp_path):
+    more = """
+    def members(self):
+        return [{"RHOT": np.full((1, 2, 1), value)} for value in (1, 0, 4)]
+
+    def run(self, state):
+        with open(pathlib.Path(__file__).with_name("ledger"), "a") as ledger:
+            ledger.write(f"{state['RHOT'].max():g} ")
+        return [8 / float(state["RHOT"].max())]
+"""
+    runs = [Run(member=f"member {number}") for number in (1, 2, 3, 1, 9)]
+    results, settings = Results(), settings_of(tmp_path, more)
+    with closing(
+        Farm(Leader(), settings, FarmSettings(retries=0), owner=str(tmp_path), batch=5)
+    ) as farm:
+        failures = farm.run(results, runs, "members")
+    assert [result.outputs[0] for result in results] == [8, 8, 2]
+    assert (tmp_path / "ledger").read_text().split() == ["1", "1", "0", "4"]
+    assert list(failures) == [1, 4]
+    assert "ZeroDivisionError" in failures[1] and "has no member 9" in failures[4]
