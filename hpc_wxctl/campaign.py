@@ -242,7 +242,7 @@ def open_campaign(
     with ExitStack() as stack:
         model = stack.enter_context(described(case.model, case.farm, str(out.resolve())))
         controls, inputs = examine(case, model), model.fingerprint()
-        members = Members(case.members, model)
+        members = Members(case.members, model, controls)
         guide = guide_of(case, model, controls, str(out.resolve()))
         stack.enter_context(folder.locked())
         rainfall = case.model.model_dump(include={"rainfall"})

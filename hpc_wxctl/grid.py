@@ -75,6 +75,13 @@ class Patch(NamedTuple):
     cells: Indices
     amounts: Array
 
+    def joined(self, other: Patch) -> Patch:
+        """Their sum. A stable sort of two ascending runs is only a merge."""
+        cells, amounts = np.r_[self.cells, other.cells], np.r_[self.amounts, other.amounts]
+        order = np.argsort(cells, kind="stable")
+        firsts = np.flatnonzero(np.diff(cells := cells[order], prepend=-1))
+        return Patch(cells[firsts], np.add.reduceat(amounts[order], firsts, dtype=np.float64))
+
 
 @dataclass(frozen=True, eq=False)
 class Increment:
@@ -103,11 +110,7 @@ class Increment:
     def __add__(self, other: Increment) -> Increment:
         patches = {**self.patches, **other.patches}
         for name in self.patches.keys() & other.patches.keys():
-            cells, amounts = map(
-                np.concatenate, zip(self.patches[name], patches[name], strict=True)
-            )
-            cells, places = np.unique(cells, return_inverse=True)
-            patches[name] = Patch(cells, np.bincount(places, amounts).astype(np.float64))
+            patches[name] = self.patches[name].joined(other.patches[name])
         return Increment(patches)
 
     @property

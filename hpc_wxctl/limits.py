@@ -12,6 +12,7 @@ NAMELIST_BYTES = 1 * MIB
 ARRAY_VALUES = 250_000_000  # 2 GB in double precision
 SCALE_CELLS = 250_000_000  # each process holds the controlled variables whole
 NESTED_DOMAINS = 100
+MEMBERS = 10_000  # planned with, and as many held out
 BUILTIN_CELLS = 50_000_000  # at about 700 bytes each
 BUILTIN_STEPS = 100_000_000
 BINDING_ROWS = 12_000  # without PETSc's solver: their Gram matrix takes 1.2 GB on every rank

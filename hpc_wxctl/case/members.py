@@ -1,8 +1,11 @@
 """The `[members]` table: the ensemble that an answer is planned on and checked on."""
 
-from pydantic import Field, PositiveFloat
+from __future__ import annotations
 
-from hpc_wxctl.case.section import Section
+from pydantic import Field, PositiveFloat, field_validator, model_validator
+
+from hpc_wxctl.case.section import CasePath, Section
+from hpc_wxctl.limits import MEMBERS
 
 
 class Lengths(Section):
@@ -16,10 +19,42 @@ class Lengths(Section):
 class MemberSettings(Section):
     """States that the atmosphere may be in. The unperturbed state is not one of them."""
 
-    count: int = Field(8, ge=0, description="Members to plan with. 0 checks an ordinary answer.")
-    hold_out: int = Field(16, ge=0, description="Members that only the final check sees.")
-    spread: dict[str, PositiveFloat] = Field(
-        {"THETA": 0.3}, description="Each variable's standard deviation about the initial state."
+    count: int | None = Field(
+        None,
+        ge=0,
+        le=MEMBERS,
+        description="Members to plan with: by default 8 if they are drawn, and otherwise all that "
+        "are not held out. 0 checks an ordinary answer.",
     )
-    length: Lengths = Field(default_factory=Lengths, description="The noise's smoothness.")
-    seed: int = Field(0, ge=0, description="Another one gives other members.")
+    hold_out: int = Field(
+        16, ge=0, le=MEMBERS, description="Members that only the check sees; the last of your own."
+    )
+    configs: CasePath | None = Field(
+        None,
+        description='Your own members\' `run.conf` files, such as `"ens/*/run.conf"`, in sorted '
+        "order.",
+    )
+    spread: dict[str, PositiveFloat] | None = Field(
+        None,
+        min_length=1,
+        description="Draw members, with this standard deviation of each variable about the initial "
+        "state. It is `{ THETA = 0.3 }` unless `configs` or a Python model gives the members.",
+    )
+    length: Lengths | None = Field(None, description="The smoothness of what is drawn.")
+    seed: int = Field(0, ge=0, description="Another one draws other members.")
+
+    @field_validator("spread", mode="before")
+    @classmethod
+    def _names_variables(cls, spread: object) -> object:
+        if isinstance(spread, int | float):
+            raise ValueError("name its variable, as in { THETA = 0.3 }")
+        if isinstance(spread, dict) and any(isinstance(each, bool) for each in spread.values()):
+            raise ValueError("a standard deviation is a number, not true or false")
+        return spread
+
+    @model_validator(mode="after")
+    def _has_one_source(self) -> MemberSettings:
+        if self.configs and (self.spread or self.length):
+            key = "spread" if self.spread else "length"
+            raise ValueError(f"configs gives your own members and {key} draws them; give one")
+        return self

@@ -153,7 +153,12 @@ def _held_out(campaign: Campaign, question: Question, answer: str) -> Evidence |
         return None
     controlled, placebos = (_outputs(campaign, [row[n] for row in rows]) for n in (1, 2))
     found = _weighed(campaign, question, members, controlled, placebos)
-    return replace(found, seen=_seen(runner, members, answer, question.key))
+    notes = [
+        f"{member.name} has the same inputs as {member.twin}, so it is no evidence of its own."
+        for member in members
+        if member.twin
+    ]
+    return replace(found, seen=_seen(runner, members, answer, question.key), notes=tuple(notes))
 
 
 def _seen(runner: Runner, members: Sequence[Member], answer: str, problem: str) -> tuple[str, ...]:
