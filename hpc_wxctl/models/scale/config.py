@@ -13,9 +13,14 @@ from hpc_wxctl.models.scale.namelist import Group, Namelist
 
 GRID_INDEX = "PARAM_ATMOS_GRID_CARTESC_INDEX"
 NESTING = "PARAM_COMM_CARTESC_NEST"
+SURFACES = ("LAND", "OCEAN", "URBAN")
 
 _UNDATED = -999  # the year that tells SCALE-RM to take the start date from the restart files
 _OFF = ("NONE", "OFF")
+_PARTS = (
+    "DYN",
+    *(f"PHY_{kind}" for kind in ("MP", "RD", "SF", "TB", "BL", "CP", "CH", "AE", "LT")),
+)
 _SECONDS = {"MSEC": 1e-3, "SEC": 1.0, "SECONDS": 1.0, "MIN": 60.0, "HOUR": 3600.0, "DAY": 86400.0}
 
 
@@ -47,7 +52,8 @@ class RunConfig:
     step: float  # s
 
     @classmethod
-    def read(cls, path: Path, folder: Path | None = None) -> RunConfig:
+    def read(cls, path: Path, folder: Path | None = None, home: Path | None = None) -> RunConfig:
+        """`folder` is found if it is not given. `home` is that of the case whose member this is."""
         namelist = Namelist.read(path)
         if feature := next(_unsupported(namelist), None):
             raise InputError(f"{path} {feature}")
@@ -68,7 +74,7 @@ class RunConfig:
             step=seconds(time, "TIME_DT", "TIME_DT_UNIT"),
         )
         config._check()
-        return config if folder else config._launched()
+        return config if folder else config._launched(home)
 
     def _check(self) -> None:
         if min(*self.tiling, *self.cells, self.levels) < 1:
@@ -82,14 +88,17 @@ class RunConfig:
         if not self.restart_basename():
             raise InputError(f"{self.path} names no initial state (RESTART_IN_BASENAME)")
 
-    def _launched(self) -> RunConfig:
+    def _launched(self, home: Path | None) -> RunConfig:
         """A member of an ensemble is started from a folder above, and its paths begin there."""
         suffix = ".nc" if self.restart_aggregated else ".pe000000.nc"
         own, tile = self.path.parent.resolve(), Path(self.restart_basename() + suffix)
         above = next((folder for folder in (own, *own.parents) if is_file(folder / tile)), own)
         if above == own:
             return self
-        if not tile.is_relative_to(own.relative_to(above)):
+        entries = (entry for group in self.namelist.groups for entry in group.assignments)
+        texts = (Path(entry.literal.strip("'\"")) for entry in entries if entry.is_text)
+        leads_here = any(text.is_relative_to(own.relative_to(above)) for text in texts)
+        if not (leads_here or (home and above.samefile(home))):
             raise InputError(
                 f"{self.path} starts from {tile}, which lies under {above}; paths are taken from "
                 "run.conf's own folder, so copy it there if that is where you start SCALE-RM"
@@ -111,6 +120,26 @@ class RunConfig:
         layout = self.namelist["PARAM_PRC_CARTESC"]
         axes = (axis for axis, cells in zip("yx", self.cells, strict=True) if cells > 1)
         return "".join(a for a in axes if layout.get(f"PRC_PERIODIC_{a.upper()}", True))
+
+    @property
+    def counts_boundary_records(self) -> bool:
+        """Version 5.4 does, and needs their spacing. 5.5 reads their dates, and has no such key."""
+        return bool(self.namelist["PARAM_ATMOS_BOUNDARY"].find("ATMOS_BOUNDARY_UPDATE_DT"))
+
+    def schedules(self) -> dict[str, float]:
+        """By its key, the seconds between the calls of each scheme that is on and has one."""
+        time, atmosphere = self.namelist["PARAM_TIME"], self.namelist["PARAM_ATMOS"]
+        kinds = {f"ATMOS_{part}": atmosphere.get(f"ATMOS_{part}_TYPE", "NONE") for part in _PARTS}
+        for surface in SURFACES:
+            kinds[surface] = self.namelist[f"PARAM_{surface}"].get(f"{surface}_DYN_TYPE", "NONE")
+        keys = (f"TIME_DT_{part}" for part, kind in kinds.items() if kind not in (*_OFF, "LAND"))
+        spacings = {
+            key: seconds(
+                time, key, f"{key}_UNIT" if time.get(f"{key}_UNIT", "") else "TIME_DT_UNIT"
+            )
+            for key in keys
+        }
+        return {key: spacing for key, spacing in spacings.items() if spacing > self.step}
 
     def divides(self, tiling: Counts) -> bool:
         return self.cells.y % tiling.y == 0 and self.cells.x % tiling.x == 0

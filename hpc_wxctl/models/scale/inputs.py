@@ -7,6 +7,7 @@ import os
 import re
 import shutil
 from collections.abc import Iterator
+from functools import cached_property
 from itertools import count, takewhile
 from pathlib import Path
 
@@ -34,7 +35,6 @@ _WRITING = re.compile(
 )
 # Half of a restart file, which SCALE-RM writes and never reads.
 _UNREAD = ("cell_area", "cell_volume")
-_DATE = "{:04}-{:02}-{:02} {:02}:{:02}:{:02}"
 _NAMES_PATH = re.compile(r"BASENAME|FILE(NAME)?$|FNAME|PATH$")
 _NAMES_INPUT = re.compile(r"_(IN|OFFLINE|NUDGING)_")
 _NAMES_OUTPUT = re.compile(r"(^|_)OUT(PUT)?(_|$)")
@@ -49,7 +49,7 @@ class Inputs:
 
     def __init__(self, config: RunConfig, extra: tuple[Path, ...] = (), tag: str = "") -> None:
         self.config = config
-        self._tag = tag  # keeps the names of one domain from those of another
+        self.tag = tag  # keeps the names of one domain from those of another
         self.tile_sets: dict[str, TileSet] = {}
         self.files: dict[str, Path] = {}
         self.missing: list[str] = []  # harmless if their scheme is off
@@ -58,7 +58,7 @@ class Inputs:
         self.unsure: set[str] = set()  # the tile sets that a user module may write
         self._names: dict[str, str] = {}
         self._restart = restart_tiles(config)
-        groups = config.namelist.without(*_REPORTING).groups
+        groups = config.namelist.without(*_REPORTING).without_keys(_WRITING).groups
         self.namelist = Namelist(tuple(map(self._localised, groups)))
         if not self.changing and is_file(self._restart.paths[0]):
             raise InputError(
@@ -79,8 +79,6 @@ class Inputs:
         kept = []
         last = {entry.target.upper(): entry for entry in group.assignments if entry.literal}
         for entry in group.assignments:
-            if group.name != "PARAM_USER" and _WRITING.search(entry.key):
-                continue
             if written := self._path_in(entry):
                 unread = _NAMES_OUTPUT.search(entry.key) or entry is not last[entry.target.upper()]
                 entry = entry.holding(
@@ -102,7 +100,7 @@ class Inputs:
         path = self.config.folder / written
         same = os.path.join(os.path.realpath(path.parent), path.name)  # noqa: PTH118
         name = self._names.setdefault(
-            same, f"inputs/{self._tag}{len(self._names)}-{_plain(written)}"
+            same, f"inputs/{self.tag}{len(self._names)}-{_plain(written)}"
         )
         tiling = None if self.config.aggregated(group, key) else self.config.tiling
         if tile_sets := dict(self._tile_sets(TileSet(path, tiling), name)):
@@ -138,16 +136,28 @@ class Inputs:
         cause = path and f"reads {path}, whose axes don't give its place (start_global)"
         return self.config.tie or cause or ""
 
+    @property
+    def start_date(self) -> str:
+        date = self.config.start_date
+        return "{:04}-{:02}-{:02} {:02}:{:02}:{:02}".format(*date) if date else self._restart.date
+
+    @cached_property
+    def undated_forcing(self) -> Path | None:
+        """A file whose times SCALE-RM counts from wherever it starts, a pause included."""
+        boundary = self.namelist["PARAM_ATMOS_BOUNDARY"]
+        counted = self.config.counts_boundary_records
+        exempt = counted and boundary.get("ATMOS_BOUNDARY_IN_BASENAME", "")
+        forcing = (tiles for name, tiles in self.tile_sets.items() if name != exempt)
+        return next((tiles.paths[0] for tiles in forcing if tiles.undated), None)
+
     def forcing_end(self) -> float:
         """The last time, in seconds from the start, for which there are boundary data."""
         boundary = self.namelist["PARAM_ATMOS_BOUNDARY"]
         name = boundary.get("ATMOS_BOUNDARY_IN_BASENAME", "")
         if boundary.get("ATMOS_BOUNDARY_TYPE", "") != "REAL" or not name:
             return math.inf
-        date = self.config.start_date
-        start = _DATE.format(*date) if date else self._restart.date
         sets = (tiles for key, tiles in self.tile_sets.items() if key.startswith(name))
-        return max((tiles.last_time(start) for tiles in sets), default=math.inf)
+        return max((tiles.last_time(self.start_date) for tiles in sets), default=math.inf)
 
     def tuned(self, tiling: Counts) -> Namelist:
         """The namelist on another tiling, without the logs and timers that no one will read."""
@@ -224,7 +234,7 @@ class Inputs:
 
     def _output(self, written: str) -> str:
         """A name in the run's own folder. Two domains' may have differed only in their folders."""
-        return (self._tag if "/" in written else "") + _plain(written)
+        return (self.tag if "/" in written else "") + _plain(written)
 
 
 def _of(member: int, name: str) -> str:

@@ -1,69 +1,50 @@
 """SCALE-RM behind the model protocol."""
 
+from __future__ import annotations
+
 import math
-import os
 import re
-import shutil
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
 from functools import cached_property
 from pathlib import Path
-from tempfile import TemporaryDirectory
 
-from hpc_wxctl.atomic import cannot_write, replacing
+import numpy as np
+
 from hpc_wxctl.case.scale import ScaleSettings
 from hpc_wxctl.errors import InputError, RunFailed
 from hpc_wxctl.grid import Field, Surface
 from hpc_wxctl.inputs.text import file_digest, reading
-from hpc_wxctl.limits import MIB
 from hpc_wxctl.models.protocol import Host
-from hpc_wxctl.models.scale.namelist import Namelist
-from hpc_wxctl.models.scale.nest import CONFIG_NAME, Nest, prefixes
-from hpc_wxctl.models.scale.rainfall import BASENAME, Outputs, Sampling
-from hpc_wxctl.models.scale.restart import Restart, changed
-from hpc_wxctl.models.scale.tiles import TileSet
+from hpc_wxctl.models.scale.by_hand import write_run
+from hpc_wxctl.models.scale.jobs import Jobs
+from hpc_wxctl.models.scale.legs import Leg, check_pause, legs_of
+from hpc_wxctl.models.scale.nest import Nest
+from hpc_wxctl.models.scale.rainfall import Outputs, Sampling
+from hpc_wxctl.models.scale.restart import Restart
 from hpc_wxctl.parallel.launch import require_program
 from hpc_wxctl.runs import Result, Run
-
-LOG_NAME = "output.log"
-
-# SCALE-RM frees and allocates its work arrays at every step. Left to itself, glibc hands them
-# back to the kernel each time, and a third of the run goes on page faults.
-_ALLOCATOR = {
-    "MALLOC_TRIM_THRESHOLD_": str(2**30),
-    "MALLOC_MMAP_THRESHOLD_": str(2**30),
-    "MALLOC_TOP_PAD_": str(2**26),  # a heap that grows in large steps can lie on huge pages
-    "GLIBC_TUNABLES": "glibc.malloc.hugetlb=1",
-}
-# An abort would otherwise lose the ERROR line, still in its buffer.
-_UNBUFFERED = {"GFORTRAN_UNBUFFERED_PRECONNECTED": "y"}
-
-_LOG_LIMIT = 1 * MIB
-# The routine's name comes first, and the cause on the lines below, which ranks may interleave.
-_ERROR = re.compile(r"\bERROR +(\[\w+\])(?=(.*(?:\n(?:on rank|ERROR| +[^+\s]).*){0,6}))")
-_RANK_LABELS = re.compile(r"ERROR +\[\w+\]|universal=.*|on rank \d+:")
-_CRASH = re.compile(r"^.*(\berror\b|received signal|not found|no such file|cannot).*", re.M | re.I)
 
 
 class ScaleModel:
     """Accumulated precipitation as a function of the restart files."""
 
     has_adjoint, gradient_batch = False, 1
+    members: tuple[str, ...] = ()  # the case file names them
 
-    def __init__(self, settings: ScaleSettings) -> None:
+    def __init__(self, settings: ScaleSettings, home: Path | None = None) -> None:
+        """A member's `home` is the folder in which the unperturbed case is started."""
         self.settings, self.batch = settings, settings.bulk
         require_program(str(settings.executable), "the SCALE-RM executable")
-        self.nest = nest = Nest(
-            settings.config, settings.control_domain, settings.output_domain, settings.extra_inputs
-        )
+        domains = settings.control_domain, settings.output_domain
+        self.nest = nest = Nest(settings.config, *domains, settings.extra_inputs, home)
         restarts = {domain: Restart(domain.config) for domain in nest.domains}
         self.restart, inner = restarts[nest.controlled], restarts[nest.innermost]
         self.tilings = nest.tilings(settings.ranks)
         self.sampling = Sampling.of(inner.config, settings.window, settings.rainfall == "exact")
         (y, x), (lon, lat) = inner.centres, inner.degrees()
         self.outputs = Outputs(y, x, lon, lat, settings.area, settings.coarsen)
-        self._tuned = [each.tuned(on) for each, on in zip(nest.domains, self.tilings, strict=True)]
-        self._unchanged: Path | None = None  # a folder that holds the inputs as the user has them
+        self._jobs = Jobs(settings.executable, nest, self.tilings, self.restart, self.outputs)
+        self._members: dict[str, ScaleModel] = {}
         self.check(Run())
 
     @cached_property
@@ -76,10 +57,61 @@ class ScaleModel:
 
     @property
     def variables(self) -> tuple[str, ...]:
-        return self.restart.variables
+        return self.restart.air().variables
 
     def field(self, name: str) -> Field:
-        return self.restart.field(name)
+        self._require(name)
+        return self.restart.air().field(name)
+
+    def _require(self, name: str) -> None:
+        if name not in self.variables:
+            raise InputError(
+                f"the restart files of {self.settings.config} have no variable {name!r}, "
+                f"only {', '.join(self.variables)}"
+            )
+
+    def member(self, name: str) -> ScaleModel:
+        """The same settings with another `run.conf`, whose physics and tiling may differ."""
+        if name not in self._members:
+            settings = self.settings.model_copy(update={"config": Path(name)})
+            try:
+                member = ScaleModel(settings, self.nest.controlled.config.folder)
+            except InputError as error:
+                raise InputError(f"member {name}: {error}") from None
+            if fault := next(self._faults_of(member), None):
+                raise InputError(f"member {name} {fault}")
+            self._members[name] = member
+        return self._members[name]
+
+    def _faults_of(self, member: ScaleModel) -> Iterator[str]:
+        """Why it is no member of this case, as the rest of a sentence."""
+        case, theirs = self.settings.config, member._frame()
+        for (what, own), other in zip(self._frame().items(), theirs.values(), strict=True):
+            if own != other:
+                yield f"has {what} {other}, but {case} has {own}"
+        points = ((*m.restart.axes, m.outputs.y, m.outputs.x) for m in (self, member))
+        for axis, mine, its in zip("zyxyx", *points, strict=True):
+            if mine.shape != its.shape or not np.allclose(mine, its, rtol=1e-6):
+                yield f"has its cells at other {axis} than {case} has"
+        ours, config = self.restart.config, member.restart.config
+        if (
+            config.path.resolve().parent != config.folder.resolve() == ours.folder.resolve()
+            and str(config.namelist) == str(ours.namelist)
+            and not config.path.samefile(ours.path)
+        ):
+            tile = member.restart.tiles.paths[0].name
+            yield f"has no {tile} of its own, and would be the unperturbed case"
+
+    def _frame(self) -> dict[str, str]:
+        """What all members share."""
+        grids = (self.nest.controlled.config, self.nest.innermost.config)
+        start, end = self.sampling.period
+        return {
+            "the grid": " and ".join(dict.fromkeys(f"{c.cells} × {c.levels}" for c in grids)),
+            "the start date": self.nest.controlled.start_date,
+            "the period": f"{start:g} to {end:g} s",
+            "the outputs": self.surface().sampling or "the rain that fell",
+        }
 
     def storm(self) -> dict[str, Field]:
         return self.restart.storm()
@@ -95,6 +127,7 @@ class ScaleModel:
             sampling="" if sampling.mean else snapshots,
             lon=self.outputs.lon,
             lat=self.outputs.lat,
+            thickness=self.restart.thickness,
         )
 
     def fingerprint(self) -> dict[str, str]:
@@ -125,15 +158,23 @@ class ScaleModel:
                 f"a run cannot go on to {end:g} s: the boundary data of {outer.config.path} "
                 f"end at {last:g} s"
             )
+        for time, increment in run.increments.items():
+            if time:
+                check_pause(time, self.sampling.until(run.until), self.nest.domains)
+            for name in increment.patches:
+                self._require(name)
+
+    def _legs(self, run: Run) -> list[Leg]:
+        self.check(run)
+        return legs_of(run, self.sampling.until(run.until))
 
     def run(self, runs: Sequence[Run], host: Host) -> list[Result]:
-        """Start SCALE-RM once for each batch, whose runs are the members of a bulk job."""
+        """The runs of a batch are the members of bulk jobs."""
         results: list[Result] = []
         try:
             for first in range(0, len(runs), self.batch):
                 batch = runs[first : first + self.batch]
-                with self._workspace(host.scratch.absolute(), batch) as folder:
-                    results += self._job(batch, folder, host)
+                results += self._jobs.run(list(map(self._legs, batch)), host)
         except RunFailed as failure:
             failure.member = None if failure.member is None else len(results) + failure.member
             raise
@@ -141,102 +182,9 @@ class ScaleModel:
             raise RunFailed(f"cannot run SCALE-RM in {host.scratch}: {error}") from None
         return results
 
-    @contextmanager
-    def _workspace(self, scratch: Path, runs: Sequence[Run]) -> Iterator[Path]:
-        """A folder with the inputs in the runs' tiling, and each run's initial state among them."""
-        shared, nest = scratch / "shared", self.nest
-        ready, self._unchanged = self._unchanged == shared and shared.exists(), None
-        if not ready:
-            shutil.rmtree(shared, ignore_errors=True)
-            for domain, tiling in zip(nest.domains, self.tilings, strict=True):
-                domain.prepare(shared, tiling)
-        tiling = self.tilings[nest.domains.index(nest.controlled)]
-        states = [nest.controlled.initial_tiles(shared, tiling, n) for n in range(len(runs))]
-        with ExitStack() as stack:
-            for run, state in zip(runs, states, strict=True):
-                for tiles in state:
-                    stack.enter_context(changed(tiles, self.restart.changes(run.initial)))
-            folder = Path(stack.enter_context(TemporaryDirectory(prefix="run-", dir=scratch)))
-            for path in shared.iterdir():
-                (folder / path.name).symlink_to(path)
-            yield folder
-        self._unchanged = shared  # after any failure, the copies are made anew
-
-    def _job(self, runs: Sequence[Run], folder: Path, host: Host) -> list[Result]:
-        members = list(zip(runs, prefixes(len(runs)), strict=True))
-        namelists = [self._namelists(run, n, prefix) for n, (run, prefix) in enumerate(members)]
-        for name, namelist in self.nest.files(namelists, self.tilings).items():
-            (folder / name).parent.mkdir(exist_ok=True)
-            (folder / name).write_text(str(namelist), "utf-8")
-        command, results = [str(self.settings.executable), CONFIG_NAME], []
-        missing = [name for domain in self.nest.domains for name in domain.missing]
-        try:
-            host.launch(command, folder, folder / LOG_NAME, _ALLOCATOR | _UNBUFFERED, len(runs))
-        except RunFailed as ending:
-            raise _explained(f"SCALE-RM {ending}", folder, missing) from None
-        try:
-            for run, prefix in members:
-                history = TileSet(folder / f"{prefix}{BASENAME}", self.tilings[-1])
-                rain = self.sampling.until(run.until).accumulated(history)
-                results.append(self.outputs.result(*rain))
-        except RunFailed as symptom:
-            raise _explained(str(symptom), folder, missing, member=len(results)) from None
-        return results
-
-    def _namelists(self, run: Run, member: int, prefix: str) -> list[Namelist]:
-        """One for each of a run's domains."""
-        self.check(run)
-        sampling, names = self.sampling.until(run.until), self.nest.controlled.initial_names(member)
-        *outer, inner = (sampling.ending(tuned).renaming(names) for tuned in self._tuned)
-        return [*outer, sampling.requested_in(inner, prefix)]
-
     def write_restart(self, run: Run, folder: Path) -> None:
-        """The restart files, and beside them a `run.conf` that starts from them."""
-        self.restart.write(run.initial, folder)
-        nest = self.nest
-        try:
-            *outer, inner = (each.by_hand(folder, each is nest.controlled) for each in nest.domains)
-        except OSError as error:
-            raise cannot_write(folder, error) from None
-        tilings = [domain.config.tiling for domain in nest.domains]
-        files = nest.files([[*outer, self.sampling.added_to(inner)]], tilings)
-        for name, namelist in files.items():
-            with replacing(folder / name) as draft:
-                draft.write_text(str(namelist), "utf-8")
+        write_run(self._legs(run), self.nest, self.restart, self.settings.executable, folder)
 
 
 def _name_from(folder: Path, path: Path) -> str:
     return str(path.relative_to(folder) if path.is_relative_to(folder) else path)
-
-
-def _explained(
-    symptom: str, folder: Path, missing: Sequence[str], member: int | None = None
-) -> RunFailed:
-    """The failure, in SCALE-RM's own words if it gave any. `missing` names absent input files."""
-    with (folder / LOG_NAME).open("rb") as file:
-        file.seek(max(0, file.seek(0, os.SEEK_END) - _LOG_LIMIT))
-        log = file.read().decode(errors="replace")
-    if error := next(_errors(log), None):
-        cause, member = f"SCALE-RM: {error[0]}", error[1]
-    elif hint := _CRASH.search(log):
-        cause = f"{symptom}: {_one_line(hint[0])}"
-    else:
-        cause = symptom
-    if missing:
-        cause += f" (its namelist names files that do not exist: {', '.join(missing)})"
-    return RunFailed(cause, log, member)
-
-
-def _errors(log: str) -> Iterator[tuple[str, int | None]]:
-    """Each error, and the member of a bulk job that it is from."""
-    for routine, below in _ERROR.findall(log):
-        said = [line.strip() for line in _RANK_LABELS.sub("", below).splitlines() if line.strip()]
-        # A Courant number above the soft limit is printed as an error, but the run goes on.
-        if not (said and "soft limit" in said[0]):
-            member = re.match(r".*?jobID=(\d+)", below)
-            words = ["ERROR", routine, *list(dict.fromkeys(said))[:3]]
-            yield _one_line(" ".join(words)), int(member[1]) if member else None
-
-
-def _one_line(text: str) -> str:
-    return " ".join(text.split())[:400]

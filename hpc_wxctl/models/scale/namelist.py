@@ -19,7 +19,7 @@ from hpc_wxctl import limits
 from hpc_wxctl.errors import InputError
 from hpc_wxctl.inputs.text import read_text
 
-Scalar = bool | int | float | str
+Value = bool | int | float | str | tuple[int, ...]
 T = TypeVar("T", bool, int, float, str)
 
 _OUTSIDE = re.compile(r"![^\n]*|(?P<note>#[^\n!]*)|(?:^|(?<=[\s/]))[&$](?P<name>[a-z]\w*)", re.I)
@@ -66,7 +66,7 @@ class Assignment:
         first, *others = self.values
         return self.checked(None if others else first, kind)
 
-    def holding(self, value: Scalar) -> Assignment:
+    def holding(self, value: Value) -> Assignment:
         return replace(self, literal=_literal(value))
 
     def checked(self, value: Any, kind: type[T]) -> T:
@@ -113,7 +113,7 @@ class Group:
                     array[place] = entry.checked(value, type(array[place]))
         return array
 
-    def setting(self, changes: Mapping[str, Scalar | None]) -> Group:
+    def setting(self, changes: Mapping[str, Value | None]) -> Group:
         """This group with these keys set, or removed where the value is None."""
         kept = [a for a in self.assignments if a.key not in changes]
         added = [Assignment(key, _literal(v)) for key, v in changes.items() if v is not None]
@@ -141,12 +141,12 @@ class Namelist:
     def __contains__(self, name: str) -> bool:
         return any(group.name == name for group in self.groups)
 
-    def setting(self, name: str, /, **changes: Scalar | None) -> Namelist:
+    def setting(self, name: str, /, **changes: Value | None) -> Namelist:
         """This file with keys set in one group, which is added if need be."""
         groups = self.groups if name in self else (*self.groups, Group(name))
         return Namelist(tuple(g.setting(changes) if g.name == name else g for g in groups))
 
-    def adding(self, name: str, /, **values: Scalar) -> Namelist:
+    def adding(self, name: str, /, **values: Value) -> Namelist:
         """This file with one more group of a kind that may be repeated."""
         return Namelist((*self.groups, Group(name).setting(values)))
 
@@ -161,6 +161,15 @@ class Namelist:
             tuple(Group(g.name, tuple(map(renamed, g.assignments))) for g in self.groups)
         )
 
+    def without_keys(self, pattern: re.Pattern[str]) -> Namelist:
+        """This file without the keys in which the pattern is found, but for a user module's."""
+
+        def kept(group: Group) -> Group:
+            found = {a.key: None for a in group.assignments if pattern.search(a.key)}
+            return group if group.name == "PARAM_USER" else group.setting(found)
+
+        return Namelist(tuple(map(kept, self.groups)))
+
     def without(self, *names: str) -> Namelist:
         return Namelist(tuple(group for group in self.groups if group.name not in names))
 
@@ -168,7 +177,9 @@ class Namelist:
         return "".join(map(str, self.groups))
 
 
-def _literal(value: Scalar) -> str:
+def _literal(value: Value) -> str:
+    if isinstance(value, tuple):
+        return ", ".join(map(_literal, value))
     if isinstance(value, bool):
         return ".true." if value else ".false."
     if isinstance(value, str):

@@ -28,8 +28,9 @@ class Nest:
         control_domain: int | None = None,
         output_domain: int | None = None,
         extra_inputs: tuple[Path, ...] = (),
+        home: Path | None = None,
     ) -> None:
-        configs, named = read_domains(path)
+        configs, named = read_domains(path, home)
         last = output_domain or max(named, control_domain or 1)
         changed = control_domain or last
         if max(last, changed) > len(configs):
@@ -101,7 +102,7 @@ def prefixes(members: int) -> list[str]:
     return [f"{number:04}/" for number in range(members)] if members > 1 else [""]
 
 
-def read_domains(path: Path) -> tuple[list[RunConfig], int]:
+def read_domains(path: Path, home: Path | None = None) -> tuple[list[RunConfig], int]:
     """The domains, outermost first, and the number of the file's own, or else of the last."""
     namelist = Namelist.read(path)
     if namelist[_LAUNCHER].get("NUM_BULKJOB", 1) > 1:
@@ -109,7 +110,7 @@ def read_domains(path: Path) -> tuple[list[RunConfig], int]:
     if (names := _launched(path, namelist)) != [path.name]:
         return [RunConfig.read(path.parent / name, path.parent) for name in names], len(names)
     if not any(namelist[NESTING].get(f"ONLINE_IAM_{n}", False) for n in ("PARENT", "DAUGHTER")):
-        return [RunConfig.read(path)], 1
+        return [RunConfig.read(path, home=home)], 1
     found = {tuple(names): folder for names, folder in _launchers_of(path)}
     if len(found) != 1:
         raise InputError(

@@ -69,12 +69,31 @@ class Sampling:
         start, end = self.period
         return f"{start:.10g} to {end:.10g} s, from {kind} {interval:.10g} s"
 
+    def between(self, first: int, last: int) -> Recording:
+        """What a leg of the run records."""
+        early = self.end - max(1, round((self.end - self.start) / 10))
+        end = last - first
+        start, early = (min(max(step - first, 0), end) for step in (self.start, early))
+        interval = math.gcd(start, end) if self.mean else self.interval
+        return Recording(self.step, start, end, interval, self.mean, early)
+
+
+@dataclass(frozen=True)
+class Recording:
+    """The same for one start of SCALE-RM, from which its times count. Legs' totals add up."""
+
+    step: float
+    start: int
+    end: int
+    interval: int
+    mean: bool
+    early: int  # when the last tenth of the run's period begins
+
     @property
     def _extras(self) -> dict[str, int]:
         """The intervals of the time means that are recorded for the diagnostics."""
-        early = self.end - max(1, round((self.end - self.start) / 10))
         fallen = 0 if self.mean else math.gcd(self.start, self.end)
-        return {name: steps for name, steps in ((_FALLEN, fallen), (_EARLY, early)) if steps}
+        return {name: steps for name, steps in ((_FALLEN, fallen), (_EARLY, self.early)) if steps}
 
     def ending(self, namelist: Namelist) -> Namelist:
         """The namelist of a run that stops at the period's end."""
@@ -152,8 +171,8 @@ class Sampling:
         if _FALLEN in extras:
             fallen = flux[_FALLEN], extras[_FALLEN]
             diagnostics[FALLEN] = total(*fallen, self.start)
-        if fallen and _EARLY in extras:
-            early = total(flux[_EARLY][:1], extras[_EARLY])
+        if fallen and (_EARLY in extras or not self.early):
+            early = total(flux[_EARLY][:1], self.early) if self.early else 0
             diagnostics[LATE] = np.maximum(total(*fallen) - early, 0)
         return rain, diagnostics
 

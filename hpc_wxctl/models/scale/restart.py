@@ -1,12 +1,12 @@
-"""The initial state: restart tiles read as fields on the global grid, and written back changed."""
+"""A state: restart tiles read as fields on the global grid, and written back changed."""
 
 from __future__ import annotations
 
+import copy
 import re
 import shutil
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from functools import cached_property
 from itertools import compress
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -19,7 +19,8 @@ from hpc_wxctl.atomic import cannot_write, replacing
 from hpc_wxctl.errors import InputError
 from hpc_wxctl.grid import Array, Field, Increment, Indices, Mask
 from hpc_wxctl.inputs.text import is_file
-from hpc_wxctl.models.scale.config import Counts, RunConfig
+from hpc_wxctl.models.physical import Air
+from hpc_wxctl.models.scale.config import SURFACES, Counts, RunConfig
 from hpc_wxctl.models.scale.tiles import Extent, TileSet, extents, interior, open_tile, write_tile
 
 _GEOMETRY = re.compile(r"(lon|lat|topo|lsmask|height|cell_area|cell_volume)(_|$)")
@@ -40,9 +41,13 @@ class _Variable(NamedTuple):
         """The ground is a boundary, so, like xh and yh, zh keeps each cell's far face."""
         return 1 if self.axes[-1] == "zh" else 0
 
+    @property
+    def aloft(self) -> bool:
+        return self.axes[-1] in ("z", "zh")
+
     def as_field(self, stored: Array) -> Array:
-        """The interior as (z, y, x)."""
-        return np.ascontiguousarray(np.atleast_3d(stored).transpose(2, 0, 1)[self.lowest :])
+        """A view of the interior as (z, y, x)."""
+        return np.atleast_3d(stored).transpose(2, 0, 1)[self.lowest :]
 
 
 class Change(NamedTuple):
@@ -73,21 +78,34 @@ class Restart:
             )
         elsewhere = tuple(
             f"{part}_"
-            for part in ("LAND", "OCEAN", "URBAN")
+            for part in SURFACES
             if config.restart_basename(part) != config.restart_basename()
         )
         with open_tile(self.tiles.paths[0]) as tile:
             self._check_grid(tile)
+            self._has_ground = "topo" in tile.variables
             self._variables = {
                 name: _describe(stored, tile)
                 for name, stored in tile.variables.items()
                 if _is_state(stored) and not name.startswith(elsewhere)
             }
         self._fields: dict[str, Field] = {}
+        self._grid, self._geometry = self.tiles, dict[str, Array]()
 
     @classmethod
     def named_by(cls, run_conf: Path) -> Restart:
         return cls(RunConfig.read(run_conf))
+
+    def later(self, tiles: TileSet) -> Restart:
+        """The state that a run wrote at a pause, which lacks what none of its schemes uses."""
+        state, held = copy.copy(self), tiles.variables()
+        state.tiles, state._fields = tiles, {}
+        state._variables = {name: each for name, each in self._variables.items() if name in held}
+        return state
+
+    def air(self) -> Air:
+        """The state in physical units too."""
+        return Air(self.variables, self.field, self.config.periodic)
 
     def _check_grid(self, tile: Dataset) -> None:
         config, domain = self.config, interior(tile)
@@ -106,17 +124,37 @@ class Restart:
     def variables(self) -> tuple[str, ...]:
         return tuple(self._variables)
 
-    @cached_property
+    @property
     def centres(self) -> list[Array]:
         """The y and x of the surface cells."""
-        return self.tiles.read("y", "x")
+        return self._fixed("y", "x")
+
+    @property
+    def axes(self) -> list[Array]:
+        """The z, y and x of the cells."""
+        return self._fixed("z", "y", "x")
+
+    @property
+    def thickness(self) -> float:
+        """In metres, if the domain is a slice."""
+        for axis, cells in zip("yx", self.config.cells, strict=True):
+            if cells == 1:
+                centre, face = self._fixed(axis, f"{axis}h")
+                return 2 * float(face[0] - centre[0])
+        return 0.0
+
+    def _fixed(self, *names: str) -> list[Array]:
+        """Variables that describe the grid, and are read once for all times."""
+        if new := [name for name in names if name not in self._geometry]:
+            self._geometry.update(zip(new, self._grid.read(*new), strict=True))
+        return [self._geometry[name] for name in names]
 
     def degrees(self, axes: tuple[str, ...] = ("y", "x")) -> list[Array] | list[None]:
         """The (y, x) longitude and latitude of points on these axes, if the case has a map."""
         if self.config.namelist["PARAM_MAPPROJECTION"].get("MAPPROJECTION_TYPE", "NONE") == "NONE":
             return [None, None]
         points = "_uy" if "xh" in axes else "_xv" if "yh" in axes else ""
-        return self.tiles.read(f"lon{points}", f"lat{points}")
+        return self._fixed(f"lon{points}", f"lat{points}")
 
     def field(self, name: str) -> Field:
         """One variable over the whole interior. A surface variable has one level, at z = 0."""
@@ -133,16 +171,15 @@ class Restart:
 
     def _read(self, name: str) -> Field:
         variable = self._variable(name)
-        values, (y, x, *height) = self._values(name), self.tiles.read(*variable.axes)
+        values, (y, x, *levels) = self._values(name), self._fixed(*variable.axes)
         if not np.isfinite(values).all():
             raise InputError(f"{name} in {self.tiles.basename} has values that are not finite")
         values[values <= _FILL] = np.nan
-        volume = mass = None
+        z, volume, mass = levels[0][variable.lowest :] if levels else np.zeros(1), None, None
         if variable.volume:
-            volume = variable.as_field(*self.tiles.read(variable.volume))
-            if variable.axes[-1] in ("z", "zh"):
-                mass = volume * self._values("DENS")  # a face takes its own cell's density
-        z = height[0][variable.lowest :] if height else np.zeros(1)
+            volume = variable.as_field(*self._fixed(variable.volume))
+            if variable.aloft:  # a face takes its own cell's density
+                mass = volume * (values if name == "DENS" else self.field("DENS").values)
         lon, lat = self.degrees(variable.axes)
         return Field(
             *(name, values, z, y, x, variable.units),
@@ -152,12 +189,23 @@ class Restart:
             downward=variable.axes[-1] in _DEPTHS,
             lon=lon,
             lat=lat,
+            height=self._height(z, variable.axes) if variable.aloft else None,
         )
+
+    def _height(self, z: Array, axes: tuple[str, ...]) -> Array | None:
+        """Over terrain, levels are squeezed evenly between the ground and the flat top."""
+        if not self._has_ground or not (ground := self._fixed("topo")[0]).any():
+            return None
+        for number, axis in enumerate("yx"):
+            if f"{axis}h" in axes:
+                cells = ground.shape[number]
+                beyond = [*range(1, cells), 0 if axis in self.config.periodic else cells - 1]
+                ground = (ground + ground.take(beyond, number)) / 2
+        return z[:, None, None] * (1 - ground / self._fixed("zh")[0][-1])
 
     def storm(self) -> dict[str, Field]:
         """Potential temperature and the wind, at cell centres."""
-        y, x = self.centres
-        (z,), density = self.tiles.read("z"), self._values("DENS")
+        (z, y, x), density = self.axes, self._values("DENS")
         storm = {"THETA": Field("THETA", self._values("RHOT") / density, z, y, x, "K")}
         for name, axis, dimension in (("U", "x", 2), ("V", "y", 1), ("W", "z", 0)):
             if (momentum := f"MOM{axis.upper()}") in self._variables:
@@ -170,11 +218,12 @@ class Restart:
         return storm
 
     def _values(self, name: str) -> Array:
-        return self._variable(name).as_field(*self.tiles.read(name))
+        return np.ascontiguousarray(self._variable(name).as_field(*self.tiles.read(name)))
 
     def changes(self, increment: Increment) -> dict[str, Change]:
+        """What the increment adds to the files' own variables."""
         changes, plane = {}, self.config.cells
-        for name, (cells, amounts) in increment.patches.items():
+        for name, (cells, amounts) in self.air().converted(increment).patches.items():
             if cells.size:
                 low, high = cells[0] // plane.total, cells[-1] // plane.total + 1
                 whole = np.zeros((high - low, *plane))
@@ -253,14 +302,14 @@ def _points(axis: Any, wanted: Mask) -> tuple[Indices, Indices]:
     return points, cells[points]
 
 
-def _copy(original: Path, copy: Path, widen: bool) -> None:
+def _copy(original: Path, draft: Path, widen: bool) -> None:
     """Copy a tile, in double precision if single precision would round the increment."""
     if not widen:
-        shutil.copyfile(original, copy)
+        shutil.copyfile(original, draft)
         return
     with open_tile(original) as tile:
         place = extents(tile)
-    write_tile(copy, place, [original])
+    write_tile(draft, place, [original])
 
 
 def _is_state(stored: Any) -> bool:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -125,7 +126,15 @@ class TileSet:
     def date(self) -> str:
         """Of the state that restart files hold."""
         with open_tile(self.paths[0]) as tile:
-            return str(_epoch(tile.time_units) + np.timedelta64(round(tile.time_start), "s"))
+            date = _epoch(tile.time_units) + np.timedelta64(round(tile.time_start), "s")
+        return str(date).replace("T", " ")
+
+    @property
+    def undated(self) -> bool:
+        """Whether they have several records, whose times count from no date."""
+        with open_tile(self.paths[0]) as tile:
+            axes = (axis for name, axis in tile.variables.items() if re.fullmatch(r"time\d*", name))
+            return any(axis.size > 1 and " since " not in axis.units for axis in axes)
 
     def last_time(self, start: str) -> float:
         """The time of the last record, in seconds from a date."""

@@ -1,16 +1,20 @@
 """Synthetic SCALE-RM cases with a stand-in executable, and the real model started by hand."""
 
 import os
+import runpy
 import subprocess
 import sys
+from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
 
+import f90nml
 import numpy as np
 import pytest
 from netCDF4 import Dataset
 
 from hpc_wxctl.case.scale import ScaleSettings
+from hpc_wxctl.errors import RunFailed
 from hpc_wxctl.models.scale import ScaleModel
 from hpc_wxctl.parallel.launch import outside_job
 
@@ -55,7 +59,8 @@ def write_tiles(basename, state, across, up, halo, kind):
             for name, (axes, whole) in state.items():
                 stored = tile.createVariable(name, kind, axes, fill_value=-9.9999e30)
                 stored[...] = whole[np.ix_(*cut)]
-            tile["RHOT"].cell_measures = "volume: cell_volume"
+            for name in ("DENS", "RHOT", "QV", "MOMX"):
+                tile[name].cell_measures = "volume: cell_volume"
             tile["QV"].units = "kg/kg"
 
 
@@ -123,6 +128,46 @@ def synthetic(tmp_path):
     return make
 
 
+@pytest.fixture
+def host(tmp_path, monkeypatch):
+    """Starts the stand-in within this process, and notes each job's namelists in `jobs`."""
+
+    class InProcess:
+        scratch = tmp_path / "scratch"
+
+        def __init__(self):
+            self.scratch.mkdir()
+            self.jobs = []
+
+        def launch(self, command, folder, log, defaults, members=1):
+            paths = sorted(folder.glob("**/run.d*.conf")) or [folder / "run.conf"]
+            self.jobs.append(list(map(f90nml.read, paths)))
+            log.touch()
+            with monkeypatch.context() as patch:
+                patch.chdir(folder)
+                patch.setattr(sys, "argv", command)
+                try:
+                    runpy.run_path(str(STAND_IN))
+                except SystemExit as error:
+                    log.write_text(str(error))
+                    raise RunFailed("exited with status 1") from None
+
+    return InProcess()
+
+
+@pytest.fixture(scope="session")
+def run_script():
+    """Runs a folder's `run.sh` as a user would, who has no wxctl on the path."""
+
+    def run(folder, mpiexec="mpiexec --oversubscribe"):
+        env = outside_job(os.environ) | {"OMPI_MCA_mpi_yield_when_idle": "1", "MPIEXEC": mpiexec}
+        env.pop("PYTHONPATH", None)
+        done = subprocess.run([folder / "run.sh"], env=env, capture_output=True, text=True)
+        assert done.returncode == 0, done.stdout + done.stderr
+
+    return run
+
+
 @pytest.fixture(scope="session")
 def by_hand():
     """by_hand(folder, ranks, program) runs a SCALE program as a user would."""
@@ -142,20 +187,21 @@ def by_hand():
 
 @pytest.fixture(scope="session")
 def history_rainfall():
-    """The rainfall in a folder's history files, placed by their coordinates alone."""
+    """The rainfall in the history files in and below a folder, placed by coordinates alone."""
 
     def read(folder, basename="history"):
-        cells = {}
-        for path in folder.glob(f"{basename}.pe*.nc"):
+        cells = Counter()
+        for path in folder.rglob(f"{basename}.pe*.nc"):
             with Dataset(path) as tile:
-                flux, time = tile["PREC"][:].astype(float), tile["time"][:]
+                flux, clock = tile["PREC"][:].astype(float), tile["PREC"].dimensions[0]
+                time = tile[clock][:]
                 if "mean" in getattr(tile["PREC"], "cell_methods", ""):
-                    lengths = np.diff(tile["time_bnds"][:].clip(0))[:, 0]
+                    lengths = np.diff(tile[f"{clock}_bnds"][:].clip(0))[:, 0]
                     rain = np.einsum("tyx,t->yx", flux, lengths)
                 else:
                     rain = np.einsum("tyx,t->yx", (flux[1:] + flux[:-1]) / 2, np.diff(time))
                 y, x = tile["y"][:], tile["x"][:]
-                cells |= {(y[j], x[i]): value for (j, i), value in np.ndenumerate(rain)}
+                cells.update({(y[j], x[i]): value for (j, i), value in np.ndenumerate(rain)})
         return np.array([cells[place] for place in sorted(cells)])
 
     return read

@@ -1,9 +1,11 @@
 """Plays every rank of SCALE-RM. Its precipitation flux is a column's RHOT times the time.
 
-In a nested domain, the mean flux of the one outside is added.
+The time counts from the full hour. In a nested domain, the mean flux of the one outside is added.
+The state that it writes at its end has twice the density and half the vapour.
 """
 
 import os
+import shutil
 import sys
 from pathlib import Path
 
@@ -20,7 +22,8 @@ def records(item, conf):
     time, history = conf["param_time"], conf["param_file_history"]
     duration = time["time_duration"] * {"SEC": 1, "MIN": 60}[time["time_duration_unit"]]
     interval = item.get("tinterval", history["file_history_default_tinterval"])
-    times = np.arange(0, duration + 1, interval)
+    minute, second = time.get("time_startdate", [0, 0])[-2:]
+    times = np.arange(0, duration + 1, interval) + 60 * minute + second
     if item.get("taverage", history.get("file_history_default_taverage")):
         return np.diff(times ** (POWER + 1)) / (POWER + 1) / interval
     return times**POWER
@@ -46,6 +49,13 @@ def write_history(name, restart, columns, conf):
         os.truncate(name, 600)
 
 
+def write_state(initial, name):
+    shutil.copyfile(initial, name)
+    with Dataset(name, "r+") as state:
+        state["DENS"][:] *= 2
+        state["QV"][:] /= 2
+
+
 def run_domain(conf, member, from_outside):
     initial = conf["param_restart"]["restart_in_basename"]
     initial = conf.get("param_atmos_vars", {}).get("atmos_restart_in_basename", initial)
@@ -59,6 +69,8 @@ def run_domain(conf, member, from_outside):
             if "history_item" in conf:
                 basename = conf["param_file_history"]["file_history_default_basename"]
                 write_history(basename + suffix, restart, columns, conf)
+        if (name := conf["param_restart"].get("restart_out_basename")) and FAULT != "stateless":
+            write_state(initial + suffix, name + suffix)
         means.append(columns.mean())
     return np.mean(means)
 

@@ -8,7 +8,7 @@ import json
 
 import numpy as np
 import pytest
-from running import outputs_of
+from running import outputs_of, results_of
 
 import hpc_wxctl
 from hpc_wxctl.case.scale import ScaleSettings
@@ -194,6 +194,38 @@ def test_the_written_restart_gives_the_same_rainfall_by_hand(
     by_hand(tmp_path / "hand", ranks=2, program=scale_rm)
     (verified,) = outputs_of(tiled, [stirred(tiled)], tmp_path)
     np.testing.assert_allclose(verified, history_rainfall(tmp_path / "hand"), atol=1e-12)
+
+
+def test_a_pause_keeps_the_boundary_the_sun_and_the_surface(model, tmp_path):
+    unbroken, paused = results_of(model(), [Run(), Run({600: NOMINAL})], tmp_path)
+    difference = np.abs(paused.outputs - unbroken.outputs).max()
+    print(f"paused: {difference:.1e} of {unbroken.outputs.max():.2f} mm")
+    assert difference < 1e-3 * unbroken.outputs.max()
+    with pytest.raises(InputError, match=r"600 s of TIME_DT_ATMOS_PHY_RD .* such as 0 or 600"):
+        model().check(Run({300: NOMINAL}))
+
+
+@pytest.mark.parallel
+def test_a_paused_nest_rains_as_an_unbroken_one_and_as_by_hand(
+    launcher_file, scale_rm, run_script, history_rainfall, tmp_path
+):
+    keys = {"executable": scale_rm, "config": launcher_file, "control_domain": 1, "ranks": 2}
+    nest = ScaleModel(ScaleSettings(**keys))
+    runs = [Run(), Run({600: NOMINAL}), Run({600: stirred(nest)})]
+    unbroken, paused, changed = (each.outputs for each in results_of(nest, runs, tmp_path))
+    print(f"paused: {np.abs(paused - unbroken).max():.1e} of {unbroken.max():.2f} mm")
+    assert np.abs(paused - unbroken).max() < 1e-3 * unbroken.max() < np.abs(changed - paused).max()
+    nest.write_restart(runs[-1], tmp_path / "hand")
+    run_script(tmp_path / "hand")
+    np.testing.assert_allclose(history_rainfall(tmp_path / "hand"), changed, atol=1e-9)
+
+
+def test_heights_are_scale_rms_own_less_the_ground(model):
+    hilly = model()
+    ground, centres, faces = hilly.restart.tiles.read("topo", "height", "height_wxy")
+    assert ground.max() > 500
+    for name, heights in (("THETA", centres), ("W", faces[..., 1:])):
+        np.testing.assert_allclose(hilly.field(name).height, np.moveaxis(heights, 2, 0) - ground)
 
 
 def test_the_fingerprint_covers_boundary_surface_and_parameter_files(model):

@@ -130,6 +130,64 @@ def test_the_written_restart_gives_the_one_rank_rainfall_by_hand(
     np.testing.assert_allclose(history_rainfall(tmp_path / "hand"), verified, atol=1e-9)
 
 
+def at_three_times(model):
+    """Heat, wind and water, across the tiles' edges and at the domain's."""
+    random = np.random.default_rng(0)
+
+    def noise(**sizes):
+        shape = model.field("THETA").values.shape
+        low = (np.arange(shape[0]) < 8)[:, None, None]
+        return Increment.of({n: s * low * random.normal(size=shape) for n, s in sizes.items()})
+
+    return Run(
+        {
+            0: noise(THETA=0.1),
+            300: noise(THETA=0.1, U=0.3, V=0.3),
+            600: noise(W=0.1, QV=2e-4, QC=1e-4),
+        }
+    )
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("config", ["warm-bubble-2d/run.conf", "bubble-3d-2x2/run/run.conf"])
+def test_the_written_script_gives_the_rainfall_of_changes_at_three_times(
+    config, sample, run_script, history_rainfall, tmp_path
+):
+    model = sample(config)
+    run = at_three_times(model)
+    (verified,) = results_of(model, [run], tmp_path)
+    model.write_restart(run, tmp_path / "hand")
+    run_script(tmp_path / "hand")
+    rain = history_rainfall(tmp_path / "hand")
+    if rain.size > verified.outputs.size:  # this history has the halos too
+        rain = rain.reshape(20, 16)[2:-2, 2:-2].ravel()
+    print(f"by hand: {np.abs(rain - verified.outputs).max():.1e} of {rain.max():.2f} mm")
+    assert verified.outputs.max() > 1
+    np.testing.assert_allclose(rain, verified.outputs, rtol=0, atol=1e-5)
+
+
+def test_pauses_keep_a_boundary_that_is_the_initial_state(scale_rm, shared_data, tmp_path):
+    """A bubble in the buffer zone is nudged towards what it was at first, not at the pause."""
+    folder = shared_data / "bubble-3d-1x1"
+    text = (folder / "run/run.conf").read_text().replace("../init", str(folder / "init"))
+    text = text.replace("DZ = 500.D0,", "DZ = 500.D0, BUFFER_DX = 3.D3, BUFFER_DY = 3.D3,")
+    (tmp_path / "run.conf").write_text(text)
+    settings = ScaleSettings(executable=scale_rm, config=tmp_path / "run.conf", window=(0, 1200))
+    runs = [Run(), Run({300: NOMINAL, 600: NOMINAL})]
+    unbroken, paused = (each.outputs for each in results_of(ScaleModel(settings), runs, tmp_path))
+    print(f"paused: {np.abs(paused - unbroken).max():.1e} of {unbroken.max():.2f} mm")
+    assert np.abs(paused - unbroken).max() < 1e-3 * unbroken.max()
+
+
+def test_a_run_from_a_stored_state_is_the_run_from_zero(sample, tmp_path):
+    later = Run({300: NOMINAL, 600: Increment({"THETA": poke([339, 340], -1.0)})})
+    first, second = (sample("warm-bubble-2d/run.conf", window=(0, 1200)) for _ in range(2))
+    nominal, resumed = results_of(first, [Run({300: NOMINAL, 600: NOMINAL}), later], tmp_path)
+    (from_zero,) = results_of(second, [later], tmp_path)
+    assert np.abs(resumed.outputs - nominal.outputs).max() > 1e-3
+    np.testing.assert_array_equal(resumed.outputs, from_zero.outputs)
+
+
 def test_a_namelist_error_is_reported_in_scale_rms_own_words(bubble, scale_rm, tmp_path):
     bubble.write_text(bubble.read_text().replace("ATMOS_DYN_WDAMP_TAU ", "ATMOS_DYN_WDAMP_TOW "))
     with pytest.raises(RunFailed) as failure:

@@ -1,0 +1,208 @@
+"""Starting SCALE-RM: each leg of a batch of runs is a member of a job, in a scratch folder."""
+
+from __future__ import annotations
+
+import os
+import re
+import shutil
+import uuid
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from hpc_wxctl.errors import InputError, RunFailed
+from hpc_wxctl.grid import Array
+from hpc_wxctl.limits import MIB
+from hpc_wxctl.models.protocol import Host
+from hpc_wxctl.models.scale.config import Counts
+from hpc_wxctl.models.scale.legs import Leg, restart_name
+from hpc_wxctl.models.scale.namelist import Namelist
+from hpc_wxctl.models.scale.nest import CONFIG_NAME, Nest, prefixes
+from hpc_wxctl.models.scale.rainfall import BASENAME, Outputs
+from hpc_wxctl.models.scale.restart import Restart, add_to_tile, changed
+from hpc_wxctl.models.scale.stored import StoredStates, joined_results
+from hpc_wxctl.models.scale.tiles import TileSet
+from hpc_wxctl.runs import Result
+
+LOG_NAME = "output.log"
+_RESUMED, _PAUSED = "resumed", "paused"  # the folders of the states that a leg reads and writes
+
+# SCALE-RM frees and allocates its work arrays at every step. Left to itself, glibc hands them
+# back to the kernel each time, and a third of the run goes on page faults.
+_ALLOCATOR = {
+    "MALLOC_TRIM_THRESHOLD_": str(2**30),
+    "MALLOC_MMAP_THRESHOLD_": str(2**30),
+    "MALLOC_TOP_PAD_": str(2**26),  # a heap that grows in large steps can lie on huge pages
+    "GLIBC_TUNABLES": "glibc.malloc.hugetlb=1",
+}
+# An abort would otherwise lose the ERROR line, still in its buffer.
+_UNBUFFERED = {"GFORTRAN_UNBUFFERED_PRECONNECTED": "y"}
+
+_LOG_LIMIT = 1 * MIB
+# The routine's name comes first, and the cause on the lines below, which ranks may interleave.
+_ERROR = re.compile(r"\bERROR +(\[\w+\])(?=(.*(?:\n(?:on rank|ERROR| +[^+\s]).*){0,6}))")
+_RANK_LABELS = re.compile(r"ERROR +\[\w+\]|universal=.*|on rank \d+:")
+_CRASH = re.compile(r"^.*(\berror\b|received signal|not found|no such file|cannot).*", re.M | re.I)
+
+
+class Jobs:
+    """Runs one case. Other cases, such as its members, may take turns in the same scratch."""
+
+    def __init__(
+        self,
+        executable: Path,
+        nest: Nest,
+        tilings: list[Counts],
+        initial: Restart,
+        outputs: Outputs,
+    ) -> None:
+        self._executable, self._nest, self._tilings = executable, nest, tilings
+        self._initial, self._outputs = initial, outputs
+        self._tiling = tilings[nest.domains.index(nest.controlled)]
+        self._tuned = [each.tuned(on) for each, on in zip(nest.domains, tilings, strict=True)]
+        self._owner = uuid.uuid4().hex  # marks what is this case's in scratch
+
+    def run(self, runs: Sequence[list[Leg]], host: Host) -> list[Result]:
+        """Each run goes on from its latest stored state, and runs share the legs that are equal."""
+        states = StoredStates(host.scratch.absolute() / "states", self._owner)
+        left = dict(enumerate(map(states.remaining, runs)))
+        results: dict[int, Result] = {}
+        while left:
+            now = min(legs[0].start for legs in left.values())
+            due = {n: legs.pop(0) for n, legs in left.items() if legs[0].start == now}
+            distinct = {leg.key: leg for leg in due.values()}
+            try:
+                ended = dict(
+                    zip(distinct, self._job([*distinct.values()], states, host), strict=True)
+                )
+            except RunFailed as failure:
+                if failure.member is not None:
+                    culprit = list(distinct)[failure.member]
+                    failure.member = next(n for n, leg in due.items() if leg.key == culprit)
+                raise
+            results |= {n: ended[leg.key] for n, leg in due.items()}
+            left = {n: legs for n, legs in left.items() if legs}
+            states.trim([legs[0] for legs in left.values()], pauses=max(map(len, runs)) - 1)
+        return [results[n] for n in range(len(runs))]
+
+    def _job(self, legs: Sequence[Leg], states: StoredStates, host: Host) -> list[Result]:
+        """Each run's result up to the end of its leg."""
+        members = list(zip(legs, prefixes(len(legs)), strict=True))
+        results: list[Result] = []
+        with self._workspace(host.scratch.absolute(), legs) as folder:
+            namelists = [self._namelists(leg, n, prefix) for n, (leg, prefix) in enumerate(members)]
+            for name, namelist in self._nest.files(namelists, self._tilings).items():
+                (folder / name).parent.mkdir(exist_ok=True)
+                (folder / name).write_text(str(namelist), "utf-8")
+            accounts = [self._set_up(leg, folder / prefix, states) for leg, prefix in members]
+            command = [str(self._executable), CONFIG_NAME]
+            missing = [name for domain in self._nest.domains for name in domain.missing]
+            try:
+                host.launch(command, folder, folder / LOG_NAME, _ALLOCATOR | _UNBUFFERED, len(legs))
+            except RunFailed as ending:
+                raise _explained(f"SCALE-RM {ending}", folder, missing) from None
+            try:
+                for (leg, prefix), account in zip(members, accounts, strict=True):
+                    results.append(self._collect(leg, folder / prefix, account, states))
+            except RunFailed as symptom:
+                raise _explained(str(symptom), folder, missing, member=len(results)) from None
+        return results
+
+    @contextmanager
+    def _workspace(self, scratch: Path, legs: Sequence[Leg]) -> Iterator[Path]:
+        """A folder with the inputs in the runs' tiling, and each first leg's state among them."""
+        shared, nest = scratch / "shared", self._nest
+        unchanged = shared / f".{self._owner}"  # after any failure, the copies are made anew
+        if unchanged.exists():
+            unchanged.unlink()
+        else:
+            shutil.rmtree(shared, ignore_errors=True)
+            for domain, tiling in zip(nest.domains, self._tilings, strict=True):
+                domain.prepare(shared, tiling)
+        first = [leg for leg in legs if not leg.before]
+        states = [nest.controlled.initial_tiles(shared, self._tiling, n) for n in range(len(first))]
+        with ExitStack() as stack:
+            for leg, state in zip(first, states, strict=True):
+                for tiles in state:
+                    stack.enter_context(changed(tiles, self._initial.changes(leg.change)))
+            folder = Path(stack.enter_context(TemporaryDirectory(prefix="run-", dir=scratch)))
+            for path in shared.iterdir():
+                (folder / path.name).symlink_to(path)
+            yield folder
+        unchanged.touch()
+
+    def _namelists(self, leg: Leg, member: int, prefix: str) -> list[Namelist]:
+        """One for each of a run's domains."""
+        names, folders = self._nest.controlled.initial_names(member), (_RESUMED, _PAUSED)
+        *outer, inner = (
+            leg.stated_in(tuned.renaming(names), domain, *(prefix + name for name in folders))
+            for domain, tuned in zip(self._nest.domains, self._tuned, strict=True)
+        )
+        return [*outer, leg.recording.requested_in(inner, prefix)]
+
+    def _set_up(self, leg: Leg, folder: Path, states: StoredStates) -> dict[str, Array]:
+        """Give a later leg its changed state, and any leg's change its account."""
+        if leg.pauses:
+            (folder / _PAUSED).mkdir()
+        if not leg.before:
+            return self._initial.air().account(leg.start, leg.change)
+        shutil.copytree(states.folder(leg.before), folder / _RESUMED)
+        if not leg.change.patches:
+            return {}
+        tiles = TileSet(folder / restart_name(self._nest.controlled, _RESUMED), self._tiling)
+        state = self._initial.later(tiles)
+        account, changes = state.air().account(leg.start, leg.change), state.changes(leg.change)
+        for path in tiles.paths:
+            add_to_tile(path, changes)
+        return account
+
+    def _collect(
+        self, leg: Leg, folder: Path, account: dict[str, Array], states: StoredStates
+    ) -> Result:
+        history = TileSet(folder / BASENAME, self._tilings[-1])
+        rain = self._outputs.result(*leg.recording.accumulated(history))
+        result = Result(rain.outputs, {**rain.diagnostics, **account})
+        if leg.before:
+            result = joined_results(states.result(leg.before), result)
+        if leg.pauses:
+            for domain, tiling in zip(self._nest.domains, self._tilings, strict=True):
+                try:
+                    TileSet(folder / restart_name(domain, _PAUSED), tiling).read("x")
+                except InputError as error:
+                    raise RunFailed(f"SCALE-RM left no state at its pause: {error}") from None
+            states.keep(leg, folder / _PAUSED, result)
+        return result
+
+
+def _explained(
+    symptom: str, folder: Path, missing: Sequence[str], member: int | None = None
+) -> RunFailed:
+    """The failure, in SCALE-RM's own words if it gave any. `missing` names absent input files."""
+    with (folder / LOG_NAME).open("rb") as file:
+        file.seek(max(0, file.seek(0, os.SEEK_END) - _LOG_LIMIT))
+        log = file.read().decode(errors="replace")
+    if error := next(_errors(log), None):
+        cause, member = f"SCALE-RM: {error[0]}", error[1]
+    elif hint := _CRASH.search(log):
+        cause = f"{symptom}: {_one_line(hint[0])}"
+    else:
+        cause = symptom
+    if missing:
+        cause += f" (its namelist names files that do not exist: {', '.join(missing)})"
+    return RunFailed(cause, log, member)
+
+
+def _errors(log: str) -> Iterator[tuple[str, int | None]]:
+    """Each error, and the member of a bulk job that it is from."""
+    for routine, below in _ERROR.findall(log):
+        said = [line.strip() for line in _RANK_LABELS.sub("", below).splitlines() if line.strip()]
+        # A Courant number above the soft limit is printed as an error, but the run goes on.
+        if not (said and "soft limit" in said[0]):
+            member = re.match(r".*?jobID=(\d+)", below)
+            words = ["ERROR", routine, *list(dict.fromkeys(said))[:3]]
+            yield _one_line(" ".join(words)), int(member[1]) if member else None
+
+
+def _one_line(text: str) -> str:
+    return " ".join(text.split())[:400]

@@ -1,0 +1,159 @@
+"""A run that pauses is a chain of legs, each started from the restart files of the one before."""
+
+from __future__ import annotations
+
+import hashlib
+import math
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+from itertools import pairwise
+from typing import Any
+
+from netCDF4 import num2date
+
+from hpc_wxctl.errors import InputError
+from hpc_wxctl.grid import NOMINAL, Increment
+from hpc_wxctl.models.scale.config import NESTING
+from hpc_wxctl.models.scale.inputs import Inputs
+from hpc_wxctl.models.scale.namelist import Namelist
+from hpc_wxctl.models.scale.rainfall import Recording, Sampling
+from hpc_wxctl.runs import Run
+
+_BOUNDARY = "PARAM_ATMOS_BOUNDARY"
+_READS_RESTART = re.compile(r"RESTART_IN_(BASENAME|AGGREGATE|POSTFIX_TIMELABEL)$")
+_CALENDARS = {"CALENDAR_360DAYS": "360_day", "CALENDAR_365DAYS": "noleap"}
+_OWN_CALENDAR = ("CALENDAR_USER_DEFINED", "CALENDAR_HOUR", "CALENDAR_MIN", "CALENDAR_SEC")
+
+
+@dataclass(frozen=True, eq=False)
+class Leg:
+    """One start of SCALE-RM: a change, and the run from there to the next or to the end."""
+
+    before: Leg | None
+    start: float  # s
+    change: Increment
+    recording: Recording
+    pauses: bool  # another follows
+    key: str  # a digest of all that leads to its end
+
+    @property
+    def changed(self) -> bool:
+        """Whether anything has been changed up to here."""
+        return bool(self.change.patches or (self.before and self.before.changed))
+
+    def stated_in(self, namelist: Namelist, domain: Inputs, source: str, target: str) -> Namelist:
+        """A domain's namelist for this leg, with the folders of the states before and after it."""
+        namelist = self.recording.ending(namelist)
+        if self.before:
+            namelist = _resuming(namelist, domain, self.start, source)
+        return _pausing(namelist, domain, target) if self.pauses else namelist
+
+
+def legs_of(run: Run, sampling: Sampling) -> list[Leg]:
+    changes = sorted(({0.0: NOMINAL} | dict(run.increments)).items())
+    steps = [*(round(time / sampling.step) for time, _ in changes), sampling.end]
+    legs: list[Leg] = []
+    for (time, change), (first, last) in zip(changes, pairwise(steps), strict=True):
+        before, pauses = legs[-1] if legs else None, last < sampling.end
+        recording = sampling.between(first, last)
+        identity = repr((before and before.key, change.key, recording, pauses))
+        key = hashlib.sha256(identity.encode()).hexdigest()[:32]
+        legs.append(Leg(before, time, change, recording, pauses, key))
+    return legs
+
+
+def restart_name(domain: Inputs, folder: str) -> str:
+    """The basename of the tiles that hold a domain's atmosphere, land, ocean and towns."""
+    return f"{folder}/{domain.tag}restart"
+
+
+def _pausing(namelist: Namelist, domain: Inputs, folder: str) -> Namelist:
+    if _bounded_by_initial_state(domain):
+        namelist = namelist.setting(
+            _BOUNDARY,
+            ATMOS_BOUNDARY_OUT_BASENAME=f"{folder}/{domain.tag}boundary",
+            ATMOS_BOUNDARY_OUT_AGGREGATE=False,
+            ATMOS_BOUNDARY_OUT_DTYPE="REAL8",
+        )
+    return namelist.setting(
+        "PARAM_RESTART",
+        RESTART_OUTPUT=True,
+        RESTART_OUT_BASENAME=restart_name(domain, folder),
+        RESTART_OUT_POSTFIX_TIMELABEL=False,
+        RESTART_OUT_AGGREGATE=False,
+        RESTART_OUT_DTYPE="REAL8",
+    )
+
+
+def _resuming(namelist: Namelist, domain: Inputs, time: float, folder: str) -> Namelist:
+    if _bounded_by_initial_state(domain):  # "INIT" would now mean the state at the pause
+        namelist = namelist.setting(
+            _BOUNDARY,
+            ATMOS_BOUNDARY_TYPE="OFFLINE",
+            ATMOS_BOUNDARY_IN_BASENAME=f"{folder}/{domain.tag}boundary",
+            ATMOS_BOUNDARY_IN_AGGREGATE=False,
+        )
+    dated = namelist[_BOUNDARY].find("ATMOS_BOUNDARY_START_DATE")
+    if domain.config.counts_boundary_records and not dated:
+        namelist = namelist.setting(_BOUNDARY, ATMOS_BOUNDARY_START_DATE=_date(domain, 0))
+    return (
+        namelist.without_keys(_READS_RESTART)
+        .setting("PARAM_TIME", TIME_STARTDATE=_date(domain, time))
+        .setting(
+            "PARAM_RESTART",
+            RESTART_IN_BASENAME=restart_name(domain, folder),
+            RESTART_IN_AGGREGATE=False,
+        )
+    )
+
+
+def _bounded_by_initial_state(domain: Inputs) -> bool:
+    inner = domain.namelist[NESTING].get("ONLINE_IAM_DAUGHTER", False)
+    return not inner and domain.namelist[_BOUNDARY].get("ATMOS_BOUNDARY_TYPE", "") == "INIT"
+
+
+def _date(domain: Inputs, time: float) -> tuple[int, ...]:
+    """From the year to the second, so many seconds after the start."""
+    flags = domain.namelist["PARAM_CALENDAR"]
+    kinds = (name for key, name in _CALENDARS.items() if flags.get(key, False))
+    units, calendar = f"seconds since {domain.start_date}", next(kinds, "proleptic_gregorian")
+    dates: Any = num2date([round(time)], units, calendar, has_year_zero=True)
+    return tuple(dates[0].timetuple()[:6])
+
+
+def check_pause(time: float, sampling: Sampling, domains: Sequence[Inputs]) -> None:
+    """Refuse a pause after which the run would not go on as it does without one."""
+    refusal, end = f"a run cannot pause for a change at {time:g} s", sampling.period[1]
+    if not 0 < time < end or math.isclose(time, end):
+        raise InputError(f"{refusal}: it lasts from 0 to {end:g} s")
+    for domain in domains:
+        if any(map(domain.namelist["PARAM_CALENDAR"].find, _OWN_CALENDAR)):
+            raise InputError(f"{refusal}: {domain.config.path} defines a calendar of its own")
+        if path := domain.undated_forcing:
+            raise InputError(
+                f"{refusal}: {path} would start over, since its times have no date; "
+                'give them units such as "seconds since 2000-01-01 00:00:00"'
+            )
+    rhythms = {
+        cause: Fraction(spacing).limit_denominator(10**6)
+        for spacing, cause in _rhythms(sampling, domains)
+    }
+    if broken := [cause for cause, spacing in rhythms.items() if Fraction(time) % spacing]:
+        every = math.lcm(*(spacing.numerator for spacing in rhythms.values()))
+        below = int(time // every) * every
+        nearest = " or ".join(str(good) for good in (below, below + every) if good < end)
+        raise InputError(f"{refusal}: {broken[0]}. Take a multiple of {every} s, such as {nearest}")
+
+
+def _rhythms(sampling: Sampling, domains: Sequence[Inputs]) -> Iterator[tuple[float, str]]:
+    """The seconds between the times of all that a restart begins afresh, each with its cause."""
+    for config in (domain.config for domain in domains):
+        yield config.step, f"{config.path} takes steps of {config.step:g} s"
+        for key, spacing in config.schedules().items():
+            yield spacing, f"that would shift the {spacing:g} s of {key} in {config.path}"
+    if not sampling.mean:
+        spacing = sampling.interval * sampling.step
+        yield spacing, f"that would shift the history's snapshots, taken every {spacing:g} s"
+    yield 1, "SCALE-RM counts boundary times in whole seconds"
