@@ -38,7 +38,7 @@ def case(request, synthetic, host):
     made.edit("PRC_NUM_X", "PRC_PERIODIC_X = F, PRC_NUM_X")
     with Dataset(made.config.parent / "../init/state.pe000000.nc", "r+") as tile:
         tile["QV"][:] /= 100
-        tile["RHOT"][:] *= 100
+        tile["RHOT"][:] *= 40
     model = made.model()
     return model, lambda increment: model.run([Run.of(increment)], host)[0].diagnostics
 
