@@ -5,10 +5,10 @@ from __future__ import annotations
 import logging
 import math
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import asdict, dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -18,13 +18,13 @@ from hpc_wxctl import __version__
 from hpc_wxctl.case.case import Case, ModelSettings
 from hpc_wxctl.case.problems import ProblemSettings
 from hpc_wxctl.controls import Controls, build
-from hpc_wxctl.errors import InputError
+from hpc_wxctl.errors import InputError, WxctlError
 from hpc_wxctl.farm.farm import Farm, described
-from hpc_wxctl.goals import pose
+from hpc_wxctl.goals import across, pose, with_margin
 from hpc_wxctl.grid import Array, Surface
 from hpc_wxctl.guide import Guide
 from hpc_wxctl.inputs.text import file_digest
-from hpc_wxctl.members import HELD_OUT, Members
+from hpc_wxctl.members import HELD_OUT, Member, Members
 from hpc_wxctl.models.builtin import guide_for
 from hpc_wxctl.models.protocol import Model
 from hpc_wxctl.parallel.leader import Leader
@@ -46,6 +46,8 @@ MOST_TRIALS = 250
 FIRST_TRIALS = 16
 TRIALS_PER_OUTPUT = 6
 REFINEMENT_SHARE = 0.6  # of max_runs, at most
+PLANNING_ROUNDS = 14  # the runs of each member that a plan is expected to take
+PLANNING_SHARE = 0.75  # of the runs that the uncontrolled members leave, at most
 SAMPLED = (
     'rainfall is "history", as the case says or as its stored runs or given Jacobian were made: '
     "the outputs are not the rain that fell, but %s"
@@ -57,7 +59,25 @@ class Question:
     """A `[[problems]]` table, posed on the case's controls."""
 
     settings: ProblemSettings
-    problem: Problem
+    problem: Problem  # on the unperturbed state
+    members: tuple[Member, ...] = ()  # that are planned with
+    pose_on_members: Callable[[], list[Problem]] = list  # which takes a run of each
+
+    @cached_property
+    def by_member(self) -> list[Problem]:
+        return self.pose_on_members()
+
+    @cached_property
+    def joint(self) -> Problem | None:
+        """One problem on the outputs of all those members."""
+        names = (member.name for member in self.members)
+        problems = dict(zip(names, self.by_member, strict=True))
+        return across(problems, self.settings.share) if problems else None
+
+    @cached_property
+    def posed(self) -> Problem:
+        """What the solver is given."""
+        return with_margin(self.joint, self.settings.margin or 0.0) if self.joint else self.problem
 
     @cached_property
     def key(self) -> str:
@@ -67,10 +87,19 @@ class Question:
         norm = problem.norm.p, problem.norm.l2_share
         space = space_parts(problem.space)
         sites = [problem.sites.most] if problem.sites else []
-        return digest(rows, norm, space, problem.budget, self.settings.tolerance, *sites)
+        settings, keys = self.settings, [member.key for member in self.members]
+        members = [keys, settings.share, settings.margin] if keys else []
+        return digest(rows, norm, space, problem.budget, settings.tolerance, *sites, *members)
 
-    def expected_trials(self, solution: Solution) -> int:
+    @property
+    def planning_runs(self) -> int:
+        """What its members are expected to take, and the last run of the unperturbed state."""
+        return 1 + len(self.members) * min(PLANNING_ROUNDS, most_trials(self.settings))
+
+    def expected_runs(self, solution: Solution) -> int:
         """Enough to learn anew how each binding output responds."""
+        if self.members:
+            return self.planning_runs
         multipliers = np.abs(solution.multipliers)
         binding = int(np.count_nonzero(multipliers > 1e-6 * multipliers.max()))
         return min(FIRST_TRIALS + TRIALS_PER_OUTPUT * binding, most_trials(self.settings))
@@ -91,20 +120,24 @@ class Budget:
         self.cost = 1 + any(group.central for group in controls.groups)  # in runs, of a column
         self.refining = sum(most_trials(question.settings) > 1 for question in questions)
         self.refines_all = self.refining == len(questions)
+        members = max((len(question.members) for question in questions), default=0)
+        planning = sum(question.planning_runs for question in questions) if members else 0
+        planning = min(planning, int(PLANNING_SHARE * (max_runs - members)))
+        self._kept = max(planning, len(questions) * (1 + members))
 
     def exhausted(self) -> InputError:
         return InputError(
-            f"[search] max_runs = {self.max_runs} leaves no run for this method, after the "
-            f"{self._runner.spent} made; raise it"
+            f"[search] max_runs leaves no run for this method, after the {self._runner.spent} made "
+            "and those set aside to verify; raise it"
         )
 
     def runs(self, trials: int = 0) -> int:
-        """How many more runs leave this many trials, and at least one for each problem."""
-        return max(self.max_runs - max(trials, len(self._questions)) - self._runner.spent, 0)
+        """How many more runs leave this many trials, and those that no problem can do without."""
+        return max(self.max_runs - max(trials, self._kept) - self._runner.spent, 0)
 
     def columns(self, solutions: Sequence[Solution] = ()) -> int:
         """How many more columns leave enough runs to refine these answers."""
-        wanted = sum(map(Question.expected_trials, self._questions, solutions))
+        wanted = sum(map(Question.expected_runs, self._questions, solutions))
         return self.runs(min(wanted, int(REFINEMENT_SHARE * self.max_runs))) // self.cost
 
 
@@ -143,7 +176,15 @@ class Campaign:
     @cached_property
     def questions(self) -> list[Question]:
         """Posed before any column is run, so that a bad problem is refused before the cost."""
-        questions = [Question(each, self.pose(each, self.nominal)) for each in self.case.problems]
+        questions = [
+            Question(
+                each,
+                self.pose(each, self.nominal),
+                self.members.planned if each.tables else (),
+                partial(self._pose_on_members, each),
+            )
+            for each in self.case.problems
+        ]
         for each in questions:
             if each.problem.limits is None and not each.problem.goal.violation(self.nominal):
                 log.warning(
@@ -157,6 +198,22 @@ class Campaign:
     def pose(self, settings: ProblemSettings, nominal: Array) -> Problem:
         """A problem for one state, given its uncontrolled outputs."""
         return _posed(settings, self._bounded, self.surface, nominal)
+
+    @cached_property
+    def uncontrolled(self) -> list[Array]:
+        """The outputs of each member that is planned with. No plan may leave one out."""
+        runner, members = self.runner, self.members.planned
+        keys = [runner.ask(Run(member=each.key), "member", member=each.key) for each in members]
+        results = runner.finish(keys, "members") if keys else []
+        if failed := [m.name for m, result in zip(members, results, strict=True) if not result]:
+            raise WxctlError(
+                f"the uncontrolled run of {', '.join(failed)} kept failing, and a plan must hold "
+                f"for every member: {runner.last_failure}"
+            )
+        return [result.outputs for result in results if result]
+
+    def _pose_on_members(self, settings: ProblemSettings) -> list[Problem]:
+        return [self.pose(settings, each) for each in self.uncontrolled if settings.tables]
 
     @cached_property
     def _bounded(self) -> Controls:
@@ -179,14 +236,14 @@ class Campaign:
 
 def _serves(use: Use, case: Case, questions: Sequence[Question], members: Members) -> bool:
     """Whether a run serves the case as it now stands, and so counts against `max_runs`."""
-    if use.purpose == HELD_OUT and all(
-        use.details.get("member") != m.key for m in members.held_out
-    ):
+    among = members.held_out if use.purpose == HELD_OUT else members.planned
+    about_one = use.purpose == HELD_OUT or "member" in use.details
+    if about_one and all(use.details.get("member") != member.key for member in among):
         return False
     if "problem" in use.details:
         return any(use.details["problem"] == question.key for question in questions)
     searching = case.search.purposes if case.search else ()
-    return use.purpose in ("nominal", case.verify and "longer", *searching)
+    return use.purpose in ("nominal", "member", case.verify and "longer", *searching)
 
 
 def _posed(
@@ -214,6 +271,8 @@ def examine(case: Case, model: Model) -> Controls:
                 f'method = "adjoint" needs a model that has one, and {model.label} does not; '
                 'use "guided" or "boxes"'
             )
+        if case.search.method == "adjoint":
+            model.check(controls.paused(Run(weights=np.ones(1))))
     if case.jacobian and (columns := read_nominal(case.jacobian.file)[1]) != len(controls):
         raise InputError(
             f"{case.jacobian.file} has {columns:,} columns, but the controls are "
@@ -243,7 +302,7 @@ def open_campaign(
         model = stack.enter_context(described(case.model, case.farm, str(out.resolve())))
         controls, inputs = examine(case, model), model.fingerprint()
         members = Members(case.members, model, controls)
-        guide = guide_of(case, model, controls, str(out.resolve()))
+        guide = guide_of(case, model, controls, members, str(out.resolve()))
         stack.enter_context(folder.locked())
         rainfall = case.model.model_dump(include={"rainfall"})
         folder.claim(inputs | controls.fingerprint() | _source(case), **rainfall)
@@ -270,7 +329,8 @@ def open_campaign(
         def request(run: Run) -> Run:
             return controls.paused(members.request(run))
 
-        own = runner(case.model, model, folder.runs, request=request)
+        names = {each.key: each.name for each in (*members.planned, *members.held_out)}
+        own = runner(case.model, model, folder.runs, request=request, members=names)
         if guide:
             runs = folder.runs / f"guide-{digest(sorted(guide.model.fingerprint().items()))[:12]}"
             keys = {"model": "guide", "request": guide.request, "response": guide.response}
@@ -278,14 +338,16 @@ def open_campaign(
         yield Campaign(case, model, controls, folder, leader, own, inputs, guide, members)
 
 
-def guide_of(case: Case, model: Model, controls: Controls, owner: str = "") -> Guide | None:
+def guide_of(
+    case: Case, model: Model, controls: Controls, members: Members, owner: str = ""
+) -> Guide | None:
     """The case's guide, after every check that needs no run."""
     if not case.search or case.search.method != "guided":
         return None
     settings = case.guide or guide_for(case.model)
     try:
         with described(settings, case.farm, owner) as cheap:
-            return Guide(settings, cheap, controls, model.surface())
+            return Guide(settings, cheap, model, controls, members)
     except InputError as error:
         raise InputError(
             f'the guide: {error}. Name another as [guide], or set method = "boxes"'

@@ -77,6 +77,19 @@ def across(problems: Mapping[str, Problem], share: float) -> Problem:
     return replace(first, nominal=nominal, goal=goal, terms=())
 
 
+def widened(goal: Rows, margin: Array | float) -> Rows:
+    """The goal with a margin on each side. A negative one narrows a band at most to its middle."""
+    margins = np.maximum(margin, (goal.lower - goal.upper) / 2)
+    lower = goal.lower - margins
+    return replace(goal, lower=lower, upper=np.maximum(goal.upper + margins, lower))
+
+
+def with_margin(joint: Problem, margin: float) -> Problem:
+    """Each member is to pass its goal by this share of its own uncontrolled violation."""
+    goal, violations = joint.goal, np.maximum(joint.goal.excesses(joint.nominal), 0)
+    return replace(joint, goal=widened(goal, -margin * violations[goal.members]))
+
+
 def envelope(goal: Rows) -> tuple[Array, Array]:
     """The least and most that each output may be. Rows on several outputs are left out."""
     alone = np.flatnonzero(goal.matrix.getnnz(axis=1) == 1)

@@ -14,6 +14,7 @@ from hpc_wxctl.controls import Controls
 from hpc_wxctl.errors import InputError
 from hpc_wxctl.grid import Array, Field, Increment, Surface, cell_edges
 from hpc_wxctl.inputs.fields import interpolation
+from hpc_wxctl.members import Members
 from hpc_wxctl.models.protocol import Model
 from hpc_wxctl.runner import Runner
 from hpc_wxctl.runs import Result, Run
@@ -25,27 +26,45 @@ class Guide:
     runner: Runner
 
     def __init__(
-        self, settings: ModelSettings, guide: Model, controls: Controls, surface: Surface | None
+        self,
+        settings: ModelSettings,
+        guide: Model,
+        model: Model,
+        controls: Controls,
+        members: Members,
     ) -> None:
         self.settings, self.model = settings, guide
+        self._guided, self._controls, self._members = model, controls, members
         if absent := controls.fields.keys() - set(guide.variables):
             raise InputError(f"{guide.label} has no variable {min(absent)}")
         self._fields = {
             name: _regridding(field, guide.field(name), "zyx", name)
             for name, field in controls.fields.items()
         }
-        own = guide.surface()
+        guide.check(controls.paused(Run(weights=np.ones(1) if guide.has_adjoint else None)))
+        own, surface = guide.surface(), model.surface()
         self._outputs = _regridding(own, surface, "yx", "rainfall") if own and surface else None
 
     def request(self, run: Run) -> Run:
-        """The run on the guide's own grid."""
-        changes = {
-            name: _along(axes, run.initial.added_to(name, np.zeros([a.shape[1] for a in axes])))
-            for name, axes in self._fields.items()
-        }
+        """The run on the guide's own grid. To a guide, a member is only another initial state."""
+        increments = dict(self._controls.paused(run).increments)
+        if run.member is not None:
+            increments[0.0] = self._members.difference(run.member) + run.initial
         if run.weights is not None and self._outputs:
             run = replace(run, weights=_along(_transposed(self._outputs), run.weights).ravel())
-        return replace(run, increments={0.0: Increment.of(changes)})
+        regridded = {time: self._regridded(each) for time, each in increments.items()}
+        return replace(run, increments=regridded, member=None)
+
+    def _regridded(self, increment: Increment) -> Increment:
+        """A member may differ in variables that the guide lacks."""
+        changes = {}
+        for name in (name for name in increment.patches if name in self.model.variables):
+            if name not in self._fields:
+                old, new = self._guided.field(name), self.model.field(name)
+                self._fields[name] = _regridding(old, new, "zyx", name)
+            zeros = np.zeros([axis.shape[1] for axis in self._fields[name]])
+            changes[name] = _along(self._fields[name], increment.added_to(name, zeros))
+        return Increment.of(changes)
 
     def response(self, result: Result) -> Result:
         """The outputs where the model has them. A gradient stays on the guide's smaller grid."""

@@ -30,6 +30,7 @@ class Runner:
     model: str = MAIN
     request: Callable[[Run], Run] = lambda run: run  # as the farm's model takes it
     response: Callable[[Result], Result] = lambda result: result  # as the history keeps it
+    members: Mapping[str, str] = field(default_factory=dict)  # their names, by key
     failures: dict[str, str] = field(default_factory=dict)  # a line on each that kept failing
 
     @property
@@ -82,7 +83,8 @@ class Runner:
         new = [key for key in asked if not self.history[key].result and key not in self.failures]
         if new and self.refusal:
             raise self.refusal
-        tasks = [(key, self.request(run)) for key in new if (run := self.history[key].run)]
+        new = [key for key in new if self.history[key].request]
+        tasks = _Requests(self, new)
         failed = self.farm.run(_Runs(self), tasks, self._named(label), len(asked) - len(new))
         self.failures |= {new[place]: line for place, line in failed.items()}
         return [self.history[key].result for key in keys]
@@ -109,6 +111,22 @@ class Runner:
 
 
 @dataclass(frozen=True)
+class _Requests(Sequence):
+    """The farm's tasks, each made when it is needed, since a member's is as large as the state."""
+
+    runner: Runner
+    keys: list[str]
+
+    def __len__(self) -> int:
+        return len(self.keys)
+
+    def __getitem__(self, place: Any) -> Any:
+        run = self.runner.history[key := self.keys[place]].run
+        assert run
+        return key, self.runner.request(run)
+
+
+@dataclass(frozen=True)
 class _Runs:
     """The farm's job whose tasks are (key, run). Only the leader's copy has the runner."""
 
@@ -132,7 +150,12 @@ class _Runs:
     def fail(self, task: tuple[str, Run], failure: RunFailed, last: bool) -> str:
         if last:
             self._update(task[0], failed=True)
-        return self.runner.keep_failure(f"run-{task[0]}", failure)
+        line, run = (
+            self.runner.keep_failure(f"run-{task[0]}", failure),
+            self.runner.history[task[0]].run,
+        )
+        name = self.runner.members.get((run and run.member) or "")
+        return f"{name}: {line}" if name else line
 
     def _update(self, key: str, **news: Any) -> None:
         history = self.runner.history

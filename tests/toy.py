@@ -58,6 +58,9 @@ class Toy:
     def surface(self):
         return None
 
+    def check(self, run):
+        """A toy takes any run."""
+
     @property
     def spent(self):
         return len(self.changes)
@@ -95,7 +98,7 @@ class Toy:
 
     def guided(self, cheap, questions, max_runs):
         """Each round's linearisation and best answers."""
-        guide = Guide(None, cheap, self.controls, None)
+        guide = Guide(None, cheap, self, self.controls, None)
         guide.runner = replace(cheap.runner, request=guide.request, response=guide.response)
         rounds = []
         while True:

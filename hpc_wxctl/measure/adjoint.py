@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 from scipy import linalg
+from scipy.spatial.distance import cdist
 
 from hpc_wxctl.campaign import Budget, Question
 from hpc_wxctl.controls import Controls
@@ -30,45 +31,64 @@ def search(
     """Measure the rows that the uncontrolled run breaks or nearly breaks, and check them."""
     runner.resume("adjoint", budget.runs(), "rows")
     gradients, origin = Gradients(eligible, runner, with_trials=False), np.zeros(len(eligible))
-    asked = [len(runner.used_for("adjoint", goal=question.key)) for question in questions]
-    spare = sum(asked) + budget.runs() - len(CHECK_STEPS)
-    count = max(int(spare * FIRST_SHARE if budget.refining else spare) // len(questions), 1)
-    for question, before in zip(questions, asked, strict=True):
-        goal, nominal = question.problem.goal, question.problem.nominal
+    members = max(len(question.members) for question in questions)
+    asked = sum(len(runner.used_for("adjoint", goal=question.key)) for question in questions)
+    spare = asked + budget.runs() - len(CHECK_STEPS)
+    share = FIRST_SHARE if budget.refining and not members else 1  # a plan's runs are set aside
+    count = max(int(spare * share) // len(questions) // (1 + members), 1)
+
+    def measure(gradients: Gradients, problem: Problem, **details: str) -> list[str]:
+        goal, nominal = problem.goal, problem.nominal
         slack = NEARLY * goal.violation(nominal) or np.inf
-        rows = gradients.wanted(goal, nominal, slack, max(min(count - before, budget.runs()), 0))
-        gradients.measure(origin, goal.matrix[rows].toarray(), "rows", goal=question.key)
+        used = runner.used_for("adjoint", **details)
+        left = count - sum(about == details for _, about in used)
+        rows = gradients.wanted(goal, nominal, slack, max(min(left, budget.runs()), 0))
+        return gradients.ask(origin, goal.matrix[rows].toarray(), **details)
+
+    for question in questions:
+        gradients.finish(measure(gradients, question.problem, goal=question.key), "rows")
     if not gradients.runs and not runner.failures:
         raise budget.exhausted()
     if not gradients.runs:
         raise WxctlError(f"every adjoint run failed: {runner.last_failure}")
     _check(gradients, questions[0].problem.nominal)
+    for question in questions:
+        for member, problem in zip(question.members, question.by_member, strict=True):
+            own = Gradients(eligible, runner, with_trials=False, members=[member.key])
+            measure(own, problem, goal=question.key, member=member.key)
+        runner.resume("adjoint", budget.runs(), "members' rows")
     return linearisation(eligible, questions, runner)
 
 
 def linearisation(
     eligible: Controls, questions: Sequence[Question], runner: Runner
 ) -> Linearisation:
-    """At the uncontrolled state. It leaves the rows that have no gradient out of every goal."""
+    """At the uncontrolled state."""
     gradients = Gradients(eligible, runner, with_trials=False)
-    matrix, notes = gradients.at(np.zeros(len(eligible))), []
+    keys = [member.key for member in max((each.members for each in questions), key=len)]
+    theirs = Gradients(eligible, runner, with_trials=False, members=keys) if keys else gradients
+    origin, notes = np.zeros(len(eligible)), []
     for question in questions:
-        goal, nominal = question.problem.goal, question.problem.nominal
-        if unknown := len(gradients.wanted(goal, nominal, 0.0, len(goal.lower))):
+        goal, nominal = question.posed.goal, question.posed.nominal
+        known = theirs if question.members else gradients
+        if unknown := len(known.wanted(goal, nominal, 0.0, len(goal.lower))):
             notes.append(
                 f"{question.settings.name}: the linear answer leaves out {unknown:,} broken rows "
                 "of the goal, which have no gradient yet. A higher max_runs measures more."
             )
-
-    def restrict(problem: Problem) -> Problem:
-        return replace(problem, goal=gradients.measured(problem.goal))
-
-    key, words = digest(sorted(gradients.runs)), f"the adjoint, on {eligible.describe()}"
-    return Linearisation(eligible, matrix, key, words, tuple(notes), restrict, has_adjoint=True)
+    return replace(
+        gradients.linearisation(origin),
+        key=digest(sorted(gradients.runs | theirs.runs)),
+        notes=tuple(notes),
+        by_member=theirs.linearisation(origin) if keys else None,
+    )
 
 
 class Gradients:
-    """What the history's adjoint runs say of the Jacobian, wherever they were made."""
+    """What the history's adjoint runs say of the Jacobian, wherever they were made.
+
+    The outputs of several `members` follow one another, and no run tells of another member's.
+    """
 
     def __init__(
         self,
@@ -76,27 +96,46 @@ class Gradients:
         runner: Runner,
         on_grid: Callable[[str, Array], Array] = lambda variable, gradient: gradient,
         with_trials: bool = True,
+        members: Sequence[str | None] = (None,),
     ) -> None:
         self.eligible, self.runner, self._on_grid = eligible, runner, on_grid
-        self._with_trials = with_trials
+        self._with_trials, self._members = with_trials, list(members)
         self.runs: dict[str, tuple[Array, Array, Array]] = {}  # point, weights and gradient
-        self._update()
+        self.update()
 
     def measure(self, point: Array, weights: Array, label: str, **details: str) -> None:
-        """One run at the point for each row of `weights`."""
-        run = self.eligible.run(point)
-        runs = (replace(run, weights=w, variables=tuple(self.eligible.fields)) for w in weights)
-        self.runner.finish([self.runner.ask(run, "adjoint", **details) for run in runs], label)
-        self._update()
+        """One run at the point for each row of `weights`, which weighs one member's outputs."""
+        self.finish(self.ask(point, weights, **details), label)
+
+    def ask(self, point: Array, weights: Array, **details: str) -> list[str]:
+        run = replace(self.eligible.run(point), variables=tuple(self.eligible.fields))
+        runs = []
+        for parts in (row.reshape(len(self._members), -1) for row in weights):
+            which = parts.any(axis=1).argmax()
+            runs.append(replace(run, member=self._members[which], weights=parts[which]))
+        return [self.runner.ask(run, "adjoint", **details) for run in runs]
+
+    def finish(self, keys: Sequence[str], label: str) -> None:
+        self.runner.finish(keys, label)
+        self.update()
+
+    def linearisation(self, point: Array) -> Linearisation:
+        """It leaves the rows that have no gradient out of every goal."""
+
+        def restrict(problem: Problem) -> Problem:
+            return replace(problem, goal=self.measured(problem.goal))
+
+        key, words = digest(sorted(self.runs)), f"the adjoint, on {self.eligible.describe()}"
+        return Linearisation(self.eligible, self.at(point), key, words, (), restrict, True)
 
     def at(self, point: Array) -> Sensitivity:
         """S at a point: exact in the gradients taken there, and kriged from the others."""
         if not self.runs:
-            outputs = len(self.runner.nominal().outputs)
+            outputs = len(self._members) * len(self.runner.nominal().outputs)
             return Sensitivity.factored(np.zeros((1, len(point))), np.zeros((1, outputs)))
         points, weights, gradients = map(np.array, zip(*self.runs.values(), strict=True))
         memory = MEMORY * np.linalg.norm(points, axis=1).max() or 1.0
-        apart = np.array([np.linalg.norm(points - each, axis=1) for each in (*points, point)])
+        apart = cdist([*points, point], points)
         likeness = np.exp(-apart / memory)
         covariance = (weights @ weights.T) * likeness[:-1]
         shares = linalg.pinvh(covariance, rtol=1e-12) * likeness[-1]
@@ -121,19 +160,22 @@ class Gradients:
         need = over + min(slack, np.abs(over[np.isfinite(over)]).max(initial=0.0) + 1)
         return spread(np.where(self.known(goal), 0, np.maximum(need, 0)), count)
 
-    def _update(self) -> None:
+    def update(self) -> None:
         for key, about in self.runner.used_for("adjoint"):
             entry = self.runner.history[key]
             if key in self.runs or ("problem" in about and not self._with_trials):
                 continue
             if entry.result and entry.result.gradient and (run := entry.run):
+                if run.member not in self._members:
+                    continue
                 assert run.weights is not None
+                weights = np.kron([each == run.member for each in self._members], run.weights)
                 fields = {
                     time: {name: self._on_grid(name, values) for name, values in each.items()}
                     for time, each in entry.result.gradient.items()
                 }
                 point = self.eligible.nearest(run)
-                self.runs[key] = point, run.weights, self.eligible.gradient(fields)
+                self.runs[key] = point, weights, self.eligible.gradient(fields)
 
 
 def spread(need: Array, count: int) -> Indices:

@@ -27,6 +27,7 @@ from hpc_wxctl.runs import Run
 from hpc_wxctl.solve.problem import Problem
 
 GUIDE_ROWS = 24  # from its adjoint, for each problem
+MEMBER_ROWS = 4  # and for each of its members
 GUIDE_RUNS = 200  # of a box search, if it has no adjoint
 FAR = 0.1  # rows that are less near to binding than this are of no interest
 FIRST, BATCH = 8, 4  # directions before the guide is judged, and between solves
@@ -70,7 +71,7 @@ def search(
         return replace(found, notes=(f"{said} The box search took its place.", *found.notes))
 
     verified, needed = _last_round(runner)
-    problems = [question.problem for question in questions]
+    problems = [question.posed for question in questions]
     if not any(each.limits or each.goal.violation(each.nominal) for each in problems):
         return survey.linearisation(said)
     if verified or not budget.refining:
@@ -100,7 +101,8 @@ class Survey:
         self, eligible: Controls, questions: Sequence[Question], runner: Runner, guide: Guide
     ) -> None:
         self._eligible, self._runner = eligible, runner
-        self._problems = problems = [question.problem for question in questions]
+        self._posed = [question.posed for question in questions]
+        problems = [question.problem for question in questions]
         self._nominal, space = problems[0].nominal, problems[0].space
         self._units = np.sqrt(space.measure) * space.scale * np.ones(len(eligible))
         if guide.nominal.size != self._nominal.size:
@@ -110,8 +112,9 @@ class Survey:
             )
         self._weights = np.vstack([_of_interest(each, guide.nominal) for each in problems])
         rows = _guide_rows(eligible, questions, guide, self._weights) / self._units
-        self._guide_rows = rows
-        self._prior = self._guide_prior = Prior(eligible, rows)
+        theirs = _members_rows(eligible, questions, guide, self._units)
+        self._guide_rows, self._all_rows = rows, np.vstack([rows, np.linalg.norm(rows) * theirs])
+        self._prior = self._guide_prior = Prior(eligible, self._all_rows)
         self._directions = np.empty((0, len(eligible)))
         self._responses = np.empty((0, self._nominal.size))
         self._read()
@@ -156,8 +159,11 @@ class Survey:
     def pays(self) -> bool:
         """Whether the last batch lowered a problem's norm by enough, or one is still infeasible."""
         count = len(self._directions)
-        before, after = (self._matrix(max(count - fewer, 1)) for fewer in (BATCH, 0))
-        pairs = ((before.solve(problem), after.solve(problem)) for problem in self._problems)
+        before, after = (
+            Linearisation.factored(self._eligible, self._matrix(max(count - fewer, 1)), "", ())
+            for fewer in (BATCH, 0)
+        )
+        pairs = ((before.solve(problem), after.solve(problem)) for problem in self._posed)
         return any(
             old.status == "infeasible" or new.norm < (1 - PAYS) * old.norm for old, new in pairs
         )
@@ -200,16 +206,16 @@ class Survey:
         if len(self._directions):
             first = self._guide_prior.regression(self._directions)
             measured = self._weights @ self._responses.T @ first
-            self._prior = Prior(self._eligible, self._guide_rows, measured, len(first))
+            self._prior = Prior(self._eligible, self._all_rows, measured, len(first))
         elif keys and all(self._runner.history[key].failed for key in keys):
             raise WxctlError("every run along the guide's directions failed")
 
 
-def _of_interest(problem: Problem, guide_nominal: Array) -> Array:
+def _of_interest(problem: Problem, guide_nominal: Array, most: int = GUIDE_ROWS) -> Array:
     """Weights on the outputs: the goal's rows that are near to binding, in the model or guide."""
     scale = np.abs(problem.nominal).max() / (np.abs(guide_nominal).max() or 1.0)
     near = np.maximum(nearness(problem, problem.nominal), nearness(problem, scale * guide_nominal))
-    rows = spread(np.where(near > FAR * near.max(initial=0.0), near, 0), GUIDE_ROWS)
+    rows = spread(np.where(near > FAR * near.max(initial=0.0), near, 0), most)
     return problem.goal.matrix[rows].toarray() * near[rows, None]
 
 
@@ -224,9 +230,33 @@ def _guide_rows(
         if not gradients.runs:
             raise WxctlError(f"the guide's adjoint failed: {runner.last_failure}")
         return np.array([*map(gradients.at(origin).transposed_times, weights)])
-    own = [replace(each, problem=_moved(each.problem, guide.nominal)) for each in questions]
+    own = [Question(each.settings, _moved(each.problem, guide.nominal)) for each in questions]
     found = boxes.search(eligible, own, runner, Budget(GUIDE_RUNS, own, eligible, runner))
     return weights @ found.matrix.array.T @ Coarsening.of(eligible, found.controls).means()
+
+
+def _members_rows(
+    eligible: Controls, questions: Sequence[Question], guide: Guide, units: Array
+) -> Array:
+    """The same from the guide's adjoint on each member. All have an equal say, of 1 in all."""
+    planned = [question for question in questions if question.members and guide.model.has_adjoint]
+    members, origin = planned[0].members if planned else (), np.zeros(len(eligible))
+    runner, keys, asked = guide.runner, [], []
+    results = runner.run([Run(member=each.key) for each in members], "member", "members")
+    for n, (member, result) in enumerate(zip(members, results, strict=True)):
+        if result:  # a guide's failure only costs its advice
+            problems = (question.by_member[n] for question in planned)
+            weights = np.vstack([_of_interest(p, result.outputs, MEMBER_ROWS) for p in problems])
+            gradients = Gradients(eligible, runner, guide.on_grid, members=[member.key])
+            keys += gradients.ask(origin, weights)
+            asked.append((gradients, weights))
+    runner.finish(keys, "members' rows")
+    parts = [np.empty((0, len(eligible)))]
+    for gradients, weights in asked:
+        gradients.update()
+        rows = np.array([*map(gradients.at(origin).transposed_times, weights)]) / units
+        parts.append(rows / (np.linalg.norm(rows) or 1.0) / np.sqrt(len(asked)))
+    return np.vstack(parts)
 
 
 def _moved(problem: Problem, nominal: Array) -> Problem:

@@ -130,6 +130,12 @@ class Coarsening:
             self.controls, columns, digest(matrix), method, tuple(notes), self.restrict
         )
 
+    def dealt(self, coarse: Linearisation) -> Linearisation:
+        """That one on the eligible controls, among which sites can be chosen."""
+        assert coarse.matrix.array is not None
+        matrix = Sensitivity.dealt(self.means(), coarse.matrix.array)
+        return Linearisation(self.eligible, matrix, coarse.key, coarse.method, coarse.notes)
+
     def reduce(self, operation: Any, values: Array | float) -> Array:
         """The sum, maximum or minimum over each box of a value for each eligible control."""
         parts = self.eligible.split(np.broadcast_to(values, len(self.eligible)))
@@ -141,7 +147,7 @@ class Coarsening:
         )
 
     def restrict(self, problem: Problem) -> Problem:
-        """The same problem among the fields that are constant in each box."""
+        """The same problem among the fields that are constant in each box. A box is no site."""
         fine = problem.space
         space = Space(
             self._tightest(np.maximum, fine.lower),
@@ -154,7 +160,7 @@ class Coarsening:
         limits = problem.limits
         if limits is not None:
             limits = replace(limits, matrix=(limits.matrix @ self._membership()).tocsr())
-        return replace(problem, space=space, limits=limits)
+        return replace(problem, space=space, limits=limits, sites=None)
 
     def _tightest(self, operation: Any, values: Array | float) -> Array | float:
         return self.reduce(operation, values) if np.ndim(values) else values

@@ -36,6 +36,7 @@ def linearise(campaign: Campaign, again: bool = False) -> Linearisation:
     `again`, once that has been verified, asks a search that goes in rounds for its next.
     """
     case, controls = campaign.case, campaign.controls
+    _ = campaign.uncontrolled  # a member that fails should do so before the cost
     if case.search:
         return _searched(campaign, case.search, again)
     method, notes = controls.describe(), []
@@ -75,6 +76,8 @@ def _searched(campaign: Campaign, settings: SearchSettings, again: bool) -> Line
     found = _restored(record, campaign)
     if not jacobian.is_whole(folder.jacobian):
         campaign.create_jacobian(*as_columns(found))
+    if found.controls is not campaign.controls and any(p.sites for p in campaign.case.problems):
+        return Coarsening.of(campaign.controls, found.controls).dealt(found)
     return found
 
 

@@ -6,6 +6,7 @@ import uuid
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
+from operator import methodcaller
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -37,6 +38,7 @@ class Linearisation:
     notes: tuple[str, ...] = ()
     restrict: Callable[[Problem], Problem] = lambda problem: problem  # to these controls
     has_adjoint: bool = False  # so that it can be made again at an answer
+    by_member: Linearisation | None = None  # if the members have rows of their own
 
     @classmethod
     def factored(
@@ -46,9 +48,16 @@ class Linearisation:
         assert matrix.factors
         return cls(controls, matrix, digest(matrix.factors[1]), method, tuple(notes))
 
+    def of(self, problem: Problem) -> Linearisation:
+        """With a row for each of that problem's outputs, which may be those of several members."""
+        if (members := problem.goal.members) is None:
+            return self
+        return self.by_member or replace(self, matrix=self.matrix.shared(members[-1] + 1))
+
     def solve(self, problem: Problem) -> Solution:
         """The optimum among these controls, of a problem posed on the case's."""
-        return self.matrix.solve(self.restrict(problem))
+        rows = self.of(problem)
+        return rows.matrix.solve(rows.restrict(problem))
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +68,7 @@ class Sensitivity:
     without: tuple[int, ...] = ()
     array: Array | None = None  # as (controls, outputs), if this process holds it all
     factors: tuple[Array, Array] | None = None  # or as the directions and responses of `factored`
-    _corrections: tuple[tuple[Array, Array], ...] = ()
+    _changes: tuple[Callable[[Matrix], Matrix], ...] = ()  # made anew to the share at each call
 
     @classmethod
     def of(cls, matrix: Array, without: Sequence[int] = ()) -> Sensitivity:
@@ -72,7 +81,7 @@ class Sensitivity:
             array[list(without)] = 0
         for control in np.flatnonzero(~np.isfinite(array.sum(axis=1))):
             raise InputError(f"the column of control {control} is NaN or infinite")
-        return cls(partial(_on_array, array), tuple(map(int, without)), array)
+        return cls(partial(_on_matrix, Matrix.of(array)), tuple(map(int, without)), array)
 
     @classmethod
     def factored(cls, directions: Array, responses: Array) -> Sensitivity:
@@ -81,6 +90,12 @@ class Sensitivity:
         mixing = sparse.csr_matrix(responses.T @ triangle.T)
         matrix = Matrix.of(np.ascontiguousarray(orthonormal)).mixed(mixing)
         return cls(partial(_on_matrix, matrix), factors=(directions, responses))
+
+    @classmethod
+    def dealt(cls, shares: sparse.csr_matrix, columns: Array) -> Sensitivity:
+        """Each control gets its share of some (k, outputs) columns. `shares` is (k, controls)."""
+        matrix = Matrix.of(shares.T.tocsr()).mixed(sparse.csr_matrix(columns.T))
+        return cls(partial(_on_matrix, matrix))
 
     @classmethod
     def stored(cls, leader: Leader, path: Path, without: Sequence[int] = ()) -> Sensitivity:
@@ -115,23 +130,31 @@ class Sensitivity:
 
     def corrected(self, directions: Array, responses: Array) -> Sensitivity:
         """S + responsesᵀ·directions, for (k, controls) and (k, outputs). No file is changed."""
-        more = ((directions, responses),) if len(directions) else ()
-        return replace(self, _corrections=self._corrections + more)
+        return self._changed(methodcaller("plus", directions, responses))
+
+    def shared(self, members: int) -> Sensitivity:
+        """The same rows once for each member. None is copied."""
+        return self._changed(partial(_repeated, members))
+
+    def scaled(self, factors: Array) -> Sensitivity:
+        """Each row times its factor."""
+        return self._changed(methodcaller("chosen", np.arange(len(factors)), factors))
+
+    def _changed(self, change: Callable[[Matrix], Matrix]) -> Sensitivity:
+        return Sensitivity(self._apply, self.without, _changes=(*self._changes, change))
 
     def _call(self, task: Callable[..., T], *args: Any) -> T:
-        return self._apply(self._corrections, task, *args)
+        return self._apply(self._changes, task, *args)
 
 
-def _on_array(array: Array, corrections: Sequence, task: Callable[..., T], *args: Any) -> T:
-    for directions, responses in corrections:
-        array = array + directions.T @ responses
-    return task(Matrix.of(array), *args)
-
-
-def _on_matrix(matrix: Matrix, corrections: Sequence, task: Callable[..., T], *args: Any) -> T:
-    for correction in corrections:
-        matrix = matrix.plus(*correction)
+def _on_matrix(matrix: Matrix, changes: Sequence, task: Callable[..., T], *args: Any) -> T:
+    for change in changes:
+        matrix = change(matrix)
     return task(matrix, *args)
+
+
+def _repeated(times: int, matrix: Matrix) -> Matrix:
+    return matrix.chosen(np.tile(np.arange(matrix.rows), times))
 
 
 def _on_share(ranks: Ranks, source: tuple, *request: Any) -> Any:

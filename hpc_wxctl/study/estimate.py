@@ -16,6 +16,7 @@ from hpc_wxctl.campaign import examine, guide_of, most_trials, open_campaign
 from hpc_wxctl.case.case import Case
 from hpc_wxctl.controls import Controls
 from hpc_wxctl.farm.farm import described
+from hpc_wxctl.members import Members
 from hpc_wxctl.parallel.leader import Leader
 from hpc_wxctl.store.campaign import Folder
 from hpc_wxctl.store.columns import HEADROOM
@@ -29,7 +30,7 @@ def estimate(case: Case, out: Path | None, leader: Leader, run_seconds: float | 
     if run_seconds is not None:
         with described(case.model, case.farm) as model:
             controls, surface = examine(case, model), model.surface()
-            guide_of(case, model, controls)
+            guide_of(case, model, controls, Members(case.members, model, controls))
         outputs = surface.y.size * surface.x.size if surface else None
         return _cost(case, controls, outputs, run_seconds, None)
     with _spare_folder() as spare, open_campaign(case, out or spare, leader) as campaign:

@@ -24,6 +24,7 @@ from hpc_wxctl.store.results import write_outcome
 from hpc_wxctl.store.version import digest
 from hpc_wxctl.study.standalone import block_grids, unverified_answer
 from hpc_wxctl.verify.check import evidence, uncontrolled_runs
+from hpc_wxctl.verify.planning import failed_members
 from hpc_wxctl.verify.trials import stored_best
 
 log = logging.getLogger(__name__)
@@ -63,37 +64,56 @@ def _answer(
     campaign: Campaign, linearisation: Linearisation, question: Question, solution: Solution
 ) -> Answer:
     """The best verified answer if there is one. Its residual and gap are the linear answer's."""
-    runner, records, problem = campaign.runner, campaign.folder.solves, question.problem
-    best = stored_best(question, runner, records)
-    if best:
-        solution = replace(solution, norm=best["norm"], outputs=best["predicted"], conflict="")
-    answer = unverified_answer(question.settings, problem, solution, linearisation.controls)
+    runner, records = campaign.runner, campaign.folder.solves
+    best, problem = stored_best(question, runner, records), question.joint or question.problem
+    if best and (run := runner.history[best["run"]].run):
+        found = {"norm": best["norm"], "outputs": best["predicted"], "conflict": ""}
+        solution = replace(solution, perturbation=linearisation.controls.nearest(run), **found)
+    answer = _predicted(question, solution, linearisation)
     if curve := records.get(curve_key(question, linearisation)):
         answer = replace(answer, trade_off=tuple(TradeOff(*p) for p in curve["points"].tolist()))
     if not best:
         tried = runner.used_for("trial", problem=question.key, linearisation=linearisation.key)
-        if tried and runner.history[tried[0][0]].failed:
-            return replace(
-                answer, status="failed", notes=("The model kept failing from this answer.",)
-            )
+        members = failed_members(question, linearisation, runner)
+        if members or (tried and runner.history[tried[0][0]].failed):
+            where = f", in {', '.join(members)}" if members else ""
+            note = f"The model kept failing from this answer{where}."
+            return replace(answer, status="failed", notes=(note,))
         return answer
     entry = runner.history[best["run"]]
     run, result = entry.run, entry.result
     assert run and result
     planned, held_out = evidence(campaign, question)
+    outputs = best.get("outputs", result.outputs)
     return replace(
         answer,
         status="verified",
         changes=campaign.controls.changes_in(run),
         verified=result.outputs,
-        verified_miss=problem.miss(result.outputs),
-        verified_violation=problem.goal.violation(result.outputs),
+        verified_miss=problem.miss(outputs),
+        verified_violation=problem.goal.violation(outputs),
         diagnostics=_diagnostics(campaign, run, result),
         trials=tuple(Trial(int(runs), *rest) for runs, *rest in best["trials"].tolist()),
         notes=tuple(best["notes"].tolist()),
         planned=planned,
         held_out=held_out,
         margin=best.get("margin"),
+    )
+
+
+def _predicted(question: Question, solution: Solution, linearisation: Linearisation) -> Answer:
+    """With members, the misses are theirs and the outputs are the unperturbed state's."""
+    settings, problem, joint = question.settings, question.problem, question.joint
+    if not joint:
+        return unverified_answer(settings, problem, solution, linearisation.controls)
+    outputs = problem.nominal + linearisation.matrix.times(solution.perturbation)
+    alone = replace(solution, outputs=outputs)
+    return replace(
+        unverified_answer(settings, problem, alone, linearisation.controls),
+        violation=joint.goal.violation(joint.nominal),
+        predicted_miss=joint.miss(solution.outputs),
+        predicted_violation=joint.goal.violation(solution.outputs),
+        margin=settings.margin,
     )
 
 

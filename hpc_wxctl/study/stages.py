@@ -15,16 +15,18 @@ import numpy as np
 from hpc_wxctl.campaign import Campaign, open_campaign
 from hpc_wxctl.case.case import Case
 from hpc_wxctl.errors import Infeasible, InputError, WxctlError
+from hpc_wxctl.goals import widened
 from hpc_wxctl.measure.linearise import linearise
 from hpc_wxctl.measure.matrix import Linearisation
 from hpc_wxctl.measure.probe import probe
 from hpc_wxctl.outcome import Answer
 from hpc_wxctl.parallel.leader import Leader
 from hpc_wxctl.runs import Run
-from hpc_wxctl.solve.problem import Solution, excess
+from hpc_wxctl.solve.problem import Solution
 from hpc_wxctl.study.results import conclude, curve_key, longer
 from hpc_wxctl.study.upgrade import upgrade
 from hpc_wxctl.verify.check import check, require_runs
+from hpc_wxctl.verify.planning import Planning, may_prove_possible
 from hpc_wxctl.verify.trials import Trials, stored_best, verify
 
 log = logging.getLogger(__name__)
@@ -60,7 +62,7 @@ def carry_out(
         if stage == "jacobian":
             return log.info("wrote %s", campaign.folder.jacobian)
 
-        solutions = [linearisation.solve(question.problem) for question in questions]
+        solutions = [linearisation.solve(question.posed) for question in questions]
         if stage == "tradeoff":
             _trace_trade_offs(campaign, linearisation)
 
@@ -69,7 +71,7 @@ def carry_out(
             _verify(campaign, linearisation, solutions)
             while stage == "run" and (better := _next_round(campaign, linearisation)):
                 linearisation = better
-                solutions = [better.solve(question.problem) for question in questions]
+                solutions = [better.solve(question.posed) for question in questions]
                 _verify(campaign, linearisation, solutions)
             _run_on(campaign)
             if stage == "run" or not (campaign.folder.solves.get("search") or {}).get("more"):
@@ -86,13 +88,13 @@ def carry_out(
 
 
 def _verify(campaign: Campaign, linearisation: Linearisation, solutions: list[Solution]) -> None:
-    runner, records = campaign.runner, campaign.folder.solves
+    shared = linearisation, campaign.controls, campaign.runner, campaign.folder.solves
     trials = [
-        Trials(question, solution, linearisation, campaign.controls, runner, records)
+        (Planning if question.members else Trials)(question, solution, *shared)
         for question, solution in zip(campaign.questions, solutions, strict=True)
-        if solution.status == "optimal"
+        if solution.status == "optimal" or may_prove_possible(question, linearisation)
     ]
-    verify(trials, runner, campaign.max_runs)
+    verify(trials, campaign.runner, campaign.max_runs)
 
 
 def _next_round(campaign: Campaign, verified: Linearisation) -> Linearisation | None:
@@ -119,21 +121,18 @@ def _probe(campaign: Campaign) -> None:
 
 def _trace_trade_offs(campaign: Campaign, linearisation: Linearisation) -> None:
     for question in campaign.questions:
-        problem = linearisation.restrict(question.problem)
+        whole = question.joint or question.problem
+        rows = linearisation.of(whole)
+        problem = rows.restrict(whole)
         try:
-            curve = linearisation.matrix.trade_off(problem, CURVE_POINTS)
+            curve = rows.matrix.trade_off(problem, CURVE_POINTS)
         except Infeasible:
             continue  # its answer names the conflict, once the other problems are done
         # Rows that the linearisation leaves out stay as they are, however large the norm.
-        goal, left_out = (
-            question.problem.goal,
-            np.isinf(problem.goal.lower) & np.isinf(problem.goal.upper),
-        )
-        least = excess(goal.matrix @ problem.nominal, goal.lower, goal.upper)[left_out].max(
-            initial=0.0
-        )
+        left_out = np.isinf(problem.goal.lower) & np.isinf(problem.goal.upper)
+        least = widened(whole.goal, np.where(left_out, 0, np.inf)).violation(whole.nominal)
         violations = [(point.norm, max(point.violation, least)) for point in curve]
-        points = [(norm, question.problem.relative(each), each) for norm, each in violations]
+        points = [(norm, whole.relative(each), each) for norm, each in violations]
         campaign.folder.solves.put(curve_key(question, linearisation), points=points)
         log.info("%12s %8s   of %s", "norm", "miss", question.settings.name)
         for norm, miss, _ in points:

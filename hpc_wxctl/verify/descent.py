@@ -16,9 +16,10 @@ from hpc_wxctl.measure.matrix import Sensitivity
 from hpc_wxctl.solve.norms import size
 from hpc_wxctl.solve.problem import Problem, Rows, Solution, excess
 from hpc_wxctl.verify.refinement import Refinement, Sample
-from hpc_wxctl.verify.steps import LONGEST, correction
+from hpc_wxctl.verify.steps import LONGEST, at_sites, correction, few_enough
 
 LEAST_GAIN = 1e-3  # of the norm, that pays for linearising again
+MOVE_GAIN = 0.02  # likewise, for starting again at other sites
 NEARLY = 0.1  # of the uncontrolled violation: the slack of a row that may bind at the next run
 GRADIENT_SHARE = 0.2  # of the runs left, for the gradients at one point
 
@@ -57,6 +58,10 @@ class Descent(Refinement):
         matrix, goal = self._gradients.at(centre), self._gradients.measured(problem.goal)
         tangent = replace(problem, nominal=last.outputs - matrix.times(centre), goal=goal, terms=())
         afresh = matrix.solve(tangent)
+        if not few_enough(problem, np.abs(centre) + np.abs(afresh.perturbation)):
+            elsewhere, afresh = afresh, matrix.solve(at_sites(tangent, centre))
+            if self._pays_to_move(elsewhere, afresh) and left > 2 * self.reserve:
+                return [elsewhere.perturbation]
         self._multipliers = afresh.multipliers if afresh.multipliers.any() else self._multipliers
         corrected = centre
         if problem.budget is None:
@@ -77,6 +82,17 @@ class Descent(Refinement):
         if not step.any() or (settled and met and saving < LEAST_GAIN):
             return []
         return [centre + min(self._reach * last.norm / self._size(step), 1) * step]
+
+    def _pays_to_move(self, elsewhere: Solution, here: Solution) -> bool:
+        """Whether other sites promise clearly more, and have not been tried."""
+        sites, miss = self._problem.sites, self._problem.miss
+        assert sites
+        chosen = sites.used(elsewhere.perturbation)
+        tried = (*(sample.point for sample in self.samples), *self.failed)
+        if any(np.array_equal(chosen, sites.used(point.perturbation)) for point in tried):
+            return False
+        nearer = miss(elsewhere.outputs) < miss(here.outputs) - self._tolerance
+        return nearer or elsewhere.norm < (1 - MOVE_GAIN) * here.norm
 
     def _heed(self, last: Sample) -> None:
         """Take shorter steps after one that failed, or left the goal much further off."""

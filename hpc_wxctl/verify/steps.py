@@ -1,4 +1,4 @@
-"""The perturbations to consider after a run. All keep the bounds, limits and budget."""
+"""The perturbations to consider after a run. All keep the bounds, limits, budget and sites."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
+from hpc_wxctl.goals import widened
 from hpc_wxctl.grid import Array
 from hpc_wxctl.measure.matrix import Sensitivity
 from hpc_wxctl.solve.norms import size
@@ -44,6 +45,13 @@ class Steps:
     def _afresh(self) -> Point:
         return self._solved(self._problem)
 
+    def _onward(self, problem: Problem, afresh: Point) -> Point:
+        """That answer, or the best at the centre's sites if the way to it would pass too many."""
+        centre = self._centre.perturbation
+        if few_enough(problem, np.abs(centre) + np.abs(afresh.perturbation)):
+            return afresh
+        return self._solved(at_sites(problem, centre))
+
     @property
     def remaining(self) -> float:
         """How far the goal still is."""
@@ -51,7 +59,7 @@ class Steps:
 
     def newton(self, norm: float) -> Point:
         """The whole correction, unless it is long beside the centre's `norm`."""
-        point = self._correction.towards(self._afresh, SHARES[0])
+        point = self._correction.towards(self._onward(self._problem, self._afresh), SHARES[0])
         change = point.perturbation - self._centre.perturbation
         length = size(self._problem.norm, self._problem.space, change)
         return self._centre.towards(point, min(LONGEST * norm / (length or 1.0), 1.0))
@@ -59,18 +67,21 @@ class Steps:
     @cached_property
     def candidates(self) -> list[Point]:
         """Corrections that go part of the way or beyond it, and points on to a fresh answer."""
-        problem = self._problem
+        problem, onward = self._problem, self._onward(self._problem, self._afresh)
+        elsewhere = [] if onward is self._afresh else [self._afresh]
         if problem.budget is not None:
-            return [self._centre.towards(self._afresh, share) for share in SHARES]
-        lines = [(self._correction, self._afresh)]
+            return [self._centre.towards(onward, share) for share in SHARES] + elsewhere
+        lines = [(self._correction, onward)]
         partial = [self._surrogate.point(self._enough * self._centre.perturbation)]
         if self._violation:
             inside = widened(problem.goal, -INSIDE * max(self._violation, self._slack))
-            deeper = self._solved(replace(problem, goal=inside))
-            lines.append((self._corrected(inside, self._outputs), deeper))
+            deeper = replace(problem, goal=inside)
+            far = self._onward(deeper, self._solved(deeper))
+            lines.append((self._corrected(inside, self._outputs), far))
             goals = (widened(problem.goal, left * self._violation) for left in LEFT)
             partial = [self._corrected(goal, self._outputs) for goal in goals]
-        return partial + [near.towards(far, share) for near, far in lines for share in (0, *SHARES)]
+        along = [near.towards(far, share) for near, far in lines for share in (0, *SHARES)]
+        return partial + along + elsewhere
 
     def scattered(self, random: np.random.Generator) -> Point:
         """A step for outputs that are somewhat off, to learn the response in a new direction."""
@@ -80,8 +91,8 @@ class Steps:
         if problem.budget is None:
             half = widened(problem.goal, problem.goal.violation(self._outputs + error) / 2)
             return self._corrected(half, self._outputs + error)
-        solved = self._solved(replace(problem, nominal=problem.nominal + error))
-        return self._centre.towards(solved, 0.5)
+        erring = replace(problem, nominal=problem.nominal + error)
+        return self._centre.towards(self._onward(erring, self._solved(erring)), 0.5)
 
     def _solved(self, problem: Problem) -> Point:
         return self._surrogate.point(self._matrix.solve(problem).perturbation)
@@ -111,6 +122,7 @@ def correction(
     matrix: Sensitivity, problem: Problem, centre: Array, goal: Rows, outputs: Array
 ) -> Array:
     """The least change to a run that takes its outputs to the goal, within the problem's bounds."""
+    problem = at_sites(problem, centre)
     space, limits = problem.space, problem.limits
     entries = space.entries(centre)
     space = replace(
@@ -125,11 +137,18 @@ def correction(
     return matrix.solve(change).perturbation
 
 
-def widened(goal: Rows, margin: Array | float) -> Rows:
-    """The goal with a margin on each side. A negative one narrows a band at most to its middle."""
-    margins = np.maximum(margin, (goal.lower - goal.upper) / 2)
-    lower = goal.lower - margins
-    return replace(goal, lower=lower, upper=np.maximum(goal.upper + margins, lower))
+def few_enough(problem: Problem, perturbation: Array) -> bool:
+    """Whether it changes no more sites than the problem allows."""
+    return not problem.sites or len(problem.sites.used(perturbation)) <= problem.sites.most
+
+
+def at_sites(problem: Problem, perturbation: Array) -> Problem:
+    """If sites are counted, the convex problem on those that this perturbation uses."""
+    if not problem.sites or not perturbation.any():
+        return problem
+    used, space = np.isin(problem.sites.places, problem.sites.used(perturbation)), problem.space
+    lower, upper = (np.where(used, bound, 0.0) for bound in (space.lower, space.upper))
+    return replace(problem, space=replace(space, lower=lower, upper=upper), sites=None)
 
 
 def sites(problem: Problem, solution: Solution, matrix: Sensitivity, most: int) -> list[Array]:

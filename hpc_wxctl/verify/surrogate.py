@@ -4,6 +4,8 @@ The defect F(X + ΔX) − F(X) − S·ΔX is taken for a Gaussian process that i
 part (Matérn 3/2) for curvature, plus a random walk for the small jumps of a model with switches.
 After one run this is a secant update. After many it has learnt the Jacobian anew around the
 answer, forgets runs that are far away, and says how sure it is.
+
+Members' defects at one output are correlated, so a run of one tells something of all.
 """
 
 from __future__ import annotations
@@ -23,6 +25,7 @@ from hpc_wxctl.measure.matrix import Sensitivity
 OWN_SHARE = 0.5
 LENGTHS = (0.25, 1.0, 4.0)  # tried, in distances from 0 to the first answer
 ROUGHNESSES = (1e-6, 3e-3, 3e-2, 0.3)  # tried, as shares of the first answer's variance
+COUPLINGS = (0.0, 0.3, 0.6, 0.9)  # tried, as that correlation
 JITTER = 1e-10
 USUAL = (1.0, 3e-2)
 
@@ -64,15 +67,24 @@ def _matern(scaled: Array | float) -> Array:
     return -np.expm1(-scaled) - scaled * np.exp(-scaled)
 
 
-class Surrogate:
-    """The outputs expected of any perturbation. `learn` must come first."""
+def _amplitudes(defects: Array, reaches: Array) -> Array:
+    """How large each member's defects are beside the others'. One with little rain errs little."""
+    slopes = np.linalg.norm(defects, axis=2) / np.maximum(reaches, np.finfo(float).tiny)[:, None]
+    sizes = np.nansum(slopes, axis=0) / np.maximum(np.isfinite(slopes).sum(axis=0), 1)
+    return np.where(sizes > 0, np.maximum(sizes / (sizes.mean() or 1.0), 1e-6), 1.0)
 
-    def __init__(self, matrix: Sensitivity, nominal: Array, column_norms: Array) -> None:
-        self._matrix, self._nominal = matrix, nominal
+
+class Surrogate:
+    """The outputs expected of any perturbation, member after member. `learn` must come first."""
+
+    def __init__(
+        self, matrix: Sensitivity, nominal: Array, column_norms: Array, members: int = 1
+    ) -> None:
+        self._matrix, self._nominal, self._members = matrix, nominal, members
         self._own = np.sqrt(OWN_SHARE) * column_norms
         self._places = np.empty((0, len(nominal) + len(column_norms)))
         self._pulls = np.empty((0, len(column_norms)))
-        self._defects = np.empty((0, len(nominal)))
+        self._defects: dict[Point, Array] = {}  # as (members, outputs)
 
     @property
     def erring(self) -> Mask:
@@ -86,11 +98,13 @@ class Surrogate:
         return float(np.linalg.norm(self._place(one) - self._place(other)))
 
     def learn(self, runs: list[tuple[Point, Array]]) -> None:
-        """Take in some runs' outputs."""
-        self._places = np.vstack([self._places, *(self._place(point) for point, _ in runs)])
-        self._pulls = np.vstack([self._pulls, *(self._pull(point) for point, _ in runs)])
-        defects = (outputs - self._nominal - point.response for point, outputs in runs)
-        self._defects = np.vstack([self._defects, *defects])
+        """Take in all that is known at some points. A member that was not run there is NaN."""
+        new = [point for point, _ in runs if point not in self._defects]
+        self._places = np.vstack([self._places, *map(self._place, new)])
+        self._pulls = np.vstack([self._pulls, *map(self._pull, new)])
+        for point, outputs in runs:
+            defect = outputs - self._nominal - point.response
+            self._defects[point] = defect.reshape(self._members, -1)
         self._fit()
 
     def expect(self, point: Point) -> tuple[Array, Array]:
@@ -99,9 +113,11 @@ class Surrogate:
         covariance = (
             self._variogram(reach) + self._variogram(self._reaches) - self._variogram(apart)
         )
-        unexplained = 2 * self._variogram(reach) - covariance @ cho_solve(self._factor, covariance)
+        with_runs = covariance[self._run_at, None] * self._likeness
+        explained = (with_runs * cho_solve(self._factor, with_runs)).sum(axis=0)
+        unexplained = np.maximum(2 * self._variogram(reach) - explained, 0)
         mean = self._nominal + point.response + covariance @ self._weights
-        return mean, np.sqrt(max(unexplained, 0)) * self._sizes
+        return mean, np.outer(self._amplitudes * np.sqrt(unexplained), self._sizes).ravel()
 
     def tangent(self, point: Point) -> tuple[Sensitivity, Array]:
         """The linear model that touches the expected outputs at a point, and its nominal."""
@@ -130,17 +146,27 @@ class Surrogate:
         """Choose the variogram that makes the defects most likely."""
         self._reaches = reaches = np.linalg.norm(self._places, axis=1)
         apart = squareform(pdist(self._places))  # products would lose those of near neighbours
-        scatter = self._defects @ self._defects.T + np.finfo(float).tiny * np.eye(len(reaches))
-        fits = []
-        for shape in itertools.product(LENGTHS, ROUGHNESSES):
+        known = np.array(list(self._defects.values()))
+        points, members = np.nonzero(~np.isnan(known[:, :, 0]))
+        self._amplitudes = _amplitudes(known, reaches)
+        defects, fits = known[points, members] / self._amplitudes[members, None], []
+        # A square root of their scatter, which may be far narrower than they are.
+        root = np.linalg.qr(defects.T, mode="r").T
+        couplings = COUPLINGS if self._members > 1 else COUPLINGS[:1]
+        for *shape, coupling in itertools.product(LENGTHS, ROUGHNESSES, couplings):
             variogram = Variogram(reaches[0] or 1.0, *shape)
+            likeness = np.maximum(np.eye(self._members), coupling)[members]
             covariance = variogram(reaches)[:, None] + variogram(reaches) - variogram(apart)
+            covariance = covariance[np.ix_(points, points)] * likeness[:, members]
             factor = cho_factor(covariance + JITTER * np.diag(1 + np.diag(covariance)))
-            misfit = len(reaches) * np.log(np.trace(cho_solve(factor, scatter)))
+            spread = np.sum(root * cho_solve(factor, root)) + np.finfo(float).tiny
+            misfit = len(points) * np.log(spread)
             misfit += 2 * np.log(np.diag(factor[0])).sum()
             # A slight preference settles what the first few runs cannot.
             misfit += 0.01 * np.abs(np.log(np.divide(shape, USUAL))).sum()
-            fits.append((misfit, variogram, factor))
-        _, self._variogram, self._factor = min(fits, key=lambda fit: fit[0])
-        self._weights = cho_solve(self._factor, self._defects)
-        self._sizes = np.sqrt(np.maximum((self._defects * self._weights).mean(axis=0), 0))
+            fits = [min([*fits, (misfit, variogram, likeness, factor)], key=lambda fit: fit[0])]
+        [(_, self._variogram, self._likeness, self._factor)], self._run_at = fits, points
+        weights, by_point = cho_solve(self._factor, defects), np.zeros(known.shape)
+        np.add.at(by_point, points, self._likeness[:, :, None] * weights[:, None])
+        self._weights = (by_point * self._amplitudes[:, None]).reshape(len(known), -1)
+        self._sizes = np.sqrt(np.maximum((defects * weights).mean(axis=0), 0))

@@ -6,6 +6,7 @@ A problem's trials are in the history, so verification goes on from wherever it 
 from __future__ import annotations
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
@@ -13,6 +14,7 @@ import numpy as np
 
 from hpc_wxctl.campaign import Question, most_trials
 from hpc_wxctl.controls import Controls
+from hpc_wxctl.goals import widened
 from hpc_wxctl.grid import Array
 from hpc_wxctl.measure.adjoint import Gradients
 from hpc_wxctl.measure.matrix import Linearisation, Sensitivity
@@ -23,7 +25,7 @@ from hpc_wxctl.solve.problem import Problem, Solution, excess
 from hpc_wxctl.store.campaign import UNFINISHED, Records
 from hpc_wxctl.verify.descent import Descent
 from hpc_wxctl.verify.refinement import Refinement, Sample
-from hpc_wxctl.verify.steps import widened
+from hpc_wxctl.verify.steps import few_enough
 
 ROUND_OFF = 1e-10  # of the largest entry
 SAME = 1e-5  # likewise: sums over other ranks, or on another processor, differ by less
@@ -32,7 +34,7 @@ WIDEST_BAND = 0.15  # of the uncontrolled violation
 LEAST_SAVING = 0.15  # of the norm
 
 
-def verify(trials: Sequence[Trials], runner: Runner, max_runs: int) -> None:
+def verify(trials: Sequence[Verification], runner: Runner, max_runs: int) -> None:
     """Run every answer, and refine all together, so that each round is one batch for the farm."""
     going = [each for each in trials if not each.stands(max_runs)]
     for each in going:
@@ -42,12 +44,13 @@ def verify(trials: Sequence[Trials], runner: Runner, max_runs: int) -> None:
         runner.finish([key for each in going for key in each.waiting], label)
         label, asked, count = "refinement", 0, -(-runner.width // len(going))
         for each in sorted(going, key=lambda each: each.progress):  # the furthest behind first
-            each.go_on(count, max_runs - runner.spent - asked, max_runs)
+            owed = sum(other.owed for other in going if other is not each)
+            each.go_on(count, max_runs - runner.spent - asked - owed, max_runs)
             asked += len(each.waiting)
         going = [each for each in going if each.waiting]
 
 
-class Trials:
+class Verification(ABC):
     """One problem's runs on one linearisation, and the record of its best."""
 
     def __init__(
@@ -63,13 +66,22 @@ class Trials:
         self._eligible, self._runner, self._records = eligible, runner, records
         self._label = {"problem": question.key, "linearisation": linearisation.key}
         self._tolerance = question.settings.tolerance
-        self._expected = question.expected_trials(solution)
+        self._expected = question.expected_runs(solution)
         self._made: list[str] = []  # its own runs, failed ones too
-        self._earlier: list[Sample] = []  # other trials that would be answers to this problem
-        self._inside: list[Sample] = []  # those of them that these controls can make
-        self._best: Sample | None = None  # as of the last clear gain
-        self._last_gain = 0
-        self.waiting: list[str] = []
+        self.waiting: list[str] = []  # the next round's; none once it is done
+
+    @abstractmethod
+    def begin(self, spare: int) -> None:
+        """Take in every trial so far. The first is run even if `max_runs` is spent."""
+
+    @abstractmethod
+    def go_on(self, count: int, spare: int, max_runs: int) -> None:
+        """Learn from the last round, and ask for about `count` more runs or store the best."""
+
+    @property
+    def owed(self) -> int:
+        """The runs that it still needs to have any answer, beyond those that are waiting."""
+        return 0
 
     @property
     def progress(self) -> float:
@@ -82,8 +94,15 @@ class Trials:
             return False
         return bool((record["limits"] >= (most_trials(self._question.settings), max_runs)).all())
 
+
+class Trials(Verification):
+    """On the unperturbed state, where a trial is one run."""
+
     def begin(self, spare: int) -> None:
-        """Take in every trial so far. The linear answer is run even if `max_runs` is spent."""
+        self._earlier: list[Sample] = []  # other trials that would be answers to this problem
+        self._inside: list[Sample] = []  # those of them that these controls can make
+        self._best: Sample | None = None  # as of the last clear gain
+        self._last_gain = 0
         runner, matrix, tolerance = self._runner, self._linearisation.matrix, self._tolerance or 0.0
         if self._linearisation.has_adjoint:
             gradients, whole = Gradients(self._eligible, runner), self._question.problem
@@ -108,7 +127,6 @@ class Trials:
             self.waiting = [self._ask(self._solution.perturbation, known)]
 
     def go_on(self, count: int, spare: int, max_runs: int) -> None:
-        """Learn from the last round, ask for the next, and store the best so far."""
         self._learn()
         most = most_trials(self._question.settings)
         patient = len(self._made) - self._last_gain < max(PATIENCE, self._expected // 3)
@@ -130,10 +148,8 @@ class Trials:
             self._store((0, 0) if self.waiting else limits)
 
     def _ask(self, perturbation: Array, known: Iterable[str] = ()) -> str:
-        """A site that a correction has cancelled becomes zero. A `known` run may stand in."""
-        sizes = np.abs(perturbation)
-        tidied = np.where(sizes > ROUND_OFF * sizes.max(), perturbation, 0)
-        run = self._linearisation.controls.run(tidied)
+        """A `known` run may stand in."""
+        run = self._linearisation.controls.run(tidied(perturbation))
         for key in known:
             if same(self._eligible.nearest(self._increment(key)), self._eligible.nearest(run)):
                 run = self._increment(key)
@@ -143,7 +159,7 @@ class Trials:
         """Keep another's trial if it stays within this problem's bounds, rows and budget."""
         result, increment = self._runner.history[key].result, self._increment(key)
         entries, controls = self._eligible.nearest(increment), self._linearisation.controls
-        if result and entries.any() and _allowed(self._question.problem, entries):
+        if result and entries.any() and allowed(self._question.problem, entries):
             self._earlier.append(sample := self._sample(key, result.outputs))
             if same(entries, self._eligible.nearest(controls.run(sample.point.perturbation))):
                 self._inside.append(sample)
@@ -220,14 +236,21 @@ def same(one: Array, other: Array) -> bool:
     return one.shape == other.shape and np.abs(one - other).max() <= SAME * np.abs(one).max()
 
 
-def _allowed(problem: Problem, perturbation: Array) -> bool:
-    """Whether it keeps the bounds, the user's rows and the budget, to a solver's precision."""
+def tidied(perturbation: Array) -> Array:
+    """A site that a correction has cancelled becomes zero."""
+    sizes = np.abs(perturbation)
+    return np.where(sizes > ROUND_OFF * sizes.max(), perturbation, 0)
+
+
+def allowed(problem: Problem, perturbation: Array) -> bool:
+    """Whether it keeps the bounds, the user's rows, budget and sites, to a solver's precision."""
     space, budget = problem.space, problem.budget
     entries = space.entries(perturbation)
     beyond = excess(entries, space.lower, space.upper).max()
     rows = problem.limits.violation(perturbation) if problem.limits else 0.0
     within = budget is None or size(problem.norm, space, perturbation) <= budget * (1 + 1e-9)
-    return within and max(beyond, rows) <= 1e-9 * np.abs(entries).max()
+    kept = max(beyond, rows) <= 1e-9 * np.abs(entries).max()
+    return within and kept and few_enough(problem, perturbation)
 
 
 def _noise_warning(

@@ -98,7 +98,7 @@ def test_a_folder_whose_runs_are_spent_is_refused_by_name():
     model = linear(storm())
     questions = [model.ask(cap=0.9)]
     model.search(questions, 20)
-    with pytest.raises(InputError, match="max_runs = 20 leaves no run"):
+    with pytest.raises(InputError, match="max_runs leaves no run"):
         model.guided(linear(storm(), adjoint=True), questions, 20)
 
 

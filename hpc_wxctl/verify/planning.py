@@ -1,0 +1,222 @@
+"""Step 3 with members: run one change on those that are planned with, refine it, store the best.
+
+Every run of theirs is in the history, so a plan goes on from wherever it was stopped, and learns
+from the runs that other problems made.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from hpc_wxctl.campaign import Question, most_trials
+from hpc_wxctl.grid import Array, Indices
+from hpc_wxctl.measure.adjoint import Gradients, spread
+from hpc_wxctl.measure.matrix import Linearisation
+from hpc_wxctl.runner import Runner
+from hpc_wxctl.runs import Run
+from hpc_wxctl.solve.norms import size
+from hpc_wxctl.solve.problem import excess
+from hpc_wxctl.verify.descent import GRADIENT_SHARE, NEARLY
+from hpc_wxctl.verify.race import LEAST_GAIN, Race, Trial
+from hpc_wxctl.verify.refinement import RETREATS
+from hpc_wxctl.verify.trials import Verification, allowed, answer_key, same, tidied
+
+HEAT = 0.25  # the share of the members that run a trial before it is judged again
+PATIENCE = 8  # trials in a row that do not take the lead
+
+
+def may_prove_possible(question: Question, linearisation: Linearisation) -> bool:
+    """Whether to plan for a goal that is impossible on the Jacobian, which members only share."""
+    refined = question.members and question.settings.tolerance is not None
+    return bool(refined) and linearisation.solve(question.problem).status == "optimal"
+
+
+def failed_members(question: Question, linearisation: Linearisation, runner: Runner) -> list[str]:
+    """The names of those that kept failing from this problem's trials."""
+    asked = runner.used_for("planning", problem=question.key, linearisation=linearisation.key)
+    entries = (runner.history[key] for key, _ in asked)
+    keys = {run.member for entry in entries if entry.failed and (run := entry.run)}
+    return [member.name for member in question.members if member.key in keys]
+
+
+class Planning(Verification):
+    """On the members, where a trial is a run of each of them, or of those that matter."""
+
+    def begin(self, spare: int) -> None:
+        question, runner = self._question, self._runner
+        self._members = [member.key for member in question.members]
+        self._trials: dict[str, Trial] = {}  # by the key of their run of the unperturbed state
+        self._own: dict[Trial, str] = {}  # each with the latest run that this problem asked of it
+        self._linearised: set[Trial] = set()
+        self._ending: tuple[Trial, tuple[float, float]] | None = None
+        fixed = question.settings.margin is not None or self._tolerance is None
+        rows = self._linearisation.of(question.posed)
+        self._race = Race(question.posed, self._tolerance or 0.0, rows, fixed)
+        runner.resume("planning", spare, "verification", **self._label)
+        for _, about in runner.used_for("planning", problem=question.key):
+            self._race.margin = about["margin"]
+        which = {} if self._tolerance is not None else self._label
+        self._take_in([key for key, _ in runner.used_for("planning", **which)])
+        if not self._own and not self._race.leader:
+            self._enter(self._trial(self._start()), np.arange(len(self._members)))
+
+    @property
+    def owed(self) -> int:
+        if self._ending:
+            return 0
+        leader = None if self._answer() else self._race.leader
+        return 1 + (int(leader.missing.sum()) if leader else 0)
+
+    def go_on(self, count: int, spare: int, max_runs: int) -> None:
+        done, self.waiting = self.waiting, []
+        if self._ending:
+            return self._store(*self._ending, done[0])
+        self._take_in(done)
+        left, most = spare - 1, most_trials(self._question.settings)
+        count = max(count, 2, math.ceil(HEAT * len(self._members)))
+        limited = self._go_on(count, left, len(self._own) < most)
+        if not self.waiting and (best := self._answer()):
+            self._ending = best, (most, max_runs) if limited else (math.inf, math.inf)
+            self.waiting = [self._runner.ask(best.run, "trial", **self._label)]
+        return None
+
+    def _go_on(self, count: int, left: int, may_step: bool) -> bool:
+        """Ask for runs of the leader or of a new trial. If none, says if a limit forbade it."""
+        race, members, answer = self._race, len(self._members), self._answer()
+        if not (leader := race.leader):
+            self._retreat()
+            return False
+        order, binding = race.due(leader)
+        better = not answer or race.rank(leader) < race.rank(answer)
+        affordable = len(order) and (not answer or len(order) <= left)
+        # A new trial must leave the runs that complete the leader, in case it does not overtake it.
+        room = may_step and left >= members + (len(order) if better else 0)
+        proven = answer and race.miss(answer.outputs) <= (self._tolerance or 0)
+        first = not proven and race.miss(race.expected(leader)) <= (self._tolerance or 0)
+        if affordable and (binding or first or (better and not room)):
+            self._enter(leader, order[: min(binding, count) or len(order)])
+            return False
+        if self._tolerance is None or not leader.norm:
+            return False
+        if room and self._patient(leader):
+            self._linearise(leader, int(GRADIENT_SHARE * (left - members - len(order))))
+            if (step := race.step(leader)) is not None:
+                trial = self._trial(step)
+                race.learn([trial])
+                self._enter(trial, race.due(trial)[0][:count])
+                return False
+        leader = race.leader or leader  # the margin may have moved
+        gains = not answer or race.merit(leader) < race.merit(answer) - LEAST_GAIN
+        if gains and (not answer or leader.missing.sum() <= left):
+            self._enter(leader, np.flatnonzero(leader.missing))
+        return not room
+
+    def _start(self) -> Array:
+        """Until they have run, the members' rows may be too rough to go far on."""
+        if self._tolerance is None:
+            return self._solution.perturbation
+        alone = self._linearisation.solve(self._question.problem)
+        useful = alone.status == "optimal" and alone.norm > 0 and self._solution.norm
+        return (alone if useful else self._solution).perturbation
+
+    def _patient(self, leader: Trial) -> bool:
+        return len(self._own) <= PATIENCE or leader in list(self._own)[-PATIENCE:]
+
+    def _retreat(self) -> None:
+        """Half the last perturbation, while a member has failed from every one."""
+        free = self._tolerance is not None and self._question.problem.limits is None
+        if free and 0 < len(self._own) <= RETREATS:
+            half = list(self._own)[-1].perturbation / 2
+            self._enter(self._trial(half), np.arange(len(self._members)))
+
+    def _linearise(self, leader: Trial, count: int) -> None:
+        """With an adjoint, measure the rows that bind at the leader, new ones first."""
+        if not self._linearisation.has_adjoint or leader in self._linearised:
+            return
+        self._linearised.add(leader)
+        gradients = Gradients(self._eligible, self._runner, members=self._members)
+        aim, outputs = self._race.aim, self._race.expected(leader)
+        over = excess(aim.matrix @ outputs, aim.lower, aim.upper)
+        new = gradients.wanted(aim, outputs, NEARLY, count)
+        again = spread(np.maximum(over + NEARLY / 2, 0) * gradients.known(aim), count - len(new))
+        weights = self._question.posed.goal.matrix[np.append(new, again)].toarray()
+        gradients.measure(leader.perturbation, weights, "rows", problem=self._question.key)
+        self._race.rebase(gradients.linearisation(leader.perturbation))
+
+    def _answer(self) -> Trial | None:
+        whole = (t for t in self._trials.values() if t.allowed and not t.missing.any())
+        return min(whole, key=self._race.rank, default=None)
+
+    def _enter(self, trial: Trial, members: Indices) -> None:
+        details = self._label | {"margin": self._race.margin}
+        runs = (replace(trial.run, member=self._members[n]) for n in members)
+        self.waiting = [self._runner.ask(run, "planning", **details) for run in runs]
+
+    def _trial(self, perturbation: Array) -> Trial:
+        return self._trial_of(self._linearisation.controls.run(tidied(perturbation)))
+
+    def _trial_of(self, run: Run) -> Trial:
+        if run.key not in self._trials:
+            problem, entries = self._question.problem, self._eligible.nearest(run)
+            self._trials[run.key] = Trial(
+                run,
+                self._linearisation.controls.nearest(run),
+                size(problem.norm, problem.space, entries),
+                np.full((len(self._members), len(problem.nominal)), np.nan),
+                allowed=allowed(problem, entries),
+            )
+        return self._trials[run.key]
+
+    def _take_in(self, keys: list[str]) -> None:
+        """The race learns only from trials that these controls can make."""
+        changed: dict[Trial, None] = {}
+        for key in dict.fromkeys(keys):
+            entry = self._runner.history[key]
+            if not entry.attempted or not (run := entry.run) or run.member not in self._members:
+                continue
+            trial = self._trial_of(replace(run, member=None))
+            if entry.result:
+                trial.outputs[self._members.index(run.member)] = entry.result.outputs
+            trial.failed |= not entry.result
+            if any(self._label.items() <= use.details.items() for use in entry.uses):
+                self._own[trial], trial.allowed = key, True
+                self._made.append(key)
+            changed[trial] = None
+        self._race.learn([trial for trial in changed if self._can_make(trial)])
+
+    def _can_make(self, trial: Trial) -> bool:
+        made = self._linearisation.controls.run(trial.perturbation)
+        return same(self._eligible.nearest(trial.run), self._eligible.nearest(made))
+
+    def _store(self, best: Trial, limits: tuple[float, float], key: str) -> None:
+        """An impossible goal stays so, unless the members have shown the Jacobian to be wrong."""
+        race, joint, tolerance = self._race, self._question.joint, self._tolerance
+        assert joint
+        met = tolerance is None or race.miss(best.outputs) <= tolerance
+        if self._solution.status == "infeasible" and not met and race.as_foreseen():
+            return
+        own = {t: self._runner.spent_by(key) for t, key in self._own.items()}
+        listed = [t for t in {**own, best: 0} if not t.missing.any()]
+        spent = "max_trials" if len(own) >= limits[0] else "max_runs"
+        why = "more promised no gain" if math.isinf(limits[0]) else f"{spent} allows no more"
+        notes = [] if met else [f"Refinement stopped after {len(own)} trials: {why}."]
+        if failed := failed_members(self._question, self._linearisation, self._runner):
+            notes.append(f"Some other trials were dropped, since {', '.join(failed)} kept failing.")
+        self._records.put(
+            answer_key(self._question),
+            run=key,
+            norm=best.norm,
+            predicted=joint.nominal + self._linearisation.of(joint).matrix.times(best.perturbation),
+            outputs=best.outputs.ravel(),
+            margin=self._question.settings.margin or race.margin_of(best),
+            trials=[
+                (own.get(t, self._runner.spent), t.norm, joint.miss(t.outputs.ravel()))
+                for t in listed
+            ],
+            notes=np.array(notes, dtype=str),
+            linearisation=self._linearisation.key,
+            limits=np.array(limits, dtype=float),
+        )
