@@ -19,6 +19,8 @@ from hpc_wxctl.runs import OUTSIDE
 from hpc_wxctl.wording import extent, moment, place, positions, typeset
 
 MOST_TIMES = 6  # that a figure shows of one variable
+TIMES_ABREAST = 3  # in a row, which is all that each of several answers gets
+FAINT = 0.01  # of the largest value: a time with less would be drawn blank
 ARROWS = 6  # along each axis
 ARROW_INCHES = 0.15  # of the strongest wind
 ARROW: dict[str, Any] = {
@@ -60,20 +62,20 @@ def about_state(outcome: Outcome) -> str:
 
 def views_of(outcome: Outcome, answers: Sequence[Answer], times: int = MOST_TIMES) -> list[View]:
     """Each answer's change to each variable, on the levels that any of them could use."""
-    views = []
+    views, times = [], times if len(answers) == 1 else min(times, TIMES_ABREAST)
     for name, field in outcome.fields.items():
         changes = [outcome.change(answer, name) for answer in answers]
         used = np.isfinite(outcome.sensitivity.get(name, 0.0)) | np.any(changes, axis=0)
         for answer, change in zip(answers, changes, strict=True):
             scale = Scale(f"Δ{name}", field.units, largest(change), "RdBu_r")
-            label = answer_label(outcome, answer)
+            label = answer_label(outcome, answer, norm=not outcome.times)
             views += _views(outcome, field, change, used, scale, label, times)
     return views
 
 
 def abreast_of(count: int) -> int:
     """How many of so many times share a row."""
-    return 2 if count == 4 else min(count, 3)
+    return 2 if count == 4 else min(count, TIMES_ABREAST)
 
 
 def draw_perturbations(sheet: Sheet, outcome: Outcome, views: Sequence[View], abreast: int) -> None:
@@ -141,7 +143,7 @@ def _views(
         outcome.by_time(whole),
     )
     ranked = sorted(layers, key=lambda time: (-largest(layers[time]), np.isnan(layers[time]).all()))
-    shown = [time for time in ranked[:most] if largest(layers[time])] or ranked[:1]
+    shown = [t for t in ranked[:most] if largest(layers[t]) > FAINT * largest(whole)] or ranked[:1]
     return [
         View(field, layers[t][:top], scale, t, f"{moment(t)}, {label}" if outcome.times else label)
         for t in sorted(shown)

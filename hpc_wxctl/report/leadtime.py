@@ -89,6 +89,11 @@ def conclusion(curve: Sequence[Start]) -> str:
             f" From {', '.join(short)}, a later start's answer is better than the one found: "
             "the search fell short there."
         )
+    if failed := [moment(each.time) for each in curve if each.answer.status == "failed"]:
+        said += (
+            f" The model could not run the answer from {', '.join(failed)}; if that was too "
+            "large, give the controls `lower` and `upper`."
+        )
     return said
 
 
@@ -135,10 +140,9 @@ def figure(outcome: Outcome) -> Sheet | None:
         sizes: dict[tuple[str, str], Callable[[Answer], float]] = {
             (f"{norm_symbol(first.norm_name)} norm", "1"): lambda answer: answer.norm
         }
-        for quantity, size in (
-            (("Heat and kinetic energy", "J"), _energy),
-            (("Water", "t"), _water),
-        ):
+        winds = any(_totals(start.answer).kinetic_energy > 0 for start in curve)
+        energy = "Heat and kinetic energy" if winds else "Heat, added and removed"
+        for quantity, size in (((energy, "J"), _energy), (("Water", "t"), _water)):
             if any(size(start.answer) > 0 for start in curve):
                 sizes[quantity] = size
         panels = sheet.row(len(sizes))
@@ -170,9 +174,9 @@ def _draw(
     own = np.array([size(start.answer) if start.exists else np.nan for start in curve])
     least = np.array([size(start.best) if start.best else np.nan for start in curve])
     known = own[np.isfinite(own)]
-    wide = known.size and 0 < 20 * known.min() < known.max()
+    wide = known.size and 0 < 10 * known.min() < known.max()
     label, factor = axis_label(quantity, units, known.max(initial=0.0))
-    panel.plot(minutes, least / factor, color=COLOURS[0], label="Least found")
+    panel.plot(minutes, least / factor, color=COLOURS[0], label="Of the least norm found")
     for mark, style in MARKS.items():
         if chosen := [n for n, start in enumerate(curve) if start.exists and start.mark == mark]:
             points = minutes[chosen], own[chosen] / factor

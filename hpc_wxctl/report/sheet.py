@@ -124,13 +124,13 @@ def literal(text: str, longest: int = 48) -> str:
     return (drawn if len(drawn) <= longest else drawn[: longest - 1] + "…").replace("$", r"\$")
 
 
-def answer_label(outcome: Outcome, answer: Answer) -> str:
+def answer_label(outcome: Outcome, answer: Answer, norm: bool = True) -> str:
     """The problem's norm and name, or its number in the page if the name can't be drawn."""
     name = answer.name
     if len(name) > LONGEST_NAME or not _drawable(name):
         name = f"problem {outcome.answers.index(answer) + 1}"
     warning = "INFEASIBLE " if answer.status == "infeasible" else ""
-    return f"{warning}{norm_symbol(answer.norm_name)}: {name}"
+    return warning + (f"{norm_symbol(answer.norm_name)}: {name}" if norm else name)
 
 
 def line_styles(answers: Sequence[Answer]) -> Iterator[tuple[Answer, dict]]:

@@ -17,7 +17,7 @@ log = logging.getLogger(__name__)
 
 
 def trace_lead_times(case: Case, out: Path, leader: Leader, deadline: float) -> None:
-    """One campaign for all starts. Only a goal that is impossible from the first is a failure."""
+    """One campaign for all starts. Only the first is an error if it finds no answer."""
     from hpc_wxctl.report.leadtime import log_lines  # only rank 0 needs matplotlib
 
     series = from_each_time(case)

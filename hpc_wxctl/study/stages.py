@@ -43,7 +43,7 @@ def carry_out(
     deadline: float,
     excused: Collection[str] = (),
 ) -> None:
-    """Do one stage of a case, or all of them. An `excused` problem may be impossible."""
+    """Do one stage of a case, or all of them. An `excused` problem may be out of reach."""
     with open_campaign(case, out, leader, deadline) as campaign:
         upgrade(campaign)
         require_runs(campaign)
@@ -83,8 +83,7 @@ def carry_out(
             from hpc_wxctl.report import write_report  # only rank 0 needs matplotlib
 
             log.info("wrote %s", write_report(out))
-        due = [a for a in answers if a.status != "infeasible" or a.name not in excused]
-        return _raise_shortfalls(campaign, due)
+        return _raise_shortfalls(campaign, [a for a in answers if a.name not in excused])
 
 
 def _verify(campaign: Campaign, linearisation: Linearisation, solutions: list[Solution]) -> None:

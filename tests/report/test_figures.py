@@ -85,8 +85,8 @@ def test_a_change_in_a_slice_is_drawn_over_the_temperature_and_the_wind(outcome_
 def test_each_time_that_acts_has_a_panel_and_only_the_start_has_the_storm(outcome_of):
     early, late, *_ = four_panels(stormy(outcome_of({}, times=(0.0, 300.0, 600.0)))).axes
     assert [p.get_title("left") for p in (early, late)] == [
-        "(a) 0 min, ℓ1: p0",
-        "(b) 10 min, ℓ1: p0",
+        "(a) 0 min, p0",
+        "(b) 10 min, p0",
     ]
     cells = drawn(late, QuadMesh)
     assert (cells.get_clim(), cells.get_array().min()) == ((-0.8, 0.8), -0.6)
