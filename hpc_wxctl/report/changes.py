@@ -11,6 +11,7 @@ from hpc_wxctl.grid import Array, Field, Indices
 from hpc_wxctl.outcome import Answer, Outcome
 from hpc_wxctl.wording import amount
 
+FAMILIAR = ("THETA", "U", "V", "W")
 PER_DENSITY = {
     "RHOT": ("theta", "K"),
     "MOMX": ("u", "m/s"),
@@ -24,13 +25,14 @@ def extents(outcome: Outcome, answer: Answer) -> Iterator[dict[str, Any]]:
     for name, change in answer.changes.items():
         field, cells = outcome.fields[name], np.flatnonzero(change)
         values, units = _familiar(field, change.ravel()[cells], cells)
-        units = field.units if name in ("THETA", "U", "V", "W") else units
+        converted, units = bool(units), field.units if name in FAMILIAR else units
         ends = np.unique([values.min(), values.max()]) if units and cells.size else ()
         yield {
             "field": field,
             "cells": np.count_nonzero(np.any([*outcome.by_time(change).values()], axis=0)),
             "lowest": min(change.min(), 0),
             "highest": max(change.max(), 0),
+            "converted": converted,
             "familiar": " to ".join(amount(end, units, signed=True) for end in ends),
         }
 
