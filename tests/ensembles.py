@@ -59,7 +59,10 @@ class Study:
     def case(self, model="Shower", problem=(), **tables):
         return Case.model_validate(
             {
-                "model": {"kind": "python", "object": model if ":" in model else f"ensembles:{model}"},
+                "model": {
+                    "kind": "python",
+                    "object": model if ":" in model else f"ensembles:{model}",
+                },
                 "controls": [{"variable": "THETA", "step": 0.05}],
                 "problems": [{"name": "cap", "cap": 0.9, **dict(problem)}],
             }

@@ -33,9 +33,10 @@ config = {config}
 
 # What may change. Repeat the table for each variable.
 [[controls]]
-variable = "RHOT"  # density × potential temperature, in kg K/m³: near the ground, 1 is about 1 K
+variable = "THETA"  # potential temperature in K; or U, V or W in m/s, or a variable named above
 step = 0.1  # of a finite difference; rainfall has small jumps, so a smaller one is no better
-region = {{ x = {x}, y = {y}, z = {z} }}  # cell centres, in metres
+region = {{ x = {x}, y = {y}, z = {z} }}  # metres; height = [0, 1000] is above the ground
+# times = [0, {later:.10g}]  # act at each of these seconds, not only at the start
 
 # What is wanted. Repeat the table for each goal; all share the same runs.
 [[problems]]
@@ -43,11 +44,18 @@ name = "cap-l2"
 cap = 0.9  # no cell gets more than 90% of the uncontrolled peak
 norm = "l2"  # "l2" spreads a small change, and "l1" changes a few cells
 tolerance = 0.02  # refine until the model itself misses by no more than this
+# sites = 3  # change at most this many cells
 
 # Without this table, each of the region's {cells:,} cells costs one run.
 [search]
 {method}
 max_runs = {max_runs}  # fewer give a larger change; raise it later to go on
+
+# Does the answer survive an error in the initial state? Add this now, or after a first run.
+# [members]
+# count = 0  # to plan with: 0 only checks the answer, and 8 makes a larger one that holds better
+# hold_out = 16  # to check on, at three of max_runs each
+# spread = {{ THETA = 0.3 }}  # the error, in K
 """
 
 
@@ -74,6 +82,7 @@ def _starter(nest: Nest, folder: Path, executable: Path | None) -> str:
         config=_path_text(nest.path, folder),
         ranks=_ranks(nest),
         end=config.duration,
+        later=min(600, config.duration // 2),
         x=_span(state.x),
         y=_span(state.y),
         z=_span(low),

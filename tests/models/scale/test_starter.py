@@ -35,8 +35,11 @@ def test_every_key_that_is_commented_out_can_be_switched_on(synthetic, tmp_path,
     monkeypatch.setenv("SCALE_RM", str(case.executable))
     init(case)
     path = tmp_path / "case.toml"
-    path.write_text(re.sub(r"(?m)^# (\w+ = )", r"\1", path.read_text()))
-    assert ScaleModel(load_case(path).model).surface().shape == (4, 3)
+    path.write_text(re.sub(r"(?m)^# (\w+ = |\[)", r"\1", path.read_text()))
+    settings = load_case(path)
+    assert ScaleModel(settings.model).surface().shape == (4, 3)
+    assert (settings.problems[0].sites, settings.members.count) == (3, 0)
+    assert len(settings.controls[0].times) == 2
 
 
 def test_an_existing_file_is_never_overwritten(synthetic, tmp_path, capsys):
