@@ -15,6 +15,7 @@ from hpc_wxctl.wording import counted, number
 
 ROUND_OFF = 1e-6  # the solvers' accuracy: a miss or a share this small is none
 NOTICEABLE = 1e-3  # of the uncontrolled peak: less rain than this is none
+DRY = 0.02  # of the members' mean: a share of less than this means little
 MOST_NAMED = 8  # in a sentence that is not about failures
 VERDICTS = {
     "effect": "The effect is greater than the placebo's.",
@@ -91,6 +92,12 @@ class Evidence:
     @property
     def failed(self) -> tuple[str, ...]:
         return self._named(~self.whole)
+
+    @property
+    def dry(self) -> Mask:
+        """The members that have next to none of the quantity."""
+        sizes = np.abs(self.amounts[0])
+        return sizes < DRY * np.nansum(sizes) / len(sizes)
 
     @property
     def met(self) -> Mask:
@@ -198,6 +205,11 @@ class Evidence:
             yield (
                 f"{counted(len(easy), f'{self.kind} member')} had no rain or met the goal without "
                 f"control ({_listed(easy)}). Each counts as met unless the change breaks the goal."
+            )
+        if dry := self._named(self.dry & (self.violations > 0)):
+            yield (
+                f"The {self.quantity} was next to nothing without control in {_listed(dry)}. Such "
+                "a member's own cut and miss mean little, but it counts as any other."
             )
 
     def summary(self) -> dict[str, Any]:

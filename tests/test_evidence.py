@@ -83,6 +83,12 @@ def test_a_member_with_no_rain_is_named_and_leaves_the_cut_as_it_is():
     )
 
 
+def test_an_almost_dry_member_is_named_and_does_not_swamp_the_cut():
+    evidence = peaks([10, 0.001, 5, 5], [9, 0.011, 4.5, 4.5], [10, 0.001, 5, 5])
+    assert evidence.cut.value == pytest.approx(1.99 / 20.001)
+    assert "next to nothing without control in m1." in evidence.warnings[0]
+
+
 def test_one_member_or_none_gives_no_interval_and_no_verdict():
     one, none = peaks([10], [9], [10]), peaks([np.nan], [np.nan], [np.nan])
     assert "10.0% (no interval)" in one.findings[0]

@@ -12,6 +12,7 @@ from hpc_wxctl.outcome import Answer, Outcome
 from hpc_wxctl.report import leadtime
 from hpc_wxctl.report.changes import extents, sites
 from hpc_wxctl.report.figures import goals_of, write_figures
+from hpc_wxctl.report.members import ensembles
 from hpc_wxctl.store.results import read_outcome
 from hpc_wxctl.store.tables import write_table
 from hpc_wxctl.wording import amount, number, output_place
@@ -33,6 +34,7 @@ def write_report(folder: Path) -> Path:
         leadtime=leadtime,
         wording=wording,
         in_units=in_units,
+        ensembles=ensembles,
         extents=extents,
         sites=sites,
     )

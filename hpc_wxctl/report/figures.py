@@ -11,7 +11,7 @@ from matplotlib.ticker import MaxNLocator, NullLocator
 
 from hpc_wxctl.atomic import replacing
 from hpc_wxctl.outcome import Answer, Outcome
-from hpc_wxctl.report import fields, leadtime, rainfall
+from hpc_wxctl.report import fields, leadtime, members, rainfall
 from hpc_wxctl.report.panels import largest, open_frame
 from hpc_wxctl.report.sheet import (
     COLOURS,
@@ -27,7 +27,7 @@ MOST_ANSWERS_ABREAST = 3
 LEGEND_COLUMNS = 4
 OUR_FILES = re.compile(
     r"(goal-\d+(-sections|-maps)?|sensitivity|rain-change|linearity|refinement|trade-off"
-    r"|leadtime)\.(png|pdf)"
+    r"|leadtime|members-\d+)\.(png|pdf)"
 )
 
 
@@ -73,6 +73,7 @@ def draw_figures(outcome: Outcome) -> Iterator[tuple[str, Sheet | None]]:
             yield f"{name}-maps", rainfall.maps_figure(outcome, answers)
     if goals and not on_map:
         yield "rain-change", rainfall.change_figure(outcome, list(goals.values()))
+    yield from members.figures(outcome)
     yield "leadtime", leadtime.figure(outcome)
     yield "sensitivity", fields.sensitivity_figure(outcome)
     yield "linearity", probe_figure(outcome)

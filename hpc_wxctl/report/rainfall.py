@@ -102,7 +102,7 @@ def _draw_rainfall(sheet: Sheet, panel: Axes, outcome: Outcome, answers: Sequenc
     needed = np.abs(goal.beyond(outcome.nominal))
     worst = np.argmax(needed if needed.any() else outcome.nominal)
     j, i = map(int, np.unravel_index(worst, surface.shape))
-    along, _ = _directions(surface)
+    along, _ = directions(surface)
     cut, where = (
         (np.s_[:, i], place(surface, x=i)) if along == "y" else (np.s_[j], place(surface, y=j))
     )
@@ -133,7 +133,7 @@ def _draw_change(
 def _draw_extremes(
     sheet: Sheet, panel: Axes, surface: Surface, lines: list[Line], quantity: str, heading: str
 ) -> None:
-    along, across = _directions(surface)
+    along, across = directions(surface)
     lines = [(extreme(v.reshape(surface.shape), "yx".index(across)), style) for v, style in lines]
     panel.axhline(0, color="black", linewidth=0.5)
     draw_lines(panel, surface, along, lines, quantity, surface.units)
@@ -153,6 +153,6 @@ def _label(outcome: Outcome, answer: Answer) -> str:
     return answer_label(outcome, answer) + (" (predicted)" if answer.verified is None else "")
 
 
-def _directions(surface: Surface) -> tuple[str, str]:
+def directions(surface: Surface) -> tuple[str, str]:
     """The longer axis, then the shorter."""
     return ("y", "x") if len(surface.y) >= len(surface.x) else ("x", "y")
