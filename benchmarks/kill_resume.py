@@ -27,8 +27,12 @@ import h5py
 import numpy as np
 import psutil
 
+from hpc_wxctl.case.load import load_case
+from hpc_wxctl.members import Members
+from hpc_wxctl.models import open_model
 from hpc_wxctl.parallel.launch import outside_job
 from hpc_wxctl.parallel.ranks import ALONE
+from hpc_wxctl.runs import Run
 from hpc_wxctl.store.history import entries
 from hpc_wxctl.store.jacobian import State, survey
 
@@ -41,6 +45,9 @@ SLOPES = np.random.default_rng(1).normal(size=(48, 6))
 class Model:
     def initial_state(self):
         return {"X": np.zeros((4, 4, 3))}
+
+    def members(self):
+        return [{"X": each} for each in np.random.default_rng(2).normal(0, 0.02, (9, 4, 4, 3))]
 
     def run(self, state):
         change = state["X"].ravel()
@@ -58,6 +65,14 @@ problems = [
     { name = "refined", reference = 0.7, norm = "l2", tolerance = 0.001 },
 ]
 """
+MEMBERS = """
+model = { kind = "python", object = "model.py:Model" }
+controls = [{ variable = "X", step = 0.01 }]
+farm = { scratch = "scratch" }
+problems = [{ name = "refined", cap = 0.9, tolerance = 0.001 }]
+search = { max_runs = 90 }
+members = { hold_out = 6 }
+"""
 SHAPE, STEP, MAX_RUNS = (4, 4, 3), 0.01, 90
 # Where a kill is aimed: what it waits for, given a random number, and how long it may then wait.
 STAGES = {
@@ -69,6 +84,9 @@ STAGES = {
     "later runs of a search": (lambda job, luck: len(job.made) > 26 and job.runs(-1), 0.1),
     "solve": (lambda job, luck: re.search("columns: 48 |verifi", job.log), 0.1),
     "refinement": (lambda job, luck: any(job.out.glob("solves/answer-*")) and job.runs(-1), 0.1),
+    "uncontrolled members": (lambda job, luck: len(job.made) > 1, 0.05),
+    "planning on members": (lambda job, luck: job.asked("planning") and job.runs(-1), 0.1),
+    "check on held-out members": (lambda job, luck: job.asked("held-out") and job.runs(-1), 0.15),
     "results and report": (lambda job, luck: "verified," in job.log, 1.0),
 }
 SEARCH = ["first runs of a search", *2 * ["later runs of a search"], *2 * ["refinement"]]
@@ -76,6 +94,11 @@ PLANS = {
     "columns": [*list(STAGES)[:4], "columns", "solve", "refinement", "results and report"],
     "boxes": SEARCH,
     "ensemble": SEARCH,
+    "members": [
+        "uncontrolled members",
+        *2 * ["planning on members"],
+        *3 * ["check on held-out members"],
+    ],
 }
 
 
@@ -84,7 +107,11 @@ class Campaign:
         folder.mkdir()
         (folder / "model.py").write_text(MODEL)
         search = f'search = {{ method = "{method}", max_runs = {MAX_RUNS} }}'
-        (folder / "case.toml").write_text(CASE + search * (method != "columns"))
+        text = MEMBERS if method == "members" else CASE + search * (method != "columns")
+        (folder / "case.toml").write_text(text)
+        case = load_case(folder / "case.toml")
+        self.model = open_model(case.model)
+        self.members = Members(case.members, self.model)
         self.method, self.kept = method, {}
         self.folder, self.out = folder, folder / "out"
         self.ledgers: list[Path] = []
@@ -124,10 +151,20 @@ class Campaign:
     def made(self) -> set[str]:
         return {run for ledger in self.ledgers for run in ledger.read_text().split()}
 
+    def asked(self, purpose: str) -> bool:
+        return any(
+            f'"{purpose}"'.encode() in run.read_bytes() for run in self.out.glob("runs/[!.]*")
+        )
+
+    def state(self, run: Run) -> np.ndarray:
+        run = self.members.request(run)
+        model = self.model.member(run.member) if run.member else self.model
+        return run.added_to("X", model.field("X").values)
+
     def stored(self) -> dict[str, bytes]:
         """The results in the folder, under the ledger's names for their runs."""
         found = {
-            name(entry.run.initial.added_to("X", np.zeros(SHAPE))): entry.result.outputs.tobytes()
+            name(self.state(entry.run)): entry.result.outputs.tobytes()
             for _, entry in entries(self.out / "runs")
             if entry.result
         }
@@ -219,6 +256,9 @@ def main() -> None:
                 print(f"{method}, killed: {outcome(found)}", flush=True)
                 require(len(campaign.made) == found["runs"], "a run was made and never counted")
                 require(found["problems"]["refined"]["verified_miss"] <= 0.001, "a goal is missed")
+                if method == "members":
+                    check = found["problems"]["refined"]["held_out"]
+                    require(check["unseen"] and not check["failed"], "the check is spoilt")
                 if method == "columns":
                     require(np.array_equal(jacobian, expected), "the Jacobian differs")
                     plain = (each["problems"]["plain"]["l1"] for each in (found, summary))

@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+from collections import defaultdict
 from contextlib import nullcontext
 from dataclasses import replace
 from typing import ClassVar
@@ -39,6 +40,18 @@ class Shower:
         return {"THETA": (SLOPES @ (weights * (1 + 0.1 * lift))).reshape(SHAPE)}
 
 
+class Ensemble(Shower):
+    """Three members to plan with, and two more whose noise a test may change."""
+
+    held_out = (1, 0.1)  # their seed and spread
+
+    def members(self):
+        seed, spread = self.held_out
+        planned = np.random.default_rng(0).normal(0, 0.1, (3, *SHAPE))
+        others = np.random.default_rng(seed).normal(0, spread, (2, *SHAPE))
+        return [self.initial_state() | {"THETA": 300 + each} for each in (*planned, *others)]
+
+
 class Chaos(Shower):
     """Any change at all gives other rain, from the same distribution."""
 
@@ -52,9 +65,16 @@ class Study:
 
     def __init__(self, folder, monkeypatch):
         self.out, self.made, self.fails = folder / "out", [], lambda run: False
+        self._monkeypatch, self.width = monkeypatch, 1
         monkeypatch.setattr(campaign, "described", lambda model, *_: nullcontext(open_model(model)))
         monkeypatch.setattr(campaign, "Farm", lambda _, model, *__, **___: _Farm(self, model))
         monkeypatch.setattr(report, "write_report", lambda out: out)
+
+    def in_memory(self):
+        """Keep runs out of files, which is several times as fast."""
+        histories = defaultdict(dict)
+        self._monkeypatch.setattr(campaign, "History", histories.__getitem__)
+        return self
 
     def case(self, model="Shower", problem=(), **tables):
         return Case.model_validate(
@@ -80,10 +100,8 @@ class Study:
 
 
 class _Farm:
-    width = 1
-
     def __init__(self, study, settings):
-        self.study, self.model = study, open_model(settings)
+        self.study, self.model, self.width = study, open_model(settings), study.width
 
     def run(self, job, tasks, label, earlier=0):
         failures = {}

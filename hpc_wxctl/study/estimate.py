@@ -21,6 +21,8 @@ from hpc_wxctl.parallel.leader import Leader
 from hpc_wxctl.store.campaign import Folder
 from hpc_wxctl.store.columns import HEADROOM
 from hpc_wxctl.study.upgrade import upgrade
+from hpc_wxctl.verify.check import require_room, require_runs
+from hpc_wxctl.wording import counted
 
 RECORD_BYTES = 8192  # a kept run takes about two disk blocks
 
@@ -30,16 +32,20 @@ def estimate(case: Case, out: Path | None, leader: Leader, run_seconds: float | 
     if run_seconds is not None:
         with described(case.model, case.farm) as model:
             controls, surface = examine(case, model), model.surface()
-            guide_of(case, model, controls, Members(case.members, model, controls))
+            members = Members(case.members, model, controls)
+            guide_of(case, model, controls, members)
+        require_room(case, len(members.planned), len(members.held_out))
         outputs = surface.y.size * surface.x.size if surface else None
-        return _cost(case, controls, outputs, run_seconds, None)
+        return _cost(case, controls, members, outputs, run_seconds, None)
     with _spare_folder() as spare, open_campaign(case, out or spare, leader) as campaign:
         upgrade(campaign)
+        require_runs(campaign)
         nominal = campaign.runner.nominal()
         _ = campaign.questions  # posing them checks them
     peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss
     peak_bytes = peak if sys.platform == "darwin" else 1024 * peak
-    return _cost(case, campaign.controls, nominal.outputs.size, nominal.seconds, peak_bytes or None)
+    controls, members, outputs = campaign.controls, campaign.members, nominal.outputs.size
+    return _cost(case, controls, members, outputs, nominal.seconds, peak_bytes or None)
 
 
 @contextmanager
@@ -54,14 +60,22 @@ def _spare_folder() -> Iterator[Path]:
 
 
 def _cost(
-    case: Case, controls: Controls, outputs: int | None, seconds: float, model_bytes: int | None
+    case: Case,
+    controls: Controls,
+    members: Members,
+    outputs: int | None,
+    seconds: float,
+    model_bytes: int | None,
 ) -> str:
+    planned, held_out = len(members.planned), len(members.held_out)
     if case.search:
         runs = kept = columns = case.search.max_runs
     else:
-        kept = (
-            1 + sum(map(most_trials, case.problems)) + bool(case.verify) * (1 + len(case.problems))
+        trials = (
+            1 + planned * most_trials(each) if planned and each.tables else most_trials(each)
+            for each in case.problems
         )
+        kept = 1 + planned + sum(trials) + case.final_runs(held_out)
         columns = len(controls)
         runs = kept + (0 if case.jacobian else controls.runs)
     matrix_bytes = disk_bytes = None
@@ -70,10 +84,13 @@ def _cost(
         field_bytes = sum(field.values.nbytes for field in controls.fields.values())
         disk_bytes = matrix_bytes + 32 * columns + kept * (8 * outputs + RECORD_BYTES)
         disk_bytes += 2 * (1 + len(case.problems)) * field_bytes
+        disk_bytes += 2 * held_out * len(case.problems) * field_bytes  # changes and placebos
     words = controls.describe() + (f", on {outputs:,} outputs" if outputs else "")
     core_seconds, solver_bytes = case.cores_per_run * seconds, HEADROOM * (matrix_bytes or 0)
+    checks = counted(case.final_runs(held_out) - case.final_runs(0), "run")
+    ensemble = f"members     {planned:,} to plan with; {held_out:,} held out, which take {checks}\n"
     return (
-        f"controls    {words}\n"
+        f"controls    {words}\n{ensemble if planned or held_out else ''}"
         f"runs        at most {runs:,}, of {core_seconds:.3g} core-seconds each\n"
         f"core-hours  {runs * core_seconds / 3600:,.3g}\n"
         f"disk        {_size(disk_bytes)}, besides figures and restart files\n"

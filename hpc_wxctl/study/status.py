@@ -8,6 +8,7 @@ from pathlib import Path
 
 from hpc_wxctl.errors import InputError
 from hpc_wxctl.farm.progress import Tally
+from hpc_wxctl.members import HELD_OUT
 from hpc_wxctl.store.campaign import UNFINISHED, Folder, Records
 from hpc_wxctl.store.history import entries
 from hpc_wxctl.store.jacobian import census
@@ -18,7 +19,7 @@ def describe(path: Path) -> list[str]:
     folder = Folder(path)
     if not folder.begun:
         raise InputError(f"{path} holds no campaign")
-    made = {key for key, entry in entries(folder.runs) if entry.result}
+    made = {key: entry.uses for key, entry in entries(folder.runs) if entry.result}
     lines = [f"{path}: {_state(folder, len(made))}"]
     noted = folder.progress()
     latest = Tally(**noted) if noted else None
@@ -32,9 +33,14 @@ def describe(path: Path) -> list[str]:
     if latest:
         lines.append(str(latest))
     # Job scripts compare this line before and after, to see whether a job got anywhere.
-    runs, solves = len(made.union(Records(folder.runs).matching())), len(folder.solves.matching())
+    runs, solves = len({*made, *Records(folder.runs).matching()}), len(folder.solves.matching())
     runs += sum(bool(e.result) for guide in folder.runs.glob("guide-*") for _, e in entries(guide))
     lines.append(f"kept: {done:,} columns, {runs:,} other runs, {solves:,} results of stages")
+    purposes = [{use.purpose for use in uses} for uses in made.values()]
+    planning = sum(not each.isdisjoint(("member", "planning")) for each in purposes)
+    checking = sum(HELD_OUT in each for each in purposes)
+    if planning or checking:
+        lines.append(f"of those, on members: {planning:,} runs to plan and {checking:,} to check")
     if logs := sum(1 for _ in folder.failures.glob("*.log")):
         lines.append(f"runs that failed at least once: {logs:,}, with logs in {folder.failures}")
     if (path / "summary.json").exists():

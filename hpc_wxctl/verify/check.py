@@ -43,11 +43,10 @@ def check(campaign: Campaign) -> None:
     keys = {m: runner.ask(Run(member=m.key), HELD_OUT) for m in campaign.members.held_out}
     _finish(runner, list(keys.values()), "held-out members, uncontrolled")
     sound = [member for member, key in keys.items() if runner.history[key].result]
-    asked = [(m, key) for each in answers for m in sound for key in _ask(campaign, *each, m)]
-    _finish(runner, [key for _, key in asked], "held-out members, controlled and with placebos")
-    for member, key in [*keys.items(), *asked]:
-        if key in runner.failures:
-            log.warning("a run of %s kept failing: %s", member.name, runner.failures[key])
+    asked = [key for each in answers for member in sound for key in _ask(campaign, *each, member)]
+    _finish(runner, asked, "held-out members, controlled and with placebos")
+    for line in filter(None, map(runner.failures.get, [*keys.values(), *asked])):
+        log.warning("a run of the check kept failing: %s", line)
 
 
 def _answers(campaign: Campaign) -> list[tuple[Question, str]]:

@@ -9,6 +9,11 @@ from hpc_wxctl.errors import InputError
 CHECK = {"count": 0, "hold_out": 4, "spread": {"THETA": 0.05}}
 
 
+@pytest.fixture
+def study(study):
+    return study.in_memory()
+
+
 def heat(run):
     return run.added_to("THETA", np.zeros(SHAPE))
 
@@ -85,7 +90,7 @@ def test_a_member_that_keeps_failing_is_named_and_tried_again_by_the_next_job(st
     found = study.run(members=CHECK, **keys)
     assert found.failed == ("held-out member 2", "held-out member 3")
     assert "of 4 unseen members. Their mean peak, leaving out 2 that failed" in found.findings[0]
-    assert "a run of held-out member 3 kept failing: the sky fell" in caplog.text
+    assert "kept failing: held-out member 3: the sky fell" in caplog.text
     assert study.run(members=CHECK, **keys).failed == ()
     assert len(study.made) - first == 12 + 2
 
