@@ -3,6 +3,7 @@
 The peers are told where the bubble is. Each looks for the shape of a fixed size that cuts the peak
 most, and its last runs scale that shape to the cap. Everything is kept in the given folder, so the
 script resumes, and a run that two campaigns have in common is made once but counted in both.
+With --sites, Bayesian optimisation instead places three sites that change THETA at three times.
 Needs scikit-optimize and cma.
 """
 
@@ -23,10 +24,9 @@ from measuring import row, table
 
 from hpc_wxctl.campaign import Campaign, open_campaign
 from hpc_wxctl.case.load import load_case
-from hpc_wxctl.grid import Array, Increment
+from hpc_wxctl.grid import Array
 from hpc_wxctl.parallel.leader import Leader
 from hpc_wxctl.report.sheet import COLOURS, MARKERS, house_style
-from hpc_wxctl.runs import Run
 from hpc_wxctl.store.history import History, Use
 
 CASE = Path(__file__).parents[1] / "configs" / "search" / "cap-0.9-l2.toml"
@@ -41,7 +41,12 @@ RUNS, SCALINGS, TOLERANCE = 60, 4, 0.02
 SIZE = 0.5  # of the shapes that the peers try
 Y, Z = (6000.0, 14000.0), (0.0, 3000.0)  # the bubble, in metres
 
+SITES, TIMES, SITE_RUNS, SEEDS = 3, (0, 300, 600), 80, (0, 1)
+SITES_TOP = 1000.0  # in metres
+SITES_SIZE, LARGEST = 10.0, 5.0  # in K: the ℓ1 norm of the shapes tried, and the most of one amount
+
 Shape = Callable[[Array, Array], Array]  # of y and z
+Trial = tuple[float, Array]  # a cut, as a share of the one that is wanted, and the change
 
 
 def case_file(work: Path, method: str, max_runs: int) -> Path:
@@ -105,30 +110,72 @@ def evolution(score: Callable[[Shape], float], runs: int) -> None:
         strategy.tell(tried, [score(bumps(heights)) for heights in tried])
 
 
-def by_peer(campaign: Campaign, peer: Callable[..., None]) -> tuple[int, float, float]:
-    field, peak = campaign.controls.fields["RHOT"], campaign.nominal.max()
-    tried: list[tuple[float, Array]] = []
+class Trials(list[Trial]):
+    """A peer's runs, each of a change to the case's one variable."""
 
-    def cut(change: Array) -> float:
-        """As a share of the cut that is wanted."""
-        run = Run.of(Increment.of({"RHOT": change.astype(np.float32).astype(float)}))
-        [result] = campaign.runner.run([run], peer.__name__, peer.__name__)
-        tried.append((10 * (1 - result.outputs.max() / peak), change))
-        return tried[-1][0]
+    def __init__(self, campaign: Campaign, purpose: str, largest: float = np.inf) -> None:
+        self._campaign, self._purpose, self._largest = campaign, purpose, largest
+
+    def cut(self, change: Array) -> float:
+        campaign, change = self._campaign, np.clip(change, -self._largest, self._largest)
+        [name] = campaign.controls.fields
+        run = campaign.controls.run_of({name: change.astype(np.float32).astype(float)})
+        [result] = campaign.runner.run([run], self._purpose, self._purpose)
+        self.append((10 * (1 - result.outputs.max() / campaign.nominal.max()), change))
+        return self[-1][0]
+
+    def answer(self, order: int) -> tuple[int, float, float]:
+        """Scales the best change to the cap. Gives the runs, and the best one's norm and miss."""
+        best, change = max(self, key=lambda each: each[0])
+        scales, cuts = [0.0, 1.0], [0.0, best]
+        for _ in range(SCALINGS):  # by the secant rule
+            step = (1 - cuts[-1]) * (scales[-1] - scales[-2]) / (cuts[-1] - cuts[-2] or 1e-9)
+            scales.append(np.clip(scales[-1] + step, scales[-1] / 2, 2 * scales[-1]))
+            cuts.append(self.cut(scales[-1] * change))
+        answers = [(np.linalg.norm(each.ravel(), order), max(1 - cut, 0)) for cut, each in self]
+        return 1 + len(self), *min(answers, key=lambda each: (max(each[1], TOLERANCE), each[0]))
+
+
+def by_peer(campaign: Campaign, peer: Callable[..., None]) -> tuple[int, float, float]:
+    field, trials = campaign.controls.fields["RHOT"], Trials(campaign, peer.__name__)
 
     def score(shape: Shape) -> float:
         change = shape(*np.meshgrid(field.y, field.z))[..., None]
-        return -cut(SIZE * change / np.linalg.norm(change))
+        return -trials.cut(SIZE * change / np.linalg.norm(change))
 
     peer(score, RUNS - SCALINGS - 1)
-    best, change = max(tried, key=lambda each: each[0])
-    scales, cuts = [0.0, 1.0], [0.0, best]
-    for _ in range(SCALINGS):  # by the secant rule
-        step = (1 - cuts[-1]) * (scales[-1] - scales[-2]) / (cuts[-1] - cuts[-2])
-        scales.append(np.clip(scales[-1] + step, scales[-1] / 2, 2 * scales[-1]))
-        cuts.append(cut(scales[-1] * change))
-    answers = [(np.linalg.norm(change), max(1 - share, 0)) for share, change in tried]
-    return 1 + len(tried), *min(answers, key=lambda each: (max(each[1], TOLERANCE), each[0]))
+    return trials.answer(2)
+
+
+def by_sites(campaign: Campaign, seed: int) -> tuple[int, float, float]:
+    """Each site's level, its cell over the bubble, and its amount at each time.
+
+    Amounts are cubed, which favours the sparse shapes that ℓ1 rewards. On the built-in model's
+    Jacobian that beat plain amounts, and shapes of one size beat a penalty on the miss.
+    """
+    field, trials = campaign.controls.fields["THETA"], Trials(campaign, "sites", LARGEST)
+
+    def score(values: list[float]) -> float:
+        change = np.zeros((len(TIMES), *field.values.shape))
+        for level, cell, *amounts in np.reshape(values, (SITES, -1)):
+            change[:, int(level), int(cell), 0] += np.power(amounts, 3)
+        return -trials.cut(SITES_SIZE * change / np.abs(change).sum())
+
+    levels, cells = np.flatnonzero(field.z < SITES_TOP), np.searchsorted(field.y, Y)
+    site = [(0, int(levels[-1])), (int(cells[0]), int(cells[1]) - 1), *[(-1.0, 1.0)] * len(TIMES)]
+    keys = {"n_initial_points": 20, "acq_optimizer": "sampling", "random_state": seed}
+    skopt.gp_minimize(score, site * SITES, n_calls=SITE_RUNS - SCALINGS - 1, **keys)
+    return trials.answer(1)
+
+
+def compare_sites(work: Path) -> None:
+    path, text = work / "sites.toml", CASE.read_text().partition("[search]")[0]
+    path.write_text(text.replace('"RHOT"', f'"THETA"\ntimes = {list(TIMES)}'))
+    with open_campaign(load_case(path), work / "sites", Leader()) as campaign:
+        answers = [by_sites(campaign, seed) for seed in SEEDS]
+    table("Seed", "Runs", "ℓ1 (K)", "Miss")
+    for seed, (runs, norm, miss) in zip(SEEDS, answers, strict=True):
+        row(seed, runs, f"{norm:.2f}", f"{miss:.3f}")
 
 
 def draw(points: dict[str, list[tuple[int, float, float]]], path: Path) -> None:
@@ -148,25 +195,34 @@ def draw(points: dict[str, list[tuple[int, float, float]]], path: Path) -> None:
     figure.savefig(path, dpi=130)
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("work", type=Path, help="a folder for the campaigns")
-    parser.add_argument("figure", type=Path)
-    args = parser.parse_args()
-    args.work.mkdir(parents=True, exist_ok=True)
-    case = load_case(case_file(args.work, "boxes", RUNS))
-    with open_campaign(case, args.work / "peers", Leader()) as campaign:
+def compare_searches(work: Path, figure: Path) -> None:
+    case = load_case(case_file(work, "boxes", RUNS))
+    with open_campaign(case, work / "peers", Leader()) as campaign:
         peers = {"Bayesian optimisation": bayesian, "CMA-ES": evolution}
         points = {label: [by_peer(campaign, peer)] for label, peer in peers.items()}
     for method, (_, budgets) in SEARCHES.items():
-        points = {method: [searched(args.work, method, runs) for runs in budgets]} | points
+        points = {method: [searched(work, method, runs) for runs in budgets]} | points
     table("Method", "Runs", "ℓ2", "Miss")
     for label, each in points.items():
         for runs, norm, miss in sorted(each):
             row(label, runs, f"{norm:.3f}", f"{miss:.3f}")
     del points["noise"]
     with house_style():
-        draw({LABELS.get(name, name): each for name, each in points.items()}, args.figure)
+        draw({LABELS.get(name, name): each for name, each in points.items()}, figure)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("work", type=Path, help="a folder for the campaigns")
+    wanted = parser.add_mutually_exclusive_group(required=True)
+    wanted.add_argument("figure", type=Path, nargs="?")
+    wanted.add_argument("--sites", action="store_true")
+    args = parser.parse_args()
+    args.work.mkdir(parents=True, exist_ok=True)
+    if args.sites:
+        compare_sites(args.work)
+    else:
+        compare_searches(args.work, args.figure)
 
 
 if __name__ == "__main__":
