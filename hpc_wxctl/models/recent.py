@@ -10,18 +10,16 @@ STATES, STATE_BYTES = 16, 2**28  # the most that a model keeps of states at whic
 
 
 class Recent(Generic[Kept]):
-    """Holds the `size` values that were last asked for, and hands each older one to `drop`."""
+    """Holds the `size` values that were last asked for."""
 
-    def __init__(self, size: int, drop: Callable[[Kept], None] | None = None) -> None:
-        self._size, self._drop = size, drop
+    def __init__(self, size: int) -> None:
+        self._size = size
         self._kept: dict[Hashable, Kept] = {}
 
     def get(self, key: Hashable, make: Callable[[], Kept]) -> Kept:
         value = self._kept[key] = self._kept.pop(key) if key in self._kept else make()
         if len(self._kept) > self._size:
-            oldest = self._kept.pop(next(iter(self._kept)))
-            if self._drop:
-                self._drop(oldest)
+            del self._kept[next(iter(self._kept))]
         return value
 
 

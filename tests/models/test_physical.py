@@ -80,3 +80,25 @@ def test_a_change_has_one_energy_in_either_variable():
     np.testing.assert_allclose(energy["QV"], 2.501e6**2 / (2 * 1004.64 * 280))
     assert energy["MOMY"][0, 0, 0] * 1.15**2 == pytest.approx(0.5) == energy["V"][0, 0, 0]
     assert energy["DENS"] is energy["QR"] is None
+
+
+def test_heating_at_constant_density_takes_cp_and_not_cv_times_the_exner_function():
+    """Since T rises by (cp/cv)·(T/θ)·Δθ when the pressure rises with it."""
+    [total] = amounts.totals(air().account(0, change(THETA={0: 1e-6})))
+    exner = temperature(1.2, 300) / 300
+    assert total.heat_added == pytest.approx(1.2 * VOLUME * CP * exner * 1e-6, rel=1e-7)
+
+
+def test_the_gradient_is_the_transpose_of_the_conversion():
+    random, names = np.random.default_rng(0), ("THETA", "V", "W", "RHOT", "QV")
+    by_own = {name: random.normal(size=SHAPE) for name in VALUES}
+    point = change(QV={3: -0.05})  # where the water has run out, so that more or less does nothing
+    steps = {name: 1e-3 * random.normal(size=SHAPE) for name in names}
+
+    def value(increment):
+        own = air().converted(increment)
+        return sum(np.vdot(by_own[name], own.added_to(name, np.zeros(SHAPE))) for name in VALUES)
+
+    gradient = air().gradient(point, by_own, names)
+    slope = sum(np.vdot(gradient[name], steps[name]) for name in names)
+    assert value(point + Increment.of(steps)) - value(point) == pytest.approx(slope, rel=1e-10)

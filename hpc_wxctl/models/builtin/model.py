@@ -75,6 +75,7 @@ class BuiltinModel:
         )
         self._air = air_on(self.mesh, self.state)
         self._paused: Recent[Moment] = Recent(states_to_keep(sum(each.nbytes for each in air)))
+        self._member: Recent[BuiltinModel] = Recent(1)  # it is asked for one variable at a time
 
     def member(self, name: str) -> BuiltinModel:
         """The same settings, from the restart files of another `run.conf`."""
@@ -82,7 +83,8 @@ class BuiltinModel:
             raise InputError(
                 "the built-in model can take members from configs only if it has a restart itself"
             )
-        return BuiltinModel(self.settings.model_copy(update={"restart": Path(name)}))
+        settings = self.settings.model_copy(update={"restart": Path(name)})
+        return self._member.get(name, partial(BuiltinModel, settings))
 
     def _from_restart(self, run_conf: Path) -> tuple[Mesh, Callable[[str], Array], float]:
         # Imported late, to spare every other case netCDF's start-up.

@@ -6,6 +6,7 @@ import pytest
 from netCDF4 import Dataset
 
 from hpc_wxctl.case.scale import ScaleSettings
+from hpc_wxctl.grid import Increment
 from hpc_wxctl.models import open_model
 from hpc_wxctl.models.builtin import guide_for
 from hpc_wxctl.models.builtin.air import DRY_AIR, R_DRY, R_VAPOUR, DryForm
@@ -74,3 +75,22 @@ def test_terrain_and_uneven_spacing_are_read(builtin, paper, tmp_path):
     assert (mesh.shape, mesh.dy) == ((97, 40, 1), 24_750 / 40)
     assert mesh.ground.sum() * mesh.dy == pytest.approx(100 * 5000)
     assert mesh.ground[(mesh.y > 10_400) & (mesh.y < 14_600)] == pytest.approx(100)
+
+
+def test_a_member_from_its_own_files_rains_as_its_difference_does(builtin, paper, tmp_path):
+    """As a guide takes it: warmer by 2 K or so, moister, windier and denser in places."""
+    case = shutil.copytree(paper, tmp_path / "0001", copy_function=shutil.copyfile)
+    wave = np.sin(np.linspace(0, np.pi, 20))[:, None, None] ** 2 * np.exp(-np.arange(97) / 20)
+    with Dataset(next(case.glob("init_*.pe000001.nc")), "a") as tile:
+        for name, share in {"RHOT": 0.002, "DENS": -0.005, "QV": 0.1, "MOMY": 1}.items():
+            tile[name][:] *= 1 + share * wave
+    model = builtin(restart=paper / "run.conf", duration=1200)
+    member = model.member(str(case / "run.conf"))
+    difference = Increment.of(
+        {name: member.state[name] - model.state[name] for name in model.state}
+    )
+    rain = member.forecast().rainfall
+    effect = np.abs(rain - model.forecast().rainfall).max()
+    assert effect > 0.1
+    # Not exactly, since each model mixes towards the profile of its own initial state.
+    np.testing.assert_allclose(model.forecast(difference).rainfall, rain, atol=0.1 * effect)
