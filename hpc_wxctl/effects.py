@@ -131,10 +131,10 @@ def warnings(outcome: Outcome, answer: Answer) -> list[str]:
     verdict = judge(outcome, answer)
     failed = answer.status == "verified" and verdict.kind == "missed"
     said = [f"The goal is {verdict.words.lower()}. {verdict.detail}"] if failed else []
-    return [*said, *_doubts(answer), *caveats(outcome, answer)]
+    return [*said, *doubts(answer), *caveats(outcome, answer)]
 
 
-def _doubts(answer: Answer) -> Iterator[str]:
+def doubts(answer: Answer) -> Iterator[str]:
     """Where the check on held-out members went against the answer."""
     if not (check := answer.held_out):
         return

@@ -35,7 +35,7 @@ COMMANDS = {
     "doctor": "check the MPI, HDF5, PETSc and filesystem here",
     "scaling": "measure strong and weak scaling",
 }
-MODULES = {"jacobian": "run", "verify": "run", "probe": "run", "tradeoff": "solve"}  # if shared
+MODULES = dict.fromkeys(("jacobian", "verify", "probe", "leadtime"), "run") | {"tradeoff": "solve"}
 PARALLEL = {"demo", "check", "run", "jacobian", "solve", "verify", "probe", "tradeoff", "leadtime"}
 SELF_LAUNCHING = {"doctor", "scaling"}  # parallel under a launcher; alone, they start their ranks
 

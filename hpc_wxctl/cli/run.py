@@ -1,4 +1,4 @@
-"""`wxctl run`, and its single stages: `jacobian`, `verify` and `probe`."""
+"""`wxctl run`, its single stages `jacobian`, `verify` and `probe`, and `leadtime`."""
 
 import time
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
@@ -8,6 +8,7 @@ from hpc_wxctl.case.load import load_case
 from hpc_wxctl.farm.deadline import deadline, parse_duration
 from hpc_wxctl.parallel.leader import Leader
 from hpc_wxctl.parallel.signals import insist
+from hpc_wxctl.study.leadtime import trace_lead_times
 from hpc_wxctl.study.stages import carry_out
 
 
@@ -23,15 +24,12 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def execute(args: Namespace, leader: Leader) -> None:
-    end = end_of(args)
-    carry_out(args.command, load_case(args.case), args.out, leader, end)
-
-
-def end_of(args: Namespace) -> float:
-    """When the command must stop, which is enforced from now on."""
     end = deadline(getattr(args, "deadline", None))
     insist("reached the deadline", after=end - time.time())
-    return end
+    if args.command == "leadtime":
+        trace_lead_times(load_case(args.case), args.out, leader, end)
+    else:
+        carry_out(args.command, load_case(args.case), args.out, leader, end)
 
 
 def seconds(text: str) -> float:

@@ -144,8 +144,9 @@ def _views(
     )
     ranked = sorted(layers, key=lambda time: (-largest(layers[time]), np.isnan(layers[time]).all()))
     shown = [t for t in ranked[:most] if largest(layers[t]) > FAINT * largest(whole)] or ranked[:1]
+    timed = outcome.times and largest(whole)
     return [
-        View(field, layers[t][:top], scale, t, f"{moment(t)}, {label}" if outcome.times else label)
+        View(field, layers[t][:top], scale, t, f"{moment(t)}, {label}" if timed else label)
         for t in sorted(shown)
     ]
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from hpc_wxctl import interventions
 from hpc_wxctl.amounts import Totals
-from hpc_wxctl.effects import Verdict, caveats, judge
+from hpc_wxctl.effects import Verdict, judge, warnings
 from hpc_wxctl.outcome import Answer, Outcome
 from hpc_wxctl.report.sheet import COLOURS, Sheet, axis_label, literal
 from hpc_wxctl.store.tables import EFFORT_COLUMNS, Table, effort_row
@@ -66,7 +67,7 @@ def _start(outcome: Outcome, answer: Answer, met: Sequence[Answer]) -> Start:
     """Whoever may start early may also wait, so a later answer counts for an earlier start."""
     later = (each for each in met if each.times[0] >= answer.times[0])
     best = min(later, key=lambda each: each.norm, default=None)
-    warned = bool(caveats(outcome, answer))
+    warned = bool(warnings(outcome, answer))
     return Start(answer.times[0], answer, judge(outcome, answer), warned, best)
 
 
@@ -137,18 +138,15 @@ def figure(outcome: Outcome) -> Sheet | None:
     sheet = Sheet(outcome, len(found), per and f"Amounts are those {per}.", len(found))
     for curve in found:
         first = curve[0].answer
-        sizes: dict[tuple[str, str], Callable[[Answer], float]] = {
-            (f"{norm_symbol(first.norm_name)} norm", "1"): lambda answer: answer.norm
-        }
         winds = any(_totals(start.answer).kinetic_energy > 0 for start in curve)
-        energy = "Heat and kinetic energy" if winds else "Heat, added and removed"
-        for quantity, size in (((energy, "J"), _energy), (("Water", "t"), _water)):
-            if any(size(start.answer) > 0 for start in curve):
-                sizes[quantity] = size
+        heat = "Heat and kinetic energy" if winds else "Heat added and removed"
+        norm = f"For {first.goal}", attrgetter("norm"), f"{norm_symbol(first.norm_name)} norm", "1"
+        others = (heat, _energy, "Energy", "J"), ("Water added and removed", _water, "Water", "t")
+        sizes = [norm, *(each for each in others if any(each[1](s.answer) > 0 for s in curve))]
         panels = sheet.row(len(sizes))
-        for panel, (quantity, size) in zip(panels, sizes.items(), strict=True):
-            _draw(panel, curve, size, *quantity)
-            sheet.title(panel, f"For {first.goal}" if panel is panels[0] else "What that takes")
+        for panel, (heading, size, quantity, units) in zip(panels, sizes, strict=True):
+            _draw(panel, curve, size, quantity, units)
+            sheet.title(panel, heading)
         sheet.key(panels[0], 5)
     return sheet
 
@@ -176,7 +174,7 @@ def _draw(
     known = own[np.isfinite(own)]
     wide = known.size and 0 < 10 * known.min() < known.max()
     label, factor = axis_label(quantity, units, known.max(initial=0.0))
-    panel.plot(minutes, least / factor, color=COLOURS[0], label="Of the least norm found")
+    panel.plot(minutes, least / factor, color=COLOURS[0], label="Least norm from then on")
     for mark, style in MARKS.items():
         if chosen := [n for n, start in enumerate(curve) if start.exists and start.mark == mark]:
             points = minutes[chosen], own[chosen] / factor
@@ -189,7 +187,9 @@ def _draw(
             panel.text(minute, 0.5, words, rotation=90, ha="center", va="center", size=7, **about)
     if wide:
         panel.set_yscale("log")
-        panel.yaxis.set_major_locator(LogLocator(subs=(1, 3)))
+        panel.yaxis.set_major_locator(
+            LogLocator(subs=(1, 2, 5) if known.max() < 300 * known.min() else (1,))
+        )
         panel.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
         panel.yaxis.set_minor_formatter(NullFormatter())
     else:

@@ -57,9 +57,10 @@ def unverified_answer(
 def block_grids(controls: Controls) -> tuple[BlockGrid, ...]:
     """The regions in which a site is more than one cell."""
     return tuple(
-        BlockGrid(g.variable, g.when, *map(tuple, g.corners.tolist()), size=g.basis.size)
+        BlockGrid(g.variable, g.when, tuple(start), tuple(stop), g.basis.size)
         for g in controls.groups
         if isinstance(g.basis, Blocks) and g.basis.noun == "block"
+        for start, stop in [g.corners.tolist()]
     )
 
 

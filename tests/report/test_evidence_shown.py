@@ -31,6 +31,12 @@ def test_the_first_lines_answer_both_questions(outcome_of, words_of):
     assert "checked" not in opening
 
 
+def test_the_heading_of_several_answers_counts_those_that_passed(outcome_of, words_of):
+    passed = members([7.8, 7.9, 8, 7.9], [10] * 4)
+    outcome = outcome_of(*(PLANNED | {"held_out": each} for each in (CHECKED, passed, None)))
+    assert "3 of 3 goals met; 1 of 2 passed the check on held-out members" in words_of(outcome)
+
+
 def test_a_planned_answer_names_its_members_its_margin_and_the_state_shown(outcome_of, words_of):
     outcome = outcome_of(PLANNED)
     for text in (words_of(outcome), "\n".join(effects.log_lines(outcome))):

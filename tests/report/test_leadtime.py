@@ -40,7 +40,7 @@ def test_the_curve_marks_where_the_goal_was_not_met(starts):
         [panel] = leadtime.figure(starts).axes
     lines = {line.get_label(): line.get_xydata().tolist() for line in panel.lines}
     assert (lines["Met"], lines["Not met"]) == ([[0, 3], [5, 2]], [[10, 1]])
-    assert lines["Of the least norm found"][:2] == [[0, 2], [5, 2]]
+    assert lines["Least norm from then on"][:2] == [[0, 2], [5, 2]]
     assert [(text.get_text(), text.get_position()[0]) for text in panel.texts] == [
         ("Infeasible", 15)
     ]
