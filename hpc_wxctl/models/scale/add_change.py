@@ -61,8 +61,8 @@ def add(change: Any, tiles: list[Any]) -> None:
 
 def main(change: str, *tiles: str) -> None:
     with ExitStack() as stack:
-        modes = [(change, "r"), *((tile, "r+") for tile in tiles)]
-        files = [stack.enter_context(Dataset(*each)) for each in modes]
+        files = [stack.enter_context(Dataset(change))]
+        files += [stack.enter_context(Dataset(tile, "r+")) for tile in tiles]
         for file in files:
             file.set_auto_maskandscale(False)
         add(files[0], files[1:])

@@ -1,25 +1,29 @@
 """A folder that repeats a controlled run with SCALE-RM and a shell script, without this package."""
 
 import shlex
+import shutil
 import sys
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 from netCDF4 import Dataset
 
-from hpc_wxctl.atomic import cannot_write, replacing
+from hpc_wxctl.atomic import replacing
 from hpc_wxctl.models.physical import PRODUCTS
+from hpc_wxctl.models.scale.config import Counts
+from hpc_wxctl.models.scale.inputs import Inputs, link
 from hpc_wxctl.models.scale.legs import Leg, restart_name
+from hpc_wxctl.models.scale.namelist import Namelist
 from hpc_wxctl.models.scale.nest import CONFIG_NAME, Nest
+from hpc_wxctl.models.scale.rainfall import Recording
 from hpc_wxctl.models.scale.restart import Restart
 
 _ADDER = Path(__file__).with_name("add_change.py")
 _STATE, _CHANGE = "state", "change.nc"
 _SCRIPT = """\
 #!/bin/sh
-# Repeats the controlled run. Each start of SCALE-RM leaves its history in its own folder.
+# Repeats the controlled run. Each start of SCALE-RM leaves its history in its own from-*s/.
 set -eu
 cd "$(dirname "$0")"
 ulimit -s "$(ulimit -Hs)"
@@ -31,23 +35,49 @@ launch() {{ ${{MPIEXEC:-mpiexec}} -n {ranks} "$scale_rm" {config}; }}
 """
 
 
-def write_run(
-    legs: Sequence[Leg], nest: Nest, initial: Restart, executable: Path, folder: Path
-) -> None:
-    """The first leg starts in `folder` from the changed restart files, the others in subfolders."""
+def write_state(legs: Sequence[Leg], nest: Nest, initial: Restart, folder: Path) -> None:
+    """The changed restart files and, if no change follows, a `run.conf`, in the user's tiles."""
     initial.write(legs[0].change, folder)
+    if legs[0].pauses:
+        (folder / CONFIG_NAME).unlink(missing_ok=True)
+        return
+    tilings = [domain.config.tiling for domain in nest.domains]
+    _link_inputs(nest, tilings, folder, folder)
+    namelists = [each.namelist.renaming(nest.controlled.initial) for each in nest.domains]
+    _write_namelists(namelists, legs[0].recording, nest, tilings, folder)
+
+
+def write_legs(
+    legs: Sequence[Leg],
+    nest: Nest,
+    tilings: Sequence[Counts],
+    initial: Restart,
+    executable: Path,
+    folder: Path,
+) -> None:
+    """A subfolder for each leg, and the script.
+
+    They have the verified run's tiling: round-off differs in another, and a storm amplifies it.
+    """
+    for stale in set(folder.glob("from-[0-9]*s")) - {folder / _place(leg) for leg in legs}:
+        shutil.rmtree(stale)
+    _link_inputs(nest, tilings, folder / _place(legs[0]), folder)
     for leg, following in zip(legs, [*legs[1:], None], strict=True):
-        up = "../" if leg.before else ""
-        target = f"{up}{_place(following)}/{_STATE}" if following else ""
-        _write_namelists(leg, nest, target, folder / _place(leg))
+        here, target = folder / _place(leg), f"../{_place(following or leg)}/{_STATE}"
+        namelists = [
+            leg.stated_in(domain.tiled(tiling), domain, _STATE, target)
+            for domain, tiling in zip(nest.domains, tilings, strict=True)
+        ]
+        _write_namelists(namelists, leg.recording, nest, tilings, here, resumes=bool(leg.before))
         if leg.before:
-            _write_change(leg, initial, folder / _place(leg) / _CHANGE)
-    if len(legs) > 1:
-        _write(folder / _ADDER.name, _ADDER.read_text("utf-8"))
+            for name in {"inputs"}.union(*(domain.beside for domain in nest.domains)):
+                link(here / name, Path("..", _place(legs[0]), name))
+            _write_change(leg, initial, here / _CHANGE)
+            _write(folder / _ADDER.name, _ADDER.read_text("utf-8"))
     script = _SCRIPT.format(
         executable=shlex.quote(str(executable)),
         python=shlex.quote(sys.executable),
-        ranks=sum(domain.config.tiling.total for domain in nest.domains),
+        ranks=sum(tiling.total for tiling in tilings),
         config=CONFIG_NAME,
         commands="\n".join(_commands(legs, nest)),
     )
@@ -55,64 +85,56 @@ def write_run(
 
 
 def _place(leg: Leg) -> str:
-    return f"from-{leg.start:.0f}s" if leg.before else "."
+    return f"from-{leg.start:.0f}s"
 
 
 def _commands(legs: Sequence[Leg], nest: Nest) -> Iterator[str]:
     for state in (f"{_place(leg)}/{_STATE}" for leg in legs[1:]):
         yield f"rm -rf {state} && mkdir {state}"
-    yield "launch"
-    for place in map(_place, legs[1:]):
-        tiles = restart_name(nest.controlled, f"{place}/{_STATE}")
-        yield f'"$python" {_ADDER.name} {place}/{_CHANGE} {tiles}.pe*.nc'
-        yield f"(cd {place} && launch)"
+    for leg in legs:
+        if leg.before:
+            tiles = restart_name(nest.controlled, f"{_place(leg)}/{_STATE}")
+            yield f'"$python" {_ADDER.name} {_place(leg)}/{_CHANGE} {tiles}.pe*.nc'
+        yield f"(cd {_place(leg)} && launch)"
 
 
-def _write_namelists(leg: Leg, nest: Nest, target: str, folder: Path) -> None:
-    """The user's own, with the rain that fell among the history. They run for their whole time."""
-    recording, whole = leg.recording, leg
-    if not leg.pauses:
-        steps = int((nest.innermost.config.duration - leg.start) / recording.step + 1e-6)
-        whole = replace(leg, recording=replace(recording, end=max(recording.end, steps)))
-    try:
-        *outer, inner = (
-            whole.stated_in(
-                domain.by_hand(folder, domain is nest.controlled and not leg.before),
-                *(domain, _STATE, target),
-            )
-            for domain in nest.domains
-        )
-    except OSError as error:
-        raise cannot_write(folder, error) from None
-    if leg.before:  # a mean's first record would repeat the time before the pause
+def _link_inputs(nest: Nest, tilings: Sequence[Counts], folder: Path, changed_in: Path) -> None:
+    for domain, tiling in zip(nest.domains, tilings, strict=True):
+        domain.link(folder, tiling, changed_in if domain is nest.controlled else None)
+
+
+def _write_namelists(
+    namelists: Sequence[Namelist],
+    recording: Recording,
+    nest: Nest,
+    tilings: Sequence[Counts],
+    folder: Path,
+    resumes: bool = False,
+) -> None:
+    """With the user's own history, and the rain that fell in it."""
+    *outer, inner = map(Inputs.reporting, nest.domains, namelists)
+    if resumes:  # a mean's first record would repeat the time before the pause
         inner = inner.setting("PARAM_FILE_HISTORY", FILE_HISTORY_OUTPUT_STEP0=not recording.mean)
-    tilings = [domain.config.tiling for domain in nest.domains]
     for name, namelist in nest.files([[*outer, recording.added_to(inner)]], tilings).items():
         _write(folder / name, str(namelist))
 
 
 def _write_change(leg: Leg, initial: Restart, path: Path) -> None:
     """In the case's own units, since the state that it meets is not yet known."""
-    air = initial.air()
-    with replacing(path) as draft:
-        try:
-            with Dataset(draft, "w") as file:
-                file.setncatts({"seconds": leg.start, "periodic": initial.config.periodic})
-                for name in leg.change.patches:
-                    field = air.field(name)
-                    axes = [f"{axis}_{name}" for axis in "zyx"]
-                    for axis, points in zip(axes, (field.z, field.y, field.x), strict=True):
-                        file.createDimension(axis, len(points))
-                        file.createVariable(axis, "f8", (axis,))[:] = points
-                    stored = file.createVariable(name, "f8", axes, zlib=True)
-                    stored[:] = leg.change.added_to(name, np.zeros(field.values.shape))
-                    stored.units = field.units
-                    if name not in initial.variables:
-                        stored.times_density_adds_to = PRODUCTS[name]
-                    elif field.non_negative and name not in ("DENS", "RHOT"):
-                        stored.never_below = 0.0
-        except RuntimeError as error:  # how netCDF reports a full disk
-            raise cannot_write(path, error) from None
+    with replacing(path) as draft, Dataset(draft, "w") as file:
+        file.setncatts({"seconds": leg.start, "periodic": initial.config.periodic})
+        for name in leg.change.patches:
+            field, axes = initial.air().field(name), [f"{axis}_{name}" for axis in "zyx"]
+            for axis, points in zip(axes, (field.z, field.y, field.x), strict=True):
+                file.createDimension(axis, len(points))
+                file.createVariable(axis, "f8", (axis,))[:] = points
+            stored = file.createVariable(name, "f8", axes, zlib=True)
+            stored[:] = leg.change.added_to(name, np.zeros(field.values.shape))
+            stored.units = field.units
+            if name not in initial.variables:
+                stored.times_density_adds_to = PRODUCTS[name]
+            elif field.non_negative and name not in ("DENS", "RHOT"):
+                stored.never_below = 0.0
 
 
 def _write(path: Path, text: str, mode: int = 0) -> None:

@@ -159,17 +159,23 @@ class Inputs:
         sets = (tiles for key, tiles in self.tile_sets.items() if key.startswith(name))
         return max((tiles.last_time(self.start_date) for tiles in sets), default=math.inf)
 
-    def tuned(self, tiling: Counts) -> Namelist:
-        """The namelist on another tiling, without the logs and timers that no one will read."""
+    def tiled(self, tiling: Counts) -> Namelist:
+        """The namelist on another tiling."""
         cells, index = self.config.cells, self.namelist[GRID_INDEX]
         blocks = {
             key: math.gcd(index.get(key, -1), width)  # SCALE-RM's cache blocks must divide a tile
             for key, width in (("IBLOCK", cells.x // tiling.x), ("JBLOCK", cells.y // tiling.y))
             if index.get(key, -1) > 0
         }
+        layout = self.namelist.setting("PARAM_PRC_CARTESC", PRC_NUM_X=tiling.x, PRC_NUM_Y=tiling.y)
+        return layout.setting(
+            GRID_INDEX, IMAXG=cells.x, JMAXG=cells.y, IMAX=None, JMAX=None, **blocks
+        )
+
+    def tuned(self, tiling: Counts) -> Namelist:
+        """The same, without the logs and timers that no one will read."""
         return (
-            self.namelist.setting("PARAM_PRC_CARTESC", PRC_NUM_X=tiling.x, PRC_NUM_Y=tiling.y)
-            .setting(GRID_INDEX, IMAXG=cells.x, JMAXG=cells.y, IMAX=None, JMAX=None, **blocks)
+            self.tiled(tiling)
             .setting("PARAM_IO", IO_LOG_SUPPRESS=True, IO_LOG_NML_SUPPRESS=True)
             .setting("PARAM_PROF", PROF_RAP_LEVEL=0)
             .setting("PARAM_STATISTICS", STATISTICS_CHECKTOTAL=False)
@@ -207,26 +213,35 @@ class Inputs:
         """What a member's namelist calls the restart files instead."""
         return {name: _of(member, name) for name in self.initial}
 
-    def by_hand(self, folder: Path, controlled: bool) -> Namelist:
-        """Link the inputs into a folder, which holds the restart files if they are `controlled`.
+    def link(self, folder: Path, tiling: Counts, changed_in: Path | None) -> None:
+        """Give a folder the inputs, as links where their tiling allows.
 
-        The namelist has the user's own tiling, history and log, all written in that folder.
+        The restart files are those in `changed_in`, if that is given.
         """
-        links = self.beside | self.files
+        links = {folder / n: path.absolute() for n, path in (self.beside | self.files).items()}
+        (folder / "inputs").mkdir(parents=True, exist_ok=True)
         for name, source in self.tile_sets.items():
-            if not (controlled and name in self.changing):
-                links |= dict(zip(map(str, source.at(Path(name)).paths), source.paths, strict=True))
-        for name, original in links.items():
-            (folder / name).parent.mkdir(parents=True, exist_ok=True)
-            (folder / name).unlink(missing_ok=True)
-            (folder / name).symlink_to(original.absolute())
-        reporting = (
+            near = changed_in if name in self.changing else None
+            source = source.at(near / self._restart.basename.name) if near else source
+            target = source.at(folder / name, tiling)
+            if target.tiling != source.tiling:
+                for path in target.paths:
+                    path.unlink(missing_ok=True)  # it may be a link to the user's own
+                retile(source, target)
+                continue
+            for own, path in zip(target.paths, source.paths, strict=True):
+                links[own] = Path(os.path.relpath(path, own.parent)) if near else path.absolute()
+        for own, original in links.items():
+            link(own, original)
+
+    def reporting(self, namelist: Namelist) -> Namelist:
+        """The namelist with the user's own history and log, written in the folder it runs in."""
+        groups = (
             Group(group.name, tuple(map(self._written_here, group.assignments)))
             for group in self.config.namelist.without("PARAM_LAUNCHER").groups
             if group.name in _REPORTING
         )
-        namelist = self.namelist.renaming(self.initial if controlled else {})
-        return Namelist((*namelist.groups, *reporting))
+        return Namelist((*namelist.groups, *groups))
 
     def _written_here(self, entry: Assignment) -> Assignment:
         written = entry.is_text and _NAMES_PATH.search(entry.key) and entry.value(str)
@@ -235,6 +250,12 @@ class Inputs:
     def _output(self, written: str) -> str:
         """A name in the run's own folder. Two domains' may have differed only in their folders."""
         return (self.tag if "/" in written else "") + _plain(written)
+
+
+def link(path: Path, original: Path) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.unlink(missing_ok=True)
+    path.symlink_to(original)
 
 
 def _of(member: int, name: str) -> str:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import os
 import re
 import shutil
-import uuid
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -51,6 +50,7 @@ class Jobs:
 
     def __init__(
         self,
+        owner: str,
         executable: Path,
         nest: Nest,
         tilings: list[Counts],
@@ -61,7 +61,7 @@ class Jobs:
         self._initial, self._outputs = initial, outputs
         self._tiling = tilings[nest.domains.index(nest.controlled)]
         self._tuned = [each.tuned(on) for each, on in zip(nest.domains, tilings, strict=True)]
-        self._owner = uuid.uuid4().hex  # marks what is this case's in scratch
+        self._owner = owner  # marks what is this case's in scratch
 
     def run(self, runs: Sequence[list[Leg]], host: Host) -> list[Result]:
         """Each run goes on from its latest stored state, and runs share the legs that are equal."""
@@ -71,14 +71,12 @@ class Jobs:
         while left:
             now = min(legs[0].start for legs in left.values())
             due = {n: legs.pop(0) for n, legs in left.items() if legs[0].start == now}
-            distinct = {leg.key: leg for leg in due.values()}
+            distinct = list({leg.key: leg for leg in due.values()}.values())
             try:
-                ended = dict(
-                    zip(distinct, self._job([*distinct.values()], states, host), strict=True)
-                )
+                ended = self._job(distinct, states, host)
             except RunFailed as failure:
                 if failure.member is not None:
-                    culprit = list(distinct)[failure.member]
+                    culprit = distinct[failure.member].key
                     failure.member = next(n for n, leg in due.items() if leg.key == culprit)
                 raise
             results |= {n: ended[leg.key] for n, leg in due.items()}
@@ -86,10 +84,10 @@ class Jobs:
             states.trim([legs[0] for legs in left.values()], pauses=max(map(len, runs)) - 1)
         return [results[n] for n in range(len(runs))]
 
-    def _job(self, legs: Sequence[Leg], states: StoredStates, host: Host) -> list[Result]:
-        """Each run's result up to the end of its leg."""
+    def _job(self, legs: Sequence[Leg], states: StoredStates, host: Host) -> dict[str, Result]:
+        """By each leg's key, the result of its run up to its end."""
         members = list(zip(legs, prefixes(len(legs)), strict=True))
-        results: list[Result] = []
+        results: dict[str, Result] = {}
         with self._workspace(host.scratch.absolute(), legs) as folder:
             namelists = [self._namelists(leg, n, prefix) for n, (leg, prefix) in enumerate(members)]
             for name, namelist in self._nest.files(namelists, self._tilings).items():
@@ -104,7 +102,7 @@ class Jobs:
                 raise _explained(f"SCALE-RM {ending}", folder, missing) from None
             try:
                 for (leg, prefix), account in zip(members, accounts, strict=True):
-                    results.append(self._collect(leg, folder / prefix, account, states))
+                    results[leg.key] = self._collect(leg, folder / prefix, account, states)
             except RunFailed as symptom:
                 raise _explained(str(symptom), folder, missing, member=len(results)) from None
         return results

@@ -7,15 +7,17 @@ import re
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 from pathlib import Path
+from uuid import UUID, uuid4, uuid5
 
 import numpy as np
 
+from hpc_wxctl.atomic import cannot_write
 from hpc_wxctl.case.scale import ScaleSettings
 from hpc_wxctl.errors import InputError, RunFailed
 from hpc_wxctl.grid import Field, Surface
 from hpc_wxctl.inputs.text import file_digest, reading
 from hpc_wxctl.models.protocol import Host
-from hpc_wxctl.models.scale.by_hand import write_run
+from hpc_wxctl.models.scale.by_hand import write_legs, write_state
 from hpc_wxctl.models.scale.jobs import Jobs
 from hpc_wxctl.models.scale.legs import Leg, check_pause, legs_of
 from hpc_wxctl.models.scale.nest import Nest
@@ -31,20 +33,25 @@ class ScaleModel:
     has_adjoint, gradient_batch = False, 1
     members: tuple[str, ...] = ()  # the case file names them
 
-    def __init__(self, settings: ScaleSettings, home: Path | None = None) -> None:
-        """A member's `home` is the folder in which the unperturbed case is started."""
+    def __init__(self, settings: ScaleSettings, member_of: ScaleModel | None = None) -> None:
         self.settings, self.batch = settings, settings.bulk
         require_program(str(settings.executable), "the SCALE-RM executable")
+        home = member_of.nest.controlled.config.folder if member_of else None
         domains = settings.control_domain, settings.output_domain
-        self.nest = nest = Nest(settings.config, *domains, settings.extra_inputs, home)
+        nest = Nest(settings.config, *domains, settings.extra_inputs, home)
+        self.nest: Nest = nest
         restarts = {domain: Restart(domain.config) for domain in nest.domains}
         self.restart, inner = restarts[nest.controlled], restarts[nest.innermost]
         self.tilings = nest.tilings(settings.ranks)
         self.sampling = Sampling.of(inner.config, settings.window, settings.rainfall == "exact")
         (y, x), (lon, lat) = inner.centres, inner.degrees()
         self.outputs = Outputs(y, x, lon, lat, settings.area, settings.coarsen)
-        self._jobs = Jobs(settings.executable, nest, self.tilings, self.restart, self.outputs)
-        self._members: dict[str, ScaleModel] = {}
+        # A member that is opened again finds what it left in scratch.
+        self._id: UUID = uuid5(member_of._id, ascii(settings.config)) if member_of else uuid4()
+        self._jobs = Jobs(
+            self._id.hex, settings.executable, nest, self.tilings, self.restart, self.outputs
+        )
+        self._latest: dict[str, ScaleModel] = {}  # one member at most, since each holds its state
         self.check(Run())
 
     @cached_property
@@ -72,16 +79,15 @@ class ScaleModel:
 
     def member(self, name: str) -> ScaleModel:
         """The same settings with another `run.conf`, whose physics and tiling may differ."""
-        if name not in self._members:
-            settings = self.settings.model_copy(update={"config": Path(name)})
+        if name not in self._latest:
             try:
-                member = ScaleModel(settings, self.nest.controlled.config.folder)
+                member = ScaleModel(self.settings.model_copy(update={"config": Path(name)}), self)
             except InputError as error:
                 raise InputError(f"member {name}: {error}") from None
             if fault := next(self._faults_of(member), None):
                 raise InputError(f"member {name} {fault}")
-            self._members[name] = member
-        return self._members[name]
+            self._latest = {name: member}
+        return self._latest[name]
 
     def _faults_of(self, member: ScaleModel) -> Iterator[str]:
         """Why it is no member of this case, as the rest of a sentence."""
@@ -93,14 +99,6 @@ class ScaleModel:
         for axis, mine, its in zip("zyxyx", *points, strict=True):
             if mine.shape != its.shape or not np.allclose(mine, its, rtol=1e-6):
                 yield f"has its cells at other {axis} than {case} has"
-        ours, config = self.restart.config, member.restart.config
-        if (
-            config.path.resolve().parent != config.folder.resolve() == ours.folder.resolve()
-            and str(config.namelist) == str(ours.namelist)
-            and not config.path.samefile(ours.path)
-        ):
-            tile = member.restart.tiles.paths[0].name
-            yield f"has no {tile} of its own, and would be the unperturbed case"
 
     def _frame(self) -> dict[str, str]:
         """What all members share."""
@@ -183,7 +181,12 @@ class ScaleModel:
         return results
 
     def write_restart(self, run: Run, folder: Path) -> None:
-        write_run(self._legs(run), self.nest, self.restart, self.settings.executable, folder)
+        legs, executable = self._legs(run), self.settings.executable
+        try:
+            write_state(legs, self.nest, self.restart, folder)
+            write_legs(legs, self.nest, self.tilings, self.restart, executable, folder)
+        except (OSError, RuntimeError) as error:  # how netCDF reports a full disk
+            raise cannot_write(folder, error) from None
 
 
 def _name_from(folder: Path, path: Path) -> str:

@@ -19,7 +19,7 @@ from hpc_wxctl.atomic import cannot_write, replacing
 from hpc_wxctl.errors import InputError
 from hpc_wxctl.grid import Array, Field, Increment, Indices, Mask
 from hpc_wxctl.inputs.text import is_file
-from hpc_wxctl.models.physical import Air
+from hpc_wxctl.models.physical import ACCOUNTED, Air
 from hpc_wxctl.models.scale.config import SURFACES, Counts, RunConfig
 from hpc_wxctl.models.scale.tiles import Extent, TileSet, extents, interior, open_tile, write_tile
 
@@ -90,6 +90,7 @@ class Restart:
                 if _is_state(stored) and not name.startswith(elsewhere)
             }
         self._fields: dict[str, Field] = {}
+        self._fetched: dict[str, Array] = {}  # read together, since opening a file is slow
         self._grid, self._geometry = self.tiles, dict[str, Array]()
 
     @classmethod
@@ -101,6 +102,8 @@ class Restart:
         state, held = copy.copy(self), tiles.variables()
         state.tiles, state._fields = tiles, {}
         state._variables = {name: each for name, each in self._variables.items() if name in held}
+        names = [name for name in state.variables if name in ACCOUNTED]
+        state._fetched = dict(zip(names, tiles.read(*names), strict=True))
         return state
 
     def air(self) -> Air:
@@ -218,7 +221,9 @@ class Restart:
         return storm
 
     def _values(self, name: str) -> Array:
-        return np.ascontiguousarray(self._variable(name).as_field(*self.tiles.read(name)))
+        variable = self._variable(name)
+        stored = self._fetched.pop(name) if name in self._fetched else self.tiles.read(name)[0]
+        return np.ascontiguousarray(variable.as_field(stored))
 
     def changes(self, increment: Increment) -> dict[str, Change]:
         """What the increment adds to the files' own variables."""

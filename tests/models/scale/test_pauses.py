@@ -8,7 +8,6 @@ from hpc_wxctl import amounts
 from hpc_wxctl.errors import InputError, RunFailed
 from hpc_wxctl.grid import NOMINAL, Increment
 from hpc_wxctl.models.scale import stored
-from hpc_wxctl.models.scale.config import Counts
 from hpc_wxctl.models.scale.tiles import TileSet
 from hpc_wxctl.runs import FALLEN, LATE, OUTSIDE, Run
 
@@ -164,30 +163,33 @@ def test_forcing_that_would_start_over_at_a_pause_is_refused(synthetic):
         case.model().check(Run(PAUSES))
 
 
-@pytest.mark.parametrize(("periodic", "halo"), [("T", 0), ("F", 2)])
+@pytest.mark.parametrize(("periodic", "halo", "ranks"), [("T", 0, 4), ("F", 2, 3)])
 def test_the_script_makes_the_same_states_and_rain(
-    synthetic, host, run_script, tmp_path, periodic, halo
+    synthetic, host, run_script, tmp_path, periodic, halo, ranks
 ):
     case = synthetic(halo=halo, folder="a 'b' $c")
     case.edit("PRC_NUM_X", f"PRC_PERIODIC_X = {periodic}, PRC_NUM_X")
     random = np.random.default_rng(4)
     change = {name: random.normal(size=SHAPE) for name in ("THETA", "U", "W", "QV")}
     change["LAND_SFC_TEMP"] = random.normal(size=(1, 8, 6))
-    model, folder = case.model(), tmp_path / "by 'hand' $x"
+    model, folder = case.model(ranks=ranks), tmp_path / "by 'hand' $x"
     run = Run({0: everywhere(THETA=0.1), 130: Increment.of(change)})
-    model.write_restart(run, folder)
+    case.model(ranks=4).write_restart(Run(PAUSES), tmp_path / "first")  # an earlier answer's
+    model.write_restart(run, tmp_path / "first")
+    (tmp_path / "first").rename(folder)
+    kept = {path.name for path in folder.iterdir() if not path.name.startswith("state.pe")}
+    assert kept == {"run.sh", "add_change.py", "from-0s", "from-130s"}
     launcher = tmp_path / "mpiexec"
-    launcher.write_text('#!/bin/sh\n[ "$2" = 4 ] && shift 2 && exec "$@"\n')
+    launcher.write_text(f'[ "$2" = {ranks} ] && shift 2 && exec "$@"\n')
     run_script(folder, f"sh {launcher}")
 
     (verified,) = model.run([Run({**run.increments, 360: NOMINAL})], host)
-    means = [
-        TileSet(folder / leg / "out", Counts(2, 2)).read("PREC")[0] for leg in (".", "from-130s")
-    ]
+    (tiling,), legs = model.tilings, ("from-0s", "from-130s")
+    means = [TileSet(folder / leg / "out", tiling).read("PREC")[0] for leg in legs]
     np.testing.assert_allclose(10 * sum(map(sum, means)).ravel(), verified.outputs)
     latest = max((host.scratch / "states").iterdir(), key=lambda state: state.stat().st_mtime_ns)
     names = "RHOT", "MOMX", "MOMZ", "LAND_SFC_TEMP", "QV"
-    *ours, vapour = TileSet(latest / "restart", Counts(1, 1)).read(*names)
-    theirs = TileSet(folder / "from-130s/state/restart", Counts(2, 2)).read(*names)
+    *ours, vapour = TileSet(latest / "restart", tiling).read(*names)
+    theirs = TileSet(folder / "from-130s/state/restart", tiling).read(*names)
     np.testing.assert_equal(theirs, [*ours, 2 * vapour])
     assert vapour.min() == 0

@@ -1,0 +1,96 @@
+"""The user's own ensemble: a folder for each member, with its own `run.conf`."""
+
+import shutil
+
+import numpy as np
+import pytest
+from netCDF4 import Dataset
+
+from hpc_wxctl.errors import InputError
+from hpc_wxctl.grid import NOMINAL, Increment
+from hpc_wxctl.runs import Run
+
+PER_UNIT = 3 * 600**2 / 2  # the stand-in's rainfall for one unit of RHOT in every cell
+
+
+@pytest.fixture
+def case(synthetic):
+    return synthetic(1, 1)
+
+
+@pytest.fixture
+def member(case):
+    """member(name, warmer, start, edits) writes `ens/NAME/run.conf` and `anal/init` beside it."""
+
+    def make(name, warmer=0.0, start="ens/{}/anal/init", edits=()):
+        folder = case.config.parent / "ens" / name
+        (folder / "anal").mkdir(parents=True)
+        tile = folder / "anal/init.pe000000.nc"
+        shutil.copy(case.config.parent / "../init/state.pe000000.nc", tile)
+        with Dataset(tile, "r+") as state:
+            state["RHOT"][:] += warmer
+        text = case.config.read_text().replace("../init/state", start.format(name))
+        for old, new in edits:
+            assert old in text
+            text = text.replace(old, new)
+        (folder / "run.conf").write_text(text)
+        return folder / "run.conf"
+
+    return make
+
+
+def test_members_take_turns_in_one_scratch_wherever_their_paths_begin(case, member, host):
+    starts = {1: "ens/{}/anal/init", 2: "{}/anal/init", 3: "anal/init"}
+    paths = {n: str(member(f"000{n}", n, start)) for n, start in starts.items()}
+    model = case.model()
+    for n in (0, 1, 2, 3, 0, 1):
+        (result,) = (model.member(paths[n]) if n else model).run([Run({120: NOMINAL})], host)
+        np.testing.assert_allclose(result.outputs, case.rainfall().ravel() + n * PER_UNIT)
+    assert len(host.jobs) == 4 * 2 + 2  # the last two go on from their own stored states
+
+
+@pytest.mark.parametrize("launched_from", ["the case's folder", "ens"])
+def test_members_of_other_physics_may_share_the_initial_state(case, member, host, launched_from):
+    edits = [("KESSLER", "SN14")]
+    if launched_from == "ens":  # which only the path of its history shows
+        path = member("0001", start="mean/anal/init", edits=[*edits, ('"out"', '"0001/out"')])
+        member("mean")
+    else:
+        path = member("0001", start="state", edits=edits)
+        shutil.copy(case.config.parent / "../init/state.pe000000.nc", case.config.parent)
+    (result,) = case.model().member(str(path)).run([Run()], host)
+    np.testing.assert_allclose(result.outputs, case.rainfall().ravel())
+    assert host.jobs[0][0]["param_atmos"]["atmos_phy_mp_type"] == "SN14"
+
+
+def test_a_member_may_have_other_tiles_and_lack_a_tracer(case, synthetic):
+    other = synthetic(2, 2, folder="other")
+    for path in other.config.parent.glob("../init/*"):
+        with Dataset(path, "r+") as tile:
+            tile.renameVariable("QV", "QR")
+    model = case.model().member(str(other.config))
+    np.testing.assert_array_equal(model.field("THETA").values, case.model().field("THETA").values)
+    with pytest.raises(InputError, match=r"other/run/run.conf have no variable 'QV'"):
+        model.check(Run.of(Increment.of({"QV": np.ones((3, 8, 6))})))
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "cause"),
+    [
+        ("DURATION = 10.D0", "DURATION = 20.D0", " has the period 0 to 1200 s, but .* 0 to 600 s"),
+        ("1, 1, 0, 0, 0", "1, 1, 6, 0, 0", " has the start date 0000-01-01 06:00:00, but"),
+        ("KMAX = 3", "KMAX = 4", ": .* 6 × 8 × 4 cells"),
+        ("anal/init", "gues/init", ": .*gues/init.pe000000.nc, which does not exist"),
+    ],
+)
+def test_a_member_that_does_not_fit_is_named(case, member, old, new, cause):
+    with pytest.raises(InputError, match=rf"^member .*ens/0007/run.conf{cause}"):
+        case.model().member(str(member("0007", edits=[(old, new)])))
+
+
+def test_a_member_on_other_levels_is_named(case, member):
+    path = member("0002")
+    with Dataset(path.parent / "anal/init.pe000000.nc", "r+") as tile:
+        tile["z"][2] += 10
+    with pytest.raises(InputError, match=r"0002/run.conf has its cells at other z than"):
+        case.model().member(str(path))
