@@ -127,7 +127,7 @@ class Air:
         """What the increment takes from this state, as diagnostics for `amounts.joined`."""
         patches = self.converted(increment).patches
         patches = {name: each for name, each in patches.items() if name in ACCOUNTED}
-        if not patches or any(self._read(name).mass is None for name in patches):
+        if not patches or any(self._read(name).mass is None for name in (*patches, "DENS")):
             return {}
         cells = reduce(np.union1d, (patch.cells for patch in patches.values()))
         change = {name: np.zeros(len(cells)) for name in (*PRODUCTS, "kinetic", "water")}
