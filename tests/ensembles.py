@@ -72,7 +72,7 @@ class Study:
 
     def in_memory(self):
         """Keep runs out of files, which is several times as fast."""
-        histories = defaultdict(dict)
+        self.histories = histories = defaultdict(dict)
         self._monkeypatch.setattr(campaign, "History", histories.__getitem__)
         return self
 

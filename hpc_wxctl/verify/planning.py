@@ -25,7 +25,7 @@ from hpc_wxctl.verify.refinement import RETREATS
 from hpc_wxctl.verify.trials import Verification, allowed, answer_key, same, tidied
 
 HEAT = 0.25  # the share of the members that run a trial before it is judged again
-PATIENCE = 8  # trials in a row that do not take the lead
+PATIENCE = 8  # trials
 
 
 def may_prove_possible(question: Question, linearisation: Linearisation) -> bool:
@@ -123,7 +123,10 @@ class Planning(Verification):
         return (alone if useful else self._solution).perturbation
 
     def _patient(self, leader: Trial) -> bool:
-        return len(self._own) <= PATIENCE or leader in list(self._own)[-PATIENCE:]
+        """Whether the latest trials have clearly gained on all before them."""
+        race, earlier = self._race, list(self._own)[:-PATIENCE]
+        before = min((t for t in earlier if not t.failed), key=race.merit, default=None)
+        return not before or race.merit(leader) < race.merit(before) - 2 * race.clear_gain(before)
 
     def _retreat(self) -> None:
         """Half the last perturbation, while a member has failed from every one."""

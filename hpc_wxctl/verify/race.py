@@ -33,7 +33,7 @@ MOST_MARGIN = 0.5
 COVERED = 0.95  # the share of left-out members that the margin is to bring within the goal
 FOLDS = 4
 NEAR = 0.3  # the miss below which the margin is worth estimating
-LEAST_GAIN = 0.01  # in merit, that pays for another perturbation once the goal is met
+LEAST_GAIN = 0.01  # in merit, that pays for another trial
 DOUBT = 1.5  # standard deviations within which a member may bind
 # A step gives back a share of the leader, and then adds at most so many times the leader's norm.
 STEPS = ((0.0, 0.1), (0.0, 0.3), (0.0, 0.8), (0.15, 0.4), (0.4, 1.0), (1.0, 2.5))
@@ -134,6 +134,11 @@ class Race:
     def merit(self, trial: Trial) -> float:
         return float(self._merit(trial.norm, self.expected(trial)))
 
+    def clear_gain(self, trial: Trial) -> float:
+        """The fall from its merit that is worth a trial. The last of a miss is worth little."""
+        beyond = self.miss(self.expected(trial)) - self._tolerance
+        return min(LEAST_GAIN, STRICT * beyond / 20) if beyond > 0 else LEAST_GAIN
+
     def due(self, trial: Trial) -> tuple[Indices, int]:
         """The members yet to run it, likeliest to bind first, and how many of them may bind."""
         if not trial.missing.any():
@@ -166,7 +171,7 @@ class Race:
             if few_enough(self._problem, point.perturbation) and self._is_new(point, centre)
         ]
         gains = [self._gain(point, self.merit(leader)) for point in fresh]
-        least = LEAST_GAIN if self.miss(outputs) <= self._tolerance else 0.0
+        least = self.clear_gain(leader)
         return fresh[np.argmax(gains)].perturbation if max(gains, default=0) > least else None
 
     def as_foreseen(self) -> bool:

@@ -81,6 +81,7 @@ class Surrogate:
         self, matrix: Sensitivity, nominal: Array, column_norms: Array, members: int = 1
     ) -> None:
         self._matrix, self._nominal, self._members = matrix, nominal, members
+        self._coupling = COUPLINGS[0]
         self._own = np.sqrt(OWN_SHARE) * column_norms
         self._places = np.empty((0, len(nominal) + len(column_norms)))
         self._pulls = np.empty((0, len(column_norms)))
@@ -143,29 +144,36 @@ class Surrogate:
         return np.sqrt(np.maximum(squares, 0)), float(np.linalg.norm(place))
 
     def _fit(self) -> None:
-        """Choose the variogram that makes the defects most likely."""
+        """Choose the variogram, and then the coupling, that make the defects most likely."""
         self._reaches = reaches = np.linalg.norm(self._places, axis=1)
         apart = squareform(pdist(self._places))  # products would lose those of near neighbours
         known = np.array(list(self._defects.values()))
         points, members = np.nonzero(~np.isnan(known[:, :, 0]))
-        self._amplitudes = _amplitudes(known, reaches)
-        defects, fits = known[points, members] / self._amplitudes[members, None], []
-        # A square root of their scatter, which may be far narrower than they are.
-        root = np.linalg.qr(defects.T, mode="r").T
-        couplings = COUPLINGS if self._members > 1 else COUPLINGS[:1]
-        for *shape, coupling in itertools.product(LENGTHS, ROUGHNESSES, couplings):
-            variogram = Variogram(reaches[0] or 1.0, *shape)
-            likeness = np.maximum(np.eye(self._members), coupling)[members]
+        self._run_at, self._amplitudes = points, _amplitudes(known, reaches)
+        defects = known[points, members] / self._amplitudes[members, None]
+        root = np.linalg.qr(defects.T, mode="r").T  # of their scatter, and often far narrower
+
+        def likeness(coupling: float) -> Array:
+            return np.maximum(np.eye(self._members), coupling)[members]
+
+        def factor(variogram: Variogram, coupling: float) -> tuple[Array, bool]:
             covariance = variogram(reaches)[:, None] + variogram(reaches) - variogram(apart)
-            covariance = covariance[np.ix_(points, points)] * likeness[:, members]
-            factor = cho_factor(covariance + JITTER * np.diag(1 + np.diag(covariance)))
-            spread = np.sum(root * cho_solve(factor, root)) + np.finfo(float).tiny
-            misfit = len(points) * np.log(spread)
-            misfit += 2 * np.log(np.diag(factor[0])).sum()
+            covariance = covariance[np.ix_(points, points)] * likeness(coupling)[:, members]
+            return cho_factor(covariance + JITTER * np.diag(1 + np.diag(covariance)))
+
+        def misfit(variogram: Variogram, coupling: float) -> float:
+            triangle, shape = factor(variogram, coupling), (variogram.length, variogram.roughness)
+            spread = np.sum(root * cho_solve(triangle, root)) + np.finfo(float).tiny
             # A slight preference settles what the first few runs cannot.
-            misfit += 0.01 * np.abs(np.log(np.divide(shape, USUAL))).sum()
-            fits = [min([*fits, (misfit, variogram, likeness, factor)], key=lambda fit: fit[0])]
-        [(_, self._variogram, self._likeness, self._factor)], self._run_at = fits, points
+            unusual = 0.01 * np.abs(np.log(np.divide(shape, USUAL))).sum()
+            return len(points) * np.log(spread) + 2 * np.log(np.diag(triangle[0])).sum() + unusual
+
+        shapes = itertools.product(LENGTHS, ROUGHNESSES)
+        variograms = [Variogram(reaches[0] or 1.0, *shape) for shape in shapes]
+        self._variogram = best = min(variograms, key=lambda each: misfit(each, self._coupling))
+        if self._members > 1:
+            self._coupling = min(COUPLINGS, key=lambda each: misfit(best, each))
+        self._likeness, self._factor = likeness(self._coupling), factor(best, self._coupling)
         weights, by_point = cho_solve(self._factor, defects), np.zeros(known.shape)
         np.add.at(by_point, points, self._likeness[:, :, None] * weights[:, None])
         self._weights = (by_point * self._amplitudes[:, None]).reshape(len(known), -1)
