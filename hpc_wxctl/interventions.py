@@ -79,7 +79,9 @@ def actions(outcome: Outcome, answer: Answer) -> list[Action]:
     if len(firsts) > most:
         return []
     sizes = np.bincount(sites, np.concatenate([each.shares for each in changed]))
-    by_cell = {row[:4]: row for row in amounts.by_cell(answer.diagnostics)}
+    by_cell: dict[tuple, amounts.CellAmounts] = {
+        row[:4]: row for row in amounts.by_cell(answer.diagnostics)
+    }
     found = []
     for number, first in enumerate(firsts[np.argsort(-sizes, kind="stable")], 1):
         here = [(each, inside) for each in changed if (inside := each.sites == first).any()]
@@ -126,7 +128,7 @@ def _changed(outcome: Outcome, answer: Answer) -> Iterator[_Changed]:
                 if (each.variable, each.time) == (name, time):
                     inside = ((each.start <= cells) & (cells < each.stop)).all(axis=1)
                     firsts[inside] -= (cells[inside] - each.start) % each.size
-            sites = np.ravel_multi_index(tuple(firsts.T), shape)
+            sites = np.asarray(np.ravel_multi_index(tuple(firsts.T), shape))
             shares = np.abs(values) / sums[name] / len(sums)
             yield _Changed(name, outcome.fields[name], time, cells, sites, values, shares)
 

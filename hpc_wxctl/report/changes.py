@@ -58,7 +58,7 @@ def sites(outcome: Outcome, answer: Answer) -> Iterator[dict[str, Any]]:
 
 def _site_place(action: interventions.Action) -> str:
     field, at = action.field, action.position
-    own = {axis: np.array([at[axis]]) for axis in "zyx"}
+    own: dict[str, Any] = {axis: np.array([at[axis]]) for axis in "zyx"}
     parts = [
         wording.coordinate(replace(field, **own), axis, 0) for axis in wording.extent(field)[::-1]
     ]

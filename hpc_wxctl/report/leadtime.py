@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from operator import attrgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +14,7 @@ from hpc_wxctl import interventions
 from hpc_wxctl.amounts import Totals
 from hpc_wxctl.effects import Verdict, judge, warnings
 from hpc_wxctl.outcome import Answer, Outcome
-from hpc_wxctl.report.sheet import COLOURS, Sheet, axis_label, literal
+from hpc_wxctl.report.sheet import COLOURS, Sheet, axis_label
 from hpc_wxctl.store.tables import EFFORT_COLUMNS, Table, effort_row
 from hpc_wxctl.wording import moment, norm_symbol, number
 
@@ -24,6 +23,13 @@ MARKS: dict[str, dict[str, Any]] = {
     "Met, with a warning": {"marker": "o", "color": COLOURS[0], "markerfacecolor": "white"},
     "Not verified": {"marker": "s", "color": "0.5"},
     "Not met": {"marker": "x", "color": COLOURS[1]},
+}
+UPRIGHT: dict[str, Any] = {
+    "rotation": 90,
+    "ha": "center",
+    "va": "center",
+    "size": 7,
+    "backgroundcolor": "w",
 }
 
 
@@ -140,7 +146,7 @@ def figure(outcome: Outcome) -> Sheet | None:
         first = curve[0].answer
         winds = any(_totals(start.answer).kinetic_energy > 0 for start in curve)
         heat = "Heat and kinetic energy" if winds else "Heat added and removed"
-        norm = f"For {first.goal}", attrgetter("norm"), f"{norm_symbol(first.norm_name)} norm", "1"
+        norm = f"For {first.goal}", _norm, f"{norm_symbol(first.norm_name)} norm", "1"
         others = (heat, _energy, "Energy", "J"), ("Water added and removed", _water, "Water", "t")
         sizes = [norm, *(each for each in others if any(each[1](s.answer) > 0 for s in curve))]
         panels = sheet.row(len(sizes))
@@ -153,6 +159,10 @@ def figure(outcome: Outcome) -> Sheet | None:
 
 def _totals(answer: Answer) -> Totals:
     return interventions.total(answer) or Totals._make([math.nan] * len(Totals._fields))
+
+
+def _norm(answer: Answer) -> float:
+    return answer.norm
 
 
 def _energy(answer: Answer) -> float:
@@ -182,9 +192,8 @@ def _draw(
     for minute, start in zip(minutes, curve, strict=True):
         if not start.exists:
             panel.axvline(minute, color=COLOURS[1], linestyle=":")
-            about = {"transform": panel.get_xaxis_transform(), "backgroundcolor": "white"}
-            words = literal(start.verdict.words)
-            panel.text(minute, 0.5, words, rotation=90, ha="center", va="center", size=7, **about)
+            halfway = panel.get_xaxis_transform()
+            panel.text(minute, 0.5, start.verdict.words, transform=halfway, **UPRIGHT)
     if wide:
         panel.set_yscale("log")
         panel.yaxis.set_major_locator(
