@@ -17,14 +17,16 @@ from hpc_wxctl.models.physical import PRODUCTS, Air
 
 def air_on(mesh: Mesh, state: State) -> Air:
     """A state as fields, with the physical variables beside its own."""
+    volume = mesh.volume
+    mass = volume * state["DENS"]
 
     def field(name: str) -> Field:
         z, y, x = mesh.points(MOMENTUM_AXES.get(name))
         return Field(
             *(name, state[name], z, y, x, UNITS[name]),
             non_negative=name not in MOMENTUM_AXES,
-            volume=mesh.volume,
-            mass=mesh.volume * state["DENS"],
+            volume=volume,
+            mass=mass,
             height=mesh.altitude(z) - mesh.ground if np.any(mesh.ground) else None,
         )
 
@@ -38,13 +40,14 @@ class FirstChange:
         self._domain, self._met, self._increment = domain, met, increment
         changed = _changed(domain.case, domain.nominal, met.converted(increment))
         self._state = domain.embedded(changed)
-        self._air = DryForm.of(self._state)
-        self.after, self.account = core.beginning(self._air), met.account(0.0, increment)
+        self.account = met.account(0.0, increment)
+        self.after = core.beginning(DryForm.of(self._state))
 
-    def gradient(self, dual: DryForm, names: Collection[str]) -> State:
-        """With respect to the increment, given that with respect to the air after it."""
-        by_own = self._domain.embedded_adjoint(self._air.of_adjoint(self._state, dual))
-        return self._met.gradient(self._increment, by_own, names)
+    def back(self, duals: Sequence[DryForm], names: Collection[str]) -> list[State]:
+        """Gradients with respect to the increment, from those with respect to the air after it."""
+        air, domain = DryForm.of(self._state), self._domain
+        by_own = (domain.embedded_adjoint(air.of_adjoint(self._state, dual)) for dual in duals)
+        return [self._met.gradient(self._increment, each, names) for each in by_own]
 
 
 class LaterChange:

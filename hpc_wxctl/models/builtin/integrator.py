@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -76,8 +76,8 @@ class Integrator:
         }
         self.levels = np.stack([level[name] for name in LEVEL], axis=1)
         # The core takes density and ρθ as departures from these.
-        self._rest = np.zeros((len(nominal), 1, len(self.levels), 1))
-        self._rest[:2, 0, :, 0] = level["density"], level["density"] * level["theta"]
+        rest = np.array([level["density"], level["density"] * level["theta"]])
+        self._rest = rest[:, None, :, None]
         self.start = start
         self.tape_bytes = max(TAPE_BYTES * nominal.density.size, SMALL_TAPE_BYTES)
         self._relaxing: dict[str, Array] = {}
@@ -86,7 +86,8 @@ class Integrator:
             self._relaxing = {"target": self.packed(nominal), "relaxation": share}
 
     def beginning(self, air: DryForm) -> Moment:
-        departures = self.packed(air) - self._rest
+        departures = self.packed(air)
+        departures[:2] -= self._rest
         _, slabs, _, columns = departures.shape
         return Moment(0, departures, np.zeros((2, slabs, columns), departures.dtype))
 
@@ -94,7 +95,7 @@ class Integrator:
         return moment._replace(departures=moment.departures + self.packed(change))
 
     def air(self, moment: Moment) -> DryForm:
-        return self._unpacked(moment.departures + self._rest)
+        return self._unpacked([*(moment.departures[:2] + self._rest), *moment.departures[2:]])
 
     def forecast(self, moment: Moment) -> Forecast:
         return Forecast(self.air(moment), *self._turned(moment.rain))
@@ -146,7 +147,7 @@ class Integrator:
         fields = [self._turned(field).swapaxes(0, 1) for field in self._in_slab_order(air)]
         return np.array(fields, order="C")
 
-    def _unpacked(self, packed: Array) -> DryForm:
+    def _unpacked(self, packed: Iterable[Array]) -> DryForm:
         fields = (self._turned(field.swapaxes(0, 1)) for field in packed)
         return self._in_slab_order(DryForm(*fields))
 

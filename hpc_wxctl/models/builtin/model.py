@@ -171,7 +171,7 @@ class BuiltinModel:
                 duals, gradients[change.time] = change.back(duals, names)
                 stop = change.after.step
                 _, duals = core.differentiate(starts.pop(), stop, run.until, planes, duals)
-            gradients[0.0] = [first.gradient(dual, names) for dual in duals]
+            gradients[0.0] = first.back(duals, names)
             account = joined([first.account, *(change.account for change in pauses)])
             return self._inside(end), account, dict(reversed(gradients.items()))
 
