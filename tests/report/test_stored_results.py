@@ -173,16 +173,19 @@ def test_with_times_a_change_has_a_time_axis_and_the_files_a_later_version(outco
 
 
 def test_evidence_comes_back_whole_in_a_file_that_earlier_releases_refuse(outcome_of, tmp_path):
+    """state-3.nc holds the same outcome, as first written; never write it again."""
     rain, misses = np.arange(12.0).reshape(2, 6), np.array([0.0, np.nan])
     planned = Evidence(
         ("a", "b"), rain, 0.9 * rain, misses, misses, "peak", rain[:, :2], across=0.5
     )
     placebo = {"placebo": rain, "placebo_misses": misses, "amounts": rain.T[:3], "seen": ("b",)}
     held_out = dataclasses.replace(planned, **placebo)
-    outcome = outcome_of({"planned": planned, "held_out": held_out, "margin": 0.2})
+    answer = {"planned": planned, "held_out": held_out, "margin": 0.2}
+    outcome = outcome_of(answer, versions={"hpc_wxctl": "0.1.0"})
     write_outcome(outcome, tmp_path)
     assert_same(read_outcome(tmp_path), outcome)
     assert xr.load_dataset(tmp_path / "state.nc").format_version == 3
+    assert_same(state.read_state(HERE / "state-3.nc"), outcome)
 
 
 def test_a_staggered_variable_has_coordinates_of_its_own(outcome_of, tmp_path):
