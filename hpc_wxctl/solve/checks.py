@@ -11,7 +11,7 @@ from hpc_wxctl import limits
 from hpc_wxctl.errors import InputError
 from hpc_wxctl.grid import Array, Mask
 from hpc_wxctl.solve.petsc import why_no_petsc
-from hpc_wxctl.solve.problem import Norm, Problem, Rows, Space, excess
+from hpc_wxctl.solve.problem import Norm, Problem, Rows, Sites, Space, excess
 from hpc_wxctl.solve.program import Candidate
 
 NAMED = 6
@@ -52,6 +52,8 @@ def check_solvable(problem: Problem, controls: int, outputs: int) -> None:
     if problem.budget is not None and not problem.budget >= 0:
         raise InputError(f"the budget is {problem.budget}, but must be 0 or more")
     _check_space(problem.space, controls)
+    if problem.sites:
+        _check_sites(problem.sites, problem, controls)
     check_size(problem, min(_equalities(problem), controls))
 
 
@@ -120,6 +122,24 @@ def _check_space(space: Space, controls: int) -> None:
     _refuse((lower > 0) | (upper < 0), "with a basis, the bounds of cell {} must allow no change")
 
 
+def _check_sites(sites: Sites, problem: Problem, controls: int) -> None:
+    space = problem.space
+    if problem.norm not in (Norm(1.0), Norm(2.0)) or space.basis is not None:
+        raise InputError('sites needs norm = "l1" or "l2", on cells or blocks that don\'t overlap')
+    if not 1 <= sites.most <= limits.SITES:
+        raise InputError(
+            f"sites is {sites.most:,}, but must be 1 to {limits.SITES}; "
+            'for more, use blocks, or norm = "l1" without sites'
+        )
+    if np.shape(sites.places) != (controls,) or sites.places.min() < 0:
+        raise InputError(f"sites needs a place for each of the {controls:,} controls")
+    forced = sites.used(np.clip(np.zeros(controls), space.lower, space.upper))
+    if len(forced) > sites.most:
+        raise InputError(
+            f"sites is {sites.most}, but the bounds force a change at {len(forced):,} of them"
+        )
+
+
 def _empty(lower: Array, upper: Array) -> Mask:
     return ~(lower <= upper) | (lower == np.inf) | (upper == -np.inf)
 
@@ -166,6 +186,7 @@ def _involved(problem: Problem, proof: Candidate, names: Sequence[str]) -> str:
     if not len(entries):
         return f"no perturbation meets {rows}"
     kind = ("control" if problem.space.basis is None else "cell") + "s" * (len(entries) > 1)
+    entries = entries if problem.numbers is None else problem.numbers[entries]
     bounds = _listed([str(entry) for entry in entries[:NAMED]], len(entries))
     return f"no perturbation meets {rows} within the bounds of {kind} {bounds}"
 

@@ -130,6 +130,13 @@ def _columns(program: Program, controls: Indices, signs: Array) -> Columns:
     return Columns.joined(program.ranks.gather(mine))
 
 
+def new_highs() -> Any:
+    highs = highspy.Highs()
+    for option, value in OPTIONS.items():
+        highs.setOptionValue(option, value)
+    return highs
+
+
 class Master:
     """The restricted LP. Rank 0 alone solves it, so that all ranks go on from one answer."""
 
@@ -138,9 +145,7 @@ class Master:
         self._levels, rows = program.free.shape
         # Ours come after a column that breaks each side of each row, and the levels.
         self._first = 2 * rows + self._levels
-        self._highs: Any = highspy.Highs()
-        for option, value in OPTIONS.items():
-            self._highs.setOptionValue(option, value)
+        self._highs = new_highs()
         zeros, each = np.zeros(rows), np.arange(2 * rows, dtype=np.int32)
         self._highs.addRows(rows, zeros, zeros, 0, np.zeros(rows, np.int32), [], [])
         self._add(np.full(len(each), PENALTY), np.inf, each, each // 2, np.tile([1.0, -1.0], rows))

@@ -24,6 +24,8 @@ ITERATIONS = 20
 RELATIVE, ABSOLUTE = 1e-11, 1e-13  # of the residual, at which conjugate gradients stop
 GRAM_RIDGE = 1e-12  # keeps the Gram matrix of dependent rows positive; its diagonal is about 1
 STEP_RIDGE = 1e-18  # likewise, for products with the matrix itself, which lose fewer digits
+ROUNDING = 1e-16
+SUSPICIOUS = 1e8  # multipliers this large may already prove that there is no answer
 LEVEL_WEIGHT = 1e3  # of a level's column in the Gram matrix, over the largest row's
 LEVEL_RIDGE = 1e-14  # of that weight
 LEVEL_STEPS = 12
@@ -52,6 +54,8 @@ class DualNewton:
             y, gradient = y + length * step, gradient + length * change
             if not length or not np.abs(y).max() < IMPOSSIBLE**2:
                 break
+            if np.abs(y).max() > SUSPICIOUS and certify(program, x, y, None).impossible:
+                return certify(program, x, y, None)
         x = primal(gradient)
         found = certify(program, x, y, gradient - x)
         self._y = y if found.optimal else None
@@ -167,7 +171,9 @@ def _active_set(program: Program, gram: Array, start: Array, values: Array) -> A
         y[freed] = signs[freed] = 0
         now = values + gram @ (y - start)
         if not freed.any():
-            broken = ~binding & (excess(now, program.lower, program.upper) > AIM / 1000)
+            # An impossible goal has enormous multipliers, whose rounding would make this cycle.
+            noise = ROUNDING * (gram.diagonal() @ np.abs(y))
+            broken = ~binding & (excess(now, program.lower, program.upper) > AIM / 1000 + noise)
             if not broken.any():
                 break
             signs[broken] = np.where(now < program.lower, 1, -1)[broken]

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from hpc_wxctl.grid import Array, Indices, Mask
+from hpc_wxctl.grid import Array, Indices
 
 ROUND_OFF = 1e-8  # of the largest nominal output: what a solver may leave of a violation
 
@@ -54,18 +54,19 @@ class Rows:
 
     def risk(self, excesses: Array) -> Array:
         """The conditional value at risk of the members' excesses, along the first axis."""
-        worst = self._tail(np.isneginf(excesses).all(axis=tuple(range(1, excesses.ndim))))
+        worst = self._tail(excesses)
         weights = np.minimum(worst - np.arange(math.ceil(worst)), 1) / worst
         return weights @ -np.sort(-excesses, axis=0)[: len(weights)]
 
     @property
     def tail(self) -> float:
         """How many of the worst members `risk` averages. At 1, every row must hold."""
-        return self._tail(np.isneginf(self.excesses(np.zeros(self.matrix.shape[1]))))
+        return self._tail(self.excesses(np.zeros(self.matrix.shape[1])))
 
-    def _tail(self, unconstrained: Mask) -> float:
-        count = len(unconstrained)
-        return max(min(round((1 - self.share) * count, 12), count - int(unconstrained.sum())), 1.0)
+    def _tail(self, excesses: Array) -> float:
+        unconstrained = np.isneginf(excesses).all(axis=tuple(range(1, excesses.ndim))).sum()
+        count = len(excesses)
+        return max(min(round((1 - self.share) * count, 12), count - int(unconstrained)), 1.0)
 
 
 class Term(NamedTuple):
@@ -128,6 +129,16 @@ class Problem:
     budget: float | None = None
     terms: Sequence[Term] = ()  # to give the nearest goal in the user's own keys, if they can
     sites: Sites | None = None
+    numbers: Indices | None = None  # of the controls, if these are only some of the user's
+
+    def on(self, controls: Indices) -> Problem:
+        """The problem on those controls alone, all of which may change. It has no basis."""
+        space, limits = self.space, self.limits
+        amounts = space.lower, space.upper, space.measure, space.scale
+        lower, upper, measure, scale = (np.take(a, controls) if np.ndim(a) else a for a in amounts)
+        limits = limits and replace(limits, matrix=limits.matrix[:, controls])
+        space = Space(lower, upper, measure, scale)
+        return replace(self, space=space, limits=limits, sites=None, numbers=controls)
 
     def miss(self, outputs: Array) -> float:
         """The goal's largest violation, over the nominal's.

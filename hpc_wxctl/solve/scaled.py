@@ -81,8 +81,8 @@ class Scaled:
         self._special: Algorithm | None = None
         self._iterative: NewtonKrylov | None = None
         self._may_iterate = problem.norm == Norm(2.0) and not self.basis and not self.levels
-        if self._live.sum() <= FEW_ROWS:
-            self._work_on(np.flatnonzero(self._live))
+        if self.live.sum() <= FEW_ROWS:
+            self._work_on(np.flatnonzero(self.live))
 
     def _scale_controls(self, rows: Matrix) -> None:
         space, usable = self.problem.space, np.ones(rows.controls, dtype=bool)
@@ -101,7 +101,8 @@ class Scaled:
                     f"control {control} has no column, but its bounds don't allow zero"
                 )
             least, most = np.where(usable[share], least, 0), np.where(usable[share], most, 0)
-            self._transform: Any = usable[share] / weights
+            # Columns that are held at zero must not set the scale of the rows.
+            self._transform: Any = ((least != 0) | (most != 0)) / weights
             self.matrix = replace(rows, scale=self._transform)
         else:
             self.basis, self._transform = independent(sparse.diags(weights) @ space.basis, usable)
@@ -124,9 +125,9 @@ class Scaled:
         sizes = matrix.row_sizes()
         if self.levels:  # which move every row of the goal, and alike
             sizes[self.is_goal] = sizes[self.is_goal].max() or 1.0
-        self._live = sizes > ZERO_ROW * sizes[self.is_goal].max(initial=0.0) * self.is_goal
-        self._live &= np.isfinite(self.lower) | np.isfinite(self.upper)
-        self._sizes = np.where(self._live, sizes, np.inf)
+        self.live = sizes > ZERO_ROW * sizes[self.is_goal].max(initial=0.0) * self.is_goal
+        self.live &= np.isfinite(self.lower) | np.isfinite(self.upper)
+        self._sizes = np.where(self.live, sizes, np.inf)
         # About how far a perturbation of norm 1 can move each row.
         even = self.objective.value(np.ones(len(self.least))) / np.sqrt(self._entries)
         self._reach = self._sizes / even
@@ -148,7 +149,7 @@ class Scaled:
         """The optimum with the goal's rows loosened by `slack`."""
         lower, upper = self._loosened(self.is_goal, slack)
         over = excess(self._start, lower, upper)
-        if (over[~self._live] > self._zero_row_excess).any():
+        if (over[~self.live] > self._zero_row_excess).any():
             return replace(self.origin, residual=np.inf, slack=slack)
         if not self._unit(over - LEVEL_ROUNDING * self._largest_level * self.is_goal):
             return replace(self.origin, slack=slack)
@@ -192,7 +193,7 @@ class Scaled:
 
     def zero_rows(self) -> Candidate:
         """The least loosening that the rows which no control moves need, as in `least_slack`."""
-        stuck = ~self._live & (self.violations > self._zero_row_excess)
+        stuck = ~self.live & (self.violations > self._zero_row_excess)
         y = np.where(stuck, self.violations, 0)
         return replace(self.origin, y=y, slack=y.max(initial=0.0))
 
@@ -213,8 +214,8 @@ class Scaled:
 
     def _least_live_slack(self, soft: Mask, enough: float) -> Candidate:
         count, over, norm = len(self.origin.x), self.violations, self._unit(self.violations)
-        matter = self._live & (over > np.where(soft, RESOLVED * enough, 0))
-        matter = matter if matter.any() else self._live
+        matter = self.live & (over > np.where(soft, RESOLVED * enough, 0))
+        matter = matter if matter.any() else self.live
         unit = np.max(over[matter] / self._sizes[matter]) / np.sqrt(self._entries)
         self._take_in(self._start, self.lower, self.upper, 0.0)
         while True:
@@ -225,7 +226,7 @@ class Scaled:
             if not self._grew_for(x, *self._loosened(soft, slack), norm):
                 break
         over = excess(self.levelled(self.matrix.times(x)), self.lower, self.upper)
-        broken = self._live & soft & (over > FEASIBLE / 10 * norm * self._reach)
+        broken = self.live & soft & (over > FEASIBLE / 10 * norm * self._reach)
         y = np.bincount(rows, np.abs(found.y), len(over)).astype(np.float64)
         z = np.concatenate(self.ranks.gather(np.abs(found.z[: len(self.least)])))
         return replace(found, x=x, y=y, z=z, slack=float(over[broken].max(initial=0.0)))
@@ -258,22 +259,22 @@ class Scaled:
 
     def _unit(self, violations: Array) -> float:
         """Roughly the least norm that can mend these violations."""
-        return float((violations[self._live] / self._reach[self._live]).max(initial=0.0))
+        return float((violations[self.live] / self._reach[self.live]).max(initial=0.0))
 
     def _grew_for(self, x: Array, lower: Array, upper: Array, unit: float) -> bool:
         """Whether x breaks rows outside the working set, some of which then join it."""
-        if len(self._working) == self._live.sum():
+        if len(self._working) == self.live.sum():
             return False
         return self._take_in(self.levelled(self.matrix.times(x)), lower, upper, AIM * unit)
 
     def _take_in(self, values: Array, lower: Array, upper: Array, tolerance: float) -> bool:
         """Take the worst rows, and as many from all over, since neighbours are nearly the same."""
-        need = np.where(self._live, excess(values, lower, upper), 0) / self._reach
+        need = np.where(self.live, excess(values, lower, upper), 0) / self._reach
         kept = self._working
         broken = np.setdiff1d(np.flatnonzero(need > tolerance), kept, assume_unique=True)
         if not len(broken) or (not tolerance and need[kept].max(initial=0.0) >= need.max()):
             return False
-        equal = np.flatnonzero(self._live & (lower == upper))
+        equal = np.flatnonzero(self.live & (lower == upper))
         if self._suits_petsc(len(equal), len(broken)):
             self._iterate()
             return True
@@ -298,7 +299,7 @@ class Scaled:
         return expected > DIRECT_ROWS and self._has_petsc()
 
     def _needs_petsc(self) -> bool:
-        may_bind = np.sum(self._live & ((self.violations > 0) | (self.lower == self.upper)))
+        may_bind = np.sum(self.live & ((self.violations > 0) | (self.lower == self.upper)))
         return min(may_bind, self.matrix.controls) > limits.BINDING_ROWS and self._has_petsc()
 
     def _has_petsc(self) -> bool:
@@ -306,7 +307,7 @@ class Scaled:
 
     def _iterate(self) -> None:
         """Hand PETSc every row, since a pass over the matrix costs the same for any number."""
-        self._working = rows = np.flatnonzero(self._live)
+        self._working = rows = np.flatnonzero(self.live)
         self._working_matrix, self._special = self.matrix.chosen(rows, 1 / self._reach[rows]), None
         self._iterative = NewtonKrylov(self._working_matrix, self._needs_petsc())
         if self.ranks.rank == 0:

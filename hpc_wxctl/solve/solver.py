@@ -17,6 +17,7 @@ from hpc_wxctl.solve.norms import size
 from hpc_wxctl.solve.problem import Problem, Rows, Solution, excess
 from hpc_wxctl.solve.program import ACCEPTED, Candidate
 from hpc_wxctl.solve.scaled import Scaled
+from hpc_wxctl.solve.sites import choose
 
 log = logging.getLogger(__name__)
 
@@ -37,19 +38,13 @@ def solve(jacobian: Matrix, problem: Problem, without: Sequence[int] = ()) -> So
     The controls in `without` are held at zero.
     """
     scaled = Scaled(jacobian, problem, without)
-    best = scaled.least_norm(slack=0.0)
-    if best.feasible and (problem.budget is None or best.norm <= problem.budget):
-        return _solution(scaled, best)
-
-    no_goal, conflict = _without_goal(scaled)
-    if conflict:
-        return _solution(scaled, no_goal, conflict)
-    if not best.feasible:
-        best, conflict = _nearest_goal(scaled, no_goal, best)
-    if problem.budget is None:
-        return _solution(scaled, best, conflict)
-    best, gap = _within_budget(scaled, best, no_goal)
-    return _solution(scaled, best, gap=gap)
+    best, conflict, gap = _best(scaled)
+    if not problem.sites:
+        return _solution(scaled, best, conflict, gap)
+    choice = choose(scaled, best)
+    if choice.scaled is not scaled:
+        best, conflict, gap = _best(choice.scaled)
+    return choice.completed(_solution(choice.scaled, best, conflict, gap), best.slack)
 
 
 def trade_off(
@@ -64,10 +59,37 @@ def trade_off(
     if not best.feasible:
         best, _ = _nearest_goal(scaled, no_goal, best)
     best, _ = _within_budget(scaled, best, no_goal)
+    if problem.sites:
+        best, conflict, _ = _best(choose(scaled, best).scaled)
+        if not best.feasible:
+            raise Infeasible(conflict)
+
+    def least_norm(slack: float) -> Candidate:
+        found = scaled.least_norm(slack)
+        return choose(scaled, found).scaled.least_norm(slack) if problem.sites else found
+
     slacks = np.linspace(best.slack, no_goal.slack, points if best.slack < no_goal.slack else 1)
-    others = (found for found in map(scaled.least_norm, slacks[1:]) if found.feasible)
-    curve = [(float(each.norm), float(each.slack)) for each in (best, *others)]
-    return [TradeOff(norm, problem.relative(slack), slack) for norm, slack in reversed(curve)]
+    others = (found for found in map(least_norm, slacks[1:]) if found.feasible)
+    norms, slacks = np.array([(each.norm, each.slack) for each in (best, *others)]).T
+    # An answer meets every looser goal too, where a search for sites may have missed it.
+    curve = zip(np.minimum.accumulate(norms).tolist(), slacks.tolist(), strict=True)
+    return [TradeOff(norm, problem.relative(slack), slack) for norm, slack in curve][::-1]
+
+
+def _best(scaled: Scaled) -> tuple[Candidate, str, float | None]:
+    """The answer with any number of sites, what is in conflict, and its gap if it has a budget."""
+    best, budget = scaled.least_norm(slack=0.0), scaled.problem.budget
+    if best.feasible and (budget is None or best.norm <= budget):
+        return best, "", None
+    no_goal, conflict = _without_goal(scaled)
+    if conflict:
+        return no_goal, conflict, None
+    if not best.feasible:
+        best, conflict = _nearest_goal(scaled, no_goal, best)
+    if budget is None:
+        return best, conflict, None
+    best, gap = _within_budget(scaled, best, no_goal)
+    return best, "", gap
 
 
 def _without_goal(scaled: Scaled) -> tuple[Candidate, str]:
@@ -79,7 +101,10 @@ def _without_goal(scaled: Scaled) -> tuple[Candidate, str]:
     least = bare.least_norm(slack=np.inf)
     if not least.feasible:
         proof = bare.least_slack(~bare.is_goal, enough=bare.violations.max())
-        least, conflict = bare.origin, checks.limits_conflict(problem, proof)
+        least, conflict = (
+            replace(bare.origin, residual=np.inf),
+            checks.limits_conflict(problem, proof),
+        )
     elif problem.budget is not None and least.norm > problem.budget * (1 + 1e-9):
         conflict = checks.budget_conflict(problem.budget, least.norm)
     over = excess(scaled.levelled(scaled.matrix.times(least.x)), scaled.lower, scaled.upper)
@@ -158,9 +183,7 @@ def _within_budget(
     return chord(), abs(chord().slack - proven) / widest
 
 
-def _solution(
-    scaled: Scaled, best: Candidate, conflict: str = "", gap: float | None = None
-) -> Solution:
+def _solution(scaled: Scaled, best: Candidate, conflict: str, gap: float | None) -> Solution:
     """The residual is measured afresh, on the matrix and the problem as they were given."""
     problem, jacobian, space = scaled.problem, scaled.jacobian, scaled.problem.space
     perturbation = scaled.perturbation(best.x)

@@ -37,18 +37,18 @@ class Drawn:
         return pose(settings, self.nominal, SURFACE, self.space, len(self.jacobian))
 
     def least_norm(self, slack=0.0):
-        size, violations, constraints = self._stated()
+        size, violations, constraints = self.stated()
         return optimum(size, constraints + [each <= slack for each in violations])
 
     def least_violation(self, budget=None):
-        size, violations, constraints = self._stated()
+        size, violations, constraints = self.stated()
         slack = cp.Variable(nonneg=True)
         constraints += [] if budget is None else [size <= budget]
         return optimum(slack, constraints + [each <= slack for each in violations])
 
     def assert_attains(self, solution, violation):
         """The perturbation itself, judged by CVXPY's statement of the problem."""
-        size, violations, constraints = self._stated()
+        size, violations, constraints = self.stated()
         [x] = size.variables()
         x.value = solution.perturbation
         assert size.value == pytest.approx(solution.norm, rel=1e-6, abs=1e-9)
@@ -57,7 +57,7 @@ class Drawn:
         assert solution.residual < 1e-7
         assert solution.gap < 1e-6
 
-    def _stated(self):
+    def stated(self):
         x, space, keys = cp.Variable(len(self.jacobian)), self.space, self.keys
         field = x if space.basis is None else space.basis @ x
         constraints = [field >= space.lower] if np.isfinite(space.lower).all() else []
