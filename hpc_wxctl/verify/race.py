@@ -36,7 +36,10 @@ NEAR = 0.3  # the miss below which the margin is worth estimating
 LEAST_GAIN = 0.01  # in merit, that pays for another trial
 DOUBT = 1.5  # standard deviations within which a member may bind
 # A step gives back a share of the leader, and then adds at most so many times the leader's norm.
-STEPS = ((0.0, 0.1), (0.0, 0.3), (0.0, 0.8), (0.15, 0.4), (0.4, 1.0), (1.0, 2.5))
+STEPS = ((0.0, 0.1), (0.0, 0.3), (0.0, 0.8), (0.06, 0.15), (0.15, 0.4), (0.4, 1.0), (1.0, 2.5))
+# The worst of many uncertain members looks worse than it is, and a step that fails still teaches.
+# So if no step promises enough, the surrogate's doubts are scaled down.
+CAUTIONS = (1.0, 0.5, 0.2)
 INSIDE = 0.25  # a step aims this share of the leader's miss inside the goal
 
 
@@ -170,9 +173,11 @@ class Race:
             for point in points
             if few_enough(self._problem, point.perturbation) and self._is_new(point, centre)
         ]
-        gains = [self._gain(point, self.merit(leader)) for point in fresh]
-        least = self.clear_gain(leader)
-        return fresh[np.argmax(gains)].perturbation if max(gains, default=0) > least else None
+        for caution in CAUTIONS:
+            gains = [self._gain(point, self.merit(leader), caution) for point in fresh]
+            if max(gains, default=0) > self.clear_gain(leader):
+                return fresh[np.argmax(gains)].perturbation
+        return None
 
     def as_foreseen(self) -> bool:
         """Whether every run did what the Jacobian said, within the tolerance."""
@@ -191,12 +196,12 @@ class Race:
             return STRICT * miss + 1e-3 * norm / (self._problem.budget or 1.0)
         return math.log(norm or 1e-300) + STRICT * miss + MARGIN_PRICE * short
 
-    def _gain(self, point: Point, merit: float) -> float:
+    def _gain(self, point: Point, merit: float, caution: float) -> float:
         """The expected improvement."""
         mean, spread = self._surrogate.expect(point)
         problem = self._linearisation.restrict(self._problem)
         norm = size(problem.norm, problem.space, point.perturbation)
-        merits = self._merit(norm, mean[:, None] + spread[:, None] * self._draws)
+        merits = self._merit(norm, mean[:, None] + caution * spread[:, None] * self._draws)
         return float(np.maximum(merit - merits, 0).mean())
 
     def _is_new(self, point: Point, centre: Point) -> bool:
