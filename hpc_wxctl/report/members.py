@@ -56,6 +56,7 @@ def _draw_members(panel: Axes, groups: Sequence[Evidence], surface: Surface) -> 
     quantity, most = groups[0].quantity.capitalize(), largest(*(each.amounts for each in groups))
     label, factor = axis_label(quantity, surface.units, most)
     size, first = 4.5 if len(names) <= 40 else 2.5, 0
+    usual: dict[str, Any] = {"marker": "o", "color": CONTROLLED, "ms": size, "mew": size / 5}
     for evidence in groups:
         x = first + np.arange(len(evidence.names))
         first, (before, after, *placebo) = x[-1] + 1, evidence.amounts / factor
@@ -69,8 +70,9 @@ def _draw_members(panel: Axes, groups: Sequence[Evidence], surface: Surface) -> 
             *(("Placebo", each, {"marker": "x", "color": PLACEBO}) for each in placebo),
         ]
         for name, values, style in marks:
-            usual = {"marker": "o", "color": CONTROLLED, "ms": size, "mew": size / 5, "ls": ""}
-            panel.plot(x, values, label=name if evidence is groups[-1] else "_", **usual | style)
+            panel.plot(
+                x, values, ls="", label=name if evidence is groups[-1] else "_", **usual | style
+            )
         for failed in x[~evidence.whole]:
             where = panel.get_xaxis_transform()
             panel.text(failed, 0.03, "failed", transform=where, rotation=90, ha="center", size=7)
@@ -99,10 +101,12 @@ def _draw_cuts(panel: Axes, groups: Sequence[Evidence]) -> None:
     reach = np.nanmin(wet, initial=0), np.nanmax(wet, initial=0)
     for x, (_, cuts, mean, colour) in enumerate(columns):
         across = x - 0.25 + 0.3 * (GOLDEN * np.arange(len(cuts)) % 1)
-        dots, drawn = {"color": colour, "alpha": 0.6, "ms": 3.5, "mew": 0}, 100 * cuts.clip(*reach)
+        drawn = cuts.clip(*reach)
         for marker, side in (("o", 0), ("v", -1), ("^", 1)):
-            chosen = np.sign(cuts - cuts.clip(*reach)) == side
-            panel.plot(across[chosen], drawn[chosen], marker, **dots)
+            chosen = np.sign(cuts - drawn) == side
+            panel.plot(
+                across[chosen], 100 * drawn[chosen], marker, c=colour, alpha=0.6, ms=3.5, mew=0
+            )
         panel.plot([x + 0.2] * 2, [100 * mean.low, 100 * mean.high], color="black")
         panel.plot(x + 0.2, 100 * mean.value, "D", color="black", markersize=3)
     panel.set_xticks(range(len(columns)), [column[0] for column in columns])

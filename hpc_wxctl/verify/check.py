@@ -90,10 +90,11 @@ def require_room(case: Case, planned: int, held_out: int) -> None:
     """Refuse a `max_runs` that has no room for both a search and the check."""
     least, final = FEWEST_RUNS + PLANNED_RUNS * planned, case.final_runs(held_out)
     if case.search and (planned or held_out) and (most := case.search.max_runs) < least + final:
+        checking, planning = f", and {_takes(case, held_out)}" if held_out else "", max(most, least)
         raise InputError(
-            f"[search] max_runs = {most} is too few: {_takes(case, held_out)}, and planning at "
-            f"least {least}. Raise it to {max(most, least) + final} to plan with "
-            f"{max(most, least)} runs, or take fewer members"
+            f"[search] max_runs = {most} is too few: planning takes at least {least} runs"
+            f"{checking}. Raise it to {planning + final} to plan with {planning} runs, or take "
+            "fewer members"
         )
 
 

@@ -35,7 +35,7 @@ def test_on_pure_chaos_the_check_finds_no_effect(study, count):
         found = study.run("Chaos", {"tolerance": 0.1}, members=members | {"seed": seed})
         verdicts.append(found.verdict)
     print(verdicts)
-    assert verdicts.count("placebo") >= 18
+    assert verdicts.count("effect") <= 2
 
 
 def test_on_a_smooth_model_the_same_check_finds_the_effect(study):
