@@ -229,6 +229,8 @@ def _lines(outcome: Outcome, answer: Answer) -> Iterator[str]:
         yield f"{effort}: {interventions.in_words(total)}"
         for each in amounts.totals(answer.diagnostics) if outcome.times else ():
             yield f"  at {moment(each.time)}: {interventions.in_words(each)}"
+    if answer.sites_proof:
+        yield f"sites of the linear answer: {answer.sites_proof}"
     if answer.restart:
         yield f"to repeat its run by hand: {answer.restart}"
     yield from (f"warning: {each}" for each in warned)

@@ -80,6 +80,7 @@ class Answer:
     trials: tuple[Trial, ...] = ()  # the first is the linear answer, before any refinement
     trade_off: tuple[TradeOff, ...] = ()
     notes: tuple[str, ...] = ()  # warnings, or the conflict of an infeasible goal
+    sites_proof: str = ""  # with `sites`: what is proved of the linear answer's choice
     times: tuple[float, ...] = ()  # at which it may act, if the controls name any
     question: str = ""  # a digest that is shared by problems which differ only in those
     restart: str = ""  # what repeats its run by hand, within the output folder, if there is any

@@ -122,7 +122,7 @@ def sensitivity_figure(outcome: Outcome) -> Sheet | None:
     for field, values, scale, _, heading in boxes:
         above, *sections = sheet.row(3, colour_bars=True)
         draw_field(above, field, values, scale)
-        sheet.title(above, f"{heading}, from above")
+        sheet.title(above, heading if outcome.times else f"{heading}, from above")
         cuts = _draw_sections(sections, field, values, scale)
         for panel, cut in zip(sections, cuts, strict=True):
             sheet.title(panel, f"At {cut}")

@@ -111,6 +111,7 @@ def summarise_answer(outcome: Outcome, answer: Answer) -> dict[str, Any]:
             "trials": [{"runs": t.runs, "norm": t.norm, "miss": t.miss} for t in answer.trials],
             "trade_off": [{"norm": p.norm, "miss": p.miss} for p in answer.trade_off],
             "effects": _effects(outcome, answer) if answer.status == "verified" else None,
+            "sites_proof": answer.sites_proof or None,
             "margin": answer.margin,
             "planned": answer.planned and answer.planned.summary(),
             "held_out": answer.held_out and answer.held_out.summary(),

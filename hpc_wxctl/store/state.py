@@ -52,7 +52,7 @@ SCHEMA: dict[type, dict[str, Any]] = {
     Answer: _keys(
         "name goal norm_name status norm residual duality_gap uncontrolled_violation "
         "predicted_miss predicted_violation verified_miss verified_violation tolerance notes "
-        "times question restart margin",
+        "sites_proof times question restart margin",
         arrays="lower upper direction predicted verified",
         perturbation={str: ARRAY},
         diagnostics={str: ARRAY},

@@ -48,7 +48,8 @@ def unverified_answer(
         predicted_miss=problem.miss(solution.outputs),
         predicted_violation=goal.violation(solution.outputs),
         tolerance=settings.tolerance,
-        notes=tuple(filter(None, (solution.conflict, solution.note))),
+        notes=(solution.conflict,) if solution.conflict else (),
+        sites_proof=solution.note,
         times=controls.times and (settings.times or controls.times),
         question=digest([each for each in settings if each[0] not in NOT_THE_QUESTION]),
     )

@@ -44,6 +44,7 @@ def folder(outcome_of, tmp_path_factory):
             "changes": {"THETA": theta, "QV": vapour},
             "diagnostics": diagnostics,
             "norm_name": "l2",
+            "sites_proof": "no other choice is better",
             "restart": "p0/restart/run.sh",
         },
         variables=("THETA", "QV"),
@@ -81,6 +82,7 @@ def test_effort_is_given_in_all_and_by_time_with_what_it_is_per(folder):
     )
     assert "at 5 min: 2.00 t of water removed\n" in log
     assert "by hand: p0/restart/run.sh" in log
+    assert summary["problems"]["p0"]["sites_proof"] in log
 
 
 def test_a_block_is_one_site_through_all_times_and_variables(folder):
@@ -114,6 +116,7 @@ def test_the_page_lists_effort_sites_and_the_files_for_a_run_by_hand(folder, wor
         "1 y = 1.5 km, z = 0.75 km, 35°N 180°E, 650 m above the ground the middle of 2 cells "
         "10 min THETA −0.250 K QV −0.00300 kg kg⁻¹ −3.00 g kg⁻¹ −1.50 GJ −6.00 t 54.2%",
         "p0/restart/run.sh",
+        "linear answer to p0 : no other choice is better",
     ):
         assert expected in text
 

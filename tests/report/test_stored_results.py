@@ -124,6 +124,7 @@ def test_what_is_unknown_is_null_in_the_summary(outcome_of, tmp_path):
         "effort",
         "times",
         "restart",
+        "sites_proof",
         "margin",
         "planned",
         "held_out",
