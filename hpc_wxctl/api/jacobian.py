@@ -159,6 +159,10 @@ class Jacobian:
             settings = _in_order(settings, self._frame).model_copy(update={"constraints": others})
         if settings.tolerance is not None:
             raise InputError("tolerance needs model runs; put the problem in the case file")
+        for key in sorted({"across", "margin"} & settings.model_fields_set):
+            raise InputError(f"{key} needs [members]; put the problem in the case file")
+        if settings.sites and self._controls.times and list(self._controls.fields) == ["control"]:
+            raise InputError("sites needs the controls' places, and this Jacobian has only times")
         # The recorded controls have no bounds or scale, so this adds only what the problem asks.
         asked = self._controls.space(settings.weights, settings.p, settings.times)
         space = _narrowed(self._whole.space, self._controls, scale=asked.scale)

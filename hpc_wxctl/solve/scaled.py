@@ -40,11 +40,13 @@ LEVEL_ROUNDING = 1e-13  # likewise: a violation that is no more is none
 Algorithm = Callable[[Program], Candidate | None]
 
 
-def optimum(program: Program, special: Algorithm | None, levels: Levels | None) -> Candidate:
+def optimum(
+    program: Program, special: Algorithm | None, levels: Levels | None, budget: float = np.inf
+) -> Candidate:
     """Try the norm's own fast algorithm, and the general one if that proves nothing."""
     rows, program = len(program.lower), program.across(levels)
     found = special(program) if special else None
-    if not found or not found.conclusive:
+    if not found or not (found.conclusive or (not found.feasible and found.bound > budget)):
         found = best_of(interior_point(program), *filter(None, [found]))
     return replace(found, y=found.y[:rows])
 
@@ -145,8 +147,11 @@ class Scaled:
         whole, space = np.concatenate(self.ranks.gather(self._transform * x)), self.problem.space
         return np.clip(whole, space.lower, space.upper, out=whole)
 
-    def least_norm(self, slack: float) -> Candidate:
-        """The optimum with the goal's rows loosened by `slack`."""
+    def least_norm(self, slack: float, budget: float = np.inf) -> Candidate:
+        """The optimum with the goal's rows loosened by `slack`.
+
+        One that is proved to be far over the `budget` may be returned as not feasible.
+        """
         lower, upper = self._loosened(self.is_goal, slack)
         over = excess(self._start, lower, upper)
         if (over[~self.live] > self._zero_row_excess).any():
@@ -164,14 +169,17 @@ class Scaled:
                 self.least / unit, self.most / unit, self.objective, self.basis,
             )  # fmt: skip
             try:
-                iterative, levels = self._iterative, self.levels and self.levels.chosen(rows)
-                found = iterative(program) if iterative else optimum(program, self._special, levels)
+                if self._iterative:
+                    found = self._iterative(program)
+                else:
+                    levels = self.levels and self.levels.chosen(rows)
+                    found = optimum(program, self._special, levels, budget / unit)
             except Diverged as error:
                 if not self.go_direct():
                     raise
                 if self.ranks.rank == 0:
                     log.warning("PETSc gave up (%s); the direct method takes over", *error.args)
-                return self.least_norm(slack)
+                return self.least_norm(slack, budget)
             x = unit * found.x
             self._binding = int(np.count_nonzero(found.y[program.lower < program.upper]))
             if not found.feasible or not self._grew_for(x, lower, upper, unit):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -27,6 +28,7 @@ MARGINS = (1e-7, 1e-5)
 RETREATS = (1e-6, 1e-4, 1e-2, 0.1, 0.5)
 BISECTIONS = 5
 DOUBTFUL_GAP = 1e-6
+PROBES, FIRST_PROBE = 8, 0.2  # of the way from doing nothing to the least slack that is proved
 BUDGET_STEPS = 60
 BUDGET_GAP = 1e-9  # of the slack that doing nothing needs
 
@@ -55,10 +57,7 @@ def trade_off(
     no_goal, conflict = _without_goal(scaled)
     if conflict:
         raise Infeasible(conflict)
-    best = scaled.least_norm(slack=0.0)
-    if not best.feasible:
-        best, _ = _nearest_goal(scaled, no_goal, best)
-    best, _ = _within_budget(scaled, best, no_goal)
+    best, _, _ = _best(scaled)
     if problem.sites:
         best, conflict, _ = _best(choose(scaled, best).scaled)
         if not best.feasible:
@@ -78,12 +77,15 @@ def trade_off(
 
 def _best(scaled: Scaled) -> tuple[Candidate, str, float | None]:
     """The answer with any number of sites, what is in conflict, and its gap if it has a budget."""
-    best, budget = scaled.least_norm(slack=0.0), scaled.problem.budget
+    budget = scaled.problem.budget
+    best = scaled.least_norm(0.0, np.inf if budget is None else budget)
     if best.feasible and (budget is None or best.norm <= budget):
         return best, "", None
     no_goal, conflict = _without_goal(scaled)
     if conflict:
         return no_goal, conflict, None
+    if not best.feasible and budget is not None:
+        best = _over_budget(scaled, budget, best, no_goal) or scaled.least_norm(0.0)
     if not best.feasible:
         best, conflict = _nearest_goal(scaled, no_goal, best)
     if budget is None:
@@ -143,6 +145,31 @@ def _bisected(scaled: Scaled, failed: Candidate, met: Candidate) -> tuple[Candid
     return met, checks.goal_conflict(scaled.problem, proof, met.slack, met.slack - failed.slack)
 
 
+def _over_budget(
+    scaled: Scaled, budget: float, failed: Candidate, no_goal: Candidate
+) -> Candidate | None:
+    """An answer to a looser goal that is still over the budget. The nearest is slow to find."""
+    low, high = max(_tangent(scaled, failed, budget), 0.0), no_goal.slack
+    slack = high - FIRST_PROBE * (high - low)
+    with suppress(Diverged):
+        for _ in range(PROBES):
+            if not (found := scaled.least_norm(slack, budget)).feasible:
+                low = max(slack, _tangent(scaled, found, budget))
+                slack = (low + high) / 2
+            elif found.norm > budget:
+                return found
+            else:
+                high = slack
+                slack = max(_tangent(scaled, found, 1.01 * budget), (low + high) / 2)
+    return None
+
+
+def _tangent(scaled: Scaled, at: Candidate, norm: float) -> float:
+    """The least slack that those multipliers prove for that norm."""
+    slope = np.abs(at.y[scaled.is_goal]).sum()
+    return at.slack + (at.bound - norm) / slope if slope else 0.0
+
+
 def _within_budget(
     scaled: Scaled, over: Candidate, under: Candidate
 ) -> tuple[Candidate, float | None]:
@@ -156,10 +183,6 @@ def _within_budget(
     if budget is None or over.norm <= max(budget, under.norm):
         return over, None
 
-    def tangent(at: Candidate) -> float:
-        slope = np.abs(at.y[scaled.is_goal]).sum()
-        return at.slack + (at.bound - budget) / slope if slope else 0.0
-
     def chord() -> Candidate:
         share = max(0.0, budget - under.norm) / (over.norm - under.norm)
         return replace(
@@ -169,7 +192,7 @@ def _within_budget(
             norm=budget,
         )
 
-    proven, slow = max(over.slack, tangent(over)), False
+    proven, slow = max(over.slack, _tangent(scaled, over, budget)), False
     for _ in range(BUDGET_STEPS):
         width = chord().slack - proven
         if width <= max(BUDGET_GAP, 10 * min(over.error, ACCEPTED)) * widest:
@@ -177,7 +200,7 @@ def _within_budget(
         found = scaled.least_norm(proven + width / 2 if slow else proven)
         if not found.feasible:
             break
-        proven = max(proven, tangent(found))
+        proven = max(proven, _tangent(scaled, found, budget))
         over, under = (found, under) if found.norm > budget else (over, found)
         slow = not slow and chord().slack - proven > width / 2
     return chord(), abs(chord().slack - proven) / widest
