@@ -117,14 +117,14 @@ class _Places:
         self._task = Task(
             problem.norm.p, sides[rows, side], 1.0 * scaled.is_goal[rows],
             scaled.levels and scaled.levels.chosen(rows), scaled.violations[rows],
-            self.proved, problem.budget,
+            self.proved, np.maximum(relaxed.y[rows] * signs, 0), problem.budget,
         )  # fmt: skip
         self.movable = np.flatnonzero(self._by_place(np.add, self._free))
         parts = self._by_place(np.add, np.abs(relaxed.x) ** problem.norm.p)
         parts[self._by_place(np.add, (scaled.least > 0) | (scaled.most < 0)) > 0] = np.inf
         self.leading = self.movable[np.argsort(-parts[self.movable], kind="stable")]
         self._rank = np.where(parts > 0, _ranks(parts), len(parts))
-        self.price(np.maximum(relaxed.y[rows] * signs, 0))
+        self.price(self._task.multipliers)
 
     def price(self, u: Array) -> None:
         """Rank the places by those multipliers, which bound even the strongest ones' score."""

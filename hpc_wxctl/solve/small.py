@@ -52,6 +52,7 @@ class Task:
     levels: Levels | None
     violations: Array  # of the rows, before any change
     floor: Score  # which no choice of controls betters
+    multipliers: Array  # that prove the floor
     budget: float | None
 
     def usable(self, g: Array, least: Array, most: Array) -> Array:

@@ -25,6 +25,9 @@ Subset = tuple[int, ...]
 BETTER = 1e-7  # a score must be less by this share to count as better
 WHOLE = 1 - 1e-5  # what shares must add up to, since they are single precision
 PRICES = np.append(1 - 1e-7, np.linspace(0.95, 1e-9, 20))  # λ, over the best without bounds
+PLENTY = 1e30
+BLENDS = np.linspace((1, 0), (0.1, 0.9), 16)
+CLEARLY = 0.99  # a share that is cut
 STRIDE = 0.6  # of the way from what is proved to the best that is known: the next thing to prove
 LAST_STRIDE = 0.03  # a gap this small is closed at once
 GROWTH = 4.0  # of the proved norm in one stride, at most
@@ -49,16 +52,27 @@ class Cuts:
         return self._table[:, : len(self._cuts)]  # type: ignore[return-value]
 
     def add(self, u: Array, controls: Indices) -> None:
-        """With the λ that leaves those controls the least share."""
-        small, rows = self._small, np.flatnonzero(u)
-        g, side, rate = small.columns[:, rows] @ u[rows], small.task.sides @ u, small.task.rates @ u
-        gains, needs = self._terms(g[controls], side, rate, PRICES[:, None], controls)
-        shares = np.where(
-            needs[:, 0] > 0, gains.sum(axis=1) / np.maximum(needs[:, 0], 1e-200), np.inf
+        """From those controls' multipliers, blended with as much of the task's as still cuts them.
+
+        The task's own favour few places, so the blend lets fewer pass. Its λ is the one that leaves
+        those controls the least share.
+        """
+        small, task = self._small, self._small.task
+        ends = np.array([u, task.multipliers])
+        needed = ends @ (task.sides - self.target.slack * task.rates)
+        blends = BLENDS @ (ends / needed[:, None]) if needed.min() > 0 else ends[:1]
+        sides, rates = blends @ task.sides, blends @ task.rates
+        g = blends @ small.columns[controls].T
+        gains, needs = self._terms(
+            g, sides[:, None], rates[:, None], PRICES[:, None, None], controls
         )
+        shares = _shares(gains.sum(axis=-1), needs[..., 0])
+        blend = np.flatnonzero(shares.min(axis=0) < CLEARLY).max(initial=0)
+        rows = np.flatnonzero(u := blends[blend])
+        g, price = small.columns[:, rows] @ u[rows], PRICES[shares[:, blend].argmin()]
         if len(self._cuts) == self._table.shape[1]:
             self._table = np.hstack([self._table, self._table])
-        self._cuts.append((g, side, rate, PRICES[shares.argmin()]))
+        self._cuts.append((g, sides[blend], rates[blend], price))
         self._fill(len(self._cuts) - 1, len(self._cuts))
 
     def aim(self, target: Score) -> None:
@@ -72,8 +86,7 @@ class Cuts:
         gains = np.add.reduceat(gains, self._starts, axis=1)
         needs = needs - gains[:, self._forced].sum(axis=1, keepdims=True)
         gains[:, self._forced] = 0
-        shares = np.divide(gains, needs, out=np.full(gains.shape, 1e30), where=needs > 1e-200)
-        self._table[:, start:stop] = np.minimum(shares, 1e30).T
+        self._table[:, start:stop] = _shares(gains, needs).T
 
     def _terms(
         self, g: Array, side: Any, rate: Any, price: Array, controls: Any
@@ -208,6 +221,12 @@ class Search:
         self._work -= work
         if self._work < 0:
             raise OutOfWork
+
+
+def _shares(gains: Array, needs: Array) -> Array:
+    """A cut that needs nothing lets every place pass."""
+    shares = np.divide(gains, needs, out=np.full(gains.shape, PLENTY), where=needs > 1e-200)
+    return np.minimum(shares, PLENTY)
 
 
 def _stride(proved: float, best: float) -> float:

@@ -24,7 +24,6 @@ def assert_is_cvxpys(drawn, linear=None):
     return solution
 
 
-@pytest.mark.both_installs
 @pytest.mark.parametrize("across", ACROSS)
 @pytest.mark.parametrize("norm", ["l1", "l2"])
 @pytest.mark.parametrize(
