@@ -26,10 +26,10 @@ from hpc_wxctl.verify.refinement import DRAWS, STRICT
 from hpc_wxctl.verify.steps import at_sites, correction, few_enough
 from hpc_wxctl.verify.surrogate import Point, Surrogate
 
-# Merit is the logarithm of the norm, plus a price for each miss. A margin that nobody asked for is
-# cheaper than the goal, and is given up where it costs over three times what a linear model would.
-MARGIN_PRICE = 3.0
-MOST_MARGIN = 0.5
+# Merit is the logarithm of the norm, plus a price for the miss. A chosen margin is only rough,
+# so what is short of it is priced by its square: a little costs next to nothing.
+MARGIN_PRICE = 6.0
+MOST_MARGIN = 0.25
 COVERED = 0.95  # the share of left-out members that the margin is to bring within the goal
 FOLDS = 4
 NEAR = 0.3  # the miss below which the margin is worth estimating
@@ -160,9 +160,7 @@ class Race:
         if not self._fixed and self._members > 1 and self.miss(outputs) <= NEAR:
             margin = tangent.margin(leader.norm)
             self.margin = (self.margin + margin) / 2 if self.margin else margin
-        aim = self.aim
-        short = aim.violation(outputs)
-        goal = widened(aim, -INSIDE * min(short, 4 * self._tolerance + 0.1))
+        goal = widened(self.aim, -INSIDE * min(self.miss(outputs), 4 * self._tolerance + 0.1))
         points = [
             self._surrogate.point(tangent.step(goal, back, length * leader.norm))
             for back, length in STEPS
@@ -194,7 +192,7 @@ class Race:
         )
         if self._problem.budget is not None:
             return STRICT * miss + 1e-3 * norm / (self._problem.budget or 1.0)
-        return math.log(norm or 1e-300) + STRICT * miss + MARGIN_PRICE * short
+        return math.log(norm or 1e-300) + STRICT * miss + MARGIN_PRICE * short**2
 
     def _gain(self, point: Point, merit: float, caution: float) -> float:
         """The expected improvement."""
