@@ -46,9 +46,8 @@ MOST_TRIALS = 250
 FIRST_TRIALS = 16
 TRIALS_PER_OUTPUT = 6
 REFINEMENT_SHARE = 0.6  # of max_runs, at most
-PLANNING_ROUNDS = 14  # the runs of each member that a plan is expected to take
+PLANNING_ROUNDS = 9  # the runs of each member that a plan is expected to take
 PLANNING_SHARE = 0.75  # of the runs that the uncontrolled members leave, at most
-REPLANNING = 0.4  # of those, for going on with a plan once more has been measured
 SAMPLED = (
     'rainfall is "history", as the case says or as its stored runs or given Jacobian were made: '
     "the outputs are not the rain that fell, but %s"
@@ -124,8 +123,7 @@ class Budget:
         members = max((len(question.members) for question in questions), default=0)
         planning = sum(question.planning_runs for question in questions) if members else 0
         planning = min(planning, int(PLANNING_SHARE * (max_runs - members)))
-        left = planning - sum(len(runner.used_for("planning", problem=q.key)) for q in questions)
-        self._kept = max(left, int(REPLANNING * planning), len(questions) * (1 + members))
+        self._kept = max(planning, len(questions) * (1 + members))
 
     def exhausted(self) -> InputError:
         return InputError(

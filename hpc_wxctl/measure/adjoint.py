@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -101,13 +101,13 @@ class Gradients:
         self.eligible, self.runner, self._on_grid = eligible, runner, on_grid
         self._with_trials, self._members = with_trials, list(members)
         self.runs: dict[str, tuple[Array, Array, Array]] = {}  # point, weights and gradient
-        self.update()
+        self._update()
 
-    def measure(self, point: Array, weights: Array, label: str, **details: str) -> None:
+    def measure(self, point: Array, weights: Iterable[Array], label: str, **details: str) -> None:
         """One run at the point for each row of `weights`, which weighs one member's outputs."""
         self.finish(self.ask(point, weights, **details), label)
 
-    def ask(self, point: Array, weights: Array, **details: str) -> list[str]:
+    def ask(self, point: Array, weights: Iterable[Array], **details: str) -> list[str]:
         run = replace(self.eligible.run(point), variables=tuple(self.eligible.fields))
         runs = []
         for parts in (row.reshape(len(self._members), -1) for row in weights):
@@ -117,7 +117,7 @@ class Gradients:
 
     def finish(self, keys: Sequence[str], label: str) -> None:
         self.runner.finish(keys, label)
-        self.update()
+        self._update()
 
     def linearisation(self, point: Array) -> Linearisation:
         """It leaves the rows that have no gradient out of every goal."""
@@ -160,7 +160,7 @@ class Gradients:
         need = over + min(slack, np.abs(over[np.isfinite(over)]).max(initial=0.0) + 1)
         return spread(np.where(self.known(goal), 0, np.maximum(need, 0)), count)
 
-    def update(self) -> None:
+    def _update(self) -> None:
         for key, about in self.runner.used_for("adjoint"):
             entry = self.runner.history[key]
             if key in self.runs or ("problem" in about and not self._with_trials):

@@ -27,12 +27,13 @@ from hpc_wxctl.runs import Run
 from hpc_wxctl.solve.problem import Problem
 
 GUIDE_ROWS = 24  # from its adjoint, for each problem
-MEMBER_ROWS = 4  # and for each of its members
+MEMBERS_SAY = 0.15  # the size of the members' rows, beside those
 GUIDE_RUNS = 200  # of a box search, if it has no adjoint
 FAR = 0.1  # rows that are less near to binding than this are of no interest
 FIRST, BATCH = 8, 4  # directions before the guide is judged, and between solves
 PAYS = 0.05  # the share of a norm that a batch must save for the first round to go on
 GROWTH = 5  # of the directions, from round to round
+UNPLANNED = 20  # a plan on members costs too much to be made on a first round of about so many
 TRIALS = 7  # left for each problem's refinement, at least
 TRUSTED = 0.5  # the correlation with the model above which a guide needs no further test
 BETTER = (10.0, 5.0, 3.0)  # or else 1, 2 or 3 directions must do this much more than when displaced
@@ -74,6 +75,8 @@ def search(
     problems = [question.posed for question in questions]
     if not any(each.limits or each.goal.violation(each.nominal) for each in problems):
         return survey.linearisation(said)
+    if budget.refining and any(question.members for question in questions):
+        verified = max(verified, UNPLANNED)
     if verified or not budget.refining:
         wanted = GROWTH * verified or budget.cost * len(eligible)
         trials = max(needed, trials)
@@ -101,8 +104,7 @@ class Survey:
         self, eligible: Controls, questions: Sequence[Question], runner: Runner, guide: Guide
     ) -> None:
         self._eligible, self._runner = eligible, runner
-        self._posed = [question.posed for question in questions]
-        problems = [question.problem for question in questions]
+        self._problems = problems = [question.problem for question in questions]
         self._nominal, space = problems[0].nominal, problems[0].space
         self._units = np.sqrt(space.measure) * space.scale * np.ones(len(eligible))
         if guide.nominal.size != self._nominal.size:
@@ -112,8 +114,9 @@ class Survey:
             )
         self._weights = np.vstack([_of_interest(each, guide.nominal) for each in problems])
         rows = _guide_rows(eligible, questions, guide, self._weights) / self._units
-        theirs = _members_rows(eligible, questions, guide, self._units)
-        self._guide_rows, self._all_rows = rows, np.vstack([rows, np.linalg.norm(rows) * theirs])
+        theirs = _members_rows(eligible, questions, guide) / self._units
+        theirs *= MEMBERS_SAY * np.linalg.norm(rows) / (np.linalg.norm(theirs) or 1.0)
+        self._guide_rows, self._all_rows = rows, np.vstack([rows, theirs])
         self._prior = self._guide_prior = Prior(eligible, self._all_rows)
         self._directions = np.empty((0, len(eligible)))
         self._responses = np.empty((0, self._nominal.size))
@@ -159,11 +162,8 @@ class Survey:
     def pays(self) -> bool:
         """Whether the last batch lowered a problem's norm by enough, or one is still infeasible."""
         count = len(self._directions)
-        before, after = (
-            Linearisation.factored(self._eligible, self._matrix(max(count - fewer, 1)), "", ())
-            for fewer in (BATCH, 0)
-        )
-        pairs = ((before.solve(problem), after.solve(problem)) for problem in self._posed)
+        before, after = (self._matrix(max(count - fewer, 1)) for fewer in (BATCH, 0))
+        pairs = ((before.solve(problem), after.solve(problem)) for problem in self._problems)
         return any(
             old.status == "infeasible" or new.norm < (1 - PAYS) * old.norm for old, new in pairs
         )
@@ -211,11 +211,11 @@ class Survey:
             raise WxctlError("every run along the guide's directions failed")
 
 
-def _of_interest(problem: Problem, guide_nominal: Array, most: int = GUIDE_ROWS) -> Array:
+def _of_interest(problem: Problem, guide_nominal: Array) -> Array:
     """Weights on the outputs: the goal's rows that are near to binding, in the model or guide."""
-    scale = np.abs(problem.nominal).max() / (np.abs(guide_nominal).max() or 1.0)
-    near = np.maximum(nearness(problem, problem.nominal), nearness(problem, scale * guide_nominal))
-    rows = spread(np.where(near > FAR * near.max(initial=0.0), near, 0), most)
+    both = problem.nominal, _scaled(problem, guide_nominal)
+    near = np.maximum(*(nearness(problem, outputs) for outputs in both))
+    rows = spread(np.where(near > FAR * near.max(initial=0.0), near, 0), GUIDE_ROWS)
     return problem.goal.matrix[rows].toarray() * near[rows, None]
 
 
@@ -235,28 +235,37 @@ def _guide_rows(
     return weights @ found.matrix.array.T @ Coarsening.of(eligible, found.controls).means()
 
 
-def _members_rows(
-    eligible: Controls, questions: Sequence[Question], guide: Guide, units: Array
-) -> Array:
-    """The same from the guide's adjoint on each member. All have an equal say, of 1 in all."""
+def _members_rows(eligible: Controls, questions: Sequence[Question], guide: Guide) -> Array:
+    """For each problem, the mean of the guide's gradients on its members, of what binds in each.
+
+    The members' own rows are mostly of their own noise, and make worse directions than none.
+    """
     planned = [question for question in questions if question.members and guide.model.has_adjoint]
     members, origin = planned[0].members if planned else (), np.zeros(len(eligible))
-    runner, keys, asked = guide.runner, [], []
-    results = runner.run([Run(member=each.key) for each in members], "member", "members")
-    for n, (member, result) in enumerate(zip(members, results, strict=True)):
+    results = guide.runner.run([Run(member=each.key) for each in members], "member", "members")
+    weights = np.zeros((len(planned), len(members), guide.nominal.size))
+    for n, result in enumerate(results):
         if result:  # a guide's failure only costs its advice
-            problems = (question.by_member[n] for question in planned)
-            weights = np.vstack([_of_interest(p, result.outputs, MEMBER_ROWS) for p in problems])
-            gradients = Gradients(eligible, runner, guide.on_grid, members=[member.key])
-            keys += gradients.ask(origin, weights)
-            asked.append((gradients, weights))
-    runner.finish(keys, "members' rows")
-    parts = [np.empty((0, len(eligible)))]
-    for gradients, weights in asked:
-        gradients.update()
-        rows = np.array([*map(gradients.at(origin).transposed_times, weights)]) / units
-        parts.append(rows / (np.linalg.norm(rows) or 1.0) / np.sqrt(len(asked)))
-    return np.vstack(parts)
+            for row, question in zip(weights, planned, strict=True):
+                row[n] = _towards_goal(question.by_member[n], result.outputs)
+    gradients = Gradients(eligible, guide.runner, guide.on_grid, members=[m.key for m in members])
+    alone = (row * each[:, None] for row in weights for each in np.eye(len(members)))
+    gradients.measure(origin, [each.ravel() for each in alone if each.any()], "members' rows")
+    rows = [gradients.at(origin).transposed_times(row.ravel()) for row in weights]
+    return np.reshape(rows, (-1, len(eligible)))
+
+
+def _towards_goal(problem: Problem, guide_nominal: Array) -> Array:
+    """Weights on the guide's outputs that rise with its goal's violation."""
+    goal, near = problem.goal, _scaled(problem, guide_nominal)
+    sides = np.where(goal.matrix @ near - goal.upper > goal.lower - goal.matrix @ near, 1, -1)
+    weights = (sides * nearness(problem, near)) @ goal.matrix
+    return weights / (np.linalg.norm(weights) or 1.0)
+
+
+def _scaled(problem: Problem, guide_nominal: Array) -> Array:
+    """The guide's outputs, with the model's peak."""
+    return guide_nominal * np.abs(problem.nominal).max() / (np.abs(guide_nominal).max() or 1.0)
 
 
 def _moved(problem: Problem, nominal: Array) -> Problem:
