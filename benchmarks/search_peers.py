@@ -41,7 +41,7 @@ RUNS, SCALINGS, TOLERANCE = 60, 4, 0.02
 SIZE = 0.5  # of the shapes that the peers try
 Y, Z = (6000.0, 14000.0), (0.0, 3000.0)  # the bubble, in metres
 
-SITES, TIMES, SITE_RUNS, SEEDS = 3, (0, 300, 600), 80, (0, 1)
+SITES, TIMES, SITE_RUNS = 3, (0, 300, 600), 80
 SITES_TOP = 1000.0  # in metres
 SITES_SIZE, LARGEST = 10.0, 5.0  # in K: the ℓ1 norm of the shapes tried, and the most of one amount
 
@@ -147,7 +147,7 @@ def by_peer(campaign: Campaign, peer: Callable[..., None]) -> tuple[int, float, 
     return trials.answer(2)
 
 
-def by_sites(campaign: Campaign, seed: int) -> tuple[int, float, float]:
+def by_sites(campaign: Campaign) -> tuple[int, float, float]:
     """Each site's level, its cell over the bubble, and its amount at each time.
 
     Amounts are cubed, which favours the sparse shapes that ℓ1 rewards. On the built-in model's
@@ -163,7 +163,7 @@ def by_sites(campaign: Campaign, seed: int) -> tuple[int, float, float]:
 
     levels, cells = np.flatnonzero(field.z < SITES_TOP), np.searchsorted(field.y, Y)
     site = [(0, int(levels[-1])), (int(cells[0]), int(cells[1]) - 1), *[(-1.0, 1.0)] * len(TIMES)]
-    keys = {"n_initial_points": 20, "acq_optimizer": "sampling", "random_state": seed}
+    keys = {"n_initial_points": 20, "acq_optimizer": "sampling", "random_state": 0}
     skopt.gp_minimize(score, site * SITES, n_calls=SITE_RUNS - SCALINGS - 1, **keys)
     return trials.answer(1)
 
@@ -172,10 +172,9 @@ def compare_sites(work: Path) -> None:
     path, text = work / "sites.toml", CASE.read_text().partition("[search]")[0]
     path.write_text(text.replace('"RHOT"', f'"THETA"\ntimes = {list(TIMES)}'))
     with open_campaign(load_case(path), work / "sites", Leader()) as campaign:
-        answers = [by_sites(campaign, seed) for seed in SEEDS]
-    table("Seed", "Runs", "ℓ1 (K)", "Miss")
-    for seed, (runs, norm, miss) in zip(SEEDS, answers, strict=True):
-        row(seed, runs, f"{norm:.2f}", f"{miss:.3f}")
+        runs, norm, miss = by_sites(campaign)
+    table("Runs", "ℓ1 (K)", "Miss")
+    row(runs, f"{norm:.2f}", f"{miss:.3f}")
 
 
 def draw(points: dict[str, list[tuple[int, float, float]]], path: Path) -> None:
