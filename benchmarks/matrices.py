@@ -49,6 +49,23 @@ def surface_slabs(controls: int, shape: tuple[int, int]) -> Iterator[Array]:
         yield effect.reshape(len(noise), -1)
 
 
+def members(count: int, outputs: int) -> list[tuple[int, Array]]:
+    """By how many outputs each member's storms are displaced, and its rain."""
+    random = np.random.default_rng(1)
+    shifts, sizes = random.integers(-5, 6, count), random.uniform(0.9, 1.1, count)
+    return [(k, size * np.roll(nominal(outputs), k)) for k, size in zip(shifts, sizes, strict=True)]
+
+
+def member_slabs(controls: int, outputs: int, count: int) -> Iterator[Array]:
+    """Those members' matrices side by side. A control's strength varies by half between them."""
+    random, shifts = np.random.default_rng(2), [shift for shift, _ in members(count, outputs)]
+    for slab in slabs(controls, outputs, own_share(outputs)):
+        for part in np.array_split(slab, count):
+            yield np.hstack(
+                [np.roll(part, k, axis=1) * random.normal(1, 0.5, (len(part), 1)) for k in shifts]
+            )
+
+
 def own_share(outputs: int = 100) -> float:
     """The `own` that gives a matrix of that many rows the condition number wanted."""
 
@@ -63,13 +80,13 @@ def condition(matrix: Array) -> float:
     return float(np.sqrt(squares[-1] / squares[0]))
 
 
-def write(path: Path, controls: int, outputs: int, parts: Iterator[Array]) -> None:
+def write(path: Path, controls: int, rain: Array, parts: Iterator[Array]) -> None:
     """As a campaign would, with checksums, so that reading it costs what it does in use."""
     with h5py.File(path, "w") as file:
         file.attrs["format_version"] = VERSION
-        file["nominal"] = nominal(outputs)
+        file["nominal"] = rain
         file["lower"], file["upper"] = np.full(controls, -np.inf), np.full(controls, np.inf)
-        matrix = file.create_dataset("jacobian", (controls, outputs), "f8")
+        matrix = file.create_dataset("jacobian", (controls, len(rain)), "f8")
         sums = file.create_dataset("checksum", (controls,), "u8")
         start = 0
         for slab in parts:

@@ -21,13 +21,19 @@ def problem_for(goal: str, norm: str, nominal: Array, controls: int, **keys: Any
     return pose(settings, nominal, Surface.of_length(len(nominal)), Space(), controls)
 
 
-def timed(task: Callable[..., Any], *args: Any, repeats: int = 1, **keys: Any) -> tuple[float, Any]:
+def timed(
+    task: Callable[..., Any],
+    *args: Any,
+    repeats: int = 1,
+    clock: Callable[[], float] = time.perf_counter,
+    **keys: Any,
+) -> tuple[float, Any]:
     """The median time in seconds, and the result."""
     times = []
     for _ in range(repeats):
-        start = time.perf_counter()
+        start = clock()
         result = task(*args, **keys)
-        times.append(time.perf_counter() - start)
+        times.append(clock() - start)
     return float(np.median(times)), result
 
 

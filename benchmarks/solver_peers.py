@@ -1,6 +1,7 @@
-"""ℓ1 against SciPy's linprog and ℓ2 against Clarabel, on 100 × 20,000 and one core."""
+"""ℓ1 against SciPy's linprog and ℓ2 against Clarabel, on 100 × 20,000 and one core, in CPU time."""
 
 import argparse
+import time
 from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import islice, product
@@ -61,10 +62,14 @@ def main(every_method: bool) -> None:
     table("Norm", "Goal", "wxctl", "Peer", "Its time", "Ratio", "Optima differ by")
     for (norm, peers), goal in product((("l1", linprog_peers), ("l2", clarabel_peers)), GOALS):
         problem = problem_for(goal, norm, nominal, CONTROLS)
-        ours, solution = timed(lambda p: Sensitivity.of(jacobian).solve(p), problem, repeats=9)
+        ours, solution = timed(
+            lambda p: Sensitivity.of(jacobian).solve(p), problem, repeats=9, clock=time.process_time
+        )
         stated = peers(rows, problem.goal.upper - nominal, goal == "reference")
         for label, solve in islice(stated, None if every_method else 1):
-            theirs, optimum = timed(solve, repeats=1 if every_method else 3)
+            theirs, optimum = timed(
+                solve, repeats=1 if every_method else 3, clock=time.process_time
+            )
             row(
                 norm, goal, f"{1e3 * ours:.1f} ms", label, f"{theirs:.2f} s",
                 f"{theirs / ours:.0f}×", f"{abs(optimum / solution.norm - 1):.0e}",

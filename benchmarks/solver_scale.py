@@ -1,8 +1,8 @@
 """The solvers on stored matrices, in passes and in shares of the matrix, on one rank and on two.
 
-`long` is 100 × 10⁵ and 100 × 10⁶ (0.9 GB of scratch), `wide` is 10⁴ × 10⁵ (8 GB), `rough` is
-PETSc on 15,000 × 40,000 (4.8 GB), `methods` is PETSc against the direct method, and `general` is
-the problems with no method of their own.
+`long` is 100 × 10⁵ and 100 × 10⁶ (0.9 GB of scratch), `wide` is 10⁴ × 10⁵ (8 GB), `members`
+is 50 × 100 × 10⁵ (4 GB), `rough` is PETSc on 15,000 × 40,000 (4.8 GB), `methods` is PETSc against
+the direct method, and `general` is the problems with no method of their own.
 """
 
 import argparse
@@ -32,6 +32,7 @@ from scipy.sparse.linalg import LinearOperator, lsqr  # noqa: E402
 from threadpoolctl import threadpool_limits  # noqa: E402
 
 from hpc_wxctl import limits  # noqa: E402
+from hpc_wxctl.goals import across  # noqa: E402
 from hpc_wxctl.measure.matrix import Sensitivity  # noqa: E402
 from hpc_wxctl.solve import scaled  # noqa: E402
 from hpc_wxctl.solve.petsc import petsc_available  # noqa: E402
@@ -40,6 +41,7 @@ from hpc_wxctl.store.columns import read_nominal, read_share  # noqa: E402
 
 NORMS = ("l1", "l2")
 PASS_VALUES = 10**8
+MEMBERS, ACROSS = 50, {"all": 1.0, "0.9": 0.9, "mean": 0.0}
 SURFACE, SURFACE_CONTROLS, BAND, BOUND = (120, 125), 40_000, 0.02, 0.002
 
 
@@ -77,11 +79,28 @@ def wide(folder: Path) -> None:
         )  # fmt: skip
 
 
+def members(folder: Path) -> None:
+    path = folder / "members.h5"
+    if not path.exists():
+        rain = np.concatenate([each for _, each in matrices.members(MEMBERS, 100)])
+        matrices.write(path, 10**5, rain, matrices.member_slabs(10**5, 100, MEMBERS))
+    one_pass = pass_seconds(path)
+    print(f"one pass over 5,000 × 10⁵: {one_pass:.2f} s")
+    table("Norm", "Across", "CPU", "Passes", "Memory / matrix", "Rows that bind", "Norm", "Gap")
+    for norm, kind in product(NORMS, ACROSS):
+        one = on_ranks(1, path, kind, norm, 1)
+        row(
+            norm, kind, f"{one['cpu']:.1f} s", f"{one['cpu'] / one_pass:.0f}",
+            f"{one['memory']:.2f}", one["binding"], f"{one['norm']:.4g}",
+            f"{max(one['gap'], one['residual']):.0e}",
+        )  # fmt: skip
+
+
 def rough(folder: Path) -> None:
     path, outputs = folder / "surface.h5", SURFACE[0] * SURFACE[1]
     if not path.exists():
         slabs = matrices.surface_slabs(SURFACE_CONTROLS, SURFACE)
-        matrices.write(path, SURFACE_CONTROLS, outputs, slabs)
+        matrices.write(path, SURFACE_CONTROLS, matrices.nominal(outputs), slabs)
     table(
         "Goal", "Ranks", "Solve", "Rank 0's CPU", "Memory / share", "Residual", "Gap", "Norm",
         "Rows that bind", "Controls at a bound",
@@ -153,7 +172,7 @@ def written(folder: Path, controls: int, outputs: int) -> Path:
     path = folder / f"{outputs}x{controls}.h5"
     if not path.exists():
         slabs = matrices.slabs(controls, outputs, matrices.own_share())
-        matrices.write(path, controls, outputs, slabs)
+        matrices.write(path, controls, matrices.nominal(outputs), slabs)
     return path
 
 
@@ -171,7 +190,11 @@ def pass_seconds(path: Path) -> float:
         (np.einsum, "c,co->o", left, matrix),
         (np.einsum, "co,o->c", matrix, right),
     ]
-    return min(timed(*each, repeats=5)[0] for each in products) * controls / len(matrix)
+    return (
+        min(timed(*each, repeats=5, clock=time.process_time)[0] for each in products)
+        * controls
+        / len(matrix)
+    )
 
 
 def mpiexec(ranks: int, *words: object) -> str:
@@ -197,6 +220,9 @@ def measure(leader: Leader, file: str, goal: str, norm: str, repeats: str) -> No
     if goal == "band":
         problem = problem_for("reference", norm, nominal, controls, band=BAND)
         problem = replace(problem, space=Space(-BOUND, BOUND))
+    elif goal in ACROSS:
+        each = (problem_for("cap", norm, rain, controls) for rain in np.split(nominal, MEMBERS))
+        problem = across({str(member): own for member, own in enumerate(each)}, ACROSS[goal])
     else:
         problem = problem_for(goal, norm, nominal, controls)
     start = time.process_time()
@@ -218,7 +244,7 @@ def measure(leader: Leader, file: str, goal: str, norm: str, repeats: str) -> No
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (long, wide, rough, methods, general)}
+    parts = {part.__name__: part for part in (long, wide, members, rough, methods, general)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", nargs="?", choices=parts, default="long")
     parser.add_argument("--keep", type=Path, help="a folder that keeps the matrices between runs")
