@@ -161,10 +161,10 @@ def general(folder: Path) -> None:
         posed[f"{norm}, impossible"] = replace(posed[norm], space=Space(-least / 2, least / 2))
     table("Cap problem", "Solve on one rank", "Residual", "Gap")
     for label, problem in posed.items():
-        seconds, solution = timed(linear.solve, problem)
+        seconds, solution = timed(linear.solve, problem, clock=time.process_time)
         row(label, f"{seconds:.2f} s", f"{solution.residual:.0e}", f"{solution.gap:.0e}")
     for norm in NORMS:
-        seconds, _ = timed(linear.trade_off, posed[norm], 21)
+        seconds, _ = timed(linear.trade_off, posed[norm], 21, clock=time.process_time)
         row(f"{norm}, trade-off of 21 points", f"{seconds:.2f} s", "", "")
 
 
