@@ -152,19 +152,19 @@ def _refuse(wrong: Mask, message: str) -> None:
 def goal_conflict(problem: Problem, proof: Candidate, slack: float, doubt: float = 0.0) -> str:
     """What stands in the goal's way, and the nearest goal that can be met, to within `doubt`."""
     names = [*problem.goal.names, *(problem.limits.names if problem.limits else ())]
-    nearest = f"The nearest goal that can be met is {_rounded(slack, 1)} looser at every output"
+    nearest = f"The nearest goal that can be met is {rounded(slack, 1)} looser at every output"
     if 0 < len(problem.terms) <= NAMED:
-        keys = (f"{key} = {_rounded(now + rate * slack, rate)}" for key, now, rate in problem.terms)
+        keys = (f"{key} = {rounded(now + rate * slack, rate)}" for key, now, rate in problem.terms)
         nearest += f" ({', '.join(keys)})"
     if doubt:
-        nearest += f", to within {_rounded(doubt, 1)}"
+        nearest += f", to within {rounded(doubt, 1)}"
     return f"{_involved(problem, proof, names)}. {nearest}"
 
 
 def limits_conflict(problem: Problem, proof: Candidate) -> str:
     """Likewise where the user's own rows can't be met, whatever the goal."""
     assert problem.limits
-    looser = f"{_rounded(proof.slack, 1)} looser" if proof.slack else "looser"
+    looser = f"{rounded(proof.slack, 1)} looser" if proof.slack else "looser"
     involved = _involved(problem, proof, problem.limits.names)
     return f"{involved}. No goal can be met until b and b_eq are {looser}"
 
@@ -172,7 +172,7 @@ def limits_conflict(problem: Problem, proof: Candidate) -> str:
 def budget_conflict(budget: float, needed: float) -> str:
     return (
         f"the budget of {budget:g} is too small for the bounds, A and A_eq, whatever the goal. "
-        f"They need {_rounded(needed, 1)}"
+        f"They need {rounded(needed, 1)}"
     )
 
 
@@ -197,7 +197,7 @@ def _listed(names: Sequence[str], count: int = 0) -> str:
     return f"{', '.join(first)} and {last}" if first else last
 
 
-def _rounded(value: float, direction: float) -> str:
+def rounded(value: float, direction: float) -> str:
     """Rounded to the safe side, so that a user who types it in gets an answer."""
     place = 10.0 ** (math.floor(math.log10(abs(value) or 1)) + 1 - DIGITS)
     return f"{(math.ceil if direction > 0 else math.floor)(value / place) * place:.{DIGITS}g}"

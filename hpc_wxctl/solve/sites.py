@@ -7,7 +7,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hpc_wxctl.grid import Array, Indices
+from hpc_wxctl.grid import Array, Indices, Mask
+from hpc_wxctl.solve.checks import rounded
 from hpc_wxctl.solve.matrix import Matrix
 from hpc_wxctl.solve.problem import Sites, Solution
 from hpc_wxctl.solve.program import Candidate
@@ -63,7 +64,7 @@ class Choice:
             return f"no choice of {self._sites} can meet the goal"
         return (
             f"no choice of {self._sites} was found to meet the goal. One may exist, "
-            f"but not with a norm below {self.proved.norm:.3g}"
+            f"but not with a norm below {rounded(self.proved.norm, -1)}"
         )
 
     def _gap(self, solution: Solution, slack: float, proved: Score) -> float:
@@ -111,11 +112,11 @@ class _Places:
         self._free = (scaled.least < 0) | (scaled.most > 0)
         sides = np.column_stack([scaled.lower, -scaled.upper])
         rows, side = np.nonzero(np.isfinite(sides) & scaled.live[:, None])
-        signs, problem = 1.0 - 2 * side, scaled.problem
+        signs, problem = np.where(side, -1.0, 1.0), scaled.problem
         self._matrix = scaled.matrix.chosen(rows, signs)
         self.proved = Score(relaxed.slack * (1 + TIED), relaxed.norm)
         self._task = Task(
-            problem.norm.p, sides[rows, side], 1.0 * scaled.is_goal[rows],
+            problem.norm.p, sides[rows, side], scaled.is_goal[rows].astype(float),
             scaled.levels and scaled.levels.chosen(rows), scaled.violations[rows],
             self.proved, np.maximum(relaxed.y[rows] * signs, 0), problem.budget,
         )  # fmt: skip
@@ -178,7 +179,7 @@ class _Places:
         """Those of this rank that may change there."""
         return np.flatnonzero(np.isin(self._mine, places) & self._free)
 
-    def _by_place(self, join: np.ufunc, values: Array) -> Array:
+    def _by_place(self, join: np.ufunc, values: Array | Mask) -> Array:
         joined = np.zeros(self._sites.places.max() + 1)
         join.at(joined, self._mine, values)
         return join.reduce(self._ranks.gather(joined))

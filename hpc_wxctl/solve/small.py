@@ -99,7 +99,7 @@ class Small:
             u, needed, size = dual
             short, newton = needed - self.ceiling * size, slack == low
             if short > 0:
-                low = slack + short / max(self.task.rates @ u, short / loosest)
+                low = slack + short / max(float(self.task.rates @ u), short / loosest)
                 low = min(low + OVERSHOOT * self._violation, loosest)
                 found = Tried(Score(low, self.ceiling), u, found.work)
             elif slack == floor:

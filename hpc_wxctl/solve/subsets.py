@@ -25,8 +25,9 @@ Subset = tuple[int, ...]
 BETTER = 1e-7  # a score must be less by this share to count as better
 WHOLE = 1 - 1e-5  # what shares must add up to, since they are single precision
 PRICES = np.append(1 - 1e-7, np.linspace(0.95, 1e-9, 20))  # λ, over the best without bounds
-PLENTY = 1e30
-BLENDS = np.linspace((1, 0), (0.1, 0.9), 16)
+PLENTY = 1e30  # the largest share
+AT_ONCE = 32  # cuts
+BLENDS = np.linspace((1, 0), (0.1, 0.9), 16)  # of a choice's multipliers and the task's
 CLEARLY = 0.99  # a share that is cut
 STRIDE = 0.6  # of the way from what is proved to the best that is known: the next thing to prove
 LAST_STRIDE = 0.03  # a gap this small is closed at once
@@ -43,7 +44,7 @@ class Cuts:
 
     def __init__(self, small: Small, starts: Indices, forced: Subset) -> None:
         self._small, self._starts, self._forced = small, starts, list(forced)
-        self._cuts: list[tuple[Array, float, float, float]] = []  # g, h·u, its rate, and λ's share
+        self._cuts: list[tuple[Array, float]] = []  # u, and one of the `PRICES`
         self._table = np.empty((len(starts), 64), dtype=np.float32)
         self.target = Score(small.task.floor.slack, small.ceiling)
 
@@ -57,43 +58,36 @@ class Cuts:
         The task's own favour few places, so the blend lets fewer pass. Its λ is the one that leaves
         those controls the least share.
         """
-        small, task = self._small, self._small.task
+        task = self._small.task
         ends = np.array([u, task.multipliers])
         needed = ends @ (task.sides - self.target.slack * task.rates)
         blends = BLENDS @ (ends / needed[:, None]) if needed.min() > 0 else ends[:1]
-        sides, rates = blends @ task.sides, blends @ task.rates
-        g = blends @ small.columns[controls].T
-        gains, needs = self._terms(
-            g, sides[:, None], rates[:, None], PRICES[:, None, None], controls
-        )
+        gains, needs = self._terms(blends, PRICES[:, None, None], controls)
         shares = _shares(gains.sum(axis=-1), needs[..., 0])
-        blend = np.flatnonzero(shares.min(axis=0) < CLEARLY).max(initial=0)
-        rows = np.flatnonzero(u := blends[blend])
-        g, price = small.columns[:, rows] @ u[rows], PRICES[shares[:, blend].argmin()]
-        if len(self._cuts) == self._table.shape[1]:
+        blend, count = np.flatnonzero(shares.min(axis=0) < CLEARLY).max(initial=0), len(self._cuts)
+        if count == self._table.shape[1]:
             self._table = np.hstack([self._table, self._table])
-        self._cuts.append((g, sides[blend], rates[blend], price))
-        self._fill(len(self._cuts) - 1, len(self._cuts))
+        self._cuts.append((blends[blend].copy(), PRICES[shares[:, blend].argmin()]))
+        self._fill(count, count + 1)
 
     def aim(self, target: Score) -> None:
         self.target = target
-        for start in range(0, len(self._cuts), 32):
-            self._fill(start, min(start + 32, len(self._cuts)))
+        for start in range(0, len(self._cuts), AT_ONCE):
+            self._fill(start, min(start + AT_ONCE, len(self._cuts)))
 
     def _fill(self, start: int, stop: int) -> None:
-        g, *numbers = map(np.array, zip(*self._cuts[start:stop], strict=True))
-        gains, needs = self._terms(g, *(each[:, None] for each in numbers), slice(None))
+        u, prices = map(np.array, zip(*self._cuts[start:stop], strict=True))
+        gains, needs = self._terms(u, prices[:, None], slice(None))
         gains = np.add.reduceat(gains, self._starts, axis=1)
         needs = needs - gains[:, self._forced].sum(axis=1, keepdims=True)
         gains[:, self._forced] = 0
         self._table[:, start:stop] = _shares(gains, needs).T
 
-    def _terms(
-        self, g: Array, side: Any, rate: Any, price: Array, controls: Any
-    ) -> tuple[Array, Array]:
-        """The left side of cuts, control by control, and their right side."""
-        small, (slack, norm) = self._small, self.target
-        side = side - slack * rate
+    def _terms(self, u: Array, price: Array, controls: Any) -> tuple[Array, Array]:
+        """The left side of the cut of each row of u, control by control, and its right side."""
+        small, (slack, norm), rows = self._small, self.target, u.any(axis=0)
+        g = u[:, rows] @ small.columns[controls][:, rows].T
+        side = (u @ (small.task.sides - slack * small.task.rates))[:, None]
         price = np.maximum(price * np.abs(side) / norm**small.task.p, 1e-100)
         least, most = small.least[controls], small.most[controls]
         if small.task.p == 1:

@@ -61,3 +61,12 @@ def test_the_nearest_goal_is_the_closed_form_and_can_be_typed_in(norm):
     answer = wx.Jacobian.from_arrays(matrix, nominal).solve(cap=cap, **keys)
     assert answer.summary["duality_gap"] < 1e-6
     assert answer.predicted_miss < 1e-7
+
+
+@pytest.mark.parametrize("norm", ["l1", "l2"])
+def test_strong_controls_that_are_held_at_zero_neither_hide_weak_ones_nor_are_named(norm):
+    room = np.array([0, 0, 2.0])
+    jacobian = wx.Jacobian.from_arrays([[1e6, -1e6, 1e-4]], [10.0])
+    answer = jacobian.solve(cap=0.9, norm=norm, lower=-room, upper=room)
+    assert "within the bounds of control 2." in repr(answer)
+    assert answer.nearest.controls == pytest.approx([0, 0, -2], abs=1e-2)

@@ -79,7 +79,7 @@ def test_the_best_of_27_405_choices_is_proved_by_trying_few(monkeypatch):
     monkeypatch.setattr(small.Small, "tried", lambda *args: tries.append(1) or tried(*args))
     answer = jacobian.solve(reference=0.9, sites=4)
     assert answer.norm == pytest.approx(least, rel=1e-9)
-    assert "no other choice of 4 sites among 30 does better" in answer.summary["notes"][0]
+    assert "no other choice of 4 sites among 30 does better" in answer.summary["sites_proof"]
     assert len(tries) < 300
 
 
@@ -88,7 +88,7 @@ def test_a_search_that_is_cut_short_has_a_true_gap_and_repeats(monkeypatch, shor
     monkeypatch.setattr(choosing, *next(iter(short_of.items())))
     jacobian, least = fitting(30)
     answer, again = (jacobian.solve(reference=0.9, sites=4) for _ in range(2))
-    gap, [note] = answer.summary["duality_gap"], answer.summary["notes"]
+    gap, note = answer.summary["duality_gap"], answer.summary["sites_proof"]
     assert 0 < answer.norm * (1 - gap) < least <= answer.norm * (1 + 1e-9)
     assert f"saves more than {np.ceil(1000 * gap) / 10:g}% of the norm" in note
     assert ("8 most promising does better" in note) == ("CANDIDATES" in short_of)
