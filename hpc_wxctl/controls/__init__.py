@@ -257,7 +257,7 @@ def build(settings: Sequence[ControlSettings], model: Model) -> Controls:
     variables = np.array([group.variable for group in groups])
     for n, group in enumerate(groups):
         shared = (np.maximum(starts[:n], starts[n]) < np.minimum(stops[:n], stops[n])).all(axis=1)
-        for earlier in np.flatnonzero(shared & (variables[:n] == group.variable)):
+        for earlier in np.flatnonzero(shared & (variables[:n] == group.variable)).tolist():
             if set(settings[earlier].times or [0]) & set(settings[n].times or [0]):
                 raise InputError(
                     f"[[controls]] tables {earlier + 1} and {n + 1} both hold some cells of "

@@ -71,6 +71,8 @@ def linearisation(
     for question in questions:
         goal, nominal = question.posed.goal, question.posed.nominal
         known = theirs if question.members else gradients
+        if question.members and question.settings.tolerance is not None:
+            continue  # a plan does not begin with that answer
         if unknown := len(known.wanted(goal, nominal, 0.0, len(goal.lower))):
             notes.append(
                 f"{question.settings.name}: the linear answer leaves out {unknown:,} broken rows "
@@ -169,7 +171,8 @@ class Gradients:
                 if run.member not in self._members:
                     continue
                 assert run.weights is not None
-                weights = np.kron([each == run.member for each in self._members], run.weights)
+                own = [each == run.member for each in self._members]
+                weights: Array = np.outer(own, run.weights).ravel()
                 fields = {
                     time: {name: self._on_grid(name, values) for name, values in each.items()}
                     for time, each in entry.result.gradient.items()

@@ -232,6 +232,7 @@ def _guide_rows(
         return np.array([*map(gradients.at(origin).transposed_times, weights)])
     own = [Question(each.settings, _moved(each.problem, guide.nominal)) for each in questions]
     found = boxes.search(eligible, own, runner, Budget(GUIDE_RUNS, own, eligible, runner))
+    assert found.matrix.array is not None
     return weights @ found.matrix.array.T @ Coarsening.of(eligible, found.controls).means()
 
 

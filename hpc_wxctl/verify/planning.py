@@ -25,7 +25,7 @@ from hpc_wxctl.verify.refinement import RETREATS
 from hpc_wxctl.verify.trials import Verification, allowed, answer_key, same, tidied
 
 HEAT = 0.25  # the share of the members that run a trial before it is judged again
-PATIENCE = 8  # trials
+PATIENCE = 8  # trials without a clear gain
 
 
 def may_prove_possible(question: Question, linearisation: Linearisation) -> bool:
@@ -50,6 +50,7 @@ class Planning(Verification):
         self._members = [member.key for member in question.members]
         self._trials: dict[str, Trial] = {}  # by the key of their run of the unperturbed state
         self._own: dict[Trial, str] = {}  # each with the latest run that this problem asked of it
+        self._foreseen: dict[Trial, Array] = {}  # their outputs, before they were run
         self._linearised: set[Trial] = set()
         self._ending: tuple[Trial, tuple[float, float]] | None = None
         fixed = question.settings.margin is not None or self._tolerance is None
@@ -60,14 +61,14 @@ class Planning(Verification):
             self._race.margin = about["margin"]
         which = {} if self._tolerance is not None else self._label
         self._take_in([key for key, _ in runner.used_for("planning", **which)])
-        if not self._own and not self._race.leader:
+        if not self._own and not self._race.leader(len(self._members)):
             self._enter(self._trial(self._start()), np.arange(len(self._members)))
 
     @property
     def owed(self) -> int:
         if self._ending:
             return 0
-        leader = None if self._answer() else self._race.leader
+        leader = None if self._answer() else self._race.leader(len(self._members))
         return 1 + (int(leader.missing.sum()) if leader else 0)
 
     def go_on(self, count: int, spare: int, max_runs: int) -> None:
@@ -85,34 +86,35 @@ class Planning(Verification):
 
     def _go_on(self, count: int, left: int, may_step: bool) -> bool:
         """Ask for runs of the leader or of a new trial. If none, says if a limit forbade it."""
-        race, members, answer = self._race, len(self._members), self._answer()
-        if not (leader := race.leader):
+        race, answer = self._race, self._answer()
+        within = left if answer else len(self._members)
+        if not (leader := race.leader(within)):
             self._retreat()
             return False
-        order, binding = race.due(leader)
+        due, binding = race.due(leader)
         better = not answer or race.rank(leader) < race.rank(answer)
-        affordable = len(order) and (not answer or len(order) <= left)
         # A new trial must leave the runs that complete the leader, in case it does not overtake it.
-        room = may_step and left >= members + (len(order) if better else 0)
-        proven = answer and race.miss(answer.outputs) <= (self._tolerance or 0)
-        first = not proven and race.miss(race.expected(leader)) <= (self._tolerance or 0)
-        if affordable and (binding or first or (better and not room)):
-            self._enter(leader, order[: min(binding, count) or len(order)])
+        spare = left - len(self._members) - better * len(due)
+        limited = spare < 0 or not may_step
+        first_to_meet = race.meets(leader) and not (answer and race.meets(answer))
+        if len(due) and (binding or first_to_meet or (better and limited)):
+            self._enter(leader, due[: min(binding, count) or len(due)])
+        elif self._tolerance is None or not leader.norm:
             return False
-        if self._tolerance is None or not leader.norm:
-            return False
-        if room and self._patient(leader):
-            self._linearise(leader, int(GRADIENT_SHARE * (left - members - len(order))))
-            if (step := race.step(leader)) is not None:
-                trial = self._trial(step)
-                race.learn([trial])
-                self._enter(trial, race.due(trial)[0][:count])
-                return False
-        leader = race.leader or leader  # the margin may have moved
-        gains = not answer or race.merit(leader) < race.merit(answer) - LEAST_GAIN
-        if gains and (not answer or leader.missing.sum() <= left):
-            self._enter(leader, np.flatnonzero(leader.missing))
-        return not room
+        elif not limited and self._patient(leader) and (trial := self._step(leader, spare)):
+            self._enter(trial, race.due(trial)[0][:count])
+        elif not answer or race.merit(leader) < race.merit(answer) - LEAST_GAIN:
+            self._enter(leader, due)
+        return limited
+
+    def _step(self, leader: Trial, spare: int) -> Trial | None:
+        self._linearise(leader, int(GRADIENT_SHARE * spare))
+        if (perturbation := self._race.step(leader)) is None:
+            return None
+        trial = self._trial(perturbation)
+        self._race.learn([trial])
+        self._foreseen[trial] = self._race.expected(trial)
+        return trial
 
     def _start(self) -> Array:
         """Until they have run, the members' rows may be too rough to go far on."""
@@ -198,7 +200,7 @@ class Planning(Verification):
         """An impossible goal stays so, unless the members have shown the Jacobian to be wrong."""
         race, joint, tolerance = self._race, self._question.joint, self._tolerance
         assert joint
-        met = tolerance is None or race.miss(best.outputs) <= tolerance
+        met = tolerance is None or race.meets(best)
         if self._solution.status == "infeasible" and not met and race.as_foreseen():
             return
         own = {t: self._runner.spent_by(key) for t, key in self._own.items()}
@@ -208,11 +210,12 @@ class Planning(Verification):
         notes = [] if met else [f"Refinement stopped after {len(own)} trials: {why}."]
         if failed := failed_members(self._question, self._linearisation, self._runner):
             notes.append(f"Some other trials were dropped, since {', '.join(failed)} kept failing.")
+        linear = joint.nominal + self._linearisation.of(joint).matrix.times(best.perturbation)
         self._records.put(
             answer_key(self._question),
             run=key,
             norm=best.norm,
-            predicted=joint.nominal + self._linearisation.of(joint).matrix.times(best.perturbation),
+            predicted=self._foreseen.get(best, linear),
             outputs=best.outputs.ravel(),
             margin=self._question.settings.margin or race.margin_of(best),
             trials=[

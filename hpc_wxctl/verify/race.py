@@ -85,6 +85,7 @@ class Race:
         nominal, trials = self._problem.nominal, list(self._points)
         if not linearisation.has_adjoint and (whole := [t for t in trials if not t.missing.any()]):
             matrix = matrix.scaled(self._responsiveness(whole[0], matrix))
+        self._space = linearisation.restrict(self._problem).space
         self._surrogate = Surrogate(matrix, nominal, matrix.column_norms(), self._members)
         self._points = {}
         self._learn(trials)
@@ -109,13 +110,15 @@ class Race:
         ratios = np.linalg.norm(found, axis=1) / foreseen if foreseen else np.ones(self._members)
         return np.repeat(np.minimum(ratios, 1), found.shape[1])
 
-    def miss(self, outputs: Array) -> float:
-        return self._problem.goal.violation(outputs.ravel())
+    def miss(self, trial: Trial) -> float:
+        return self._problem.goal.violation(self.expected(trial))
+
+    def meets(self, trial: Trial) -> bool:
+        return self.miss(trial) <= self._tolerance
 
     def rank(self, trial: Trial) -> tuple[float, float]:
         """The best answer has the best merit within the tolerance, or else the least miss."""
-        outputs = self.expected(trial)
-        return max(self.miss(outputs), self._tolerance), float(self._merit(trial.norm, outputs))
+        return max(self.miss(trial), self._tolerance), self.merit(trial)
 
     def margin_of(self, trial: Trial) -> float:
         """The margin aimed at, or as much of it as this trial keeps."""
@@ -129,17 +132,18 @@ class Race:
             return known
         return np.where(np.isnan(known), self._surrogate.expect(self._points[trial])[0], known)
 
-    @property
-    def leader(self) -> Trial | None:
+    def leader(self, runs: int) -> Trial | None:
+        """The best of those that have begun, and that so many more runs would complete."""
         alive = (t for t in self._points if t.allowed and not t.failed and not t.missing.all())
-        return min(alive, key=self.merit, default=None)
+        near = (trial for trial in alive if trial.missing.sum() <= max(runs, 0))
+        return min(near, key=self.merit, default=None)
 
     def merit(self, trial: Trial) -> float:
         return float(self._merit(trial.norm, self.expected(trial)))
 
     def clear_gain(self, trial: Trial) -> float:
         """The fall from its merit that is worth a trial. The last of a miss is worth little."""
-        beyond = self.miss(self.expected(trial)) - self._tolerance
+        beyond = self.miss(trial) - self._tolerance
         return min(LEAST_GAIN, STRICT * beyond / 20) if beyond > 0 else LEAST_GAIN
 
     def due(self, trial: Trial) -> tuple[Indices, int]:
@@ -155,12 +159,12 @@ class Race:
 
     def step(self, leader: Trial) -> Array | None:
         """The perturbation that promises most, if it promises enough."""
-        centre, outputs = self._points[leader], self.expected(leader)
+        centre, miss = self._points[leader], self.miss(leader)
         tangent = _Tangent(self._problem, self._linearisation, self._surrogate, centre)
-        if not self._fixed and self._members > 1 and self.miss(outputs) <= NEAR:
+        if not self._fixed and self._members > 1 and miss <= NEAR:
             margin = tangent.margin(leader.norm)
             self.margin = (self.margin + margin) / 2 if self.margin else margin
-        goal = widened(self.aim, -INSIDE * min(self.miss(outputs), 4 * self._tolerance + 0.1))
+        goal = widened(self.aim, -INSIDE * min(miss, 4 * self._tolerance + 0.1))
         points = [
             self._surrogate.point(tangent.step(goal, back, length * leader.norm))
             for back, length in STEPS
@@ -197,15 +201,14 @@ class Race:
     def _gain(self, point: Point, merit: float, caution: float) -> float:
         """The expected improvement."""
         mean, spread = self._surrogate.expect(point)
-        problem = self._linearisation.restrict(self._problem)
-        norm = size(problem.norm, problem.space, point.perturbation)
+        norm = size(self._problem.norm, self._space, point.perturbation)
         merits = self._merit(norm, mean[:, None] + caution * spread[:, None] * self._draws)
         return float(np.maximum(merit - merits, 0).mean())
 
     def _is_new(self, point: Point, centre: Point) -> bool:
         """Whether it goes somewhere else than a trial has, and keeps clear of one that failed."""
         length = self._surrogate.distance(point, centre)
-        return point.perturbation.any() and all(
+        return bool(point.perturbation.any()) and all(
             self._surrogate.distance(point, other) > length / (2 if trial.failed else 10)
             for trial, other in self._points.items()
         )

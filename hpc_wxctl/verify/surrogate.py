@@ -151,7 +151,7 @@ class Surrogate:
         points, members = np.nonzero(~np.isnan(known[:, :, 0]))
         self._run_at, self._amplitudes = points, _amplitudes(known, reaches)
         defects = known[points, members] / self._amplitudes[members, None]
-        root = np.linalg.qr(defects.T, mode="r").T  # of their scatter, and often far narrower
+        root = np.transpose(np.linalg.qr(defects.T, mode="r"))  # of their scatter, and narrower
 
         def likeness(coupling: float) -> Array:
             return np.maximum(np.eye(self._members), coupling)[members]
