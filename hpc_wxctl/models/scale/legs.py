@@ -23,6 +23,7 @@ from hpc_wxctl.runs import Run
 
 _BOUNDARY = "PARAM_ATMOS_BOUNDARY"
 _READS_RESTART = re.compile(r"RESTART_IN_(BASENAME|AGGREGATE|POSTFIX_TIMELABEL)$")
+_NUDGED = {"VELX": "UV", "VELY": "UV", "PT": "PT"}
 _CALENDARS = {"CALENDAR_360DAYS": "360_day", "CALENDAR_365DAYS": "noleap"}
 _OWN_CALENDAR = ("CALENDAR_USER_DEFINED", "CALENDAR_HOUR", "CALENDAR_MIN", "CALENDAR_SEC")
 
@@ -128,14 +129,8 @@ def check_pause(time: float, sampling: Sampling, domains: Sequence[Inputs]) -> N
     refusal, end = f"a run cannot pause for a change at {time:g} s", sampling.period[1]
     if not 0 < time < end or math.isclose(time, end):
         raise InputError(f"{refusal}: it lasts from 0 to {end:g} s")
-    for domain in domains:
-        if any(map(domain.namelist["PARAM_CALENDAR"].find, _OWN_CALENDAR)):
-            raise InputError(f"{refusal}: {domain.config.path} defines a calendar of its own")
-        if path := domain.undated_forcing:
-            raise InputError(
-                f"{refusal}: {path} would start over, since its times have no date; "
-                'give them units such as "seconds since 2000-01-01 00:00:00"'
-            )
+    if cause := next((cause for domain in domains for cause in _obstacles(domain)), None):
+        raise InputError(f"{refusal}: {cause}")
     rhythms = {
         cause: Fraction(spacing).limit_denominator(10**6)
         for spacing, cause in _rhythms(sampling, domains)
@@ -145,6 +140,26 @@ def check_pause(time: float, sampling: Sampling, domains: Sequence[Inputs]) -> N
         below = int(time // every) * every
         nearest = " or ".join(str(good) for good in (below, below + every) if good < end)
         raise InputError(f"{refusal}: {broken[0]}. Take a multiple of {every} s, such as {nearest}")
+
+
+def _obstacles(domain: Inputs) -> Iterator[str]:
+    """Why a domain can pause at no time."""
+    namelist, path = domain.namelist, domain.config.path
+    if any(map(namelist["PARAM_CALENDAR"].find, _OWN_CALENDAR)):
+        yield f"{path} defines a calendar of its own"
+    if domain.undated_forcing:
+        yield (
+            f"{domain.undated_forcing} would start over, since its times have no date; "
+            'give them units such as "seconds since 2000-01-01 00:00:00"'
+        )
+    for name, nudged in _NUDGED.items() if _bounded_by_initial_state(domain) else ():
+        grid = namelist[_BOUNDARY].get(f"ATMOS_GRID_NUDGING_{nudged}", False)
+        spectral = namelist["PARAM_SPNUDGE"].get(f"SPNUDGE_{nudged}", False)
+        if (grid or spectral) and not namelist[_BOUNDARY].get(f"ATMOS_BOUNDARY_USE_{name}", False):
+            yield (
+                f"{path} nudges towards the initial {name}, which SCALE-RM stores only with "
+                f"ATMOS_BOUNDARY_USE_{name}"
+            )
 
 
 def _rhythms(sampling: Sampling, domains: Sequence[Inputs]) -> Iterator[tuple[float, str]]:

@@ -7,6 +7,7 @@ import re
 import shutil
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from itertools import compress
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -178,6 +179,11 @@ class Restart:
         if not np.isfinite(values).all():
             raise InputError(f"{name} in {self.tiles.basename} has values that are not finite")
         values[values <= _FILL] = np.nan
+        is_amount = bool(_AMOUNT.fullmatch(name)) or variable.units in _AMOUNT_UNITS
+        density = self._variables.get("DENS") if name != "DENS" else None
+        if density and (variable.axes, variable.volume) == (density.axes, density.volume):
+            cells, units = self.field("DENS"), variable.units  # its masses and heights are shared
+            return replace(cells, name=name, values=values, units=units, non_negative=is_amount)
         z, volume, mass = levels[0][variable.lowest :] if levels else np.zeros(1), None, None
         if variable.volume:
             volume = variable.as_field(*self._fixed(variable.volume))
@@ -186,7 +192,7 @@ class Restart:
         lon, lat = self.degrees(variable.axes)
         return Field(
             *(name, values, z, y, x, variable.units),
-            non_negative=bool(_AMOUNT.fullmatch(name)) or variable.units in _AMOUNT_UNITS,
+            non_negative=is_amount,
             volume=volume,
             mass=mass,
             downward=variable.axes[-1] in _DEPTHS,

@@ -163,6 +163,23 @@ def test_forcing_that_would_start_over_at_a_pause_is_refused(synthetic):
         case.model().check(Run(PAUSES))
 
 
+@pytest.mark.parametrize(
+    ("group", "cause"),
+    [
+        ("&PARAM_CALENDAR CALENDAR_HOUR = 25.D0 /", "a calendar of its own"),
+        (
+            '&PARAM_ATMOS_BOUNDARY ATMOS_BOUNDARY_TYPE = "INIT", ATMOS_GRID_NUDGING_pt = T /',
+            "only with ATMOS_BOUNDARY_USE_PT",
+        ),
+    ],
+)
+def test_what_a_restart_would_lose_is_refused(synthetic, group, cause):
+    case = synthetic(1, 1)
+    case.prepend(group)
+    with pytest.raises(InputError, match=cause):
+        case.model().check(Run(PAUSES))
+
+
 @pytest.mark.parametrize(("periodic", "halo", "ranks"), [("T", 0, 4), ("F", 2, 3)])
 def test_the_script_makes_the_same_states_and_rain(
     synthetic, host, run_script, tmp_path, periodic, halo, ranks
