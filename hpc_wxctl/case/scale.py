@@ -21,7 +21,7 @@ class ScaleSettings(ProgramSettings):
     )
     config: CasePath = Field(
         description="Your `run.conf`, unchanged, or the launcher file of nested domains. Paths in "
-        "it lead from its own folder."
+        "it lead from its own folder, or from one above as an ensemble member's do."
     )
     output_domain: int | None = Field(
         None,

@@ -97,7 +97,7 @@ class RunConfig:
             return self
         entries = (entry for group in self.namelist.groups for entry in group.assignments)
         texts = (Path(entry.literal.strip("'\"")) for entry in entries if entry.is_text)
-        leads_here = any(text.is_relative_to(own.relative_to(above)) for text in texts)
+        leads_here = any(own.relative_to(above) in text.parents for text in texts)
         if not (leads_here or (home and above.samefile(home))):
             raise InputError(
                 f"{self.path} starts from {tile}, which lies under {above}; paths are taken from "

@@ -199,12 +199,13 @@ def test_the_written_restart_gives_the_same_rainfall_by_hand(
 def test_a_pause_keeps_the_boundary_the_sun_and_the_surface(model, make_case, scale_rm, tmp_path):
     """One pause falls between two of the boundary's records, and one on a record."""
     config = make_case(2).with_name("sunnier.conf")
-    config.write_text(make_case(2).read_text().replace("RD = 600", "RD = 300"))
+    text = make_case(2).read_text().replace('REFSTATE_TYPE = "INIT"', 'REFSTATE_TYPE = "ISA"')
+    config.write_text(text.replace("RD = 600", "RD = 300"))
     sunnier = ScaleModel(ScaleSettings(executable=scale_rm, config=config))
     unbroken, paused = results_of(sunnier, [Run(), Run({300: NOMINAL, 600: NOMINAL})], tmp_path)
     difference = np.abs(paused.outputs - unbroken.outputs).max()
     print(f"paused: {difference:.1e} of {unbroken.outputs.max():.2f} mm")
-    assert difference < 1e-3 * unbroken.outputs.max()
+    assert difference < 1e-4 * unbroken.outputs.max()
     with pytest.raises(InputError, match=r"600 s of TIME_DT_ATMOS_PHY_RD .* such as 0 or 600"):
         model().check(Run({300: NOMINAL}))
 
