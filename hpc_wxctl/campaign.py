@@ -48,6 +48,8 @@ TRIALS_PER_OUTPUT = 6
 REFINEMENT_SHARE = 0.6  # of max_runs, at most
 PLANNING_ROUNDS = 9  # the runs of each member that a plan is expected to take
 PLANNING_SHARE = 0.75  # of the runs that the uncontrolled members leave, at most
+MET = "%s: the uncontrolled run meets %s already (a fraction of 90%% is written 0.9)"
+MET_UNPERTURBED = "%s: the unperturbed state meets %s already; the plan is for members that don't"
 SAMPLED = (
     'rainfall is "history", as the case says or as its stored runs or given Jacobian were made: '
     "the outputs are not the rain that fell, but %s"
@@ -88,7 +90,9 @@ class Question:
         space = space_parts(problem.space)
         sites = [problem.sites.most] if problem.sites else []
         settings, keys = self.settings, [member.key for member in self.members]
-        members = [keys, settings.share, settings.margin] if keys else []
+        members: list[Any] = [keys, settings.share, settings.margin] if keys else []
+        if keys and not problem.goal.violation(problem.nominal):
+            members.append(settings.goal)  # all fractions of no rain give the same rows
         return digest(rows, norm, space, problem.budget, settings.tolerance, *sites, *members)
 
     @property
@@ -122,7 +126,8 @@ class Budget:
         self.refines_all = self.refining == len(questions)
         members = max((len(question.members) for question in questions), default=0)
         planning = sum(question.planning_runs for question in questions) if members else 0
-        planning = min(planning, int(PLANNING_SHARE * (max_runs - members)))
+        left, first_columns = max_runs - members, 2 * len(controls.groups) * self.cost
+        planning = min(planning, int(PLANNING_SHARE * left), left - 1 - first_columns)
         self._kept = max(planning, len(questions) * (1 + members))
 
     def exhausted(self) -> InputError:
@@ -187,11 +192,8 @@ class Campaign:
         ]
         for each in questions:
             if each.problem.limits is None and not each.problem.goal.violation(self.nominal):
-                log.warning(
-                    "%s: the uncontrolled run meets %s already (a fraction of 90%% is written 0.9)",
-                    each.settings.name,
-                    each.settings.goal,
-                )
+                words = MET_UNPERTURBED if each.members else MET
+                log.warning(words, each.settings.name, each.settings.goal)
         self.runner.counts = lambda use: _serves(use, self.case, questions, self.members)
         return questions
 

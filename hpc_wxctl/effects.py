@@ -158,8 +158,9 @@ def plan(answer: Answer) -> list[str]:
     """What an answer was fitted to, if that was members."""
     if not answer.planned:
         return []
-    margin = f"{answer.margin:.0%} of the violation" if answer.margin else ""
-    aim = f"aiming inside it by a margin of {margin}" if margin else "with no margin"
+    aim = "with next to no margin" if answer.margin else "with no margin"
+    if percent := round(100 * (answer.margin or 0)):
+        aim = f"aiming inside it by a margin of {percent}% of the violation"
     return [f"The goal was posed {for_whom(answer.planned)}, {aim}.", *answer.planned.findings]
 
 

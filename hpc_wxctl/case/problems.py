@@ -148,7 +148,9 @@ class ProblemSettings(Constraint):
     budget: float | None = _amount("Come as near the goal as a norm of this size allows.", ge=0)
     tolerance: float | None = _amount("Refine until the verified miss is this small.", ge=0)
     max_trials: int | None = _amount(
-        "The most runs that verifying and refining this answer may take; 250 if left out.", ge=1
+        "The most runs that verifying and refining this answer may take; 250 if left out. With "
+        "members to plan with, it counts changes, each of which is run on some or all of them.",
+        ge=1,
     )
     A: Values | None = Field(None, description="A·ΔX ≤ b: a file or array, (rows, controls).")
     b: Values | None = Field(None, description="One value for each row of A.")

@@ -40,10 +40,14 @@ class SearchSettings(Section):
                     f"[search] chooses among cells or blocks, but {table.variable} has a basis of "
                     f"{table.basis.replace('file', 'patterns')}; remove [search] or that basis"
                 )
-        groups = sum(len(table.times or [0]) for table in tables)
-        least = 1 + 2 * groups * (1 + any(table.central for table in tables)) + problems
-        if self.max_runs < least:
+        if self.max_runs < (least := fewest_runs(tables, problems)):
             raise InputError(
                 f"[search] max_runs = {self.max_runs} is too few: the nominal run, two columns for "
                 f"each [[controls]] table and one verification for each problem take {least}"
             )
+
+
+def fewest_runs(tables: Sequence[ControlSettings], problems: int) -> int:
+    """The nominal run, two columns for each table and time, and one trial of each problem."""
+    groups = sum(len(table.times or [0]) for table in tables)
+    return 1 + 2 * groups * (1 + any(table.central for table in tables)) + problems

@@ -26,7 +26,7 @@ from hpc_wxctl.solve.problem import Solution
 from hpc_wxctl.study.results import conclude, curve_key, longer
 from hpc_wxctl.study.upgrade import upgrade
 from hpc_wxctl.verify.check import check, require_runs
-from hpc_wxctl.verify.planning import Planning, may_prove_possible
+from hpc_wxctl.verify.planning import Planning, may_prove_possible, require_first_trials
 from hpc_wxctl.verify.trials import Trials, stored_best, verify
 
 log = logging.getLogger(__name__)
@@ -49,14 +49,18 @@ def carry_out(
         require_runs(campaign)
         runner = campaign.runner
         if stage in ("solve", "tradeoff", "verify"):
+            members = ", with its members' uncontrolled runs," if campaign.members.planned else ""
             runner.refusal = InputError(
-                f"the Jacobian in {out} is not complete; `wxctl jacobian` or `wxctl run` makes it"
+                f"the Jacobian in {out}{members} is not complete; `wxctl jacobian` or `wxctl run` "
+                "makes it"
             )
             if campaign.guide:
                 campaign.guide.runner.refusal = runner.refusal
         questions = campaign.questions
         if stage == "probe":
             return _probe(campaign)
+        if stage not in ("solve", "tradeoff"):
+            require_first_trials(campaign)
 
         linearisation = linearise(campaign)
         if stage == "jacobian":

@@ -14,6 +14,7 @@ import numpy as np
 
 from hpc_wxctl.campaign import Campaign, Question
 from hpc_wxctl.case.case import Case
+from hpc_wxctl.case.search import fewest_runs
 from hpc_wxctl.errors import InputError
 from hpc_wxctl.evidence import Evidence
 from hpc_wxctl.farm.manager import HOPELESS_STREAK
@@ -31,8 +32,7 @@ from hpc_wxctl.wording import counted
 
 log = logging.getLogger(__name__)
 
-FEWEST_RUNS = 8  # of a search
-PLANNED_RUNS = 2  # at least, of each member that is planned with
+SPARE_RUNS = 4  # of a search whose answer is to hold on members, beyond the fewest that give one
 
 
 def check(campaign: Campaign) -> None:
@@ -88,7 +88,9 @@ def uncontrolled_runs(campaign: Campaign) -> list[Entry]:
 
 def require_room(case: Case, planned: int, held_out: int) -> None:
     """Refuse a `max_runs` that has no room for both a search and the check."""
-    least, final = FEWEST_RUNS + PLANNED_RUNS * planned, case.final_runs(held_out)
+    first_trials = planned * sum(bool(problem.tables) for problem in case.problems)
+    least = fewest_runs(case.controls, len(case.problems)) + SPARE_RUNS + planned + first_trials
+    final = case.final_runs(held_out)
     if case.search and (planned or held_out) and (most := case.search.max_runs) < least + final:
         checking, planning = f", and {_takes(case, held_out)}" if held_out else "", max(most, least)
         raise InputError(

@@ -11,7 +11,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from hpc_wxctl.campaign import Question, most_trials
+from hpc_wxctl.campaign import Campaign, Question, most_trials
+from hpc_wxctl.errors import InputError
 from hpc_wxctl.grid import Array, Indices
 from hpc_wxctl.measure.adjoint import Gradients, spread
 from hpc_wxctl.measure.matrix import Linearisation
@@ -23,9 +24,31 @@ from hpc_wxctl.verify.descent import GRADIENT_SHARE, NEARLY
 from hpc_wxctl.verify.race import LEAST_GAIN, Race, Trial
 from hpc_wxctl.verify.refinement import RETREATS
 from hpc_wxctl.verify.trials import Verification, allowed, answer_key, same, tidied
+from hpc_wxctl.wording import counted
 
 HEAT = 0.25  # the share of the members that run a trial before it is judged again
 PATIENCE = 8  # trials without a clear gain
+
+
+def require_first_trials(campaign: Campaign) -> None:
+    """Refuse new members or problems, if the runs that are spent leave no room to try them once."""
+    runner, members, search = campaign.runner, campaign.members.planned, campaign.case.search
+    provided_for = list((campaign.folder.solves.get("search") or {}).get("problems", ()))
+    new = {
+        each.key
+        for each in campaign.questions
+        if each.members and not runner.used_for("planning", problem=each.key)
+    }.difference(provided_for)
+    if not search or not new:
+        return
+    begun = {of["member"] for key, of in runner.used_for("member") if runner.history[key].attempted}
+    owed = sum(each.key not in begun for each in members) + len(new) * (1 + len(members))
+    if (short := runner.spent + owed - campaign.max_runs) > 0:
+        raise InputError(
+            f"[search] max_runs = {search.max_runs} is too few: {runner.spent} runs are spent, and "
+            f"a first trial on {counted(len(members), 'member')} takes {owed} more. Raise it to "
+            f"{search.max_runs + short}, or further to refine the plan"
+        )
 
 
 def may_prove_possible(question: Question, linearisation: Linearisation) -> bool:
@@ -80,6 +103,8 @@ class Planning(Verification):
         count = max(count, 2, math.ceil(HEAT * len(self._members)))
         limited = self._go_on(count, left, len(self._own) < most)
         if not self.waiting and (best := self._answer()):
+            if not self._race.meets(best) and self._race.insist():
+                return self.go_on(count, spare, max_runs)
             self._ending = best, (most, max_runs) if limited else (math.inf, math.inf)
             self.waiting = [self._runner.ask(best.run, "trial", **self._label)]
         return None
@@ -89,7 +114,7 @@ class Planning(Verification):
         race, answer = self._race, self._answer()
         within = left if answer else len(self._members)
         if not (leader := race.leader(within)):
-            self._retreat()
+            self._retreat(left)
             return False
         due, binding = race.due(leader)
         better = not answer or race.rank(leader) < race.rank(answer)
@@ -120,8 +145,9 @@ class Planning(Verification):
         """Until they have run, the members' rows may be too rough to go far on."""
         if self._tolerance is None:
             return self._solution.perturbation
-        alone = self._linearisation.solve(self._question.problem)
-        useful = alone.status == "optimal" and alone.norm > 0 and self._solution.norm
+        posed, alone = self._question.posed, self._linearisation.solve(self._question.problem)
+        needed = self._solution.norm or posed.goal.violation(posed.nominal)
+        useful = needed and alone.status == "optimal" and alone.norm > 0
         return (alone if useful else self._solution).perturbation
 
     def _patient(self, leader: Trial) -> bool:
@@ -130,10 +156,10 @@ class Planning(Verification):
         before = min((t for t in earlier if not t.failed), key=race.merit, default=None)
         return not before or race.merit(leader) < race.merit(before) - 2 * race.clear_gain(before)
 
-    def _retreat(self) -> None:
+    def _retreat(self, left: int) -> None:
         """Half the last perturbation, while a member has failed from every one."""
         free = self._tolerance is not None and self._question.problem.limits is None
-        if free and 0 < len(self._own) <= RETREATS:
+        if free and 0 < len(self._own) <= RETREATS and left >= len(self._members):
             half = list(self._own)[-1].perturbation / 2
             self._enter(self._trial(half), np.arange(len(self._members)))
 
@@ -176,17 +202,23 @@ class Planning(Verification):
         return self._trials[run.key]
 
     def _take_in(self, keys: list[str]) -> None:
-        """The race learns only from trials that these controls can make."""
+        """The race learns only from trials that these controls can make.
+
+        Another problem's trial of no change teaches nothing, and would lead by its norm.
+        """
         changed: dict[Trial, None] = {}
         for key in dict.fromkeys(keys):
             entry = self._runner.history[key]
             if not entry.attempted or not (run := entry.run) or run.member not in self._members:
                 continue
+            own = any(self._label.items() <= use.details.items() for use in entry.uses)
+            if not own and not run.increments:
+                continue
             trial = self._trial_of(replace(run, member=None))
             if entry.result:
                 trial.outputs[self._members.index(run.member)] = entry.result.outputs
             trial.failed |= not entry.result
-            if any(self._label.items() <= use.details.items() for use in entry.uses):
+            if own:
                 self._own[trial], trial.allowed = key, True
                 self._made.append(key)
             changed[trial] = None
@@ -207,7 +239,7 @@ class Planning(Verification):
         listed = [t for t in {**own, best: 0} if not t.missing.any()]
         spent = "max_trials" if len(own) >= limits[0] else "max_runs"
         why = "more promised no gain" if math.isinf(limits[0]) else f"{spent} allows no more"
-        notes = [] if met else [f"Refinement stopped after {len(own)} trials: {why}."]
+        notes = [] if met else [f"Refinement stopped after {counted(len(own), 'trial')}: {why}."]
         if failed := failed_members(self._question, self._linearisation, self._runner):
             notes.append(f"Some other trials were dropped, since {', '.join(failed)} kept failing.")
         linear = joint.nominal + self._linearisation.of(joint).matrix.times(best.perturbation)

@@ -29,6 +29,7 @@ from hpc_wxctl.verify.surrogate import Point, Surrogate
 # Merit is the logarithm of the norm, plus a price for the miss. A chosen margin is only rough,
 # so what is short of it is priced by its square: a little costs next to nothing.
 MARGIN_PRICE = 6.0
+FINE = 1.0  # for any miss beyond the tolerance, once a plan has come to rest just outside it
 MOST_MARGIN = 0.25
 COVERED = 0.95  # the share of left-out members that the margin is to bring within the goal
 FOLDS = 4
@@ -70,7 +71,7 @@ class Race:
         self._members = len(problem.goal.excesses(problem.nominal))
         quantiles = np.tile(ndtri((np.arange(DRAWS) + 0.5) / DRAWS), (len(problem.nominal), 1))
         self._draws = np.random.default_rng(0).permuted(quantiles, axis=1)
-        self.margin = 0.0
+        self.margin = self._fine = 0.0
         self._points: dict[Trial, Point] = {}
         self.rebase(linearisation)
 
@@ -115,6 +116,11 @@ class Race:
 
     def meets(self, trial: Trial) -> bool:
         return self.miss(trial) <= self._tolerance
+
+    def insist(self) -> bool:
+        """Make meeting the goal worth more than the last of the miss. Says whether that is new."""
+        new, self._fine = not self._fine, FINE
+        return new
 
     def rank(self, trial: Trial) -> tuple[float, float]:
         """The best answer has the best merit within the tolerance, or else the least miss."""
@@ -196,7 +202,8 @@ class Race:
         )
         if self._problem.budget is not None:
             return STRICT * miss + 1e-3 * norm / (self._problem.budget or 1.0)
-        return math.log(norm or 1e-300) + STRICT * miss + MARGIN_PRICE * short**2
+        price = self._fine * (miss > 0) + STRICT * miss + MARGIN_PRICE * short**2
+        return math.log(norm or 1e-300) + price
 
     def _gain(self, point: Point, merit: float, caution: float) -> float:
         """The expected improvement."""

@@ -7,7 +7,7 @@ import pytest
 from ensembles import NOMINAL, SHAPE, SLOPES, Shower
 from scipy.optimize import minimize
 
-from hpc_wxctl.errors import Infeasible, WxctlError
+from hpc_wxctl.errors import Infeasible, InputError, WxctlError
 
 STATES = 300 + 0.15 * np.random.default_rng(3).standard_normal((6, *SHAPE))
 LIFTS = (STATES - 300).reshape(len(STATES), -1) @ SLOPES
@@ -34,6 +34,22 @@ class Bent(Curved):
 
 class Straight(Curved):
     bend = 0.0
+
+
+class Dry(Curved):
+    """It rains only on the members."""
+
+    def run(self, state):
+        return super().run(state) * state["QV"].all()
+
+    def adjoint(self, state, weights):
+        return super().adjoint(state, weights * state["QV"].all())
+
+    def initial_state(self):
+        return super().initial_state() | {"QV": np.zeros(SHAPE)}
+
+    def members(self):
+        return [each | {"QV": np.ones(SHAPE)} for each in super().members()[:2]]
 
 
 @pytest.fixture
@@ -170,3 +186,54 @@ def test_a_finished_plan_makes_no_run_again_and_the_stages_agree(study):
     answer, made = plan(study, problem=problem, stage="verify"), len(study.made)
     assert plan(study, problem=problem).norm == answer.norm
     assert len(study.made) == made
+
+
+def test_another_fraction_is_another_problem_though_the_unperturbed_state_is_dry(study, caplog):
+    search = {"method": "adjoint", "max_runs": 40}
+    for cap in (0.9, 0.8):
+        answer = plan(study, Dry, {"hold_out": 0}, {"cap": cap, "tolerance": 0.05}, search=search)
+        assert answer.verified_miss <= 0.05
+    assert "the plan is for members that don't" in caplog.text
+
+
+def test_a_plan_that_comes_to_rest_just_outside_the_tolerance_goes_on(study):
+    assert plan(study, problem={"across": "mean", "tolerance": 0.02}).verified_miss <= 0.02
+
+
+def test_a_plan_starts_though_no_row_of_a_member_that_breaks_the_goal_is_measured(study):
+    problem = {"cap": None, "cap_mm": 7.75, "across": "mean", "tolerance": 0.01}
+    answer = plan(study, problem=problem, search={"method": "adjoint", "max_runs": 24})
+    assert answer.verified_miss <= 0.01
+
+
+def test_a_problem_that_needs_no_change_does_not_keep_another_from_its_plan(study):
+    plan(study, problem={"cap": 1.0, "tolerance": 0.05})
+    assert plan(study, problem={"tolerance": 0.05}).verified_miss <= 0.05
+
+
+def test_the_fewest_runs_that_are_asked_for_measure_every_time_and_try_every_problem(study):
+    tables = {
+        "controls": [{"variable": "THETA", "step": 0.05, "central": True, "times": [0, 300, 600]}],
+        "problems": [{"name": f"to {cap}", "cap": cap, "tolerance": 0.01} for cap in (0.9, 0.8)],
+        "members": {"count": 2, "hold_out": 0, "spread": {"THETA": 0.05}},
+    }
+    with pytest.raises(InputError, match="Raise it to 25 "):
+        study.run("fading_model:Fading", search={"max_runs": 24}, **tables)
+    study.run("fading_model:Fading", search={"max_runs": 25}, **tables)
+    assert study.answer.status == "verified"
+    assert len(study.made) <= 25
+
+
+def test_members_added_to_a_spent_campaign_are_refused_with_the_runs_that_they_need(study):
+    study.run(f"{__file__}:Curved", search={"method": "ensemble", "max_runs": 22})
+    with pytest.raises(InputError, match="Raise it to 34,"):
+        plan(study, search={"method": "ensemble", "max_runs": 22})
+    assert len(study.made) == 22
+    assert plan(study, search={"method": "ensemble", "max_runs": 34}).trials[-1].runs <= 34
+
+
+def test_a_retreat_from_a_failing_member_keeps_to_max_runs(study):
+    study.fails = lambda run: run.member == "member 2" and bool(run.initial.patches)
+    with pytest.raises(WxctlError, match="member 2"):
+        plan(study, problem={"tolerance": 0.01}, search={"method": "ensemble", "max_runs": 24})
+    assert len(study.made) <= 24
