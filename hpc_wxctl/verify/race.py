@@ -31,7 +31,7 @@ from hpc_wxctl.verify.surrogate import Point, Surrogate
 MARGIN_PRICE = 6.0
 FINE = 1.0  # for any miss beyond the tolerance, once a plan has come to rest just outside it
 MOST_MARGIN = 0.25
-COVERED = 0.95  # the share of left-out members that the margin is to bring within the goal
+COVERED = 0.95  # the chance that the margin brings a new member, or their mean, within the goal
 FOLDS = 4
 NEAR = 0.3  # the miss below which the margin is worth estimating
 LEAST_GAIN = 0.01  # in merit, that pays for another trial
@@ -200,10 +200,10 @@ class Race:
             np.maximum(goal.risk(goal.excesses(outputs)) - self._tolerance, 0)
             for goal in (self._problem.goal, self.aim)
         )
+        price = STRICT * miss + MARGIN_PRICE * short**2
         if self._problem.budget is not None:
-            return STRICT * miss + 1e-3 * norm / (self._problem.budget or 1.0)
-        price = self._fine * (miss > 0) + STRICT * miss + MARGIN_PRICE * short**2
-        return math.log(norm or 1e-300) + price
+            return price + 1e-3 * norm / (self._problem.budget or 1.0)
+        return price + self._fine * (miss > 0) + math.log(norm or 1e-300)
 
     def _gain(self, point: Point, merit: float, caution: float) -> float:
         """The expected improvement."""
@@ -258,7 +258,7 @@ class _Tangent:
             outputs = problem.nominal + self._matrix.times(plan)
             excesses = whole.goal.excesses(outputs) - others.violation(outputs)
             short[folds == fold] = excesses[folds == fold]
-        share = np.quantile(short, COVERED) if goal.tail == 1 else whole.goal.risk(short)
+        share = _at_most(whole.goal, short)
         return float(np.clip(share / max(1 - share, 1e-9), 0, MOST_MARGIN))
 
     @cached_property
@@ -269,6 +269,18 @@ class _Tangent:
 
     def _solved(self, problem: Problem) -> Array:
         return self._matrix.solve(problem).perturbation
+
+
+def _at_most(goal: Rows, excesses: Array) -> float:
+    """What new members' excess is likely to stay below, going by this sample of them.
+
+    A mean, or that of the worst share, gets its standard error from its terms past the quantile.
+    """
+    if goal.tail == 1:
+        return float(np.quantile(excesses, COVERED))
+    terms = np.maximum(excesses - np.sort(excesses)[-math.ceil(goal.tail)], 0)
+    error = math.sqrt(len(terms)) * terms.std(ddof=1) / goal.tail
+    return float(goal.risk(excesses) + ndtri(COVERED) * error)
 
 
 def _in_misses(problem: Problem) -> Problem:

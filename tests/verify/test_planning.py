@@ -52,6 +52,18 @@ class Dry(Curved):
         return [each | {"QV": np.ones(SHAPE)} for each in super().members()[:2]]
 
 
+class Uneven(Shower):
+    """Its members have the same rain, and answer a change more or less strongly."""
+
+    gains = np.array([0.8, 1.2, 1.1, 0.9, 1.2, 0.8, 0.9, 1.1])
+
+    def members(self):
+        return [self.initial_state() | {"QV": np.full(SHAPE, gain / 100)} for gain in self.gains]
+
+    def run(self, state):
+        return NOMINAL + 100 * state["QV"].mean() * ((state["THETA"] - 300).ravel() @ SLOPES)
+
+
 @pytest.fixture
 def study(study):
     return study.in_memory()
@@ -139,6 +151,13 @@ def test_the_chosen_margin_brings_unseen_members_nearer_to_the_goal(study, tmp_p
         misses[margin] = answer.held_out.misses.sum()
     assert answer.margin > 0
     assert misses[None] < 0.8 * misses[0]
+
+
+def test_a_budget_buys_a_margin_for_the_standard_error_of_the_mean(study):
+    problem = {"across": "mean", "tolerance": 0.001, "budget": 5}
+    answer = plan(study, Uneven, {"hold_out": 0}, problem)
+    doubt = 1.645 * Uneven.gains.std(ddof=1) / np.sqrt(8)
+    assert answer.margin == pytest.approx(doubt / (1 - doubt), rel=0.05)
 
 
 def test_a_budget_is_kept_and_spent_on_the_worst_member(study):
