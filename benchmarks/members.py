@@ -72,8 +72,8 @@ def draw(answers: dict[tuple[int, float], dict], path: Path) -> None:
     right.plot([], ":", color="grey", label="their placebos")
     left.set(yscale="log", ylabel="ℓ2 norm of RHOT (kg K/m³)")
     left.yaxis.set_major_formatter("{x:g}")
-    left.set_yticks([0.3, 0.5, 1, 2, 3], minor=False)
-    right.set(ylim=(-3, 103), ylabel="unseen members cut by 9% or more (%)")
+    left.set_yticks([0.1, 0.2, 0.5, 1, 2], minor=False)
+    right.set(ylim=(-3, 103), ylabel="of 100 unseen, cut by 9% or more")
     for axes in (left, right):
         axes.set(xscale="log", xlabel="spread of THETA (K)")
         axes.set_xticks(SPREADS, [f"{spread:g}" for spread in SPREADS])
