@@ -117,6 +117,15 @@ def test_leadtime_gives_each_starts_optimum_from_one_set_of_columns(wxctl, tmp_p
         assert f"is at 10 min, with {norms[1] / norms[0]:.2f} times the norm" in text
 
 
+def test_leadtime_plans_each_start_for_the_wettest_member(study):
+    members = {"count": 3, "hold_out": 0, "spread": {"THETA": 0.1}}
+    case = study.case(problem={"total_cap": 0.9, "cap": None}, members=members, **tables())
+    trace_lead_times(case, study.out, Leader(), math.inf)
+    wettest = study.answer.planned.uncontrolled.sum(axis=1).max()
+    norms = [0.1 * wettest / np.linalg.norm(S.sum(axis=0)[start <= WHEN]) for start in range(3)]
+    assert [each.norm for each in wx.open_results(study.out).values()] == pytest.approx(norms)
+
+
 def lead_times(study, **controls):
     case = study.case(problem={"total_cap": 0.9, "cap": None}, **tables(**controls))
     trace_lead_times(case, study.out, Leader(), math.inf)
