@@ -6,7 +6,8 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "hpc_wxctl"
-TABLE = (ROOT / "docs" / "architecture.md").read_text("utf-8")
+MANUAL = (ROOT / "docs" / "architecture.md").read_text("utf-8")
+TABLE = MANUAL.partition("## Packages")[2].partition("\n## ")[0]
 ORDER = re.findall(r"^\| `(\w+)` \|", TABLE, re.MULTILINE)
 STRANGERS = {
     "case": {"parallel"},
