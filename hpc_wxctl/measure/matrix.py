@@ -18,7 +18,7 @@ from hpc_wxctl.errors import InputError
 from hpc_wxctl.grid import Array
 from hpc_wxctl.outcome import TradeOff
 from hpc_wxctl.parallel.leader import Leader
-from hpc_wxctl.parallel.ranks import ALONE, Ranks
+from hpc_wxctl.parallel.ranks import Ranks
 from hpc_wxctl.solve import solver
 from hpc_wxctl.solve.matrix import Matrix
 from hpc_wxctl.solve.problem import Problem, Solution
@@ -94,8 +94,7 @@ class Sensitivity:
     @classmethod
     def dealt(cls, shares: sparse.csr_matrix, columns: Array) -> Sensitivity:
         """Each control gets its share of some (k, outputs) columns. `shares` is (k, controls)."""
-        controls, mixing = shares.shape[1], sparse.csr_matrix(columns.T)
-        matrix = Matrix((shares.T.tocsr(),), mixing, np.ones(controls), ALONE, controls)
+        matrix = Matrix.of(shares.T.tocsr()).mixed(sparse.csr_matrix(columns.T))
         return cls(partial(_on_matrix, matrix))
 
     @classmethod

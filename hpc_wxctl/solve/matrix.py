@@ -41,10 +41,10 @@ class Matrix:
 
     @classmethod
     def of(cls, share: Array, ranks: Ranks = ALONE, spare_bytes: float = np.inf) -> Matrix:
-        """S, from this rank's share of a (controls, outputs) array."""
-        mixing = sparse.identity(share.shape[1], format="csr")
-        controls = sum(ranks.gather(len(share)))
-        return cls((share,), mixing, np.ones(len(share)), ranks, controls, spare_bytes)
+        """S, from this rank's share of a (controls, outputs) array, dense or sparse."""
+        own, outputs = share.shape
+        mixing, controls = sparse.identity(outputs, format="csr"), sum(ranks.gather(own))
+        return cls((share,), mixing, np.ones(own), ranks, controls, spare_bytes)
 
     @property
     def rows(self) -> int:
