@@ -181,9 +181,10 @@ class Race:
             for point in points
             if few_enough(self._problem, point.perturbation) and self._is_new(point, centre)
         ]
+        merit, least = self.merit(leader), self.clear_gain(leader)
         for caution in CAUTIONS:
-            gains = [self._gain(point, self.merit(leader), caution) for point in fresh]
-            if max(gains, default=0) > self.clear_gain(leader):
+            gains = [self._gain(point, merit, caution) for point in fresh]
+            if max(gains, default=0) > least:
                 return fresh[np.argmax(gains)].perturbation
         return None
 
