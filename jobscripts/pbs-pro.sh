@@ -20,10 +20,31 @@ export OMP_NUM_THREADS=1
 cd "${PBS_O_WORKDIR:-.}" || exit 1
 trap : USR1          # a warning meant for the ranks
 trap 'exit 143' TERM # cancelled: wait while the ranks tidy up, and submit nothing
-kept() { "${wxctl[@]}" status "$out" 2>/dev/null | grep '^kept:'; }
+kept() { "${wxctl[@]}" status "$out" 2>/dev/null | grep '^kept:.*[1-9]'; }
 before=$(kept)
 
 launch=(mpiexec -n 128)
+# Reach the other nodes through PBS, which needs no ssh. A setting of your own comes first.
+if [[ -d $TMPDIR ]] && command -v pbs_tmrsh >/dev/null; then
+  agent=$TMPDIR/wxctl-rsh
+  cat >"$agent" <<'END'
+#!/bin/sh
+host=$1
+shift
+exec pbs_tmrsh "$host" /bin/sh -c "$*"
+END
+  chmod +x "$agent"
+  launch=(env
+    "OMPI_MCA_plm_rsh_agent=${OMPI_MCA_plm_rsh_agent:-/bin/sh $agent}"
+    "OMPI_MCA_plm_rsh_no_tree_spawn=${OMPI_MCA_plm_rsh_no_tree_spawn:-1}"
+    "OMPI_MCA_orte_leave_session_attached=${OMPI_MCA_orte_leave_session_attached:-1}"
+    "PRTE_MCA_plm_ssh_agent=${PRTE_MCA_plm_ssh_agent:-/bin/sh $agent}"
+    "PRTE_MCA_plm_ssh_no_tree_spawn=${PRTE_MCA_plm_ssh_no_tree_spawn:-1}"
+    "PRTE_MCA_prte_leave_session_attached=${PRTE_MCA_prte_leave_session_attached:-1}"
+    "HYDRA_LAUNCHER=${HYDRA_LAUNCHER:-rsh}"
+    "HYDRA_LAUNCHER_EXEC=${HYDRA_LAUNCHER_EXEC:-$agent}"
+    "${launch[@]}")
+fi
 "${launch[@]}" "${wxctl[@]}" run "$case_file" --out "$out" \
   --deadline $((deadline > SECONDS ? deadline - SECONDS : 0))
 status=$?
@@ -41,4 +62,10 @@ if ((fruitless >= 3)); then
   exit 1
 fi
 export WXCTL_FRUITLESS_JOBS=$fruitless
-qsub ${PBS_O_QUEUE:+-q "$PBS_O_QUEUE"} "$0"
+qsub ${PBS_O_QUEUE:+-q "$PBS_O_QUEUE"} "$0" && exit
+cat >&2 <<'END'
+The campaign is not done, and this job could not submit the next. Finished runs are kept.
+On a login node, queue a chain of jobs instead. With this script as job.sh, ten are queued by
+  id=; for n in $(seq 10); do id=$(qsub ${id:+-W} ${id:+depend=afterany:$id} job.sh); done
+END
+exit 75

@@ -2,6 +2,7 @@
 #SBATCH --job-name=wxctl
 #SBATCH --ntasks=32
 #SBATCH --cpus-per-task=4
+#SBATCH --threads-per-core=1
 #SBATCH --nodes=2
 #SBATCH --ntasks-per-node=16
 #SBATCH --time=06:00:00
@@ -20,7 +21,7 @@ export OMP_NUM_THREADS=1
 
 trap : USR1          # a warning meant for the ranks
 trap 'exit 143' TERM # cancelled: wait while the ranks tidy up, and submit nothing
-kept() { "${wxctl[@]}" status "$out" 2>/dev/null | grep '^kept:'; }
+kept() { "${wxctl[@]}" status "$out" 2>/dev/null | grep '^kept:.*[1-9]'; }
 before=$(kept)
 
 # With --no-kill, a job outlives a dead node and MPI waits for ever; so requeue it, as Slurm would
@@ -59,4 +60,10 @@ if ((fruitless >= 3)); then
 fi
 sbatch --export="ALL,WXCTL_FRUITLESS_JOBS=$fruitless" \
   ${SLURM_JOB_ACCOUNT:+"--account=$SLURM_JOB_ACCOUNT"} \
-  ${SLURM_JOB_PARTITION:+"--partition=$SLURM_JOB_PARTITION"} "$0"
+  ${SLURM_JOB_PARTITION:+"--partition=$SLURM_JOB_PARTITION"} "$0" && exit
+cat >&2 <<'END'
+The campaign is not done, and this job could not submit the next. Finished runs are kept.
+On a login node, queue a chain of jobs instead. With this script as job.sh, ten are queued by
+  for n in $(seq 10); do sbatch --dependency=singleton job.sh; done
+END
+exit 75

@@ -19,7 +19,7 @@ export OMP_NUM_THREADS=1
 cd "${PBS_O_WORKDIR:-.}" || exit 1
 trap : USR1          # a warning meant for the ranks
 trap 'exit 143' TERM # cancelled: wait while the ranks tidy up, and submit nothing
-kept() { "${wxctl[@]}" status "$out" 2>/dev/null | grep '^kept:'; }
+kept() { "${wxctl[@]}" status "$out" 2>/dev/null | grep '^kept:.*[1-9]'; }
 before=$(kept)
 
 launch=(mpiexec -n 128)
@@ -40,4 +40,10 @@ if ((fruitless >= 3)); then
   exit 1
 fi
 export WXCTL_FRUITLESS_JOBS=$fruitless
-qsub ${PBS_O_QUEUE:+-q "$PBS_O_QUEUE"} "$0"
+qsub ${PBS_O_QUEUE:+-q "$PBS_O_QUEUE"} "$0" && exit
+cat >&2 <<'END'
+The campaign is not done, and this job could not submit the next. Finished runs are kept.
+On a login node, queue a chain of jobs instead. With this script as job.sh, ten are queued by
+  id=; for n in $(seq 10); do id=$(qsub ${id:+-W} ${id:+depend=afterany:$id} job.sh); done
+END
+exit 75

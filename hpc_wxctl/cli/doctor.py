@@ -22,10 +22,10 @@ def configure(parser: ArgumentParser) -> None:
 
 def execute(args: Namespace, leader: Leader | None = None) -> None:
     failed = []
-    for topic, (verdict, detail) in diagnose(args.out, args.launcher, leader):
+    for topic, (verdict, detail, fix) in diagnose(args.out, args.launcher, leader):
         print(f"{verdict:8} {topic:6} {detail}", flush=True)
         if verdict != "ok":
-            print(f"{'':8} {'fix:':6} {FIXES[topic]}", flush=True)
+            print(f"{'':8} {'fix:':6} {fix or FIXES[topic]}", flush=True)
         if verdict == "failure":
             failed.append(topic)
     if failed:

@@ -17,6 +17,7 @@ from hpc_wxctl.cluster.launcher import default_launcher
 from hpc_wxctl.errors import InputError
 from hpc_wxctl.farm.deadline import parse_duration
 from hpc_wxctl.inputs.text import read_text
+from hpc_wxctl.parallel.launch import past_pbs_wrapper
 
 log = logging.getLogger(__name__)
 
@@ -63,7 +64,7 @@ def execute(args: Namespace) -> None:
     if node is None and args.scheduler == "slurm" and case.cores_per_run > 1 and not bulk:
         largest = jobscript.slurm_node_size(args.queue)
         node = largest if largest and largest < case.cores_per_run else None
-    launcher = shutil.which(args.launcher[0])
+    launcher = shutil.which(past_pbs_wrapper(args.launcher[0]))
     mentioned = re.findall(r"\$\{([A-Za-z_]\w*)\}", read_text(args.case), re.ASCII)
     program = Path(sys.argv[0]).absolute()
     request = jobscript.Request(
@@ -83,7 +84,7 @@ def execute(args: Namespace) -> None:
         wxctl=[str(program)] if program.name == "wxctl" else [sys.executable, "-m", "hpc_wxctl"],
         variables={name: os.environ[name] for name in mentioned if name in os.environ},
         search_paths={name: os.environ[name] for name in jobscript.SEARCH_PATHS if os.getenv(name)},
-        open_mpi=not bulk and jobscript.is_open_mpi(args.launcher[0]),
+        open_mpi=not bulk and jobscript.is_open_mpi(launcher or args.launcher[0]),
         bulk=bulk,
         command="leadtime" if args.leadtime else "run",
     )

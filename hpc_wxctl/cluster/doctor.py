@@ -9,6 +9,7 @@ import fcntl
 import json
 import logging
 import math
+import os
 import socket
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
@@ -20,6 +21,7 @@ import numpy as np
 
 from hpc_wxctl.cluster.launcher import on_ranks
 from hpc_wxctl.errors import WxctlError
+from hpc_wxctl.farm.allocation import idle_nodes
 from hpc_wxctl.grid import Array
 from hpc_wxctl.parallel.leader import Leader
 from hpc_wxctl.parallel.ranks import Ranks
@@ -41,6 +43,11 @@ FIXES = {
     "locks": "keep the output folder on a disk that every node can write to and lock: Lustre "
     "mounted with `flock`, NFS without `nolock` or `local_lock`",
 }
+ON_EVERY_NODE = (
+    "start the doctor with a rank on each node: under Slurm, `srun wxctl doctor`; under PBS, "
+    "`mpiexec -machinefile $PBS_NODEFILE wxctl doctor`, which needs ssh between the nodes. "
+    "Scripts from `wxctl jobscript` reach every node by themselves"
+)
 # Rain of 10 − 3·x₁ − 4·x₂ is cut to 9 by x = (3, 4) / 25 in ℓ2, and by x = (0, 1/4) in ℓ1.
 LEAST_NORMS = {"l2": 0.2, "l1": 0.25}
 LINEAR_CASE = {
@@ -69,6 +76,7 @@ class Finding(NamedTuple):
 
     verdict: Literal["ok", "warning", "failure"]
     detail: str
+    fix: str | None = None  # in place of the topic's usual one
 
 
 def diagnose(
@@ -109,13 +117,16 @@ def _library(_leader: Leader) -> str:
 
 
 def _mpi(leader: Leader, _folder: Path) -> Finding:
-    nodes = leader.call(_count_nodes)
-    where = f"{nodes} nodes" if nodes > 1 else "one node"
-    return Finding("ok", f"{leader.size} ranks on {where}, with {_library(leader)}")
+    nodes = leader.call(_nodes)
+    where = f"{len(nodes)} nodes" if nodes[1:] else "one node"
+    found = f"{leader.size} ranks on {where}, with {_library(leader)}"
+    if idle := idle_nodes(os.environ, nodes):
+        return Finding("warning", f"{found}; {idle}, so the rest were not tried", ON_EVERY_NODE)
+    return Finding("ok", found)
 
 
-def _count_nodes(ranks: Ranks) -> int:
-    return len(set(ranks.gather(socket.gethostname())))
+def _nodes(ranks: Ranks) -> list[str]:
+    return sorted(set(ranks.gather(socket.gethostname())))
 
 
 def _run(leader: Leader, folder: Path) -> Finding:

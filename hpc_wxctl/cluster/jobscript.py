@@ -15,6 +15,7 @@ import jinja2
 import psutil
 
 from hpc_wxctl.errors import InputError, Stopped
+from hpc_wxctl.farm import pbs
 from hpc_wxctl.farm.deadline import usable
 
 Scheduler = Literal["slurm", "pbs", "torque", "pjsub"]
@@ -71,6 +72,9 @@ def script(request: Request) -> str:
         usable=int(usable(request.seconds)),
         srun=Path(request.launcher[0]).name == "srun",
         stopped=Stopped.status,
+        agent=pbs.AGENT,
+        agent_name=pbs.AGENT_NAME,
+        agent_settings=pbs.agent_settings("$agent"),
     )
 
 
@@ -81,13 +85,16 @@ def is_open_mpi(program: str) -> bool:
 
 
 def slurm_node_size(queue: str | None) -> int | None:
-    """The CPUs of the largest node in that partition, or in the default one, if Slurm is here."""
+    """The cores of the largest node in that partition, or in the default one, if Slurm is here."""
     # With no configuration, sinfo would search DNS for a controller.
     if not any(Path(name).is_file() for name in (os.getenv("SLURM_CONF", ""), *SLURM_CONFIGS)):
         return None
     choice = [f"--partition={queue}"] if queue else []
-    table = _printed("sinfo", "--noheader", "--exact", "--format=%P %c", *choice)
-    return max(map(int, re.findall(r" (\d+)" if queue else r"\* (\d+)", table)), default=None)
+    table = _printed("sinfo", "--noheader", "--exact", "--format=%P %c %X %Y", *choice)
+    nodes = re.findall(("" if queue else r"\*") + r" (\d+) (\d+) (\d+)", table)
+    # Slurm's CPUs may be hardware threads.
+    sizes = (min(int(cpus), int(sockets) * int(cores)) for cpus, sockets, cores in nodes)
+    return max(sizes, default=None)
 
 
 def _printed(*command: str) -> str:

@@ -20,7 +20,7 @@ from hpc_wxctl.errors import InputError, RunFailed, Stopped
 from hpc_wxctl.farm.deadline import reason_to_stop
 from hpc_wxctl.farm.launcher import Launcher
 from hpc_wxctl.farm.manager import Job, Manager
-from hpc_wxctl.farm.placement import place, this_node
+from hpc_wxctl.farm.placement import place, this_node, warn_of_idle_nodes
 from hpc_wxctl.farm.progress import Progress, Tally
 from hpc_wxctl.farm.worker import ManagingWorker, Setup, Worker
 from hpc_wxctl.models import open_model
@@ -85,6 +85,9 @@ class Farm:
         leader.call(_sweep, self._setup, campaign, LAUNCH)
         if choice := os.environ.get("SLURM_MPI_TYPE"):  # which mpiexec changes on other nodes
             leader.call(_export, {"SLURM_MPI_TYPE": choice})
+
+    def warn_of_idle_nodes(self) -> None:
+        self._leader.call(warn_of_idle_nodes, self._setup.workers)
 
     def expect(self, outputs: int | None, seconds: float) -> None:
         """Hold later runs to the nominal run's number of outputs, and roughly to its time."""

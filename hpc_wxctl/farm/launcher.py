@@ -13,8 +13,9 @@ from pathlib import Path
 from hpc_wxctl.case.farm import LAUNCHERS, PLACEHOLDER, ProgramSettings
 from hpc_wxctl.case.section import Section
 from hpc_wxctl.errors import InputError, RunFailed
+from hpc_wxctl.farm.pbs import through_pbs
 from hpc_wxctl.farm.placement import Hosts, own_cpus, this_node, threads
-from hpc_wxctl.parallel.launch import outside_job, require_program
+from hpc_wxctl.parallel.launch import outside_job, past_pbs_wrapper, require_program
 
 # One rank needs no daemon and no network, which Open MPI would otherwise start and probe.
 _SINGLETON = {"OMPI_MCA_ess_singleton_isolated": "1", "OMPI_MCA_pml": "ob1", "OMPI_MCA_btl": "self"}
@@ -40,7 +41,8 @@ _CARRIED = ("LD_LIBRARY_PATH", "OMP_NUM_THREADS")
 _WITH_STACK = ("/bin/sh", "-c", 'ulimit -s "$(ulimit -Hs)"; exec "$@"', "sh")
 # With these, srun gives a run the shape of the job's own step.
 _STEP_SHAPE = re.compile(
-    r"(SLURM|SRUN)_(NTASKS|NPROCS|NNODES|CPUS_PER_TASK|TRES_PER_TASK|DISTRIBUTION|EXACT|EXCLUSIVE)"
+    r"(SLURM|SRUN)_(NTASKS|NPROCS|NNODES|CPUS_PER_TASK|TRES_PER_TASK|DISTRIBUTION|EXACT|EXCLUSIVE"
+    r"|THREADS_PER_CORE)"
 )
 
 
@@ -108,11 +110,16 @@ class Launcher:
             environment = {k: v for k, v in environment.items() if not k.startswith(_ALLOCATION)}
         elif self._mpiexec and "SLURM_JOB_ID" in environment:
             environment |= _slurm_job_of(Counter(hosts))
+        elif self._mpiexec:
+            environment = through_pbs(environment) | environment
         return environment | (_UNBOUND if self._words else _SINGLETON)
 
     def _start(self, hosts: Sequence[str], cpus: list[int]) -> list[str]:
         """The launcher's words, filled in."""
         words, nodes = list(self._words), dict.fromkeys(hosts)
+        words[:1] = map(past_pbs_wrapper, words[:1])
+        if self._hosts and self._words[1:] == LAUNCHERS["srun"][1:]:
+            del words[words.index("--cpu-bind=none") :]  # only Slurm knows our cores on other nodes
         if self._hosts and not self._names_hosts:  # else MPICH takes a Slurm job's first nodes
             words[1:1] = ["--hostfile", "{hostfile}"]
         hostfile = self.scratch.absolute() / "hosts"

@@ -3,10 +3,7 @@
 import fcntl
 import logging
 import os
-import re
 import socket
-import subprocess
-from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
@@ -15,6 +12,7 @@ import psutil
 
 from hpc_wxctl.case.farm import ProgramSettings
 from hpc_wxctl.errors import InputError
+from hpc_wxctl.farm.allocation import JOB_IDS, allocation, idle_nodes, short_name
 from hpc_wxctl.parallel.ranks import Ranks
 
 log = logging.getLogger(__name__)
@@ -48,8 +46,8 @@ def place(ranks: Ranks, program: ProgramSettings) -> dict[int, Hosts]:
             f"{keys} is {processes}, but this job has cores for {sum(slots.values())}, "
             f"on {len(slots)} node{'s' * (len(slots) > 1)}; ask for more, or lower it"
         )
-    names = {node.partition(".")[0]: node for node in slots}
-    homes = [names.get(node.partition(".")[0], node) for node, _ in seen]
+    names = {short_name(node): node for node in slots}
+    homes = [names.get(short_name(node), node) for node, _ in seen]
     placed = divide(slots, homes, processes)
     log.info(
         "runs take %d × %d of this job's %d cores, the first on %s",
@@ -84,30 +82,18 @@ def divide(slots: Mapping[str, int], homes: Sequence[str], processes: int) -> di
     return placed
 
 
-def allocation(variables: Mapping[str, str], ranks: int, own_cores: int) -> dict[str, int]:
-    """The cores on each node of this Slurm or PBS job. Outside one, nothing."""
-    try:
-        if "SLURM_JOB_NODELIST" in variables and "SLURM_JOB_CPUS_PER_NODE" in variables:
-            counts = re.findall(r"(\d+)(?:\(x(\d+)\))?", variables["SLURM_JOB_CPUS_PER_NODE"])
-            cores = (int(count) for count, times in counts for _ in range(int(times or 1)))
-            return dict(zip(_slurm_nodes(variables["SLURM_JOB_NODELIST"]), cores, strict=True))
-        if "PBS_NODEFILE" not in variables:
-            return {}
-        lines = Counter(Path(variables["PBS_NODEFILE"]).read_text("utf-8").split())
-        # A line stands for a core, unless PBS Pro was asked for one for each rank or node.
-        each = 1
-        if lines and lines.total() in (ranks, len(lines)):
-            each = int(variables.get("NCPUS") or own_cores // next(iter(lines.values())) or 1)
-        return {node: count * each for node, count in lines.items()}
-    except (OSError, ValueError, subprocess.SubprocessError) as error:
-        raise InputError(f"cannot tell which nodes this job has: {error}") from None
-
-
-def _slurm_nodes(nodelist: str) -> list[str]:
-    if "[" not in nodelist:
-        return nodelist.split(",")
-    query = ["scontrol", "show", "hostnames", nodelist]
-    return subprocess.check_output(query, text=True, timeout=60).split()
+def warn_of_idle_nodes(ranks: Ranks, placed: Mapping[int, Hosts]) -> None:
+    """Called by all ranks, with what `place` gave."""
+    homes = ranks.gather(this_node())
+    if ranks.rank > 0 or None in placed.values():
+        return
+    used = [node for rank, hosts in placed.items() for node in hosts or (homes[rank],)]
+    if idle := idle_nodes(os.environ, used):
+        log.warning(
+            "%s, and leaves the rest idle. Start wxctl on every node, as a script from "
+            "`wxctl jobscript` does, or ask for fewer nodes",
+            idle,
+        )
 
 
 def this_node() -> str:
@@ -133,15 +119,20 @@ def own_cpus(cores: int) -> Iterator[list[int]]:
 
 
 def _allowed(cores: int) -> list[int]:
-    """Our own CPUs or, where a launcher bound us to too few, those it was given itself."""
+    """Our own CPUs or, where a launcher bound us to too few, those it was given itself.
+
+    In a job, only the job's own processes count: the scheduler's daemon may use every CPU.
+    """
     if not hasattr(os, "sched_getaffinity"):
         return list(range(os.cpu_count() or 1))
     widest = os.sched_getaffinity(0)
+    job = {(name, os.environ[name]) for name in JOB_IDS if name in os.environ}
     for ancestor in psutil.Process().parents():
         if len(_cores(sorted(widest))) >= cores:
             break
-        with suppress(OSError):
-            widest |= os.sched_getaffinity(ancestor.pid)
+        with suppress(OSError, psutil.Error):
+            if not job or not job.isdisjoint(ancestor.environ().items()):
+                widest |= os.sched_getaffinity(ancestor.pid)
     return sorted(widest)
 
 

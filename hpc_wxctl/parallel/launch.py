@@ -121,6 +121,22 @@ def outside_job(environment: Mapping[str, str]) -> dict[str, str]:
     }
 
 
+def past_pbs_wrapper(launcher: str) -> str:
+    """The launcher, unless it is PBS Pro's `mpiexec`, which only calls the next one on PATH.
+
+    Then it is that one, so that it can be told what its MPI needs.
+    """
+
+    def is_wrapper(path: str) -> bool:
+        real = Path(path).resolve()
+        return real.name == "mpiexec" and real.with_name("pbs_tmrsh").exists()
+
+    if not is_wrapper(shutil.which(launcher) or ""):
+        return launcher
+    found = (shutil.which("mpiexec", path=folder) for folder in os.get_exec_path())
+    return next((path for path in found if path and not is_wrapper(path)), launcher)
+
+
 def require_program(program: str, role: str) -> None:
     """Refuse a program that cannot be started, with the reason."""
     if shutil.which(program):

@@ -66,6 +66,16 @@ def test_a_launcher_that_is_missing_fails_or_hangs_is_named(launcher, cause):
         on_ranks(launcher, 2, print, timeout=1)
 
 
+def test_ranks_on_one_of_a_jobs_three_nodes_get_a_warning(tmp_path, monkeypatch):
+    (tmp_path / "nodes").write_text("a\nb\nc\n")
+    monkeypatch.setenv("PBS_NODEFILE", str(tmp_path / "nodes"))
+    monkeypatch.setattr(doctor, "_library", lambda leader: "some MPI")
+    verdict, detail, fix = doctor._mpi(Leader(), tmp_path)
+    assert verdict == "warning"
+    assert "this job has 3 nodes but uses only 1" in detail
+    assert "$PBS_NODEFILE" in fix
+
+
 def refuse(*_):
     raise OSError(errno.ENOLCK, "No locks available")
 
@@ -75,7 +85,7 @@ def refuse(*_):
 )
 def test_a_disk_with_no_locks_or_false_ones_gets_a_warning(tmp_path, monkeypatch, flock, cause):
     monkeypatch.setattr(fcntl, "flock", flock)
-    verdict, detail = doctor._locks(Leader(), tmp_path)
+    verdict, detail, _ = doctor._locks(Leader(), tmp_path)
     assert verdict == "warning"
     assert cause in detail
 

@@ -25,7 +25,7 @@ EXAMPLES = {
 STAND_INS = {
     "wxctl": """
         [[ $1 == run ]] && SETTING=$WXCTL_NO_MPI exec mpiexec alone "$@"
-        echo "kept: $(cat "$HERE/kept")"
+        [[ -e $HERE/jobs ]] && echo "kept: $(cat "$HERE/kept")"
     """,
     "mpiexec": """
         printf '%s\\0' "$@" "$SETTING" >"$HERE/words"
@@ -36,8 +36,11 @@ STAND_INS = {
         ((status == 143)) && kill "$PPID" && exit 75
         exit "$status"
     """,
-    "qsub": 'bash "${@: -1}"',
-    "sbatch": 'env "${1#--export=ALL,}" bash "${@: -1}"',
+    "qsub": '[[ $REFUSE ]] && exit 1; bash "${@: -1}"; echo $? >>"$HERE/ends"',
+    "sbatch": """
+        [[ $REFUSE ]] && exit 1
+        env "${1#--export=ALL,}" bash "${@: -1}"; echo $? >>"$HERE/ends"
+    """,
     "pjsub": """
         echo "$3" >>"$HERE/steps"
         [[ $3 =~ sd=ec!=([0-9]+):all ]] && [[ $(cat "$HERE/ec") != "${BASH_REMATCH[1]}" ]] && exit
@@ -49,7 +52,7 @@ STAND_INS = {
 
 
 def submit(folder, request, fates, *words, **variables):
-    """Run a script whose jobs end with these (status, runs finished). Returns status and jobs."""
+    """Run jobs that end with these (status, runs finished). Returns the last status, and jobs."""
     for name, body in STAND_INS.items():
         (folder / name).write_text(f"#!/bin/bash\n{body}\n")
         (folder / name).chmod(0o755)
@@ -59,7 +62,8 @@ def submit(folder, request, fates, *words, **variables):
     env = {"PATH": f"{folder}:{os.defpath}", "HERE": str(folder), "PBS_NODEFILE": "nodes"}
     command = ["/bin/bash", folder / "job.sh", *words]
     ended = subprocess.run(command, env=env | variables, cwd=folder, timeout=60)
-    return ended.returncode, len((folder / "jobs").read_text())
+    ends = (folder / "ends").read_text().split() if (folder / "ends").exists() else []
+    return int(ends[0]) if ends else ended.returncode, len((folder / "jobs").read_text())
 
 
 def directives(request):
@@ -74,11 +78,19 @@ def directives(request):
         ([(75, 1), (1, 1), (0, 0)], (1, 2)),
         ([(143, 1), (0, 0)], (143, 1)),
         ([(75, 1), *[(75, 0)] * 9], (1, 4)),
+        ([(75, 0)] * 9, (1, 3)),
     ],
-    ids=["until done", "not after an error", "not if cancelled", "not for ever"],
+    ids=["until done", "not after an error", "not if cancelled", "not for ever", "new folder"],
 )
 def test_a_script_resubmits_itself(tmp_path, scheduler, fates, expected):
     assert submit(tmp_path, replace(EXAMPLE, scheduler=scheduler), fates) == expected
+
+
+@pytest.mark.parametrize("scheduler", SCHEDULERS)
+def test_a_job_that_may_not_submit_another_says_how_to_chain_them(tmp_path, capfd, scheduler):
+    assert submit(tmp_path, replace(EXAMPLE, scheduler=scheduler), [(75, 1)], REFUSE="1") == (75, 1)
+    chain = "--dependency=singleton" if scheduler == "slurm" else "depend=afterany:$id"
+    assert chain in capfd.readouterr().err
 
 
 @pytest.mark.parametrize(
@@ -147,6 +159,7 @@ def test_words_that_a_directive_cannot_hold_are_refused(flag, word):
     ("scheduler", "cores_per_node", "expected"),
     [
         ("slurm", None, {"--ntasks=5", "--cpus-per-task=4", "--time=30:00:00"}),
+        ("slurm", None, {"--threads-per-core=1"}),
         ("slurm", 10, {"--ntasks=5", "--cpus-per-task=4", "--nodes=3", "--ntasks-per-node=2"}),
         ("pbs", None, {"-l select=5:ncpus=4:mpiprocs=1", "-l walltime=30:00:00"}),
         ("pbs", 10, {"-l select=2:ncpus=8:mpiprocs=2+1:ncpus=4:mpiprocs=1", "-l place=scatter"}),
@@ -190,11 +203,25 @@ def test_the_launcher_gets_a_slot_for_each_run(tmp_path, scheduler, open_mpi, no
     assert (tmp_path / "hosts").read_text() == hosts
 
 
-def test_open_mpi_is_told_to_pass_on_all_but_a_nodes_own_variables(tmp_path):
-    variables = dict.fromkeys(["MINE", "SLURM_MPI_TYPE", "SLURM_NODEID", "TMPDIR"], "1")
-    submit(tmp_path, replace(EXAMPLE, open_mpi=True), [(0, 1)], **variables)
+@pytest.mark.parametrize(
+    ("scheduler", "expected"),
+    [("slurm", {"MINE", "SLURM_MPI_TYPE"}), ("torque", {"MINE", "SLURM_MPI_TYPE", "TMPDIR"})],
+)
+def test_open_mpi_is_told_to_pass_on_all_but_a_nodes_own_variables(tmp_path, scheduler, expected):
+    (tmp_path / "nodes").touch()
+    variables = dict.fromkeys(["MINE", "SLURM_MPI_TYPE", "SLURM_NODEID", "TMPDIR"], str(tmp_path))
+    submit(tmp_path, replace(EXAMPLE, scheduler=scheduler, open_mpi=True), [(0, 1)], **variables)
     passed = set(re.findall("-x\0(\\w+)", (tmp_path / "words").read_text()))
-    assert passed & set(variables) == {"MINE", "SLURM_MPI_TYPE"}
+    assert passed & set(variables) == expected
+
+
+def test_under_pbs_pro_a_launchers_command_reaches_a_shell_through_pbs(tmp_path):
+    (tmp_path / "pbs_tmrsh").touch(0o755)
+    (tmp_path / "pbs_tmrsh").write_text('#!/bin/sh\necho "on $1"; shift; exec "$@"\n')
+    launcher = ["sh", "-c", "$OMPI_MCA_plm_rsh_agent b 'A=1;' echo '$A' >jobs", "sh"]
+    request = replace(EXAMPLE, scheduler="pbs", launcher=launcher)
+    assert submit(tmp_path, request, [], TMPDIR=str(tmp_path))[0] == 0
+    assert (tmp_path / "jobs").read_text() == "on b\n1\n"
 
 
 def program(path, printed):
@@ -211,9 +238,10 @@ def test_open_mpi_is_known_by_its_version(tmp_path, version, expected):
     assert is_open_mpi(program(tmp_path / "mpiexec", version)) == expected
 
 
-def test_the_size_of_a_node_is_that_in_the_default_partition(tmp_path, monkeypatch):
+def test_the_size_of_a_node_is_its_whole_cores_in_the_default_partition(tmp_path, monkeypatch):
     monkeypatch.setenv("PATH", str(tmp_path))
-    monkeypatch.setenv("SLURM_CONF", program(tmp_path / "sinfo", "main* 8\nmain* 12\nfat 128"))
+    table = "main* 8 1 8\nmain* 24 2 6\nfat 128 2 64"  # CPUs, sockets, and cores of a socket
+    monkeypatch.setenv("SLURM_CONF", program(tmp_path / "sinfo", table))
     assert slurm_node_size(None) == 12
 
 

@@ -103,6 +103,15 @@ def test_a_launcher_is_told_the_nodes_of_a_run_that_spans_them(tmp_path):
     assert (tmp_path / "log").read_text() == "2 a,b\na\na\nb\n"
 
 
+def test_srun_leaves_the_cores_of_a_run_that_spans_nodes_to_slurm(tmp_path, monkeypatch):
+    (tmp_path / "srun").write_text('#!/bin/sh\necho "$@"\n')
+    (tmp_path / "srun").chmod(0o755)
+    monkeypatch.setenv("PATH", str(tmp_path), prepend=os.pathsep)
+    program = ProgramSettings(ranks=2, launcher="srun")
+    Launcher(program, tmp_path, ("a", "b")).launch(["model"], tmp_path, tmp_path / "log", {})
+    assert "--nodelist=a,b --ntasks=2 --kill-on-bad-exit env " in (tmp_path / "log").read_text()
+
+
 def test_a_launcher_that_cannot_be_told_the_nodes_is_refused(tmp_path):
     with pytest.raises(InputError, match=r"must span a, b, so model\.launcher needs \{hosts\}"):
         Launcher(ProgramSettings(ranks=2, launcher=["env"]), tmp_path, ("a", "b"))
@@ -125,7 +134,10 @@ def test_runs_at_the_same_time_take_separate_cores(tmp_path, monkeypatch):
 
 
 @linux
-def test_a_run_escapes_a_binding_to_one_core():
+@pytest.mark.parametrize(
+    ("launchers_job", "escapes"), [(None, True), ("7", True), ("", False), ("8", False)]
+)
+def test_a_run_escapes_a_binding_to_one_core_but_not_its_job(launchers_job, escapes):
     if len(os.sched_getaffinity(0)) < 2:
         pytest.skip("needs two CPUs")
     program = (
@@ -133,4 +145,7 @@ def test_a_run_escapes_a_binding_to_one_core():
         "os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])\n"
         "with own_cpus(2) as cpus: print(len(cpus))"
     )
-    assert int(subprocess.check_output([sys.executable, "-c", program])) >= 2
+    own_job = "" if launchers_job is None else "SLURM_JOB_ID=7"
+    launcher = ["sh", "-c", f'{own_job} "$@"; true', "sh", sys.executable, "-c", program]
+    env = os.environ | ({"SLURM_JOB_ID": launchers_job} if launchers_job else {})
+    assert (int(subprocess.check_output(launcher, env=env)) >= 2) == escapes

@@ -1,3 +1,4 @@
+import logging
 import os
 import random
 from collections import Counter
@@ -6,7 +7,7 @@ import pytest
 
 from hpc_wxctl.case.farm import ProgramSettings
 from hpc_wxctl.errors import InputError
-from hpc_wxctl.farm.placement import allocation, divide, place
+from hpc_wxctl.farm.placement import divide, place, warn_of_idle_nodes
 from hpc_wxctl.parallel.ranks import ALONE
 
 
@@ -50,32 +51,6 @@ def test_no_core_is_taken_twice_and_nodes_that_are_spanned_are_not_shared():
             assert len(set(run)) == 1 or all(taken[node] == run.count(node) for node in run)
 
 
-def test_slurms_nodes_come_with_their_own_counts():
-    job = {"SLURM_JOB_NODELIST": "a,b,c,d", "SLURM_JOB_CPUS_PER_NODE": "48(x2),4,16"}
-    assert allocation(job, 1, 1) == {"a": 48, "b": 48, "c": 4, "d": 16}
-
-
-@pytest.mark.parametrize(
-    ("lines", "ranks", "variables", "expected"),
-    [
-        ("aaaabbbb", 4, {}, 4),  # Torque: a line for each core
-        ("aabb", 4, {"NCPUS": "2"}, 4),  # PBS Pro: a line for each rank
-        ("ab", 1, {}, 8),  # a line for each node
-    ],
-)
-def test_a_line_of_the_pbs_node_file_is_a_core_a_rank_or_a_node(
-    tmp_path, lines, ranks, variables, expected
-):
-    (tmp_path / "nodes").write_text("\n".join(lines))
-    job = variables | {"PBS_NODEFILE": str(tmp_path / "nodes")}
-    assert allocation(job, ranks, 8) == {"a": expected, "b": expected}
-
-
-def test_an_allocation_that_cannot_be_read_is_named(tmp_path):
-    with pytest.raises(InputError, match=r"which nodes this job has.*absent"):
-        allocation({"PBS_NODEFILE": str(tmp_path / "absent")}, 1, 1)
-
-
 @pytest.fixture
 def job_of_two_small_nodes(monkeypatch):
     job = {"SLURM_JOB_NODELIST": "a,b", "SLURM_JOB_CPUS_PER_NODE": "2(x2)", "SLURMD_NODENAME": "a"}
@@ -88,6 +63,15 @@ def test_one_rank_in_a_job_spans_its_nodes(job_of_two_small_nodes):
     assert spelled(place(ALONE, ProgramSettings(ranks=2, bulk=2))) == {0: "aabb"}
     job_of_two_small_nodes["OMP_NUM_THREADS"] = "2"
     assert spelled(place(ALONE, ProgramSettings(ranks=2))) == {0: "ab"}
+
+
+@pytest.mark.parametrize(
+    ("hosts", "warned"), [((), True), (("a", "a"), True), (("a", "b"), False), (None, False)]
+)
+def test_a_job_whose_runs_leave_a_node_idle_says_so(job_of_two_small_nodes, caplog, hosts, warned):
+    with caplog.at_level(logging.WARNING):
+        warn_of_idle_nodes(ALONE, {0: hosts})
+    assert ("has 2 nodes but uses only 1 (a), and leaves the rest idle" in caplog.text) == warned
 
 
 @pytest.mark.parametrize(

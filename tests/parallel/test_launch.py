@@ -1,6 +1,19 @@
 import pytest
 
-from hpc_wxctl.parallel.launch import outside_job
+from hpc_wxctl.parallel.launch import outside_job, past_pbs_wrapper
+
+
+def test_the_mpiexec_of_pbs_gives_way_to_that_of_an_mpi(tmp_path, monkeypatch):
+    for name in ("pbs/mpiexec", "pbs/pbs_tmrsh", "mpi/mpiexec", "mpi/mpirun"):
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        (tmp_path / name).touch(0o755)
+    (tmp_path / "linked").symlink_to("pbs")
+    monkeypatch.setenv("PATH", f"{tmp_path}/linked:{tmp_path}/pbs:{tmp_path}/mpi")
+    for wrapper in ("mpiexec", f"{tmp_path}/pbs/mpiexec"):
+        assert past_pbs_wrapper(wrapper) == f"{tmp_path}/mpi/mpiexec"
+    assert [past_pbs_wrapper(name) for name in ("mpirun", "absent")] == ["mpirun", "absent"]
+    monkeypatch.setenv("PATH", f"{tmp_path}/pbs")  # as on SGI's machines, where it does the work
+    assert past_pbs_wrapper("mpiexec") == "mpiexec"
 
 
 def test_a_child_keeps_the_sites_tuning_but_not_the_ranks_identity():

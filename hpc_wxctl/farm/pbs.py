@@ -1,0 +1,45 @@
+"""Reaching the other nodes of a PBS Pro job through PBS itself, where MPI would use ssh.
+
+That needs no login on the nodes. PBS also gives the processes their `$TMPDIR`, and ends them with
+the job.
+"""
+
+import shutil
+from collections.abc import Mapping
+from pathlib import Path
+
+# Launchers write their command for a remote shell, and pbs_tmrsh starts none.
+AGENT = """#!/bin/sh
+host=$1
+shift
+exec pbs_tmrsh "$host" /bin/sh -c "$*"
+"""
+AGENT_NAME = "wxctl-rsh"
+
+
+def agent_settings(agent: str) -> dict[str, str]:
+    """The variables by which Open MPI 4, Open MPI 5 and MPICH call the script at that path."""
+    # Open MPI looks for its agent's first word on every node, and the script is on one only.
+    # Its daemons must stay attached, since PBS ends a task whose first process leaves.
+    return {
+        "OMPI_MCA_plm_rsh_agent": f"/bin/sh {agent}",
+        "OMPI_MCA_plm_rsh_no_tree_spawn": "1",
+        "OMPI_MCA_orte_leave_session_attached": "1",
+        "PRTE_MCA_plm_ssh_agent": f"/bin/sh {agent}",
+        "PRTE_MCA_plm_ssh_no_tree_spawn": "1",
+        "PRTE_MCA_prte_leave_session_attached": "1",
+        "HYDRA_LAUNCHER": "rsh",
+        "HYDRA_LAUNCHER_EXEC": agent,
+    }
+
+
+def through_pbs(variables: Mapping[str, str]) -> dict[str, str]:
+    """In a process that PBS Pro started, put the agent on this node and return its settings."""
+    started_by_pbs = {"PBS_TASKNUM", "PBS_NODEFILE", "TMPDIR"} <= variables.keys()
+    if not (started_by_pbs and shutil.which("pbs_tmrsh")):
+        return {}
+    agent = Path(variables["TMPDIR"], AGENT_NAME)
+    if not agent.exists():
+        agent.write_text(AGENT, encoding="utf-8")
+        agent.chmod(0o700)
+    return agent_settings(str(agent))
