@@ -1,6 +1,7 @@
 """A first case file for a `run.conf`, with what was found in the user's files as its comments."""
 
 import json
+import math
 import os
 import re
 import shutil
@@ -44,7 +45,16 @@ name = "cap-l2"
 cap = 0.9  # no cell gets more than 90% of the uncontrolled peak
 norm = "l2"  # "l2" spreads a small change, and "l1" changes a few cells
 tolerance = 0.02  # refine until the model itself misses by no more than this
+# region = {{ x = {goal_x}, y = {goal_y} }}  # the goal, and its peak, are of this place alone
 # sites = 3  # change at most this many cells
+
+# What else must hold, here over the whole domain. It may have a region of its own.
+# [[problems.constraints]]
+# wetter_mm = 0.5  # no cell gets more than this beyond its uncontrolled rainfall
+
+# Was the rain only put off? Run each answer, and the uncontrolled state, on to a later time.
+# [verify]
+# until = {until:.10g}  # seconds{boundary}
 
 # Without this table, each of the region's {cells:,} cells costs one run.
 [search]
@@ -76,13 +86,18 @@ def _starter(nest: Nest, folder: Path, executable: Path | None) -> str:
     config, state = restart.config, restart.field("RHOT")
     low = state.z[state.z <= max(_LOW_LEVELS, state.z[0])]
     cells = len(low) * config.cells.total
+    end, until = _periods(nest)
     return _CASE.format(
         findings="\n".join(f"# {_printable(line)}" for line in _findings(restart, nest)),
         executable=_executable(executable, config.folder, folder),
         config=_path_text(nest.path, folder),
         ranks=_ranks(nest),
-        end=config.duration,
-        later=min(600, config.duration // 2),
+        end=end,
+        until=until,
+        boundary="; the boundary data end, so set window too" if end < config.duration else "",
+        later=min(600, end // 2),
+        goal_x=_span(_middle(state.x)),
+        goal_y=_span(_middle(state.y)),
         x=_span(state.x),
         y=_span(state.y),
         z=_span(low),
@@ -90,6 +105,19 @@ def _starter(nest: Nest, folder: Path, executable: Path | None) -> str:
         method=_method(nest),
         max_runs=min(200, cells + 20),
     )
+
+
+def _periods(nest: Nest) -> tuple[float, float]:
+    """The ends of the window and of a run half as long again, as far as boundary data allow."""
+    outer = nest.domains[0]
+    step, duration = outer.config.step, nest.innermost.config.duration
+    steps = int(duration / step + 1e-6)
+    longer = int(min(math.ceil(1.5 * steps), outer.forcing_end() / step + 1e-6))
+    return (duration, longer * step) if longer > steps else (2 * steps // 3 * step, steps * step)
+
+
+def _middle(centres: Array) -> Array:
+    return centres[len(centres) // 4 : len(centres) - len(centres) // 4]
 
 
 def _method(nest: Nest) -> str:

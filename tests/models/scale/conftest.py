@@ -89,6 +89,13 @@ class Synthetic:
     def prepend(self, text):
         self.config.write_text(f"{text}\n{self.config.read_text()}")
 
+    def forcing(self, name, times, units="seconds since 0000-01-01 00:00:00"):
+        """Write a file with records at those times beside run.conf, for a case of one tile."""
+        path = self.config.with_name(f"{name}.pe000000.nc")
+        path.write_bytes((self.config.parent / "../init/state.pe000000.nc").read_bytes())
+        with Dataset(path, "r+") as tile:
+            add_axis(tile, "time", times).units = units
+
     def script(self, body):
         self.executable.write_text(f"#!/bin/sh\n{body}\n")
 

@@ -3,9 +3,11 @@ import re
 
 import pytest
 
+from hpc_wxctl.campaign import examine
 from hpc_wxctl.case.load import load_case
 from hpc_wxctl.cli import main
 from hpc_wxctl.models.scale import Restart, ScaleModel
+from hpc_wxctl.runs import Run
 
 
 @pytest.fixture(autouse=True)
@@ -40,6 +42,25 @@ def test_every_key_that_is_commented_out_can_be_switched_on(synthetic, tmp_path,
     assert ScaleModel(settings.model).surface().shape == (4, 3)
     assert (settings.problems[0].sites, settings.members.count) == (3, 0)
     assert len(settings.controls[0].times) == 2
+    (problem,) = settings.problems
+    assert (problem.region.x, problem.region.y) == ((1500, 4500), (2500, 5500))
+    assert (problem.constraints[0].wetter_mm, settings.verify.until) == (0.5, 900)
+    model = ScaleModel(settings.model)
+    model.check(examine(settings, model).paused(Run(until=settings.verify.until)))
+
+
+@pytest.mark.parametrize(("last", "end", "until"), [(600, 400, 600), (720, 600, 720)])
+def test_the_longer_run_stays_within_the_boundary_data(synthetic, tmp_path, last, end, until):
+    case = synthetic(1, 1)
+    case.forcing("edge", [0, last])
+    keys = 'ATMOS_BOUNDARY_TYPE = "REAL", ATMOS_BOUNDARY_IN_BASENAME = "edge"'
+    case.prepend(f"&PARAM_ATMOS_BOUNDARY {keys} /")
+    init(case, "--executable", case.executable)
+    path = tmp_path / "case.toml"
+    path.write_text(re.sub(r"(?m)^# (window|until|\[verify)", r"\1", path.read_text()))
+    settings = load_case(path)
+    assert (settings.model.window, settings.verify.until) == ((0, end), until)
+    ScaleModel(settings.model).check(Run(until=until))
 
 
 def test_an_existing_file_is_never_overwritten(synthetic, tmp_path, capsys):
