@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import glob
+import os
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -22,6 +24,7 @@ _PARTS = (
     *(f"PHY_{kind}" for kind in ("MP", "RD", "SF", "TB", "BL", "CP", "CH", "AE", "LT")),
 )
 _SECONDS = {"MSEC": 1e-3, "SEC": 1.0, "SECONDS": 1.0, "MIN": 60.0, "HOUR": 3600.0, "DAY": 86400.0}
+_MAP_DEFAULTS = {"BASEPOINT_LON": 135.221, "BASEPOINT_LAT": 34.653, "ROTATION": 0.0}
 
 
 class Counts(NamedTuple):
@@ -59,9 +62,9 @@ class RunConfig:
             raise InputError(f"{path} {feature}")
         layout, index = namelist["PARAM_PRC_CARTESC"], namelist[GRID_INDEX]
         tiling = Counts(layout.get("PRC_NUM_Y", 1), layout.get("PRC_NUM_X", 1))
-        cells = Counts(index.get("JMAXG", -1), index.get("IMAXG", -1))
+        cells = Counts(index.get("JMAX", 0) * tiling.y, index.get("IMAX", 0) * tiling.x)
         if min(cells) < 1:
-            cells = Counts(index.get("JMAX", 0) * tiling.y, index.get("IMAX", 0) * tiling.x)
+            cells = Counts(index.get("JMAXG", -1), index.get("IMAXG", -1))
         time = namelist["PARAM_TIME"]
         config = cls(
             path,
@@ -91,19 +94,37 @@ class RunConfig:
     def _launched(self, home: Path | None) -> RunConfig:
         """A member of an ensemble is started from a folder above, and its paths begin there."""
         suffix = ".nc" if self.restart_aggregated else ".pe000000.nc"
-        own, tile = self.path.parent.resolve(), Path(self.restart_basename() + suffix)
-        above = next((folder for folder in (own, *own.parents) if is_file(folder / tile)), own)
-        if above == own:
+        tile, refusal = Path(self.restart_basename() + suffix), ""
+        if is_file(self.folder / tile):
             return self
         entries = (entry for group in self.namelist.groups for entry in group.assignments)
-        texts = (Path(entry.literal.strip("'\"")) for entry in entries if entry.is_text)
-        leads_here = any(own.relative_to(above) in text.parents for text in texts)
-        if not (leads_here or (home and above.samefile(home))):
-            raise InputError(
-                f"{self.path} starts from {tile}, which lies under {above}; paths are taken from "
-                "run.conf's own folder, so copy it there if that is where you start SCALE-RM"
-            )
-        return replace(self, path=own / self.path.name, folder=above)
+        texts = [Path(entry.literal.strip("'\"")) for entry in entries if entry.is_text]
+        for own in spellings(self.folder):
+            if not (above := next((up for up in own.parents if is_file(up / tile)), None)):
+                continue
+            leads_here = any(own.relative_to(above) in text.parents for text in texts)
+            at_home = home and above.samefile(home)
+            if leads_here or (at_home and not self._has_own(tile, own, above)):
+                return replace(self, path=own / self.path.name, folder=above)
+            if not at_home:
+                refusal = (
+                    f"{self.path} starts from {tile}, which lies under {above}; paths are taken "
+                    "from run.conf's own folder, so copy it there if that is where you start "
+                    "SCALE-RM"
+                )
+        if refusal:
+            raise InputError(refusal)
+        return self
+
+    def _has_own(self, tile: Path, own: Path, above: Path) -> bool:
+        """Whether this member should have the tile itself, and not share the one above.
+
+        It should if a broken link or the tile's folder is left, or if another member has its own.
+        """
+        if tile.parts[0] != ".." and os.path.lexists(own / tile.parts[0]):
+            return True
+        others = above.glob("*/" * len(own.relative_to(above).parts) + glob.escape(self.path.name))
+        return any(is_file(other.parent / tile) for other in others)
 
     @property
     def tie(self) -> str | None:
@@ -122,6 +143,15 @@ class RunConfig:
         return "".join(a for a in axes if layout.get(f"PRC_PERIODIC_{a.upper()}", True))
 
     @property
+    def projection(self) -> str:
+        """The kind of map that the grid lies on, and where."""
+        group = self.namelist["PARAM_MAPPROJECTION"]
+        if (kind := group.get("MAPPROJECTION_TYPE", "NONE")) == "NONE":
+            return "NONE"
+        lon, lat, turn = (group.get(f"MAPPROJECTION_{k}", v) for k, v in _MAP_DEFAULTS.items())
+        return f"{kind} at {lon % 360:.4f}°E, {lat:.4f}°N" + (f", turned {turn:g}°" if turn else "")
+
+    @property
     def counts_boundary_records(self) -> bool:
         """Version 5.4 does, and needs their spacing. 5.5 reads their dates, and has no such key."""
         return bool(self.namelist["PARAM_ATMOS_BOUNDARY"].find("ATMOS_BOUNDARY_UPDATE_DT"))
@@ -132,13 +162,10 @@ class RunConfig:
         kinds = {f"ATMOS_{part}": atmosphere.get(f"ATMOS_{part}_TYPE", "NONE") for part in _PARTS}
         for surface in SURFACES:
             kinds[surface] = self.namelist[f"PARAM_{surface}"].get(f"{surface}_DYN_TYPE", "NONE")
+        if any(kinds[surface] not in (*_OFF, "LAND") for surface in SURFACES):
+            kinds["ATMOS_PHY_SF"] = "COUPLE"  # which SCALE-RM then turns on by itself
         keys = (f"TIME_DT_{part}" for part, kind in kinds.items() if kind not in (*_OFF, "LAND"))
-        spacings = {
-            key: seconds(
-                time, key, f"{key}_UNIT" if time.get(f"{key}_UNIT", "") else "TIME_DT_UNIT"
-            )
-            for key in keys
-        }
+        spacings = {key: _spacing(time, key) for key in keys}
         return {key: spacing for key, spacing in spacings.items() if spacing > self.step}
 
     def divides(self, tiling: Counts) -> bool:
@@ -184,7 +211,11 @@ class RunConfig:
     def start_date(self) -> list[int] | None:
         """From the year to the second, unless it is left to the restart files."""
         date = self.namelist["PARAM_TIME"].array("TIME_STARTDATE", (_UNDATED, 1, 1, 0, 0, 0))
-        return None if date[0] == _UNDATED else date
+        if date[0] != _UNDATED:
+            return date
+        # SCALE-RM looks for a date only in the files that all its components share.
+        shared = self.namelist["PARAM_RESTART"].get("RESTART_IN_BASENAME", "")
+        return None if shared else [0, 1, 1, 0, 0, 0]
 
     @property
     def time_label(self) -> str:
@@ -193,6 +224,24 @@ class RunConfig:
             return ""
         milliseconds = round(self.namelist["PARAM_TIME"].get("TIME_STARTMS", 0.0))
         return "{:04}{:02}{:02}-{:02}{:02}{:02}.{:03}".format(*date, milliseconds)
+
+
+def spellings(folder: Path) -> list[Path]:
+    """A folder's real path and, if links lead to it, the path as written, with other parents."""
+    real, written = folder.resolve(), Path(os.path.abspath(folder))  # noqa: PTH100
+    return [real, written] if written != real and written.resolve() == real else [real]
+
+
+def _spacing(time: Group, key: str) -> float:
+    """The seconds between a scheme's calls.
+
+    The number and the unit each default to TIME_DT's, but the unit of the dynamics to seconds.
+    """
+    dynamics = key == "TIME_DT_ATMOS_DYN"
+    if dynamics and not time.find(key) and time.find("TIME_NSTEP_ATMOS_DYN"):
+        return 0.0  # a part of each step
+    unit = f"{key}_UNIT" if time.get(f"{key}_UNIT", "SEC" if dynamics else "") else "TIME_DT_UNIT"
+    return seconds(time, key if time.find(key) else "TIME_DT", unit)
 
 
 def seconds(group: Group, amount: str, unit: str) -> float:

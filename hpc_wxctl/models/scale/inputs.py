@@ -56,6 +56,7 @@ class Inputs:
         self.initial: dict[str, str] = {}  # the user's name for each of ours for the restart files
         self.changing: set[str] = set()  # the tile sets that are those files
         self.unsure: set[str] = set()  # the tile sets that a user module may write
+        self._series: dict[str, TileSet] = {}  # the first of each series of numbered files
         self._names: dict[str, str] = {}
         self._restart = restart_tiles(config)
         groups = config.namelist.without(*_REPORTING).without_keys(_WRITING).groups
@@ -69,6 +70,11 @@ class Inputs:
             raise InputError(f"extra_inputs: {absent[0]} does not exist, or is not a file")
         defaults = filter(is_file, (config.folder / name for name in _DEFAULT_FILES))
         self.beside = {path.name: path for path in (*defaults, *extra)}  # in the working folder
+
+    @property
+    def settings(self) -> str:
+        """The namelist without the names of its files, which change nothing of a run."""
+        return str(self.namelist.renaming(dict.fromkeys(self._names.values(), "")))
 
     @property
     def paths(self) -> list[Path]:
@@ -105,6 +111,8 @@ class Inputs:
         tiling = None if self.config.aggregated(group, key) else self.config.tiling
         if tile_sets := dict(self._tile_sets(TileSet(path, tiling), name)):
             self.tile_sets |= tile_sets
+            if f"{name}_00001" in tile_sets and not _timeless(group):
+                self._series[name] = tile_sets[f"{name}_00000"]
             for own, tile_set in tile_sets.items():
                 if tile_set.paths[0].samefile(self._restart.paths[0]):
                     self.changing.add(own)
@@ -149,6 +157,11 @@ class Inputs:
         exempt = counted and boundary.get("ATMOS_BOUNDARY_IN_BASENAME", "")
         forcing = (tiles for name, tiles in self.tile_sets.items() if name != exempt)
         return next((tiles.paths[0] for tiles in forcing if tiles.undated), None)
+
+    @cached_property
+    def first_files(self) -> dict[Path, float]:
+        """The first of each series of numbered forcing files, and the time of its last record."""
+        return {tiles.paths[0]: tiles.last_time(self.start_date) for tiles in self._series.values()}
 
     def forcing_end(self) -> float:
         """The last time, in seconds from the start, for which there are boundary data."""
@@ -250,6 +263,16 @@ class Inputs:
     def _output(self, written: str) -> str:
         """A name in the run's own folder. Two domains' may have differed only in their folders."""
         return (self.tag if "/" in written else "") + _plain(written)
+
+
+def _timeless(group: Group) -> bool:
+    """Whether a group's forcing is periodic or held at one record, so that any date will do."""
+    keys = (entry.key for entry in group.assignments)
+    return any(
+        group.get(key, 0) > 0 if key.endswith("STEP_FIXED") else group.get(key, False)
+        for key in keys
+        if re.search(r"STEP_FIXED$|ENABLE_PERIODIC_(YEAR|MONTH|DAY)$", key)
+    )
 
 
 def link(path: Path, original: Path) -> None:

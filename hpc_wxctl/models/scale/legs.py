@@ -124,12 +124,12 @@ def _date(domain: Inputs, time: float) -> tuple[int, ...]:
     return tuple(dates[0].timetuple()[:6])
 
 
-def check_pause(time: float, sampling: Sampling, domains: Sequence[Inputs]) -> None:
-    """Refuse a pause after which the run would not go on as it does without one."""
+def check_pause(time: float, sampling: Sampling, domains: Sequence[Inputs], version: str) -> None:
+    """Refuse a pause after which that version of SCALE-RM would not go on as it does unbroken."""
     refusal, end = f"a run cannot pause for a change at {time:g} s", sampling.period[1]
     if not 0 < time < end or math.isclose(time, end):
         raise InputError(f"{refusal}: it lasts from 0 to {end:g} s")
-    if cause := next((cause for domain in domains for cause in _obstacles(domain)), None):
+    if cause := next((c for domain in domains for c in _obstacles(domain, time, version)), None):
         raise InputError(f"{refusal}: {cause}")
     rhythms = {
         cause: Fraction(spacing).limit_denominator(10**6)
@@ -142,9 +142,15 @@ def check_pause(time: float, sampling: Sampling, domains: Sequence[Inputs]) -> N
         raise InputError(f"{refusal}: {broken[0]}. Take a multiple of {every} s, such as {nearest}")
 
 
-def _obstacles(domain: Inputs) -> Iterator[str]:
-    """Why a domain can pause at no time."""
+def _obstacles(domain: Inputs, time: float, version: str) -> Iterator[str]:
+    """Why a domain cannot be restarted at that time, or at any near it."""
     namelist, path = domain.namelist, domain.config.path
+    if version.startswith("5.4.") and namelist["PARAM_ATMOS"].get("ATMOS_PHY_CP_TYPE", "") == "KF":
+        yield (
+            f"{path} uses the Kain–Fritsch scheme, whose rain rate SCALE-RM {version} does not "
+            "keep in its restart files, so rain would be lost. Use SCALE-RM 5.5, which keeps it, "
+            "or change only the initial state"
+        )
     if any(map(namelist["PARAM_CALENDAR"].find, _OWN_CALENDAR)):
         yield f"{path} defines a calendar of its own"
     if domain.undated_forcing:
@@ -152,6 +158,12 @@ def _obstacles(domain: Inputs) -> Iterator[str]:
             f"{domain.undated_forcing} would start over, since its times have no date; "
             'give them units such as "seconds since 2000-01-01 00:00:00"'
         )
+    for first, last in domain.first_files.items():
+        if time >= last:
+            yield (
+                f"SCALE-RM starts only from the first of its numbered forcing files, and {first} "
+                f"ends at {last:g} s. Take an earlier time, or join the files into one"
+            )
     for name, nudged in _NUDGED.items() if _bounded_by_initial_state(domain) else ():
         grid = namelist[_BOUNDARY].get(f"ATMOS_GRID_NUDGING_{nudged}", False)
         spectral = namelist["PARAM_SPNUDGE"].get(f"SPNUDGE_{nudged}", False)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Iterator, Sequence
-from functools import cached_property
+from functools import cache, cached_property
 from pathlib import Path
 from uuid import UUID, uuid4, uuid5
 
@@ -52,15 +52,22 @@ class ScaleModel:
             self._id.hex, settings.executable, nest, self.tilings, self.restart, self.outputs
         )
         self._latest: dict[str, ScaleModel] = {}  # one member at most, since each holds its state
+        self._digest = cache(file_digest)
         self.check(Run())
 
     @cached_property
-    def label(self) -> str:
+    def _version(self) -> str:
+        """The executable's own. A script that starts SCALE-RM has none."""
         with reading(self.settings.executable):
-            version = re.search(
-                rb"SCALE-RM ver\. (\d+\.\d+\.\d+)", self.settings.executable.read_bytes()
-            )
-        return f"SCALE-RM {version[1].decode()}" if version else "SCALE-RM"
+            return _version_in(self.settings.executable.read_bytes())
+
+    @cached_property
+    def _likely_version(self) -> str:
+        return self._version or _version_in(self.restart.tiles.source.encode())
+
+    @property
+    def label(self) -> str:
+        return f"SCALE-RM {self._version}".strip()
 
     @property
     def variables(self) -> tuple[str, ...]:
@@ -106,6 +113,7 @@ class ScaleModel:
         start, end = self.sampling.period
         return {
             "the grid": " and ".join(dict.fromkeys(f"{c.cells} × {c.levels}" for c in grids)),
+            "the map projection": " and ".join(dict.fromkeys(c.projection for c in grids)),
             "the start date": self.nest.controlled.start_date,
             "the period": f"{start:g} to {end:g} s",
             "the outputs": self.surface().sampling or "the rain that fell",
@@ -133,14 +141,24 @@ class ScaleModel:
         nest, area = self.nest, self.settings.area
         paths = dict.fromkeys(path for domain in nest.domains for path in domain.paths)
         return {
-            "executable": file_digest(self.settings.executable),
-            **{_name_from(nest.innermost.config.folder, path): file_digest(path) for path in paths},
+            "executable": self._digest(self.settings.executable),
+            **{
+                _name_from(nest.innermost.config.folder, path): self._digest(path) for path in paths
+            },
             **({"domains": nest.roles} if nest.roles else {}),
             "window": str(self.sampling),
             "area": f"x {area.x or 'all'}, y {area.y or 'all'}"
             + (f", lon {area.lon}, lat {area.lat}" if area.lon or area.lat else ""),
             "coarsen": str(self.settings.coarsen),
         }
+
+    def forecast_inputs(self) -> list[str]:
+        """What decides its rainfall. Members that differ only in the names of files share it."""
+        return [
+            part
+            for domain in self.nest.domains
+            for part in (domain.settings, *map(self._digest, domain.paths[1:]))
+        ]
 
     def check(self, run: Run) -> None:
         """Refuse a run that the case cannot give."""
@@ -158,7 +176,8 @@ class ScaleModel:
             )
         for time, increment in run.increments.items():
             if time:
-                check_pause(time, self.sampling.until(run.until), self.nest.domains)
+                sampling = self.sampling.until(run.until)
+                check_pause(time, sampling, self.nest.domains, self._likely_version)
             for name in increment.patches:
                 self._require(name)
 
@@ -187,6 +206,11 @@ class ScaleModel:
             write_legs(legs, self.nest, self.tilings, self.restart, executable, folder)
         except (OSError, RuntimeError) as error:  # how netCDF reports a full disk
             raise cannot_write(folder, error) from None
+
+
+def _version_in(text: bytes) -> str:
+    found = re.search(rb"SCALE-RM ver\. (\d+\.\d+\.\d+)", text)
+    return found[1].decode() if found else ""
 
 
 def _name_from(folder: Path, path: Path) -> str:

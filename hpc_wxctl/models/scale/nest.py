@@ -11,7 +11,7 @@ from pathlib import Path
 
 from hpc_wxctl import limits
 from hpc_wxctl.errors import InputError
-from hpc_wxctl.models.scale.config import NESTING, Counts, RunConfig
+from hpc_wxctl.models.scale.config import NESTING, Counts, RunConfig, spellings
 from hpc_wxctl.models.scale.inputs import Inputs
 from hpc_wxctl.models.scale.namelist import Namelist
 
@@ -105,7 +105,7 @@ def prefixes(members: int) -> list[str]:
 def read_domains(path: Path, home: Path | None = None) -> tuple[list[RunConfig], int]:
     """The domains, outermost first, and the number of the file's own, or else of the last."""
     namelist = Namelist.read(path)
-    if namelist[_LAUNCHER].get("NUM_BULKJOB", 1) > 1:
+    if _is_bulk(namelist):
         raise InputError(f"{path} launches a bulk job (NUM_BULKJOB); name one member's run.conf")
     if (names := _launched(path, namelist)) != [path.name]:
         return [RunConfig.read(path.parent / name, path.parent) for name in names], len(names)
@@ -133,11 +133,22 @@ def _launched(path: Path, namelist: Namelist) -> list[str]:
 
 
 def _launchers_of(path: Path) -> Iterator[tuple[list[str], Path]]:
-    """The nests that a domain is in, and their folders. A bulk job's lies above its members'."""
-    for folder in (path.parent, path.parent.resolve().parent):
+    """The nests that a domain is in, and the folders from which their paths lead.
+
+    A bulk job's launcher lies above its members' folders. Their paths lead from there, unless
+    ADD_BULKJOB_PATH puts each member's folder before them.
+    """
+    for folder in (path.parent, *(own.parent for own in spellings(path.parent))):
         for other in sorted(folder.glob("*.conf")):
             with suppress(InputError):
                 names = _launched(other, namelist := Namelist.read(other))
-                bulk = namelist[_LAUNCHER].get("NUM_BULKJOB", 1) > 1
-                if len(names) > 1 and path.name in names and bulk == (folder != path.parent):
-                    yield names, folder
+                above = folder != path.parent
+                if len(names) > 1 and path.name in names and _is_bulk(namelist) == above:
+                    own = namelist[_LAUNCHER].get("ADD_BULKJOB_PATH", False)
+                    yield names, path.parent if own else folder
+
+
+def _is_bulk(namelist: Namelist) -> bool:
+    """Version 5.5 can also start a bulk job of one member."""
+    launcher = namelist[_LAUNCHER]
+    return launcher.get("NUM_BULKJOB", 1) > 1 or launcher.get("BULKJOB", False)

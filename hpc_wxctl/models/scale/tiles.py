@@ -20,6 +20,7 @@ from hpc_wxctl.models.scale.config import Counts
 HORIZONTAL = ("x", "xh", "y", "yh")
 # One rank's own copy of the model grid, with inner halos. Only a grid file needs it.
 _RANK_GRID = {"CX", "CY", "FX", "FY", "FDX", "FDY"}
+_SECONDS = {"MSEC": 1e-3, "MIN": 60, "HOUR": 3600, "DAY": 86400}  # SCALE-RM's names for units
 
 
 class Extent(NamedTuple):
@@ -130,17 +131,27 @@ class TileSet:
         return str(date).replace("T", " ")
 
     @property
+    def source(self) -> str:
+        """The program that wrote them, if they say."""
+        with open_tile(self.paths[0]) as tile:
+            return str(getattr(tile, "source", ""))
+
+    @property
     def undated(self) -> bool:
         """Whether they have several records, whose times count from no date."""
         with open_tile(self.paths[0]) as tile:
-            axes = (axis for name, axis in tile.variables.items() if re.fullmatch(r"time\d*", name))
-            return any(axis.size > 1 and " since " not in axis.units for axis in axes)
+            return any(axis.size > 1 and " since " not in axis.units for axis in _clocks(tile))
 
     def last_time(self, start: str) -> float:
-        """The time of the last record, in seconds from a date."""
+        """The time of the last record, in seconds from a date. A single record holds for ever."""
         with open_tile(self.paths[0]) as tile:
-            epoch = _epoch(tile["time"].units)
-            return float(tile["time"][-1] + (epoch - np.datetime64(start)) / np.timedelta64(1, "s"))
+            ends = (
+                axis[-1] * _SECONDS.get(axis.units.partition(" ")[0], 1)
+                + (_epoch(axis.units) - np.datetime64(start)) / np.timedelta64(1, "s")
+                for axis in _clocks(tile)
+                if axis.size > 1
+            )
+            return float(min(ends, default=np.inf))
 
     def read(self, *names: str) -> list[Array]:
         """Variables over the whole domain without its halos, in their stored order of axes."""
@@ -156,6 +167,10 @@ class TileSet:
                         wholes[name] = np.full(shape, np.nan)
                     wholes[name][shared(axes, domain, own)] = stored[shared(axes, own, domain)]
         return [wholes[name] for name in names]
+
+
+def _clocks(tile: Dataset) -> list[Any]:
+    return [axis for name, axis in tile.variables.items() if re.fullmatch(r"time\d*", name)]
 
 
 def _epoch(units: str) -> np.datetime64:

@@ -11,11 +11,16 @@ from hpc_wxctl.grid import NOMINAL, Increment
 from hpc_wxctl.runs import Run
 
 PER_UNIT = 3 * 600**2 / 2  # the stand-in's rainfall for one unit of RHOT in every cell
+MAP = '&PARAM_MAPPROJECTION MAPPROJECTION_type = "LC"'
 
 
 @pytest.fixture
 def case(synthetic):
-    return synthetic(1, 1)
+    case = synthetic(1, 1)
+    with Dataset(case.config.parent / "../init/state.pe000000.nc", "r+") as tile:
+        for name, degrees in (("lon", 135.0), ("lat", 35.0)):
+            tile.createVariable(name, "f8", ("y", "x"))[:] = degrees
+    return case
 
 
 @pytest.fixture
@@ -79,6 +84,7 @@ def test_a_member_may_have_other_tiles_and_lack_a_tracer(case, synthetic):
     [
         ("DURATION = 10.D0", "DURATION = 20.D0", " has the period 0 to 1200 s, but .* 0 to 600 s"),
         ("1, 1, 0, 0, 0", "1, 1, 6, 0, 0", " has the start date 0000-01-01 06:00:00, but"),
+        ("# A case", f"{MAP} /\n#", " has the map projection LC at 135.2210°E, 34.6530°N, but"),
         ("KMAX = 3", "KMAX = 4", ": .* 6 × 8 × 4 cells"),
         ("anal/init", "gues/init", ": .*gues/init.pe000000.nc, which does not exist"),
     ],
@@ -86,6 +92,39 @@ def test_a_member_may_have_other_tiles_and_lack_a_tracer(case, synthetic):
 def test_a_member_that_does_not_fit_is_named(case, member, old, new, cause):
     with pytest.raises(InputError, match=rf"^member .*ens/0007/run.conf{cause}"):
         case.model().member(str(member("0007", edits=[(old, new)])))
+
+
+def test_a_member_whose_map_lies_elsewhere_is_named(case, member):
+    case.prepend(f"{MAP} /")
+    same, moved = (
+        member(str(lon), edits=[(MAP, f"{MAP}, MAPPROJECTION_basepoint_lon = {lon}")])
+        for lon in (135.221, 137.221)
+    )
+    case.model().member(str(same))
+    with pytest.raises(InputError, match=r"projection LC at 137.2210°E.* has LC at 135.2210°E"):
+        case.model().member(str(moved))
+
+
+@pytest.mark.parametrize("left", ["a broken link", "its folder", "another member"])
+def test_a_lost_restart_is_not_replaced_by_the_unperturbed_one(case, member, left):
+    path = member("0002", start="anal/init")
+    (path.parent / "anal").rename(case.config.parent / "anal")
+    if left == "another member":
+        member("0001", start="anal/init")
+    elif left == "its folder":
+        (path.parent / "anal").mkdir()
+    else:
+        (path.parent / "anal").symlink_to("purged")
+    with pytest.raises(InputError, match=r"0002/anal/init.pe000000.nc, which does not exist"):
+        case.model().member(str(path))
+
+
+def test_a_members_folder_may_be_a_link(case, member, tmp_path):
+    path = member("0001", 2.0)
+    path.parent.symlink_to(path.parent.rename(tmp_path / "elsewhere"))
+    model = case.model()
+    warmer = model.member(str(path)).field("RHOT").values - model.field("RHOT").values
+    np.testing.assert_allclose(warmer, 2.0)
 
 
 def test_a_member_on_other_levels_is_named(case, member):

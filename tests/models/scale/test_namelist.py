@@ -105,6 +105,38 @@ def test_a_case_tied_to_its_tiling_asks_for_its_own_ranks(synthetic):
         case.model()
 
 
+@pytest.mark.parametrize(
+    ("keys", "schedules"),
+    [
+        ("TIME_DT_ATMOS_DYN = 10", {}),
+        ("TIME_DT_ATMOS_DYN = 2, TIME_DT_ATMOS_DYN_UNIT = ''", {"TIME_DT_ATMOS_DYN": 120}),
+        ("TIME_DT_ATMOS_PHY_MP = 2", {"TIME_DT_ATMOS_PHY_MP": 120}),
+        ("TIME_DT_ATMOS_PHY_MP_UNIT = 'HOUR'", {"TIME_DT_ATMOS_PHY_MP": 3600}),
+        ("TIME_DT_ATMOS_PHY_SF = 3", {"TIME_DT_ATMOS_PHY_SF": 180}),  # the ocean turns it on
+    ],
+)
+def test_schedules_have_the_defaults_of_scale_rm(synthetic, keys, schedules):
+    case = synthetic(1, 1)
+    case.edit("TIME_DT = 10.D0", f"TIME_DT = 1, TIME_DT_UNIT = 'MIN', {keys}")
+    case.edit("ATMOS_PHY_MP_TYPE", "ATMOS_DYN_TYPE = 'HEVI', ATMOS_PHY_MP_TYPE")
+    case.prepend("&PARAM_OCEAN OCEAN_DYN_TYPE = 'SLAB' /")
+    assert RunConfig.read(case.config).schedules() == schedules
+
+
+def test_a_tiles_size_overrides_the_domains(synthetic):
+    case = synthetic(2, 2)
+    case.edit("IMAXG = 6, JMAXG = 8", "IMAXG = 60, JMAXG = 80, IMAX = 3, JMAX = 4")
+    assert RunConfig.read(case.config).cells == (8, 6)
+
+
+def test_only_shared_restart_files_give_the_start_date(synthetic):
+    case = synthetic(1, 1)
+    case.edit("TIME_STARTDATE = 0000, 1, 1, 0, 0, 0,", "")
+    assert RunConfig.read(case.config).start_date is None
+    case.edit("&PARAM_RESTART RESTART_IN", "&PARAM_ATMOS_VARS ATMOS_RESTART_IN")
+    assert RunConfig.read(case.config).start_date == [0, 1, 1, 0, 0, 0]
+
+
 def test_a_labelled_restart_takes_the_start_date(synthetic):
     case = synthetic(1, 1)
     case.edit("RESTART_IN", "RESTART_IN_POSTFIX_TIMELABEL = T, RESTART_IN")

@@ -115,6 +115,28 @@ def test_a_launcher_that_starts_no_single_forecast_is_refused(nest, launcher, na
         read_domains(nest.config.with_name(named))
 
 
+@pytest.mark.parametrize("linked", [False, True])
+@pytest.mark.parametrize(
+    ("keys", "start"),
+    [
+        ("NUM_BULKJOB = 2", ""),
+        ("BULKJOB = T", ""),
+        ("NUM_BULKJOB = 2, ADD_BULKJOB_PATH = T", "0001"),
+    ],
+)
+def test_the_launcher_says_where_a_nested_members_paths_begin(nest, tmp_path, keys, start, linked):
+    job, member = tmp_path / "job", tmp_path / "job/0001"
+    job.mkdir()
+    (job / "launch.conf").write_text(nest.config.read_text().replace("NUM_", f"{keys}, NUM_"))
+    nest.config.unlink()
+    if linked:
+        member.symlink_to(nest.config.parent)
+    else:
+        nest.config.parent.rename(member)
+    configs, _ = read_domains(member / "inner.conf")
+    assert [config.folder for config in configs] == [job / start] * 2
+
+
 def test_each_member_of_a_bulk_job_has_its_own_state(nest):
     sizes = [1, 2, 0, 3, 0, 4, 5]
     increments = [Increment.of({"RHOT": size * CHANGE}) for size in sizes]

@@ -1,5 +1,7 @@
 """Changes at several times. The stand-in's flux grows with the clock, so dates must be right."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 from netCDF4 import Dataset
@@ -153,14 +155,42 @@ def test_a_pause_that_would_shift_a_schedule_is_refused(synthetic, time, keys, c
 
 def test_forcing_that_would_start_over_at_a_pause_is_refused(synthetic):
     case = synthetic(1, 1)
-    path = case.config.with_name("forcing.pe000000.nc")
-    path.write_bytes((case.config.parent / "../init/state.pe000000.nc").read_bytes())
-    with Dataset(path, "r+") as tile:
-        tile.createDimension("time", 2)
-        tile.createVariable("time", "f8", ("time",)).units = "seconds"
+    case.forcing("forcing", [0, 600], "seconds")
     case.prepend('&EXTERNAL_ITEM basename = "forcing" /')
     with pytest.raises(InputError, match=r"forcing.pe000000.nc would start over"):
         case.model().check(Run(PAUSES))
+
+
+@pytest.mark.parametrize(("unit", "seconds"), [("seconds", 1), ("MIN", 60)])
+def test_a_pause_must_lie_within_the_first_of_numbered_forcing_files(synthetic, unit, seconds):
+    case = synthetic(1, 1)
+    for number, times in enumerate(np.array([[0, 240], [480, 720]]) / seconds):
+        case.forcing(f"sst_{number:05}", times, f"{unit} since 0000-01-01 00:00:00")
+    case.prepend('&EXTERNAL_ITEM basename = "sst", number_of_files = 2, step_fixed = 0 /')
+    case.model().check(Run({230: NOMINAL}))
+    with pytest.raises(InputError, match=r"at 240 s: .*sst_00000.pe000000.nc ends at 240 s"):
+        case.model().check(Run({240: NOMINAL}))
+    case.edit("step_fixed = 0", "step_fixed = 1")
+    case.model().check(Run({240: NOMINAL}))
+
+
+@pytest.mark.parametrize(
+    ("program", "files", "refused"),
+    [("5.4.5", "5.5.5", True), ("5.5.5", "5.4.5", False), ("", "5.4.5", True), ("", "", False)],
+)
+def test_only_version_5_4_cannot_pause_with_kain_fritsch(synthetic, program, files, refused):
+    case = synthetic(1, 1)
+    case.script(f"# SCALE-RM ver. {program}")
+    with Dataset(case.config.parent / "../init/state.pe000000.nc", "r+") as tile:
+        tile.source = f"SCALE-RM ver. {files}"
+    case.model().check(Run(PAUSES))
+    case.edit("ATMOS_PHY_MP_TYPE", 'ATMOS_PHY_CP_TYPE = "KF", ATMOS_PHY_MP_TYPE')
+    model = case.model()
+    model.check(Run.of(everywhere(THETA=0.1)))
+    with (
+        pytest.raises(InputError, match=r"Fritsch.*Use SCALE-RM 5.5") if refused else nullcontext()
+    ):
+        model.check(Run(PAUSES))
 
 
 @pytest.mark.parametrize(
