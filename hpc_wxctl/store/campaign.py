@@ -59,6 +59,7 @@ class Folder:
         self.solves = Records(path / "solves")
         self._manifest = path / "campaign.json"
         self._progress = path / "progress.json"
+        self._report = path / "report.html"
         self._lock = path / ".lock"
 
     @property
@@ -123,7 +124,20 @@ class Folder:
             _write(self._progress, {"progress": progress})
 
     def progress(self) -> dict[str, Any] | None:
-        return _read(self._progress)["progress"] if self._progress.exists() else None
+        """The latest note, unless there is none that can be read."""
+        with suppress(InputError, KeyError):
+            return _read(self._progress)["progress"]
+        return None
+
+    def expect_report(self) -> None:
+        """Remove the page of earlier results. Until the new one is there, the work is not done."""
+        self.solves.put("report")
+        with suppress(OSError):  # then drawing it will fail, and name the cause
+            self._report.unlink(missing_ok=True)
+
+    @property
+    def lacks_report(self) -> bool:
+        return self.solves.get("report") is not None and not self._report.is_file()
 
     def _refuse_changes(self, then: Mapping[str, str], now: Mapping[str, str]) -> None:
         changed = [name for name in {**then, **now} if then.get(name) != now.get(name)]

@@ -27,7 +27,7 @@ from hpc_wxctl.parallel.ranks import ALONE, Ranks
 from hpc_wxctl.solve.problem import Space
 from hpc_wxctl.store.columns import VERSION, checksums, hdf5_file
 from hpc_wxctl.store.lock import why_no_locks
-from hpc_wxctl.store.space import space_parts, write_space, write_surface
+from hpc_wxctl.store.space import KEYS, space_parts, write_space, write_surface
 from hpc_wxctl.store.version import check_version, digest
 
 UNWRITTEN, GAVE_UP = 0, 1  # in place of a checksum
@@ -100,14 +100,7 @@ def restate(path: Path, space: Space) -> None:
     with replacing(path) as draft, _writing(path):
         shutil.copyfile(path, draft)
         with h5py.File(draft, "r+", libver="earliest") as file:
-            for name in set(file) - {
-                "jacobian",
-                "nominal",
-                "surface",
-                "basis",
-                "checksum",
-                "seconds",
-            }:
+            for name in set(file) & {*KEYS, "space"}:
                 del file[name]
             _put_space(file, space)
 

@@ -82,8 +82,10 @@ def carry_out(
                 check(campaign)
 
         campaign.farm.close()  # the results need the memory that the models hold
+        if drawn := stage in ("run", "tradeoff"):
+            campaign.folder.expect_report()
         answers = conclude(campaign, linearisation, solutions)
-        if stage in ("run", "tradeoff"):
+        if drawn:
             from hpc_wxctl.report import write_report  # only rank 0 needs matplotlib
 
             log.info("wrote %s", write_report(out))

@@ -21,8 +21,9 @@ def describe(path: Path) -> list[str]:
         raise InputError(f"{path} holds no campaign")
     made = {key: entry.uses for key, entry in entries(folder.runs) if entry.result}
     lines = [f"{path}: {_state(folder, len(made))}"]
-    noted = folder.progress()
-    latest = Tally(**noted) if noted else None
+    latest = None
+    with suppress(TypeError):  # there is no note, or it is not a tally
+        latest = Tally(**folder.progress() or {})
     done = 0
     if folder.jacobian.exists():
         total, done, failed, _ = census(folder.jacobian)
@@ -49,7 +50,7 @@ def describe(path: Path) -> list[str]:
 
 
 def _state(folder: Folder, runs: int) -> str:
-    """Finished means that the summary knows of every run, and leaves nothing to verify."""
+    """Finished means that the summary knows of every run, and leaves nothing to verify or draw."""
     if writer := folder.writer:
         return f"running, as {writer}"
     summary = folder.path / "summary.json"
@@ -62,5 +63,8 @@ def _state(folder: Folder, runs: int) -> str:
             counts = ", ".join(f"{count} {status}" for status, count in statuses.items())
             done = set(statuses) <= {"verified", "infeasible"}
             done &= not (folder.solves.get("search") or {}).get("more")
-            return f"{'finished' if done else 'not finished'}; problems: {counts or 'none'}"
+            state = "finished" if done else "not finished"
+            if done and folder.lacks_report:
+                state = "not finished, as the report is missing (`wxctl report` draws it)"
+            return f"{state}; problems: {counts or 'none'}"
     return "not finished, and no job is at work; `wxctl run` goes on"
