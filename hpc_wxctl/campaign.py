@@ -7,7 +7,7 @@ import math
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
@@ -27,6 +27,7 @@ from hpc_wxctl.inputs.text import file_digest
 from hpc_wxctl.members import HELD_OUT, Member, Members
 from hpc_wxctl.models.builtin import guide_for
 from hpc_wxctl.models.protocol import Model
+from hpc_wxctl.models.python import computed
 from hpc_wxctl.parallel.leader import Leader
 from hpc_wxctl.runner import Runner
 from hpc_wxctl.runs import Run
@@ -37,6 +38,8 @@ from hpc_wxctl.store import jacobian
 from hpc_wxctl.store.campaign import Folder
 from hpc_wxctl.store.columns import opened, rainfall_of, read_nominal
 from hpc_wxctl.store.history import History, Use
+from hpc_wxctl.store.identity import Identities
+from hpc_wxctl.store.recognition import Witness, stored_fields, with_fields, with_stored_patterns
 from hpc_wxctl.store.space import space_parts
 from hpc_wxctl.store.version import digest
 
@@ -64,6 +67,7 @@ class Question:
     problem: Problem  # on the unperturbed state
     members: tuple[Member, ...] = ()  # that are planned with
     pose_on_members: Callable[[], list[Problem]] = list  # which takes a run of each
+    first_key: Callable[[Question], str] | None = None  # gives the key that its folder knows
 
     @cached_property
     def by_member(self) -> list[Problem]:
@@ -84,10 +88,14 @@ class Question:
     @cached_property
     def key(self) -> str:
         """Changes with what is asked, and not with its name or with `max_trials`."""
+        return self.first_key(self) if self.first_key else self.digest()
+
+    def digest(self, space: object = None) -> str:
+        """Of all that is asked. `space` stands in for the bounds, weights and basis."""
         problem = self.problem
         rows = [(r.matrix, r.lower, r.upper) for r in (problem.goal, problem.limits) if r]
         norm = problem.norm.p, problem.norm.l2_share
-        space = space_parts(problem.space)
+        space = space or space_parts(problem.space)
         sites = [problem.sites.most] if problem.sites else []
         settings, keys = self.settings, [member.key for member in self.members]
         members: list[Any] = [keys, settings.share, settings.margin] if keys else []
@@ -159,6 +167,7 @@ class Campaign:
     inputs: dict[str, str]  # the model's fingerprint
     guide: Guide | None
     members: Members
+    identities: Identities
 
     @property
     def farm(self) -> Farm:
@@ -187,6 +196,7 @@ class Campaign:
                 self.pose(each, self.nominal),
                 self.members.planned if each.tables else (),
                 partial(self._pose_on_members, each),
+                self._first_key,
             )
             for each in self.case.problems
         ]
@@ -196,6 +206,16 @@ class Campaign:
                 log.warning(words, each.settings.name, each.settings.goal)
         self.runner.counts = lambda use: _serves(use, self.case, questions, self.members)
         return questions
+
+    def _first_key(self, question: Question) -> str:
+        """Bounds and weights are computed from the state, so it is known by what they come from."""
+        settings, groups = question.settings, self.controls.groups
+        shapes = [(g.bounds, g.scale, g.basis.record().get("cells")) for g in groups]
+        planned = [member.key for member in self.members.planned]
+        given = question.digest([shapes, settings.weights, settings.times, planned])
+        key = self.identities.key(question.digest(), f"problem {given}")
+        self.identities.save()
+        return key
 
     def pose(self, settings: ProblemSettings, nominal: Array) -> Problem:
         """A problem for one state, given its uncontrolled outputs."""
@@ -306,13 +326,6 @@ def open_campaign(
         members = Members(case.members, model, controls)
         guide = guide_of(case, model, controls, members, str(out.resolve()))
         stack.enter_context(folder.locked())
-        rainfall = case.model.model_dump(include={"rainfall"})
-        folder.claim(inputs | controls.fingerprint() | _source(case), **rainfall)
-        stack.enter_context(_logging_to(folder.log))
-        _log_stack(leader, folder)
-        log.info("%s, %s", model.label, controls.describe())
-        if (surface := model.surface()) and surface.sampling:
-            log.warning(SAMPLED, surface.sampling)
 
         def runner(settings: ModelSettings, model: Model, runs: Path, /, **keys: Any) -> Runner:
             farm = Farm(
@@ -331,13 +344,66 @@ def open_campaign(
         def request(run: Run) -> Run:
             return controls.paused(members.request(run))
 
-        names = {each.key: each.name for each in (*members.planned, *members.held_out)}
-        own = runner(case.model, model, folder.runs, request=request, members=names)
+        own, known = runner(case.model, model, folder.runs, request=request), Identities(folder)
+        controls = _claim(case, folder, known, model, inputs, controls, members, own)
+        own.members = {each.key: each.name for each in (*members.planned, *members.held_out)}
+        stack.enter_context(_logging_to(folder.log))
+        _log_stack(leader, folder)
+        log.info("%s, %s", model.label, controls.describe())
+        if (surface := model.surface()) and surface.sampling:
+            log.warning(SAMPLED, surface.sampling)
         if guide:
-            runs = folder.runs / f"guide-{digest(sorted(guide.model.fingerprint().items()))[:12]}"
+            key = _model_key(known, digest(sorted(guide.model.fingerprint().items())), guide.model)
+            runs = folder.runs / f"guide-{key[:12]}"
             keys = {"model": "guide", "request": guide.request, "response": guide.response}
             guide.runner = runner(guide.settings, guide.model, runs, **keys)
-        yield Campaign(case, model, controls, folder, leader, own, inputs, guide, members)
+        known.save()
+        yield Campaign(case, model, controls, folder, leader, own, inputs, guide, members, known)
+
+
+def _claim(
+    case: Case,
+    folder: Folder,
+    known: Identities,
+    model: Model,
+    inputs: dict[str, str],
+    controls: Controls,
+    members: Members,
+    runner: Runner,
+) -> Controls:
+    """Refuse another case's folder, but not for round-off. Returns the controls as it has them."""
+
+    def outputs(run: Run) -> Array | None:
+        [result] = replace(runner, history={}, failures={}).run([run], "check", "repeated run")
+        return result.outputs if result else None
+
+    state, witness = computed(model), Witness(folder, runner.history, outputs)
+    stored = {} if known.has("problem") else stored_fields(folder)
+    controls, described = with_stored_patterns(controls, folder)
+    now, then = inputs | described | _source(case), folder.manifest.get("fingerprint", {})
+    changed = {name for name in now | then if now.get(name) != then.get(name)}
+    in_doubt = known.missing and changed and changed <= state.keys() & then.keys()
+    if in_doubt and witness.same_state(controls.fields, stored):
+        now = then
+    now |= {name: known.key(now[name], name, [values]) for name, values in state.items()}
+    folder.claim(now, **case.model.model_dump(include={"rainfall"}))
+
+    earlier: dict[str, str] = {}
+    if state and members.own:
+        if known.missing:
+            both = {"member": members.planned, HELD_OUT: members.held_out}
+            earlier = witness.member_keys({k: [m.key for m in each] for k, each in both.items()})
+        members.rename(
+            lambda key, member: _model_key(known, earlier.get(key, key), member, "member")
+        )
+    return with_fields(controls, stored) if stored else controls
+
+
+def _model_key(known: Identities, key: str, model: Model, role: str = "guide") -> str:
+    """The key that the folder first gave to this member or guide."""
+    state = computed(model)
+    given = [item for item in model.fingerprint().items() if item[0] not in state]
+    return known.key(key, f"{role} {digest(given)}", state.values()) if state else key
 
 
 def guide_of(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import glob
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -36,6 +36,7 @@ class Member:
     key: str  # in the history: a digest of all that makes it this member
     name: str  # in messages and results
     twin: str = ""  # an earlier member, or the unperturbed state, that has the same inputs
+    draws: tuple[str, ...] = ()  # its random numbers for each variable, whatever their spread
 
 
 class Members:
@@ -47,14 +48,28 @@ class Members:
         """Refuses members that can't stand in for the model, or can't take these controls."""
         self.planned: tuple[Member, ...] = ()
         self.held_out: tuple[Member, ...] = ()
+        self.own: Given | None = None  # unless they are drawn
         if not settings:
             return
         drawn = settings.spread or settings.length or not (settings.configs or model.members)
         self._source = Drawn(settings, model) if drawn else Given(settings, model, controls)
         self.planned, self.held_out = self._source.planned, self._source.held_out
+        self.own = self._source if isinstance(self._source, Given) else None
         cells = sum(model.field(name).values.size for name in self._source.variables[:1])
         each = 16 * cells * len(self._source.variables)
         self._differences: Recent[Increment] = Recent(max(KEPT_BYTES // max(each, 1), 1))
+
+    def rename(self, first_key: Callable[[str, Model], str]) -> None:
+        """Give the user's own members the keys that a folder knows them by, before any is run."""
+        if not (given := self.own):
+            return
+        names, given.names, renamed = given.names, {}, []
+        for member in (*self.planned, *self.held_out):
+            name = names[member.key]
+            key = first_key(member.key, given.model.member(name))
+            renamed.append(replace(member, key=given.enter(key, name)))
+        count = len(self.planned)
+        self.planned, self.held_out = tuple(renamed[:count]), tuple(renamed[count:])
 
     def difference(self, key: str) -> Increment:
         """A member's initial state less the unperturbed one."""
@@ -77,8 +92,8 @@ class Members:
         """The run as the model takes it."""
         if run.member is None:
             return run
-        if isinstance(self._source, Given):
-            return replace(run, member=self._source.names[run.member])
+        if self.own:
+            return replace(run, member=self.own.names[run.member])
         initial = self.difference(run.member) + run.initial
         return replace(run, member=None, increments={**run.increments, 0.0: initial})
 
@@ -109,7 +124,8 @@ class Drawn:
             for n in range(count):
                 seed = settings.seed, number, n
                 self._seeds[key := digest(recipe, seed)] = seed
-                yield Member(key, f"{noun} {n + 1}")
+                draws = tuple(digest(seed, name) for name in self.variables)
+                yield Member(key, f"{noun} {n + 1}", draws=draws)
 
         # Held-out members have their own stream, so they stay the same whatever the `count`.
         count = COUNT if settings.count is None else settings.count
@@ -117,7 +133,7 @@ class Drawn:
         self.held_out = tuple(stream(1, settings.hold_out, "held-out member"))
 
     def change(self, key: str, name: str) -> Array:
-        """Rounded to single precision, so that every machine draws the same."""
+        """Rounded to single precision, so that machines draw the same in nearly every cell."""
         random = np.random.default_rng([*self._seeds[key], zlib.crc32(name.encode())])
         noise = self._noise[name].draw(random)
         return self._spread[name] * noise.astype(np.float32).astype(np.float64)
@@ -178,23 +194,27 @@ class Given:
         # THETA and the winds may only be other names for what the model's own variables hold.
         own = model.variables
         self.variables = tuple(v for v in own if not {PRODUCTS.get(v), "DENS"} <= set(own))
-        self._model, self.names = model, dict[str, str]()  # as the model knows each key
+        self.model, self.names = model, dict[str, str]()  # as the model knows each key
         firsts, members = {_inputs(model): "the unperturbed state"}, []
         for name in names[:count] + names[spare:]:
             member = model.member(found[name])
             if fault := next(_faults(member, model, controls), None):
                 raise InputError(f"[members] {name} {fault}")
-            key = inputs = _inputs(member)
-            while key in self.names:
-                key = digest(key)
-            self.names[key] = found[name]
-            members.append(Member(key, name, firsts.get(inputs, "")))
+            inputs = _inputs(member)
+            members.append(Member(self.enter(inputs, found[name]), name, firsts.get(inputs, "")))
             firsts.setdefault(inputs, name)
         self.planned, self.held_out = tuple(members[:count]), tuple(members[count:])
 
+    def enter(self, key: str, name: str) -> str:
+        """The member's key, which is another one if an earlier member has the same inputs."""
+        while key in self.names:
+            key = digest(key)
+        self.names[key] = name
+        return key
+
     def change(self, key: str, name: str) -> Array:
         """Zero where either has no value. A member with other physics may lack a variable."""
-        member, values = self._model.member(self.names[key]), self._model.field(name).values
+        member, values = self.model.member(self.names[key]), self.model.field(name).values
         if name not in member.variables:
             return np.zeros(values.shape)
         return np.nan_to_num(member.field(name).values - values)

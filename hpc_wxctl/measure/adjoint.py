@@ -22,6 +22,7 @@ NEARLY = 0.5  # a row nearly binds if its slack is below this share of the uncon
 FIRST_SHARE = 1 / 3  # of the runs, at most, if refinement will measure further rows
 CHECK_STEPS = (0.01, 1.0)  # in steps: the second is for a model that rounds or jumps
 CHECK_ERROR = 0.25
+ROUND_OFF = 1e-11  # of the largest weight
 MEMORY = 100.0  # the distance over which a gradient is forgotten, in sizes of the largest answer
 
 
@@ -110,9 +111,16 @@ class Gradients:
         self.finish(self.ask(point, weights, **details), label)
 
     def ask(self, point: Array, weights: Iterable[Array], **details: str) -> list[str]:
+        """Stored weights stand in for those that another processor has rounded differently."""
+        known = [row for there, row, _ in self.runs.values() if np.array_equal(there, point)]
+
+        def stored(row: Array) -> Array:
+            near = ROUND_OFF * np.abs(row).max()
+            return next((each for each in known if np.abs(each - row).max() <= near), row)
+
         run = replace(self.eligible.run(point), variables=tuple(self.eligible.fields))
         runs = []
-        for parts in (row.reshape(len(self._members), -1) for row in weights):
+        for parts in (row.reshape(len(self._members), -1) for row in map(stored, weights)):
             which = parts.any(axis=1).argmax()
             runs.append(replace(run, member=self._members[which], weights=parts[which]))
         return [self.runner.ask(run, "adjoint", **details) for run in runs]

@@ -18,7 +18,7 @@ from hpc_wxctl.errors import InputError, RunFailed
 from hpc_wxctl.grid import Array, Field, Increment, Surface, cell_edges
 from hpc_wxctl.inputs.text import file_digest
 from hpc_wxctl.models.physical import ACCOUNTED, PRODUCTS, Air
-from hpc_wxctl.models.protocol import Host
+from hpc_wxctl.models.protocol import Host, Model
 from hpc_wxctl.models.recent import Recent, past, states_to_keep
 from hpc_wxctl.models.user_class import State, UserClass, users_code
 from hpc_wxctl.runs import Result, Run
@@ -232,8 +232,20 @@ def _surface(model: Any, duration: float | None) -> Surface | None:
     return Surface(y, x, units, period=(0.0, duration) if duration else None)
 
 
+def computed(model: Model) -> State:
+    """The arrays of which a model's fingerprint has checksums, by their names there.
+
+    Their last bits may depend on the processor. Other models are known by their inputs alone.
+    """
+    return _labelled(model._state) if isinstance(model, PythonModel) else {}
+
+
+def _labelled(state: State) -> State:
+    return {f"initial {name}": values for name, values in state.items()}
+
+
 def _digests(state: State) -> dict[str, str]:
-    return {f"initial {name}": hashlib.sha256(v.tobytes()).hexdigest() for name, v in state.items()}
+    return {name: hashlib.sha256(v.tobytes()).hexdigest() for name, v in _labelled(state).items()}
 
 
 def _axis(given: Mapping[str, Array], axis: str, length: int) -> Array:

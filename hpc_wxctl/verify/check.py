@@ -40,7 +40,10 @@ def check(campaign: Campaign) -> None:
     runner, answers = campaign.runner, _answers(campaign)
     if not answers or not campaign.members.held_out:
         return
-    keys = {m: runner.ask(Run(member=m.key), HELD_OUT) for m in campaign.members.held_out}
+    keys = {
+        m: runner.ask(Run(member=m.key), HELD_OUT, **({"draws": list(m.draws)} if m.draws else {}))
+        for m in campaign.members.held_out
+    }
     _finish(runner, list(keys.values()), "held-out members, uncontrolled")
     sound = [member for member, key in keys.items() if runner.history[key].result]
     asked = [key for each in answers for member in sound for key in _ask(campaign, *each, member)]
@@ -164,7 +167,10 @@ def _held_out(campaign: Campaign, question: Question, answer: str) -> Evidence |
 
 
 def _seen(runner: Runner, members: Sequence[Member], answer: str, problem: str) -> tuple[str, ...]:
-    """The members that had been run, for whatever purpose, before this answer was settled."""
+    """The members that had been run, for whatever purpose, before this answer was settled.
+
+    A drawn one counts as run if its random numbers were, with any spread or smoothness.
+    """
     uses = [use for entry in runner.history.values() for use in entry.uses]
     own = {"problem": problem, "answer": answer}.items()
     checks = [use.order for use in uses if use.purpose == HELD_OUT and own <= use.details.items()]
@@ -172,8 +178,13 @@ def _seen(runner: Runner, members: Sequence[Member], answer: str, problem: str) 
     settled = max(
         u.order for u in uses if u.purpose not in (HELD_OUT, "longer") and u.order < begun
     )
-    entries = {member.name: runner.history[Run(member=member.key).key] for member in members}
-    return tuple(name for name, e in entries.items() if e.result and e.uses[0].order < settled)
+    earlier = {
+        key: entry.uses
+        for key, entry in runner.history.items()
+        if entry.result and entry.uses and entry.uses[0].order < settled
+    }
+    draws = {d for each in earlier.values() for use in each for d in use.details.get("draws", ())}
+    return tuple(m.name for m in members if Run(member=m.key).key in earlier or draws & {*m.draws})
 
 
 def _outputs(campaign: Campaign, keys: Sequence[str | None]) -> Array:

@@ -92,3 +92,13 @@ def test_wxctl_check_counts_the_runs_that_members_then_take(study, monkeypatch):
     study.in_memory().run("Ensemble", members={"hold_out": 2})
     assert "3 to plan with; 2 held out, which take 6 runs" in said
     assert f"at most {len(study.made)}," in said
+
+
+@pytest.mark.parametrize(
+    ("change", "seen"),
+    [({"spread": {"THETA": 0.101}}, 2), ({"length": {"y": 1501}}, 2), ({"seed": 1}, 0)],
+)
+def test_drawn_members_are_seen_by_their_random_numbers(change, seen, study):
+    members = {"count": 2, "hold_out": 2, "spread": {"THETA": 0.1}}
+    assert not study.in_memory().run(members=members).seen
+    assert len(study.run(members=members | change).seen) == seen
