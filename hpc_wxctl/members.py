@@ -27,6 +27,7 @@ HELD_OUT = "held-out"  # the purpose of the check's runs
 COUNT, SPREAD = 8, {"THETA": 0.3}  # of drawn members, if the case doesn't say
 STATISTICS = ("mean", "mdet", "mgue", "sprd")  # folders that SCALE-LETKF keeps beside its members
 KEPT_BYTES = 2**29  # of differences, which are asked for at every run
+SAME_PLACE = 1e-4  # degrees, or about 10 m, which is more than single precision loses
 BAND_ROWS = 64
 NEGLIGIBLE = 1e-20  # of the kernel's weights, which are far below round-off
 
@@ -195,14 +196,14 @@ class Given:
         own = model.variables
         self.variables = tuple(v for v in own if not {PRODUCTS.get(v), "DENS"} <= set(own))
         self.model, self.names = model, dict[str, str]()  # as the model knows each key
-        firsts, members = {_inputs(model): "the unperturbed state"}, []
+        firsts, members = {_forecast(model): "the unperturbed state"}, []
         for name in names[:count] + names[spare:]:
             member = model.member(found[name])
             if fault := next(_faults(member, model, controls), None):
                 raise InputError(f"[members] {name} {fault}")
-            inputs = _inputs(member)
-            members.append(Member(self.enter(inputs, found[name]), name, firsts.get(inputs, "")))
-            firsts.setdefault(inputs, name)
+            key, forecast = self.enter(_inputs(member), found[name]), _forecast(member)
+            members.append(Member(key, name, firsts.get(forecast, "")))
+            firsts.setdefault(forecast, name)
         self.planned, self.held_out = tuple(members[:count]), tuple(members[count:])
 
     def enter(self, key: str, name: str) -> str:
@@ -246,11 +247,19 @@ def _inputs(model: Model) -> str:
     return digest(list(model.fingerprint().values()))
 
 
+def _forecast(model: Model) -> str:
+    """Equal for members that make the same forecast. A model may know which inputs decide that."""
+    deciding = getattr(model, "forecast_inputs", None)
+    return digest(deciding()) if deciding else _inputs(model)
+
+
 def _faults(member: Model, model: Model, controls: Controls | None) -> Iterator[str]:
     """Why one change and one goal can't serve both, as the rest of a sentence."""
     ours, theirs = model.surface(), member.surface()
     if ours and theirs and not _same_points(ours, theirs, "yx"):
         yield "has its outputs on another grid than [model]"
+    if ours and theirs and (apart := _degrees_apart(ours, theirs)) > SAME_PLACE:
+        yield f"has its outputs up to {apart:.3g}° from those of [model], on another map projection"
     if ours and theirs and ours.period != theirs.period:
         yield "has another period than [model]"
     for name, field in controls.fields.items() if controls else ():
@@ -258,10 +267,19 @@ def _faults(member: Model, model: Model, controls: Controls | None) -> Iterator[
             yield f"has no {name}, which is controlled"
         elif not _same_points(field, member.field(name), "zyx"):
             yield f"has {name} on another grid than [model]"
+        elif (apart := _degrees_apart(field, member.field(name))) > SAME_PLACE:
+            yield f"has {name} up to {apart:.3g}° from that of [model], on another map projection"
     try:
         member.check(controls.paused(Run()) if controls else Run())
     except InputError as error:
         yield f"can't be run: {error}"
+
+
+def _degrees_apart(one: Field | Surface, other: Field | Surface) -> float:
+    """The largest difference in longitude or latitude, if both have them."""
+    pairs = (one.lon, other.lon), (one.lat, other.lat)
+    gaps = (a - b for a, b in pairs if a is not None and b is not None)
+    return max((float(np.abs((gap + 180) % 360 - 180).max()) for gap in gaps), default=0.0)
 
 
 def _same_points(one: Field | Surface, other: Field | Surface, axes: str) -> bool:

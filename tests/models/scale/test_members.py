@@ -6,8 +6,10 @@ import numpy as np
 import pytest
 from netCDF4 import Dataset
 
+from hpc_wxctl.case.members import MemberSettings
 from hpc_wxctl.errors import InputError
 from hpc_wxctl.grid import NOMINAL, Increment
+from hpc_wxctl.members import Members
 from hpc_wxctl.runs import Run
 
 PER_UNIT = 3 * 600**2 / 2  # the stand-in's rainfall for one unit of RHOT in every cell
@@ -125,6 +127,29 @@ def test_a_members_folder_may_be_a_link(case, member, tmp_path):
     model = case.model()
     warmer = model.member(str(path)).field("RHOT").values - model.field("RHOT").values
     np.testing.assert_allclose(warmer, 2.0)
+
+
+def held_out(case, count):
+    settings = MemberSettings(configs=case.config.parent / "ens/*/run.conf", hold_out=count)
+    return Members(settings, case.model()).held_out
+
+
+def test_members_are_twins_if_only_the_names_of_their_files_differ(case, member):
+    member("0001", 1.0, edits=[('"out"', '"ens/0001/out"')])
+    member("0002", start="ens/0001/anal/init", edits=[('"out"', '"ens/0002/out"')])
+    member("0003", 1.0, edits=[("# A case", "# A copy")])
+    member("0004", 1.0, edits=[("KESSLER", "SN14")])
+    member("0005", 2.0)
+    first = "ens/0001/run.conf"
+    assert [each.twin for each in held_out(case, 5)] == ["", first, first, "", ""]
+
+
+def test_a_member_whose_files_lie_elsewhere_on_the_globe_is_named(case, member):
+    case.prepend(f"{MAP} /")
+    with Dataset(member("0001").parent / "anal/init.pe000000.nc", "r+") as tile:
+        tile["lon"][:] += 2 - 360
+    with pytest.raises(InputError, match=r"0001/run.conf has its outputs up to 2° from"):
+        held_out(case, 1)
 
 
 def test_a_member_on_other_levels_is_named(case, member):
