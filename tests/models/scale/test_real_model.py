@@ -1,5 +1,6 @@
 """The real SCALE-RM, against rainfall and columns that were computed without this program."""
 
+import re
 import shutil
 
 import numpy as np
@@ -8,7 +9,7 @@ from netCDF4 import Dataset
 from running import outputs_of, results_of
 
 from hpc_wxctl.case.scale import ScaleSettings
-from hpc_wxctl.errors import RunFailed
+from hpc_wxctl.errors import InputError, RunFailed
 from hpc_wxctl.grid import NOMINAL, Increment, Patch
 from hpc_wxctl.models.scale import ScaleModel
 from hpc_wxctl.runs import FALLEN, LATE, Run
@@ -177,6 +178,29 @@ def test_pauses_keep_a_boundary_that_is_the_initial_state(scale_rm, shared_data,
     unbroken, paused = (each.outputs for each in results_of(ScaleModel(settings), runs, tmp_path))
     print(f"paused: {np.abs(paused - unbroken).max():.1e} of {unbroken.max():.2f} mm")
     assert np.abs(paused - unbroken).max() < 1e-3 * unbroken.max()
+
+
+def test_a_pause_keeps_the_rain_of_kain_fritsch_or_is_refused(scale_rm, by_hand, tmp_path):
+    example = scale_rm.parents[1] / "scale-rm/test/case/warmbubble/2500m_tomita08+KF"
+    if not example.is_dir():
+        pytest.skip("SCALE_RM does not lie in SCALE's source tree")
+    smaller = {"PRC_NUM_[XY]": 1, "[IJ]MAX": 10, "BBL_C[XY]": 12500, "TIME_DURATION": 1200}
+    for program in ("init", "run"):
+        text = (example / f"{program}.conf").read_text()
+        for key, value in smaller.items():
+            text = re.sub(rf"\b({key}) *=.*", rf"\1 = {value},", text)
+        (tmp_path / "run.conf").write_text(text)
+        if program == "init":
+            by_hand(tmp_path, 1, scale_rm.with_name("scale-rm_init"))
+    model = ScaleModel(ScaleSettings(executable=scale_rm, config=tmp_path / "run.conf"))
+    if model.label.startswith("SCALE-RM 5.4"):
+        with pytest.raises(InputError, match=r"Fritsch.*Use SCALE-RM 5\.5"):
+            model.check(Run({900: NOMINAL}))
+        return
+    unbroken, paused = results_of(model, [Run(), Run({900: NOMINAL})], tmp_path)
+    peak, difference = unbroken.outputs.max(), np.abs(paused.outputs - unbroken.outputs).max()
+    print(f"a peak of {peak:.3g} mm, which the pause changes by {difference:.2g} mm")
+    assert difference < 0.01 * peak
 
 
 def test_a_run_from_a_stored_state_is_the_run_from_zero(sample, tmp_path):
