@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Collection, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Literal
 
@@ -23,9 +24,10 @@ from hpc_wxctl.outcome import Answer
 from hpc_wxctl.parallel.leader import Leader
 from hpc_wxctl.runs import Run
 from hpc_wxctl.solve.problem import Solution
+from hpc_wxctl.study.pauses import compare_pauses
 from hpc_wxctl.study.results import conclude, curve_key, longer
 from hpc_wxctl.study.upgrade import upgrade
-from hpc_wxctl.verify.check import check, require_runs
+from hpc_wxctl.verify.check import check, require_runs, uncontrolled_runs
 from hpc_wxctl.verify.planning import Planning, may_prove_possible, require_first_trials
 from hpc_wxctl.verify.trials import Trials, stored_best, verify
 
@@ -61,6 +63,9 @@ def carry_out(
             return _probe(campaign)
         if stage not in ("solve", "tradeoff"):
             require_first_trials(campaign)
+        if stage in ("run", "jacobian") and not case.search:
+            for note in compare_pauses(campaign, may_run=True):
+                log.warning("%s", note)
 
         linearisation = linearise(campaign)
         if stage == "jacobian":
@@ -80,6 +85,8 @@ def carry_out(
             _run_on(campaign)
             if stage == "run" or not (campaign.folder.solves.get("search") or {}).get("more"):
                 check(campaign)
+        notes = compare_pauses(campaign, may_run=_has_spare_run(campaign))
+        linearisation = replace(linearisation, notes=linearisation.notes + notes)
 
         campaign.farm.close()  # the results need the memory that the models hold
         if drawn := stage in ("run", "tradeoff"):
@@ -106,6 +113,14 @@ def _next_round(campaign: Campaign, verified: Linearisation) -> Linearisation | 
     """A guided search measures more once its answers have been verified."""
     found = linearise(campaign, again=True) if campaign.guide else verified
     return None if found.key == verified.key else found
+
+
+def _has_spare_run(campaign: Campaign) -> bool:
+    """Whether `max_runs` leaves a run that the search no longer wants."""
+    if not (search := campaign.case.search):
+        return True
+    spent = campaign.runner.spent + len(uncontrolled_runs(campaign))
+    return spent < search.max_runs and not (campaign.folder.solves.get("search") or {}).get("more")
 
 
 def _probe(campaign: Campaign) -> None:

@@ -1,0 +1,54 @@
+"""Whether pausing the model for later changes alters its rainfall, as a lossy restart does."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from hpc_wxctl.campaign import Campaign
+from hpc_wxctl.runs import Run
+
+SHARE_OF_PEAK = 0.01  # a larger difference at any output matters,
+SHARE_OF_GOAL = 0.1  # and so does one that moves the distance to a goal by more than this
+
+
+def compare_pauses(campaign: Campaign, may_run: bool) -> tuple[str, ...]:
+    """A note if the uncontrolled run, which pauses as all do, differs from an unbroken one.
+
+    The unbroken run is made once, if `may_run`. It is kept outside the history, so that no search
+    sees it. A folder that was finished before there was such a comparison stays as it is.
+    """
+    runner, records = campaign.runner, campaign.folder.solves
+    if not any(campaign.controls.times):
+        return ()
+    record = records.get("unbroken")
+    made = sum(entry.result is not None for entry in runner.history.values())
+    if record is None and (records.get("summary") or {}).get("runs") == made:
+        return ()
+    unbroken, paused = (record or {}).get("outputs"), campaign.nominal
+    if unbroken is None and may_run and not runner.refusal:
+        apart = replace(runner, history={}, failures={}, request=lambda run: run)
+        if result := apart.run([Run()], "unbroken", "uncontrolled run without pauses")[0]:
+            records.put("unbroken", outputs=(unbroken := result.outputs))
+        else:
+            records.put("unbroken")
+            return (f"The run that tests the model's pauses failed: {apart.last_failure}",)
+    if unbroken is None:
+        records.put("unbroken")
+        return (
+            "Whether the pauses at `times` change the rainfall has not been tested. `wxctl check` "
+            "with the same --out makes the one run that this takes, outside max_runs.",
+        )
+    worst = int(np.abs(paused - unbroken).argmax())
+    problems = [q.problem for q in campaign.questions if q.problem.goal.violation(paused)]
+    shift = max((abs(problem.miss(unbroken) - 1) for problem in problems), default=0)
+    large = abs(paused - unbroken)[worst] > SHARE_OF_PEAK * np.abs(unbroken).max()
+    if not (large or shift > SHARE_OF_GOAL):
+        return ()
+    units = campaign.surface.units
+    goal = f", and the distance to a goal differs by {shift:.0%}" if shift > SHARE_OF_GOAL else ""
+    return (
+        "Pausing the model at `times` changes its rainfall. Where they differ most, the "
+        f"uncontrolled run has {paused[worst]:.4g} {units} with pauses and {unbroken[worst]:.4g} "
+        f"{units} without{goal}. Every figure here is of the model with pauses, whose restart "
+        "probably loses a part of its state.",
+    )
