@@ -16,7 +16,7 @@ from hpc_wxctl.case.problems import ProblemSettings
 from hpc_wxctl.case.python import PythonSettings
 from hpc_wxctl.case.scale import ScaleSettings
 from hpc_wxctl.case.search import SearchSettings
-from hpc_wxctl.case.section import CasePath, Section, respell, suggestion
+from hpc_wxctl.case.section import CasePath, Section, check_file_name, respell, suggestion
 
 ModelSettings = Annotated[
     ScaleSettings | BuiltinSettings | PythonSettings, Field(discriminator="kind")
@@ -97,6 +97,8 @@ class Case(Section):
                 raise ValueError(f"{count} problems are named {name!r}; each needs its own folder")
             if name in TAKEN_NAMES:
                 raise ValueError(f"a problem cannot be named {name!r}: the output folder uses it")
+        for problem in self.problems:
+            check_file_name(problem.name)
         if self.search and self.jacobian:
             raise ValueError("[search] measures columns and [jacobian] supplies them; give one")
         if self.guide and not (self.search and self.search.method == "guided"):

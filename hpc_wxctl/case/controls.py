@@ -82,9 +82,6 @@ class ControlSettings(Section):
     def _agree(self) -> ControlSettings:
         if self.step == 0:
             raise ValueError("step must not be 0")
-        if self.step is None and self.variable not in DEFAULT_STEPS:
-            known = ", ".join(DEFAULT_STEPS)
-            raise ValueError(f"{self.variable} needs a step; only {known} have a default")
         if (self.size is not None) != (self.basis in ("blocks", "bumps")):
             raise ValueError('size and basis = "blocks" or "bumps" must be given together')
         if (self.file is not None) != (self.basis == "file"):

@@ -25,7 +25,11 @@ PIECE = re.compile(
     r"""|[“”„＂](?P<curled>[^“”＂"\n]*)[“”＂"]?|[‘’](?P<literal>[^‘’'\n]*)[‘’']?"""
     r"""|(?P<comment>[#＃].*)|[^"'#＃“”„＂‘’]+"""
 )
-FORTRAN_REAL = re.compile(r"(?<![\w.])(\d+(?:\.\d*)?|\.\d+)[dD]([+-]?\d+)\b")
+# What Fortran or Python take for a number, and TOML does not: 1.d-2, 600., 1.e-2 and .5.
+LOOSE_REAL = re.compile(
+    r"(?<![\w.])(?:(?:\d+(?:\.\d*)?|\.\d+)d[+-]?\d+|(?:\d+(?:_\d+)*\.|\.\d+)(?:e[+-]?\d+)?)(?![\w.])",
+    re.IGNORECASE,
+)
 EXCESS = re.compile(
     rf"(?P<word>(?<!\w)\w{{{limits.WORD_LENGTH + 1}}})"
     rf"|(?P<dots>(?:\.[^][{{}}=,.\n]*){{{limits.NESTING}}})"
@@ -67,7 +71,7 @@ def _as_toml(piece: re.Match[str]) -> str:
         case "comment":
             return ""
     plain = unicodedata.normalize("NFKC", piece[0]).translate(LOOKALIKES)
-    return FORTRAN_REAL.sub(lambda real: repr(float(f"{real[1]}e{real[2]}")), plain)
+    return LOOSE_REAL.sub(lambda real: repr(float(real[0].lower().replace("d", "e"))), plain)
 
 
 def _outline(piece: re.Match[str]) -> str:

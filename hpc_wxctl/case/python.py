@@ -4,7 +4,7 @@ from typing import ClassVar, Literal
 
 from pydantic import Field, ValidationInfo, field_validator
 
-from hpc_wxctl.case.section import CasePath, Section, case_folder, expand_variables
+from hpc_wxctl.case.section import CasePath, Section, case_folder, check_file_name, expand_variables
 
 
 class PythonSettings(Section):
@@ -26,6 +26,7 @@ class PythonSettings(Section):
         source, _, name = expand_variables(text).rpartition(":")
         if not source or not name.isidentifier():
             raise ValueError(f'{text!r} is not of the form "model.py:Name"')
+        check_file_name(source)
         return (
             f"{case_folder(info) / source}:{name}" if source.endswith(".py") else f"{source}:{name}"
         )

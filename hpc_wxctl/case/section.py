@@ -20,6 +20,7 @@ from pydantic import (
 
 from hpc_wxctl.limits import CASE_TABLES
 
+NEAR = 0.75  # of the letters: two that are swapped in a word of four
 UNION_BRANCHES = ("builtin", "python", "float", "int", "str")  # pydantic names them; users don't
 
 
@@ -64,10 +65,20 @@ def respell(word: Any, known: Collection[str]) -> Any:
 
 def suggestion(word: str, known: Collection[str]) -> str:
     """What to write instead of a word that is not known."""
-    folded = {each.casefold(): each for each in known}
-    if near := difflib.get_close_matches(word.casefold(), folded, n=1):
-        return f"did you mean {folded[near[0]]!r}?"
+    if near := near_miss(word, known):
+        return f"did you mean {near!r}?"
     return f"choose from {', '.join(known)}"
+
+
+def near_miss(word: str, known: Collection[str]) -> str | None:
+    """The known word that this one is a slip of the keys for, or that it spells out or shortens."""
+    folded, word = {each.casefold(): each for each in known}, word.casefold()
+    near = difflib.get_close_matches(word, folded, n=1, cutoff=NEAR) or [
+        each
+        for each in folded
+        if min(len(each), len(word)) > 2 and (word.startswith(each) or each.startswith(word))
+    ]
+    return folded[near[0]] if len(near) == 1 else None
 
 
 def _kinds(annotation: Any) -> list[Any]:
@@ -97,7 +108,19 @@ def _locate(path: object, info: ValidationInfo) -> object:
     if "\0" in str(path):
         raise ValueError("a path cannot hold a NUL character")
     written = expand_variables(path) if isinstance(path, str) else path
+    check_file_name(str(path))
     return case_folder(info) / os.path.expanduser(written)  # noqa: PTH111, as Path's can raise
+
+
+def check_file_name(name: str) -> None:
+    """Refuse a name that the locale can't spell, before the runs whose results would need it."""
+    try:
+        os.fsencode(name)
+    except UnicodeEncodeError as error:
+        raise ValueError(
+            f"{name!r} names a file, but this locale's encoding, {error.encoding}, has no "
+            f"{name[error.start]!r}; set PYTHONUTF8=1, or choose a locale with UTF-8"
+        ) from None
 
 
 def _ascending(span: tuple[float, float]) -> tuple[float, float]:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import difflib
 import hashlib
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -15,6 +14,7 @@ from scipy import sparse
 
 from hpc_wxctl.case.controls import DEFAULT_STEPS, ControlSettings
 from hpc_wxctl.case.region import Region, within
+from hpc_wxctl.case.section import near_miss
 from hpc_wxctl.controls.bases import Blocks, Patterns, bumps, window_of
 from hpc_wxctl.controls.group import Basis, Difference, Group
 from hpc_wxctl.errors import InputError
@@ -273,15 +273,16 @@ def build(settings: Sequence[ControlSettings], model: Model) -> Controls:
 
 def _field(model: Model, name: str) -> Field:
     if name not in model.variables:
-        by_capitals = {variable.upper(): variable for variable in model.variables}
-        close = difflib.get_close_matches(name.upper(), by_capitals, n=1)
-        hint = f" (did you mean {by_capitals[close[0]]}?)" if close else ""
+        hint = f" (did you mean {near}?)" if (near := near_miss(name, model.variables)) else ""
         known = ", ".join(model.variables)
         raise InputError(f"the model has no variable {name}{hint}; it has {known}")
     return model.field(name)
 
 
 def _group(table: ControlSettings, field: Field) -> Group:
+    if table.step is None and field.name not in DEFAULT_STEPS:
+        known = ", ".join(DEFAULT_STEPS)
+        raise InputError(f"{field.name} needs a step; only {known} have a default")
     corners = _corners(table.region, field)
     initial = np.ascontiguousarray(field.values[window_of(corners)])
     if len(gaps := np.argwhere(~np.isfinite(initial))):

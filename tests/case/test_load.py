@@ -40,6 +40,8 @@ def load(tmp_path):
         (CASE, "utf-16"),
         (CASE.replace("\n", "\r\n").replace(" = ", "\t=\t"), "cp932"),
         (CASE.replace("0.1", "1.D-1").replace("5000,", "5d3,"), "utf-8"),
+        (CASE.replace("0.1", "1.e-1").replace("5000, 15000", "5000., 15_000."), "utf-8"),
+        (CASE.replace("0.1", "+.1").replace("5000,", ".5E4,"), "utf-8"),
         (CASE.replace(" = ", "\u3000＝\u00a0").replace("[[", "\u200b[["), "utf-8"),
         (re.sub('"(.*)"', r"“\1”", CASE).replace("0.1", "１e−1"), "utf-8"),
         (CASE.replace('"cap 1d3"', "'''\ncap 1d3'''"), "utf-8"),
@@ -57,6 +59,8 @@ def test_a_case_reads_the_same_however_it_was_saved(load, tmp_path, text, encodi
     ("old", "new", "message"),
     [
         ("step", "stpe", r"controls\[1\]: unknown key 'stpe'; did you mean 'step'"),
+        ("y =", "polygon =", "unknown key 'polygon'; choose from .*lon"),
+        ("y =", "longitude =", "did you mean 'lon'"),
         ("[[problems]]", "[[problem]]", "did you mean 'problems'"),
         ("object", "objcet", "model: unknown key 'objcet'; did you mean 'object'"),
         ('"python"', '"pyton"', "did you mean 'python'"),
@@ -125,3 +129,24 @@ def test_a_path_with_a_nul_character_is_refused(tmp_path):
 def test_a_newcomers_slip_gets_its_remedy(load, text, advice):
     with pytest.raises(InputError, match=advice):
         load(text)
+
+
+def test_a_locale_without_utf8_refuses_only_the_file_names_that_it_cannot_spell(python, tmp_path):
+    (tmp_path / "name.toml").write_text(CASE.replace("cap 1d3", "Río"), "utf-8")
+    (tmp_path / "path.toml").write_text(CASE + 'mask = "Río.nc"', "utf-8")
+    (tmp_path / "fine.toml").write_text(CASE, "utf-8")
+    program = """
+import pathlib, sys
+from hpc_wxctl.case.load import InputError, load_case
+from hpc_wxctl.cli import main
+main([])
+for name in ("name", "path", "fine"):
+    try:
+        print("\\u2113", load_case(pathlib.Path(sys.argv[1], name + ".toml")).problems[0].name)
+    except InputError as error:
+        print(error)
+"""
+    ascii_only = {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
+    name, path, fine = python("-c", program, tmp_path, env=ascii_only).stdout.splitlines()
+    assert all("ascii, has no '\\xed'; set PYTHONUTF8=1" in each for each in (name, path))
+    assert fine == "\\u2113 cap 1d3"
