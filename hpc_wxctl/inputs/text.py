@@ -1,6 +1,7 @@
 """Opening a user's file, and its text in whatever encoding and line endings an editor gave it."""
 
 import codecs
+import functools
 import hashlib
 import logging
 import os
@@ -27,6 +28,12 @@ _MARKS = (
 _JAPANESE = re.compile("[\u3000-\u30ff\u4e00-\u9fff\uff01-\uff5e]{2}")
 _QUOTED_NON_ASCII = re.compile("^[^#!\"'\n]*[\"'][^#!\n]*[^\x00-\x7f]", re.MULTILINE)
 _CONTROL = re.compile("[\x00-\x08\x0e-\x1a\x1c-\x1f]")
+
+
+@functools.cache
+def warn_once(message: str) -> None:
+    """A problem is posed more than once: before any run, and again for each solve."""
+    log.warning("%s", message)
 
 
 def is_file(path: Path) -> bool:

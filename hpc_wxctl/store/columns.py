@@ -16,8 +16,9 @@ import psutil
 from numpy.typing import NDArray
 
 from hpc_wxctl.errors import InputError
-from hpc_wxctl.grid import Array, Indices
+from hpc_wxctl.grid import Array, Indices, Mask
 from hpc_wxctl.parallel.ranks import Ranks
+from hpc_wxctl.store.parts import check_parts
 from hpc_wxctl.store.version import check_version
 
 VERSION = 3  # of a campaign's file whose basis has times; 2 without, and 1 had other checksums
@@ -83,9 +84,18 @@ def numbers(group: h5py.Group, name: str) -> h5py.Dataset:
     """A dataset of real numbers that must be there."""
     dataset = group.get(name)
     if not isinstance(dataset, h5py.Dataset):
-        raise InputError(f"{group.file.filename} has no dataset /{name}")
+        link = group.get(name, getlink=True) if name in group else None
+        lost = f": it links to {link.filename}" if isinstance(link, h5py.ExternalLink) else ""
+        raise InputError(f"{group.file.filename} has no dataset /{name}{lost}")
     if dataset.dtype.kind not in "iuf" or dataset.shape is None:
         raise InputError(f"{dataset.name} in {group.file.filename} does not hold real numbers")
+    for key, neutral in (("scale_factor", 1), ("add_offset", 0)):
+        if np.any(dataset.attrs.get(key, neutral) != neutral):
+            raise InputError(
+                f"{dataset.name} in {group.file.filename} is packed with {key}; save it unpacked"
+            )
+    if name != "jacobian":  # which may have thousands of parts, so one rank checks it, once
+        check_parts(dataset, hdf5_file)
     return dataset
 
 
@@ -115,17 +125,21 @@ def read_share(ranks: Ranks, path: Path, without: Sequence[int] = ()) -> tuple[A
         share = ranks.share(controls)
         with opened(path) as file:
             dataset = file["jacobian"]
+            if ranks.rank == 0:
+                check_parts(dataset, hdf5_file)
             needed = 8 * dataset.size / ranks.size
             mapped = _mapped(dataset, share, path)
             if mapped is None and HEADROOM * needed > memory:
                 raise _too_large(path, 8 * dataset.size, memory)
             block = _copied(dataset, share) if mapped is None else mapped
             missing = _missing(file, block, share, path)
+            unwritten = share.start + np.flatnonzero(_is_fill(dataset, block))
         mine = np.array([c for c in without if share.start <= c < share.stop], dtype=np.int64)
         block[mine - share.start] = 0
         with np.errstate(all="ignore"):
             broken = share.start + np.flatnonzero(~np.isfinite(np.einsum("co->c", block)))
     _refuse(ranks, np.setdiff1d(missing, mine), path, "missing; finish the jacobian stage first")
+    _refuse(ranks, np.setdiff1d(unwritten, mine), path, "unwritten, with the file's fill value")
     _refuse(ranks, broken, path, "NaN or infinite")
     return block, max(memory - (needed if mapped is None else 0), 0) / 2
 
@@ -155,13 +169,13 @@ def available_bytes() -> float:
 
 def _memory_limits() -> list[int]:
     try:
-        lines = Path("/proc/self/cgroup").read_text().splitlines()
+        lines = Path("/proc/self/cgroup").read_text("utf-8", "surrogateescape").splitlines()
         files = []
         for _, controllers, name in (line.split(":", 2) for line in lines):
             group = Path(name.lstrip("/"))
             limit = "memory.limit_in_bytes" if controllers else "memory.max"  # version 1, or 2
             files += [CGROUPS / controllers / each / limit for each in (group, *group.parents)]
-        texts = [file.read_text().strip() for file in files if file.exists()]
+        texts = [file.read_text("ascii").strip() for file in files if file.exists()]
     except OSError:
         return []
     return [int(text) for text in texts if text.isdigit()]
@@ -208,6 +222,14 @@ def _missing(file: h5py.File, block: Array, share: slice, path: Path) -> Indices
         raise InputError(f"/checksum in {path} does not have one value for each control")
     version = file.attrs["format_version"]
     return controls[checksums(block, controls, version) != file["checksum"][share]]
+
+
+def _is_fill(dataset: h5py.Dataset, block: Array) -> Mask:
+    """The columns that begin or end with a mark for no value, as netCDF leaves unwritten ones."""
+    marks = [dataset.attrs.get(key, 0) for key in ("_FillValue", "missing_value")]
+    marks = [np.ravel(each) for each in (dataset.fillvalue, *marks)]
+    known = np.concatenate([each for each in marks if each.dtype.kind in "iuf"])
+    return np.isin(block[:, [0, -1]], known[known != 0]).any(axis=1)
 
 
 def _refuse(ranks: Ranks, controls: Indices, path: Path, state: str) -> None:
