@@ -19,6 +19,7 @@ from scipy import sparse
 
 from hpc_wxctl import outcome as stored
 from hpc_wxctl.api.results import Answer
+from hpc_wxctl.api.searched import Searched, read_search
 from hpc_wxctl.case.problems import ProblemSettings
 from hpc_wxctl.case.section import first_error
 from hpc_wxctl.controls import Controls, Weights
@@ -27,6 +28,7 @@ from hpc_wxctl.controls.group import Basis, Group
 from hpc_wxctl.errors import InputError
 from hpc_wxctl.goals import pose
 from hpc_wxctl.grid import Array, Field, Surface
+from hpc_wxctl.inputs.arrays import read_array
 from hpc_wxctl.inputs.fields import (
     Values,
     as_field,
@@ -38,13 +40,15 @@ from hpc_wxctl.inputs.fields import (
     one_layer,
     units_of,
 )
-from hpc_wxctl.measure.matrix import Sensitivity
+from hpc_wxctl.measure.matrix import Sensitivity, with_rows_left_out
 from hpc_wxctl.parallel.ranks import ALONE
 from hpc_wxctl.solve.problem import Problem, Space
+from hpc_wxctl.store.campaign import Folder
 from hpc_wxctl.store.columns import opened
 from hpc_wxctl.store.exchange import Whole, is_matlab, read_whole, write_whole
 from hpc_wxctl.store.jacobian import State, survey
 from hpc_wxctl.store.results import read_outcome
+from hpc_wxctl.store.space import is_estimate
 from hpc_wxctl.study.standalone import block_grids, unverified_answer
 
 Amounts = ArrayLike | Mapping[str, ArrayLike]  # by control, or by variable and on its grid
@@ -59,15 +63,17 @@ class Jacobian:
         source: stored.Outcome | str,
         controls: Controls | None = None,
         without: tuple[int, ...] = (),
+        search: Searched | None = None,
+        estimated: bool = False,
     ) -> None:
-        self._whole, self._without = whole, without
+        self._whole, self._without, self._search = whole, without, search
         self._frame: Values = None  # the nominal outputs, if they were given as a DataArray
-        self._linear = Sensitivity.of(whole.columns, without)
+        self._linear = replace(Sensitivity.of(whole.columns, without), estimated=estimated)
         self._controls = controls or _numbered_controls(len(whole.columns), whole.times)
         if isinstance(source, str):
             source = _unknown_model(source, whole.nominal)
         fields, times = self._controls.fields, self._controls.times
-        blocks = block_grids(self._controls)
+        blocks = block_grids(search.controls if search else self._controls)
         self._outcome = replace(source, fields=fields, times=times, blocks=blocks, answers=())
 
     @classmethod
@@ -120,17 +126,26 @@ class Jacobian:
         settings, problem = self._pose(
             lower=lower, upper=upper, weights=weights, scale=scale, **keys
         )
-        solution = self._linear.solve(problem)
-        answer = unverified_answer(settings, problem, solution, self._controls)
-        return Answer(self._outcome, answer, solution.perturbation)
+        if not (search := self._on_cells(settings)):
+            solution = self._linear.solve(problem)
+            answer = unverified_answer(settings, problem, solution, self._controls)
+            return Answer(self._outcome, answer, solution.perturbation)
+        measured, notes = search.restrict(settings.name, problem)
+        solution = search.matrix.solve(measured)
+        answer = unverified_answer(settings, problem, solution, search.controls)
+        answer = replace(answer, notes=answer.notes + notes)
+        return Answer(self._outcome, answer, search.to_columns @ solution.perturbation)
 
     def trade_off(self, *, points: int = 11, **keys: Any) -> xr.Dataset:
         """The least `miss` and `violation` at each `norm`, for a problem as `solve` takes it."""
         if not isinstance(points, int | np.integer) or points < 2:
             raise InputError(f"points is {points!r}, but must be a whole number from 2 up")
-        _, problem = self._pose(**keys)
+        settings, problem = self._pose(**keys)
+        search = self._on_cells(settings)
+        measured = search.restrict(settings.name, problem)[0] if search else problem
+        found = (search.matrix if search else self._linear).trade_off(measured, points)
         norms, misses, violations = np.array(
-            [(p.norm, p.miss, p.violation) for p in self._linear.trade_off(problem, points)]
+            [(p.norm, p.miss, p.violation) for p in with_rows_left_out(found, problem, measured)]
         ).T
         units = {"units": self._outcome.surface.units}
         curve = {"miss": ("norm", misses), "violation": ("norm", violations, units)}
@@ -163,20 +178,44 @@ class Jacobian:
             raise InputError(f"{key} needs [members]; put the problem in the case file")
         if settings.sites and self._controls.times and list(self._controls.fields) == ["control"]:
             raise InputError("sites needs the controls' places, and this Jacobian has only times")
-        # The recorded controls have no bounds or scale, so this adds only what the problem asks.
-        asked = self._controls.space(settings.weights, settings.p, settings.times)
-        space = _narrowed(self._whole.space, self._controls, scale=asked.scale)
-        if settings.times:
-            space = _narrowed(space, self._controls, lower=asked.lower, upper=asked.upper)
-        if settings.weights:
-            amounts["weights"] = asked.measure
-        space = _narrowed(space, self._controls, **amounts)
-        places = self._controls.places() if settings.sites else None
+        search = self._on_cells(settings)
+        controls = search.controls if search else self._controls
+        space = asked = controls.space(settings.weights, settings.p, settings.times)
+        if not search:
+            # A file's controls have no bounds or scale, so this adds only what the problem asks.
+            space = _narrowed(self._whole.space, controls, scale=asked.scale)
+            if settings.times:
+                space = _narrowed(space, controls, lower=asked.lower, upper=asked.upper)
+            if settings.weights:
+                amounts["weights"] = asked.measure
+        space = _narrowed(space, controls, **amounts)
+        places = controls.places() if settings.sites else None
         surface, nominal = self._outcome.surface, self._whole.nominal
         # On a file alone a region counts outputs, but fields go by any coordinates that it has.
         if surface.length_units == "1" and not any(table.region for table in settings.tables):
             surface = self._whole.surface or surface
-        return settings, pose(settings, nominal, surface, space, len(self._controls), places)
+        own_rows = self._own_rows(settings, len(controls))
+        posed = settings.model_copy(update=own_rows)
+        return settings, pose(posed, nominal, surface, space, len(controls), places)
+
+    def _on_cells(self, settings: ProblemSettings) -> Searched | None:
+        """The search, if the command would solve this problem on cells and not on columns."""
+        search = self._search
+        return search if search and (search.matrix.factors or settings.sites) else None
+
+    def _own_rows(self, settings: ProblemSettings, controls: int) -> dict[str, Any]:
+        """After a search, A and A_eq may be given on the cells or on the columns of `matrix`."""
+        if not self._search:
+            return {}
+        change = self._search.to_columns
+        change = change if self._on_cells(settings) else change.sign().T  # the cells of each box
+        given = {key: getattr(settings, key) for key in ("A", "A_eq")}
+        arrays = {k: read_array(v) if isinstance(v, Path) else v for k, v in given.items()}
+        return {
+            key: sparse.csr_matrix(rows.values if is_labelled(rows) else rows) @ change
+            for key, rows in arrays.items()
+            if np.ndim(rows) in (1, 2) and controls != np.shape(rows)[-1] == change.shape[0]
+        }
 
 
 def open_jacobian(path: str | os.PathLike[str], *, skip_failed: bool = False) -> Jacobian:
@@ -192,7 +231,11 @@ def open_jacobian(path: str | os.PathLike[str], *, skip_failed: bool = False) ->
     failed = np.flatnonzero(survey(ALONE, file) == State.FAILED).tolist() if skip_failed else []
     whole = read_whole(file, failed)
     controls = _recorded_controls(file, outcome.fields if outcome else None)
-    return Jacobian(whole, outcome or f"the Jacobian in {file.name}", controls, tuple(failed))
+    folder = Folder(file.parent)
+    if outcome and controls and (search := read_search(folder, whole, controls, outcome.blocks)):
+        return Jacobian(whole, outcome, controls, (), search, search.matrix.estimated)
+    source = outcome or f"the Jacobian in {file.name}"
+    return Jacobian(whole, source, controls, tuple(failed), estimated=is_estimate(file))
 
 
 def _in_order(table: Any, frame: xr.DataArray) -> Any:

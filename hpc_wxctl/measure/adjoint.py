@@ -12,8 +12,9 @@ from scipy.spatial.distance import cdist
 from hpc_wxctl.campaign import Budget, Question
 from hpc_wxctl.controls import Controls
 from hpc_wxctl.errors import InputError, WxctlError
+from hpc_wxctl.goals import widened
 from hpc_wxctl.grid import Array, Indices, Mask
-from hpc_wxctl.measure.matrix import Linearisation, Sensitivity
+from hpc_wxctl.measure.matrix import LEFT_OUT, Linearisation, Sensitivity, spanned
 from hpc_wxctl.runner import Runner
 from hpc_wxctl.solve.problem import Problem, Rows, excess
 from hpc_wxctl.store.version import digest
@@ -30,7 +31,7 @@ def search(
     eligible: Controls, questions: Sequence[Question], runner: Runner, budget: Budget
 ) -> Linearisation:
     """Measure the rows that the uncontrolled run breaks or nearly breaks, and check them."""
-    runner.resume("adjoint", budget.runs(), "rows")
+    runner.resume("adjoint", budget.runs(), "gradients")
     gradients, origin = Gradients(eligible, runner, with_trials=False), np.zeros(len(eligible))
     members = max(len(question.members) for question in questions)
     asked = sum(len(runner.used_for("adjoint", goal=question.key)) for question in questions)
@@ -47,7 +48,7 @@ def search(
         return gradients.ask(origin, goal.matrix[rows].toarray(), **details)
 
     for question in questions:
-        gradients.finish(measure(gradients, question.problem, goal=question.key), "rows")
+        gradients.finish(measure(gradients, question.problem, goal=question.key), "gradients")
     if not gradients.runs and not runner.failures:
         raise budget.exhausted()
     if not gradients.runs:
@@ -57,7 +58,7 @@ def search(
         for member, problem in zip(question.members, question.by_member, strict=True):
             own = Gradients(eligible, runner, with_trials=False, members=[member.key])
             measure(own, problem, goal=question.key, member=member.key)
-        runner.resume("adjoint", budget.runs(), "members' rows")
+        runner.resume("adjoint", budget.runs(), "members' gradients")
     return linearisation(eligible, questions, runner)
 
 
@@ -75,10 +76,7 @@ def linearisation(
         if question.members and question.settings.tolerance is not None:
             continue  # a plan does not begin with that answer
         if unknown := len(known.wanted(goal, nominal, 0.0, len(goal.lower))):
-            notes.append(
-                f"{question.settings.name}: the linear answer leaves out {unknown:,} broken rows "
-                "of the goal, which have no gradient yet. A higher max_runs measures more."
-            )
+            notes.append(LEFT_OUT.format(question.settings.name, unknown))
     return replace(
         gradients.linearisation(origin),
         key=digest(sorted(gradients.runs | theirs.runs)),
@@ -153,16 +151,11 @@ class Gradients:
 
     def known(self, goal: Rows) -> Mask:
         """Which of a goal's rows are combinations of the weights that have been run."""
-        if not self.runs:
-            return np.zeros(len(goal.lower), dtype=bool)
-        span = linalg.orth(np.array([weights for _, weights, _ in self.runs.values()]).T, 1e-9)
-        whole = np.asarray(goal.matrix.power(2).sum(axis=1)).ravel()
-        return ((goal.matrix @ span) ** 2).sum(axis=1) > (1 - 1e-9) * whole
+        return spanned(goal, np.array([weights for _, weights, _ in self.runs.values()]))
 
     def measured(self, goal: Rows) -> Rows:
         """The goal, with no bound on the rows that are not known."""
-        unknown = np.where(self.known(goal), 0, np.inf)
-        return replace(goal, lower=goal.lower - unknown, upper=goal.upper + unknown)
+        return widened(goal, np.where(self.known(goal), 0, np.inf))
 
     def wanted(self, goal: Rows, outputs: Array, slack: float, count: int) -> Indices:
         """Up to `count` rows that are not known, of those with less slack than this."""

@@ -72,13 +72,18 @@ def _searched(campaign: Campaign, settings: SearchSettings, again: bool) -> Line
             folder.jacobian.unlink(missing_ok=True)
             record = search_record(found, settings, runner)
         record |= {"max_runs": campaign.max_runs, "problems": problems}
-        folder.solves.put("search", **record | {"more": not finished and bool(campaign.guide)})
+        record["more"] = not finished and bool(campaign.guide)
+        folder.solves.put("search", **record)
     found = _restored(record, campaign)
-    if not jacobian.is_whole(folder.jacobian):
+    bounds = np.array([(*group.bounds, group.scale) for group in campaign.controls.groups])
+    edited = not np.array_equal(record.get("bounds", bounds), bounds)
+    if edited or not jacobian.is_whole(folder.jacobian):
         campaign.create_jacobian(*as_columns(found))
+    if edited or "bounds" not in record:
+        folder.solves.put("search", **record | {"bounds": bounds})
     if found.controls is not campaign.controls and any(p.sites for p in campaign.case.problems):
-        return Coarsening.of(campaign.controls, found.controls).dealt(found)
-    return found
+        found = Coarsening.of(campaign.controls, found.controls).dealt(found)
+    return found if found.has_adjoint else found.as_estimate()  # an adjoint's rows are exact
 
 
 def _is_due(record: Mapping[str, Any], max_runs: int, problems: list[str], again: bool) -> bool:

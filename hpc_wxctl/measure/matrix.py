@@ -11,20 +11,30 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
 from hpc_wxctl.controls import Controls
-from hpc_wxctl.errors import InputError
-from hpc_wxctl.grid import Array
+from hpc_wxctl.errors import Infeasible, InputError
+from hpc_wxctl.goals import widened
+from hpc_wxctl.grid import Array, Mask
 from hpc_wxctl.outcome import TradeOff
 from hpc_wxctl.parallel.leader import Leader
 from hpc_wxctl.parallel.ranks import Ranks
 from hpc_wxctl.solve import solver
 from hpc_wxctl.solve.matrix import Matrix
-from hpc_wxctl.solve.problem import Problem, Solution
+from hpc_wxctl.solve.problem import Problem, Rows, Solution
 from hpc_wxctl.store.version import digest
 
 T = TypeVar("T")
+
+ESTIMATE = (
+    "{}. The Jacobian is only an estimate from a search, so this may not hold for the model "
+    "itself: more runs (a higher max_runs) may help"
+)
+LEFT_OUT = (
+    "{}: the linear answer leaves out {:,} broken rows of the goal, which have no gradient yet. "
+    "A higher max_runs measures more."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +58,10 @@ class Linearisation:
         assert matrix.factors
         return cls(controls, matrix, digest(matrix.factors[1]), method, tuple(notes))
 
+    def as_estimate(self) -> Linearisation:
+        """The same, with a warning on whatever is proved of it."""
+        return replace(self, matrix=replace(self.matrix, estimated=True))
+
     def of(self, problem: Problem) -> Linearisation:
         """With a row for each of that problem's outputs, which may be those of several members."""
         if (members := problem.goal.members) is None:
@@ -69,6 +83,7 @@ class Sensitivity:
     array: Array | None = None  # as (controls, outputs), if this process holds it all
     factors: tuple[Array, Array] | None = None  # or as the directions and responses of `factored`
     _changes: tuple[Callable[[Matrix], Matrix], ...] = ()  # made anew to the share at each call
+    estimated: bool = False  # inferred from fewer runs than controls, so its proofs are in doubt
 
     @classmethod
     def of(cls, matrix: Array, without: Sequence[int] = ()) -> Sensitivity:
@@ -108,11 +123,19 @@ class Sensitivity:
 
     def solve(self, problem: Problem) -> Solution:
         """The optimum of the problem on this matrix."""
-        return self._call(solver.solve, problem, self.without)
+        solution = self._call(solver.solve, problem, self.without)
+        conflict, note = map(self._qualified, (solution.conflict, solution.note))
+        return replace(solution, conflict=conflict, note=note)
 
     def trade_off(self, problem: Problem, points: int) -> list[TradeOff]:
         """The least norm at evenly spaced misses, from doing nothing to the best allowed."""
-        return self._call(solver.trade_off, problem, points, self.without)
+        try:
+            return self._call(solver.trade_off, problem, points, self.without)
+        except Infeasible as conflict:
+            raise Infeasible(self._qualified(str(conflict))) from None
+
+    def _qualified(self, claim: str) -> str:
+        return ESTIMATE.format(claim) if claim and self.estimated else claim
 
     def column_norms(self) -> Array:
         if not self.factors:
@@ -141,10 +164,27 @@ class Sensitivity:
         return self._changed(methodcaller("chosen", np.arange(len(factors)), factors))
 
     def _changed(self, change: Callable[[Matrix], Matrix]) -> Sensitivity:
-        return Sensitivity(self._apply, self.without, _changes=(*self._changes, change))
+        return replace(self, array=None, factors=None, _changes=(*self._changes, change))
 
     def _call(self, task: Callable[..., T], *args: Any) -> T:
         return self._apply(self._changes, task, *args)
+
+
+def spanned(goal: Rows, weights: Array) -> Mask:
+    """Which of a goal's rows are combinations of these (k, outputs) weights."""
+    if not len(weights):
+        return np.zeros(len(goal.lower), dtype=bool)
+    whole = np.asarray(goal.matrix.power(2).sum(axis=1)).ravel()
+    return ((goal.matrix @ linalg.orth(weights.T, 1e-9)) ** 2).sum(axis=1) > (1 - 1e-9) * whole
+
+
+def with_rows_left_out(curve: list[TradeOff], whole: Problem, solved: Problem) -> list[TradeOff]:
+    """The curve for a whole goal. Rows that `solved` leaves out stay as they are at any norm."""
+    left_out = np.isinf(solved.goal.lower) & np.isinf(solved.goal.upper)
+    least = widened(whole.goal, np.where(left_out, 0, np.inf)).violation(whole.nominal)
+    return [
+        p if p.violation >= least else TradeOff(p.norm, whole.relative(least), least) for p in curve
+    ]
 
 
 def _on_matrix(matrix: Matrix, changes: Sequence, task: Callable[..., T], *args: Any) -> T:

@@ -75,6 +75,12 @@ def read_surface(path: Path) -> Surface:
     return Surface(**arrays, **units)
 
 
+def is_estimate(path: Path) -> bool:
+    """Whether a search estimated the columns. Older files show that only by their boxes."""
+    with opened(path) as file:
+        return "estimated" in file.attrs or "basis/0/boxes" in file
+
+
 def _basis(file: h5py.File, path: Path) -> sparse.csr_matrix:
     for key in ("lower", "upper"):
         if key in file and not np.isinf(numbers(file, key)[()]).all():
