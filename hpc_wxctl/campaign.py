@@ -214,8 +214,29 @@ class Campaign:
         planned = [member.key for member in self.members.planned]
         given = question.digest([shapes, settings.weights, settings.times, planned])
         key = self.identities.key(question.digest(), f"problem {given}")
+        key = self._key_of_plan(question, key) if question.members else key
         self.identities.save()
         return key
+
+    def _key_of_plan(self, question: Question, key: str) -> str:
+        """Tell apart goals that agree on the unperturbed state, but not on other members.
+
+        `cap = 0.9` and `cap_mm = 9` may do so. They differ on made-up outputs, and the first to
+        come keeps `key`. An older folder's plan keeps it if its stored miss is that of this goal.
+        """
+        problem, made_up = question.problem, -math.pi * (1 + np.arange(self.nominal.size))
+        goal = pose(
+            question.settings, made_up, self.surface, problem.space, len(self.controls)
+        ).goal
+        sides = digest(np.array([goal.lower, goal.upper], dtype=np.float32))
+        plan = (
+            None if self.identities.has(f"plan {key}") else self.folder.solves.get(f"answer-{key}")
+        )
+        if plan and question.joint:
+            miss = question.joint.miss(plan["outputs"])
+            if not np.isclose(plan["trials"][plan["trials"][:, 1] == plan["norm"], 2], miss).any():
+                return digest(key, sides)
+        return key if self.identities.key(sides, f"plan {key}") == sides else digest(key, sides)
 
     def pose(self, settings: ProblemSettings, nominal: Array) -> Problem:
         """A problem for one state, given its uncontrolled outputs."""
@@ -251,6 +272,8 @@ class Campaign:
     def create_jacobian(self, controls: Controls, columns: Any = None) -> None:
         """Lay out `jacobian.h5`, with all of its columns if they are known."""
         meaning = self.case.model.model_dump(include={"rainfall"})
+        if self.case.search and self.case.search.method != "adjoint":
+            meaning["estimated"] = self.case.search.method
         jacobian.create(
             self.folder.jacobian, controls, self.nominal, columns, self.surface, meaning
         )
