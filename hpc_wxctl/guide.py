@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -56,20 +57,38 @@ class Guide:
         return replace(run, increments=regridded, member=None)
 
     def _regridded(self, increment: Increment) -> Increment:
-        """A member may differ in variables that the guide lacks."""
+        """A member may differ in variables that the guide lacks, or has on no grid like its own."""
         changes = {}
         for name in (name for name in increment.patches if name in self.model.variables):
             if name not in self._fields:
-                old, new = self._guided.field(name), self.model.field(name)
-                self._fields[name] = _regridding(old, new, "zyx", name)
+                try:
+                    old, new = self._guided.field(name), self.model.field(name)
+                    self._fields[name] = _regridding(old, new, "zyx", name)
+                except InputError:
+                    continue
             zeros = np.zeros([axis.shape[1] for axis in self._fields[name]])
             changes[name] = _along(self._fields[name], increment.added_to(name, zeros))
         return Increment.of(changes)
 
     def response(self, result: Result) -> Result:
         """The outputs where the model has them. A gradient stays on the guide's smaller grid."""
+        if (own := self.model.surface()) and math.prod(own.shape) != result.outputs.size:
+            raise InputError(
+                f"the guide gave {result.outputs.size:,} outputs, but their coordinates are "
+                f"{own.shape}"
+            )
         outputs = _along(self._outputs, result.outputs) if self._outputs else result.outputs
         return replace(result, outputs=outputs.ravel(), diagnostics={})
+
+    def require_fit(self, runner: Runner) -> None:
+        """Refuse outputs that are not the model's, which is run only if it states no grid."""
+        own, surface = self.nominal.size, self._guided.surface()
+        wanted = math.prod(surface.shape) if surface else runner.nominal().outputs.size
+        if own != wanted:
+            raise InputError(
+                f"the guide gave {own:,} outputs and the model has {wanted:,}; give both their "
+                "output_coordinates"
+            )
 
     def on_grid(self, variable: str, gradient: Array) -> Array:
         """A gradient with respect to the model's cells."""

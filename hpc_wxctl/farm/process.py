@@ -24,6 +24,7 @@ import numpy as np
 from hpc_wxctl.errors import RunFailed, WxctlError
 from hpc_wxctl.farm.launcher import Launcher
 from hpc_wxctl.farm.placement import Hosts
+from hpc_wxctl.limits import BLOWN_UP
 from hpc_wxctl.models import open_model
 from hpc_wxctl.models.protocol import Model
 from hpc_wxctl.parallel.launch import outside_job, python_command
@@ -189,10 +190,14 @@ def _results(
 
 def _checked(result: Result, length: int | None, member: int) -> Result:
     outputs = np.ma.filled(np.ma.asarray(result.outputs, dtype=np.float64), np.nan).flatten()
+    gradient = (result.gradient or {}).values()
     if outputs.size == 0 or length not in (None, outputs.size):
         cause = f"{outputs.size} outputs, not {length or 'one or more'}"
-    elif (bad := np.flatnonzero(~np.isfinite(outputs))).size:
+    elif (bad := np.flatnonzero(~(np.abs(outputs) < BLOWN_UP))).size:
         cause = f"NaN or infinity at {bad.size} outputs, first at {bad[0]}"
+        cause += f" ({outputs[bad[0]]:g} counts as infinite)" * bool(np.isfinite(outputs[bad[0]]))
+    elif any(np.abs(values).max() >= BLOWN_UP for each in gradient for values in each.values()):
+        cause = f"a gradient that holds NaN or infinity (above {BLOWN_UP:g} counts as infinite)"
     else:
         return replace(result, outputs=outputs)
     raise RunFailed(f"the model gave {cause}", member=member)

@@ -93,7 +93,7 @@ class Progress:
             self._bar.update(0)
         if elapsed >= self._next_line and self._bar.disable:
             self._next_line = elapsed + max(LINE_SECONDS, elapsed / 20)
-            log.info("%s", self.tally)
+            log.info("%s; running for %s", self.tally, tqdm.format_interval(elapsed))
 
     def close(self) -> None:
         self._bar.close()

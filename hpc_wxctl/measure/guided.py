@@ -6,6 +6,7 @@ the Jacobian, which is a regression on the model's own runs.
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -13,7 +14,7 @@ import numpy as np
 
 from hpc_wxctl.campaign import Budget, Question
 from hpc_wxctl.controls import Controls
-from hpc_wxctl.errors import InputError, WxctlError
+from hpc_wxctl.errors import WxctlError
 from hpc_wxctl.grid import Array
 from hpc_wxctl.guide import Guide
 from hpc_wxctl.measure import boxes
@@ -25,6 +26,8 @@ from hpc_wxctl.measure.priority import nearness
 from hpc_wxctl.runner import Runner
 from hpc_wxctl.runs import Run
 from hpc_wxctl.solve.problem import Problem
+
+log = logging.getLogger(__name__)
 
 GUIDE_ROWS = 24  # from its adjoint, for each problem
 MEMBERS_SAY = 0.15  # the size of the members' rows, beside those
@@ -57,19 +60,18 @@ def search(
         return survey.extend(min(count, budget.runs(trials) // budget.cost))
 
     trials = min((TRIALS - 1) * budget.refining + len(questions), budget.max_runs // 2)
-    if survey.count < FIRST:
-        extend(FIRST - survey.count, trials)
+    judged_now = survey.count < FIRST and extend(FIRST - survey.count, trials)
     if not survey.count:
         raise budget.exhausted()
     skill = survey.skill()
-    said = (
-        f"The guide ({guide.model.label}) foresaw the responses to its first directions with a "
-        f"correlation of {skill:.2f}."
-    )
     affordable = runner.used_for("placebo") or budget.runs(trials) >= FEWEST_BOXES
-    if abs(skill) < TRUSTED and affordable and survey.misleads():
+    misleads = survey.misleads() if abs(skill) < TRUSTED and affordable else None
+    said = _verdict(guide.model.label, skill, misleads)
+    if judged_now:
+        log.info("%s", said)
+    if misleads:
         found = boxes.search(eligible, questions, runner, budget)
-        return replace(found, notes=(f"{said} The box search took its place.", *found.notes))
+        return replace(found, notes=(said, *found.notes))
 
     verified, needed = _last_round(runner)
     problems = [question.posed for question in questions]
@@ -87,6 +89,28 @@ def search(
         while survey.pays() and extend(BATCH, trials):
             pass
     return survey.linearisation(said)
+
+
+def _verdict(label: str, skill: float, misleads: bool | None) -> str:
+    """What the correlation means for the user. `misleads` is None if that was not tested."""
+    if abs(skill) >= TRUSTED:
+        how = "well" if skill > 0 else "with the wrong sign"
+        meaning = "It finds where the model is sensitive, so few runs should be needed."
+    elif misleads:
+        how = "poorly"
+        meaning = (
+            "Its changes did little more than the same ones made elsewhere. The box search took "
+            "its place, and needs about 100 runs or more."
+        )
+    else:
+        how = "poorly"
+        meaning = (
+            "Too few runs were left to test whether it finds where the model is sensitive"
+            if misleads is None
+            else "It still finds where the model is sensitive"
+        ) + "; a higher max_runs may give a smaller change."
+    found = f"The guide ({label}) predicts this model {how}, with a correlation of {skill:.2f}."
+    return f"{found} {meaning}"
 
 
 def _last_round(runner: Runner) -> tuple[int, int]:
@@ -107,11 +131,7 @@ class Survey:
         self._problems = problems = [question.problem for question in questions]
         self._nominal, space = problems[0].nominal, problems[0].space
         self._units = np.sqrt(space.measure) * space.scale * np.ones(len(eligible))
-        if guide.nominal.size != self._nominal.size:
-            raise InputError(
-                f"the guide gave {guide.nominal.size:,} outputs and the model "
-                f"{self._nominal.size:,}; give both their output_coordinates"
-            )
+        guide.require_fit(runner)
         self._weights = np.vstack([_of_interest(each, guide.nominal) for each in problems])
         rows = _guide_rows(eligible, questions, guide, self._weights) / self._units
         theirs = _members_rows(eligible, questions, guide) / self._units
@@ -226,7 +246,14 @@ def _guide_rows(
     runner, origin = guide.runner, np.zeros(len(eligible))
     if guide.model.has_adjoint:
         gradients = Gradients(eligible, runner, guide.on_grid)
-        gradients.measure(origin, weights, "rows")
+        if not runner.used_for("adjoint"):
+            log.info(
+                "The guide now computes %d gradients. Each takes several times as long as its "
+                "run of %.2g s, and many may finish together.",
+                len(weights),
+                runner.nominal().seconds,
+            )
+        gradients.measure(origin, weights, "gradients")
         if not gradients.runs:
             raise WxctlError(f"the guide's adjoint failed: {runner.last_failure}")
         return np.array([*map(gradients.at(origin).transposed_times, weights)])
@@ -251,7 +278,7 @@ def _members_rows(eligible: Controls, questions: Sequence[Question], guide: Guid
                 row[n] = _towards_goal(question.by_member[n], result.outputs)
     gradients = Gradients(eligible, guide.runner, guide.on_grid, members=[m.key for m in members])
     alone = (row * each[:, None] for row in weights for each in np.eye(len(members)))
-    gradients.measure(origin, [each.ravel() for each in alone if each.any()], "members' rows")
+    gradients.measure(origin, [each.ravel() for each in alone if each.any()], "members' gradients")
     rows = [gradients.at(origin).transposed_times(row.ravel()) for row in weights]
     return np.reshape(rows, (-1, len(eligible)))
 

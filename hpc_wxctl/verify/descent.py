@@ -122,7 +122,7 @@ class Descent(Refinement):
             lagrangian = self._multipliers / np.linalg.norm(self._multipliers)
             weights, spare = np.vstack([weights, lagrangian]), spare - 1
         weights = np.vstack([weights, goal.matrix[spread(binding, spare)].toarray()])
-        gradients.measure(last.point.perturbation, weights, "rows", problem=self._key)
+        gradients.measure(last.point.perturbation, weights, "gradients", problem=self._key)
 
     def _size(self, perturbation: Array) -> float:
         return size(self._problem.norm, self._problem.space, perturbation)

@@ -98,7 +98,8 @@ class Planning(Verification):
         done, self.waiting = self.waiting, []
         if self._ending:
             return self._store(*self._ending, done[0])
-        self._take_in(done)
+        for trial in self._take_in(done):
+            self._announce(trial)
         left, most = spare - 1, most_trials(self._question.settings)
         count = max(count, 2, math.ceil(HEAT * len(self._members)))
         limited = self._go_on(count, left, len(self._own) < most)
@@ -174,7 +175,7 @@ class Planning(Verification):
         new = gradients.wanted(aim, outputs, NEARLY, count)
         again = spread(np.maximum(over + NEARLY / 2, 0) * gradients.known(aim), count - len(new))
         weights = self._question.posed.goal.matrix[np.append(new, again)].toarray()
-        gradients.measure(leader.perturbation, weights, "rows", problem=self._question.key)
+        gradients.measure(leader.perturbation, weights, "gradients", problem=self._question.key)
         self._race.rebase(gradients.linearisation(leader.perturbation))
 
     def _answer(self) -> Trial | None:
@@ -201,8 +202,21 @@ class Planning(Verification):
             )
         return self._trials[run.key]
 
-    def _take_in(self, keys: list[str]) -> None:
-        """The race learns only from trials that these controls can make.
+    def _announce(self, trial: Trial) -> None:
+        joint, members = self._question.joint, counted(len(self._members), "member")
+        assert joint
+        if trial.failed:
+            result = "but a member kept failing"
+        elif not trial.missing.any():
+            result = f"miss {joint.miss(trial.outputs.ravel()):.3f} on {members}"
+        else:
+            result = f"run on {np.count_nonzero(~trial.missing)} of {members} so far"
+            if self._can_make(trial):
+                result = f"expected miss {joint.miss(self._race.expected(trial)):.3f}, {result}"
+        self._log_trial(list(self._own).index(trial) + 1, trial.norm, result)
+
+    def _take_in(self, keys: list[str]) -> list[Trial]:
+        """The trials that these runs belong to. The race learns only from those it can make.
 
         Another problem's trial of no change teaches nothing, and would lead by its norm.
         """
@@ -223,6 +237,7 @@ class Planning(Verification):
                 self._made.append(key)
             changed[trial] = None
         self._race.learn([trial for trial in changed if self._can_make(trial)])
+        return list(changed)
 
     def _can_make(self, trial: Trial) -> bool:
         made = self._linearisation.controls.run(trial.perturbation)

@@ -170,7 +170,7 @@ class Refinement:
         mean, spread = self._surrogate.expect(point)
         values = goal.matrix @ (mean[:, None] + spread[:, None] * self._draws)
         beyond = np.maximum(goal.lower[:, None] - values, values - goal.upper[:, None])
-        misses = beyond.max(axis=0) / self._violation
+        misses = beyond.max(axis=0) / (self._violation or 1.0)  # a goal may be met uncontrolled
         merits = self._merit(
             size(self._problem.norm, self._problem.space, point.perturbation), misses, penalty
         )

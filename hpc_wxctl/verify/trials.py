@@ -5,6 +5,7 @@ A problem's trials are in the history, so verification goes on from wherever it 
 
 from __future__ import annotations
 
+import logging
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
@@ -26,6 +27,8 @@ from hpc_wxctl.store.campaign import UNFINISHED, Records
 from hpc_wxctl.verify.descent import Descent
 from hpc_wxctl.verify.refinement import Refinement, Sample
 from hpc_wxctl.verify.steps import few_enough
+
+log = logging.getLogger(__name__)
 
 ROUND_OFF = 1e-10  # of the largest entry
 SAME = 1e-5  # likewise: sums over other ranks, or on another processor, differ by less
@@ -94,6 +97,11 @@ class Verification(ABC):
             return False
         return bool((record["limits"] >= (most_trials(self._question.settings), max_runs)).all())
 
+    def _log_trial(self, number: int, norm: float, result: str) -> None:
+        log.info(
+            "trial %d of %s: norm %.4g, %s", number, self._question.settings.name, norm, result
+        )
+
 
 class Trials(Verification):
     """On the unperturbed state, where a trial is one run."""
@@ -115,6 +123,7 @@ class Trials(Verification):
         runner.resume("trial", spare, "verification", **self._label)
         own = [key for key, _ in runner.used_for("trial", **self._label)]
         self.waiting = [key for key in own if runner.history[key].attempted]
+        self._resumed = len(self.waiting)  # trials that an earlier job has logged
         # Without a tolerance, the answer is a linear one: on this matrix or on an earlier one.
         which = {} if self._tolerance is not None else {"problem": self._question.key}
         others = dict.fromkeys(
@@ -131,7 +140,8 @@ class Trials(Verification):
         most = most_trials(self._question.settings)
         patient = len(self._made) - self._last_gain < max(PATIENCE, self._expected // 3)
         left = min(most - len(self._made), spare)
-        wanted = patient and self._tolerance is not None and self._solution.perturbation.any()
+        has_goal = self._tolerance is not None and bool(self._question.settings.tables)
+        wanted = patient and has_goal and self._solution.perturbation.any()
         # Two at least, so that a laptop's answer does not depend on its ranks; and few enough to
         # leave several rounds, because each round starts from what the last one learnt.
         count = max(2, min(count, self._expected // 8))
@@ -170,6 +180,8 @@ class Trials(Verification):
             self._made.append(key)
             if result := self._runner.history[key].result:
                 new.append(self._sample(key, result.outputs))
+                if len(self._made) > self._resumed:
+                    self._log_trial(len(self._made), new[-1].norm, f"miss {new[-1].miss:.3f}")
                 if refinement.gains(new[-1], self._best):
                     self._best, self._last_gain = new[-1], len(self._made)
             else:
