@@ -1,0 +1,54 @@
+"""A smooth, slightly nonlinear model on a grid that is too large for a run in each cell."""
+
+import numpy as np
+
+
+class Wide:
+    shape, outputs = (2, 12, 10), 6
+
+    def __init__(self):
+        z, y, x = np.indices(self.shape).reshape(3, -1) / np.array(self.shape)[:, None]
+        self.modes = np.array(
+            [
+                np.exp(-9 * (y - at) ** 2 - 7 * (x - 0.43) ** 2) * np.cos(9 * y + 2 * z + x)
+                for at in (0.3, 0.5, 0.7)
+            ]
+        )
+        places = np.linspace(0, 1, self.outputs)
+        self.rain = 8 * np.exp(-6 * (places - 0.42) ** 2)
+        self.mixing = self.rain * np.array([1 + 0 * places, places, places**2]) / 8
+        self.output_coordinates = {"y": 1000.0 * np.arange(self.outputs), "x": [0.0]}
+
+    def initial_state(self):
+        humidity = np.linspace(0.02, 0.3, self.modes.shape[1]).reshape(self.shape)
+        return {"T": np.zeros(self.shape), "QV": humidity}
+
+    def _lift(self, state):
+        return self.modes @ (state["T"] + state["QV"] - self.initial_state()["QV"]).ravel()
+
+    def run(self, state):
+        lift = self._lift(state)
+        return self.rain + (lift + 0.05 * lift**2) @ self.mixing
+
+    def adjoint(self, state, weights):
+        gradient = (self.mixing @ weights.ravel() * (1 + 0.1 * self._lift(state))) @ self.modes
+        return dict.fromkeys(state, gradient.reshape(self.shape))
+
+
+class ManyCells(Wide):
+    shape, outputs = (5, 40, 40), 40
+
+
+class Misfit(Wide):
+    """Its outputs have no coordinates, and are fewer."""
+
+    outputs = 5
+
+    def __init__(self):
+        super().__init__()
+        del self.output_coordinates
+
+
+class BlownUp(Wide):
+    def adjoint(self, state, weights):
+        return {name: 1e200 * each for name, each in super().adjoint(state, weights).items()}
