@@ -13,6 +13,7 @@ MAIN = "model"  # the case's [model] table
 LATE = "late"  # the part of the rain at each output that fell in the last tenth of the period
 OUTSIDE = "outside"  # the rain at each surface cell beyond `area`, weighted as the outputs are
 FALLEN = "fallen"  # the rain that fell, where the outputs are only samples of it
+EARLIER = "earlier"  # the rain at each output before the period, if that starts after time 0
 LONGER = "longer"  # the outputs of a second run, to a later `until`
 
 

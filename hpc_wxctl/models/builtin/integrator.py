@@ -29,7 +29,11 @@ SMALL_TAPE_BYTES = 2**28  # or this on a small grid
 
 
 class Forecast(NamedTuple):
-    """The air at the end of a run, and the rain in mm as (y, x): all, and that which fell late."""
+    """The air at the end of a run, and the rain in mm as (y, x): all, and that which fell late.
+
+    The core sums two periods. In a longer run of a window that starts after 0, the second is the
+    time before the window, and `late` holds that rain instead.
+    """
 
     air: DryForm
     rainfall: Array
@@ -170,6 +174,7 @@ class Integrator:
                 f"a run cannot end at {until:g} s: rain counts from {self.start:g} s, "
                 f"and the limit is {BUILTIN_STEPS:,} steps"
             )
+        second = (0, start) if start and until else (end - LATE_SHARE * (end - start), end)
         sides = (len(mesh.y), mesh.dy), (len(mesh.x), mesh.dx)
         (columns, along), (slabs, across) = sides if self.along_y else sides[::-1]
         return Setup(
@@ -186,7 +191,7 @@ class Integrator:
             courant_limit=COURANT_LIMIT,
             compression_limit=COMPRESSION_LIMIT,
             divergence_damping=damping,
-            periods=tuple(at - first for at in (start, end, end - LATE_SHARE * (end - start), end)),
+            periods=tuple(at - first for at in (start, end, *second)),
             tape_bytes=self.tape_bytes,
             **{name: values.ctypes.data for name, values in self._relaxing.items()},
         )

@@ -29,7 +29,7 @@ from hpc_wxctl.models.builtin.mesh import CELL_BYTES, Mesh, memory_shortage, on_
 from hpc_wxctl.models.physical import PRODUCTS
 from hpc_wxctl.models.protocol import Host
 from hpc_wxctl.models.recent import Recent, past, states_to_keep
-from hpc_wxctl.runs import LATE, OUTSIDE, Result, Run
+from hpc_wxctl.runs import EARLIER, LATE, OUTSIDE, Result, Run
 
 if TYPE_CHECKING:
     from hpc_wxctl.case.case import ModelSettings
@@ -239,7 +239,7 @@ class BuiltinModel:
         names = tuple({name for run in runs for name in run.variables})
         common = replace(runs[0], variables=names)
         if common.weights is None:
-            return [self._result(*self._forward(common))] * len(runs)
+            return [self._result(common, *self._forward(common))] * len(runs)
         weights = np.array([run.weights for run in runs])
         forecast, account, gradients = self._backward(common, weights, names)
         results = []
@@ -248,11 +248,14 @@ class BuiltinModel:
                 time: {name: each[number][name] for name in run.variables}
                 for time, each in gradients.items()
             }
-            results.append(replace(self._result(forecast, account), gradient=gradient))
+            results.append(replace(self._result(run, forecast, account), gradient=gradient))
         return results
 
-    def _result(self, forecast: Forecast, account: Account) -> Result:
-        diagnostics = {LATE: forecast.late[self.area], **account}
+    def _result(self, run: Run, forecast: Forecast, account: Account) -> Result:
+        diagnostics = {
+            EARLIER if self.start and run.until else LATE: forecast.late[self.area],
+            **account,
+        }
         if not self.area.all():
             diagnostics[OUTSIDE] = forecast.rainfall[~self.area]
         return Result(forecast.rainfall[self.area], diagnostics)

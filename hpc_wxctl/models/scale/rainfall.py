@@ -13,7 +13,7 @@ from hpc_wxctl.grid import Array, Surface
 from hpc_wxctl.models.scale.config import RunConfig, seconds
 from hpc_wxctl.models.scale.namelist import Group, Namelist
 from hpc_wxctl.models.scale.tiles import TileSet
-from hpc_wxctl.runs import FALLEN, LATE, OUTSIDE, Result
+from hpc_wxctl.runs import EARLIER, FALLEN, LATE, OUTSIDE, Result
 
 BASENAME = "history"
 _FLUX = "PREC"  # kg m⁻² s⁻¹, which is mm/s
@@ -167,6 +167,8 @@ class Recording:
 
         means = flux[_FLUX] if self.mean else (flux[_FLUX][:-1] + flux[_FLUX][1:]) / 2
         rain, diagnostics = total(means, self.interval, self.start), {}
+        if self.start:
+            diagnostics[EARLIER] = total(means[: self.start // self.interval], self.interval)
         fallen = (means, self.interval) if self.mean else None
         if _FALLEN in extras:
             fallen = flux[_FALLEN], extras[_FALLEN]

@@ -10,7 +10,7 @@ import numpy as np
 from hpc_wxctl.amounts import BY_CELL, TOTALS, joined
 from hpc_wxctl.limits import MIB
 from hpc_wxctl.models.scale.legs import Leg
-from hpc_wxctl.runs import Result
+from hpc_wxctl.runs import EARLIER, Result
 
 _ROOM = 64 * MIB  # or that of two runs' states, if they need more
 _SO_FAR, _OUTPUTS = "result.npz", "outputs"
@@ -59,7 +59,8 @@ class StoredStates:
 
 def joined_results(first: Result, then: Result) -> Result:
     """The result of two stretches of one run."""
-    one, other = first.diagnostics, then.diagnostics
+    one = first.diagnostics
+    other = {EARLIER: np.zeros_like(then.outputs), **then.diagnostics}  # none, within the period
     rain = {n: one[n] + other[n] for n in one if n in other and n not in (TOTALS, BY_CELL)}
     accounts = (each for each in (one, other) if TOTALS in each)
     return Result(first.outputs + then.outputs, rain | joined(accounts))

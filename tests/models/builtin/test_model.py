@@ -10,7 +10,7 @@ from hpc_wxctl.errors import InputError, RunFailed
 from hpc_wxctl.grid import NOMINAL, Increment
 from hpc_wxctl.models.builtin.air import CP_DRY, GRAVITY, R_DRY, DryForm, Mixture
 from hpc_wxctl.models.builtin.model import GUIDE_UPDRAFT
-from hpc_wxctl.runs import LATE, Run
+from hpc_wxctl.runs import EARLIER, LATE, Run
 
 NEUTRAL = "1000 300 0\n1000 300 0 2 -4\n9000 300 0 2 -4\n"
 
@@ -59,6 +59,14 @@ def test_late_rain_and_other_ends_agree_with_runs_of_those_lengths(shower, tmp_p
     np.testing.assert_array_equal(longer.outputs, rain[2000])
     np.testing.assert_allclose(longer.diagnostics[LATE], rain[2000] - rain[1800], atol=1e-12)
     np.testing.assert_allclose(cut.outputs, 0.7 * rain[1620] + 0.3 * rain[1630], atol=1e-12)
+
+
+def test_a_longer_run_gives_the_rain_before_its_window_too(shower, tmp_path):
+    rain = {end: shower(duration=end).forecast().rainfall.ravel() for end in (1620, 2000)}
+    (longer,) = results_of(shower(window=(1620, 1800), duration=None), [Run(until=2000)], tmp_path)
+    assert rain[1620].max() > 0.1
+    np.testing.assert_allclose(longer.diagnostics[EARLIER], rain[1620], atol=1e-12)
+    np.testing.assert_allclose(longer.outputs, rain[2000] - rain[1620], atol=1e-12)
 
 
 def test_the_storm_and_surface_are_those_of_the_case(builtin, tmp_path):

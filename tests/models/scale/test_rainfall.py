@@ -7,7 +7,7 @@ from netCDF4 import Dataset
 from running import outputs_of, results_of
 
 from hpc_wxctl.grid import NOMINAL
-from hpc_wxctl.runs import FALLEN, LATE, OUTSIDE, Run
+from hpc_wxctl.runs import EARLIER, FALLEN, LATE, OUTSIDE, Run
 
 SNAPSHOTS = (0**2 / 2 + 240**2 + 480**2 / 2) * 240  # the trapezoid rule on the shower
 
@@ -30,6 +30,14 @@ def test_rainfall_is_all_that_fell_whatever_the_history_samples(shower):
     np.testing.assert_allclose(longer.outputs, rate * 900**3 / 3)
     surface = model.surface()
     assert (surface.period, surface.sampling, surface.periodic) == ((0, 600), "", "yx")
+
+
+@pytest.mark.parametrize("pauses", [(), (120.0, 360.0)])
+def test_the_rain_before_a_window_is_measured_too(shower, pauses):
+    case, rate = shower
+    run = Run(dict.fromkeys(pauses, NOMINAL))
+    (result,) = results_of(case.model(window=(240, 480)), [run], case.scratch)
+    np.testing.assert_allclose(result.diagnostics[EARLIER], rate * 240**3 / 3)
 
 
 def test_snapshots_come_with_the_rain_that_fell_meanwhile(shower):
