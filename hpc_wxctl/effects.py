@@ -1,7 +1,8 @@
 """What an answer does to the rain: in figures, in warnings, and in the log's lines.
 
-A goal can be met without removing any rain: by pushing it out of `area`, putting it off until after
-the end, or moving it between snapshots. So the gain is measured again on the rain that the outputs
+Each goal's own quantity in its own region comes first, and the whole domain's rain second. A goal
+can be met without removing any rain: by pushing it out of `area`, bringing it forward, putting it
+off, or moving it between snapshots. So its gain is measured again on the rain that the outputs
 leave out: on the peak for a cap, and on the total of the goal's cells for any other goal.
 """
 
@@ -13,24 +14,58 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from hpc_wxctl import amounts, interventions
-from hpc_wxctl.evidence import NOTICEABLE, ROUND_OFF, VERDICTS, Evidence
-from hpc_wxctl.grid import Array, Mask
-from hpc_wxctl.outcome import Answer, Outcome
-from hpc_wxctl.runs import FALLEN, LATE, LONGER, OUTSIDE
-from hpc_wxctl.wording import amount, counted, moment, number, output_noun, period, shift
+from hpc_wxctl.evidence import NOTICEABLE, ROUND_OFF, Evidence
+from hpc_wxctl.grid import Array
+from hpc_wxctl.outcome import DISTANCE, INCREASE, MEAN, PEAK, SHORTFALL, Answer, Goal, Outcome
+from hpc_wxctl.runs import EARLIER, FALLEN, LATE, LONGER, OUTSIDE
+from hpc_wxctl.wording import (
+    amount,
+    counted,
+    moment,
+    number,
+    output_noun,
+    output_place,
+    period,
+    shift,
+)
 
 PERIOD = "period"  # the outputs themselves, beside the diagnostics' names
-PARTS = (PERIOD, FALLEN, OUTSIDE, LATE, LONGER)
+PARTS = (PERIOD, FALLEN, OUTSIDE, EARLIER, LATE, LONGER)
+GOAL_PARTS = (PERIOD, LONGER, EARLIER, FALLEN)  # those in which a goal's own figures are given
 OFFSET = 0.25  # the share of a gain whose loss is warned of
-RAINING = "raining"  # offsets nothing yet, but could
+RAINING, RAINED_ON = "raining", "rained on"  # the period ends too soon: it may, or it does
 OFFSETS = {
-    FALLEN: "Rain was moved between the samples: in the rain that fell, {0} is lost.",
-    OUTSIDE: "Rain was moved across the edge of `area`: the change outside it offsets {0}.",
-    LATE: "Rain was shifted in time: the change in the last tenth of the period offsets {0}.",
+    FALLEN: "Rain was moved between the samples: in the rain that fell, {loss} is lost.",
+    OUTSIDE: "Rain was moved across the edge of `area`: the change outside it offsets {loss}.",
+    EARLIER: "Rain was shifted in time: the change before the period starts offsets {loss}.",
+    LATE: "Rain was shifted in time: the change in the last tenth of the period offsets {loss}.",
     RAINING: "It is still raining at the end: another tenth of the period like the last could "
-    "undo {0}. `[verify] until` adds a longer run that would tell.",
-    LONGER: "Rain was shifted in time: in the {1}, {0} is lost.",
+    "undo {loss}. A longer `window` would count that rain, and `[verify] until` would measure it.",
+    LONGER: "Rain was shifted in time: in the {longer}, {loss} is lost.",
+    RAINED_ON: "It is still raining at {place} when the period ends, with control and without. "
+    "That cell goes on to be the wettest, so in the {longer}, {loss} is lost. To control that "
+    "rain too, make the period longer with `window`.",
 }
+
+
+class Change(NamedTuple):
+    """A quantity without control and with it."""
+
+    quantity: str
+    before: float
+    after: float
+
+    @property
+    def shift(self) -> str:
+        """Such as "down 10.0%". An increase is itself a difference, of which no share is given."""
+        return "" if self.quantity == INCREASE else shift(self.before, self.after)
+
+    def words(self, units: str) -> str:
+        """Such as "peak 6.20 to 5.58 mm (down 10.0%)"."""
+        after = amount(self.after, units)
+        if not self.shift:
+            return f"{self.quantity} {after}"
+        return f"{self.quantity} {number(self.before)} to {after} ({self.shift})"
 
 
 class Effect(NamedTuple):
@@ -46,10 +81,7 @@ class Effect(NamedTuple):
     def words(self, units: str) -> str:
         """Such as "peak 6.20 to 5.58 mm (down 10.0%), mean …"."""
         peaks, means = [each.max() for each in self], [each.mean() for each in self]
-        return ", ".join(
-            f"{name} {number(old)} to {amount(new, units)} ({shift(old, new)})"
-            for name, (old, new) in (("peak", peaks), ("mean", means))
-        )
+        return f"{Change(PEAK, *peaks).words(units)}, {Change(MEAN, *means).words(units)}"
 
 
 class Verdict(NamedTuple):
@@ -73,14 +105,52 @@ def effects(outcome: Outcome, answer: Answer) -> dict[str, Effect]:
 
 def title(outcome: Outcome, part: str) -> str:
     """What one of the `PARTS` is called."""
-    surface, noun = outcome.surface, output_noun(outcome.surface)
+    surface, noun, until = outcome.surface, output_noun(outcome.surface), outcome.until
+    start = surface.period[0] if surface.period else 0
+    sampled = f"sampled {noun}" if surface.sampling else noun
+    longer = f"up to {moment(until) if until else 'a later end'}"
     return {
-        PERIOD: f"{'sampled ' if surface.sampling else ''}{noun} {period(surface)}",
+        PERIOD: f"{sampled} {period(surface.period)}",
         FALLEN: "rain that fell",
         OUTSIDE: f"{noun} outside the area",
+        EARLIER: f"{sampled} before {moment(start)}",
         LATE: f"{noun} in the last tenth of the period",
-        LONGER: f"{noun} up to {moment(outcome.until) if outcome.until else 'a later end'}",
+        LONGER: f"{sampled} {period((start, until)) if start and until else longer}",
     }[part]
+
+
+def whole(outcome: Outcome) -> str:
+    """What all the outputs together are called."""
+    return "the whole area" if OUTSIDE in outcome.diagnostics else "the whole domain"
+
+
+def goals(outcome: Outcome, answer: Answer) -> list[Goal]:
+    """Table by table, and within each, the goal that the uncontrolled run misses most first."""
+    stated = answer.goals or _implied(outcome, answer)
+    return sorted(stated, key=lambda g: (g.table, -np.abs(g.beyond(outcome.nominal)).max()))
+
+
+def goal_changes(outcome: Outcome, answer: Answer, goal: Goal) -> dict[str, list[Change]]:
+    """A goal's quantity within its region, in each of the `GOAL_PARTS` that was measured.
+
+    A quantity that exists only for the goal's own period comes with the mean, which all parts have.
+    """
+    parts, changes = effects(outcome, answer), {}
+    for part in (part for part in GOAL_PARTS if part in parts):
+        runs = parts[part]
+        own = Change(goal.quantity, *(goal.of(run, runs.before) for run in runs))
+        mean = Change(MEAN, *(run[goal.inside].mean() for run in runs))
+        if goal.quantity in (SHORTFALL, DISTANCE):
+            changes[part] = [own, mean] if part == PERIOD else [mean]
+        else:
+            changes[part] = [own]
+    return changes
+
+
+def allowed(outcome: Outcome, goal: Goal) -> str:
+    """What a goal allows its quantity to be, such as "at most 18.3 mm"."""
+    limit = amount(round(goal.limit(outcome.nominal), 12), outcome.surface.units)
+    return f"at {'least' if goal.rising else 'most'} {limit}"
 
 
 def wetter(outcome: Outcome, effect: Effect) -> int:
@@ -144,7 +214,7 @@ def doubts(answer: Answer) -> Iterator[str]:
     if check.across != "all" and not check.meets(np.array(check.miss)):
         yield f"The goal was not met {for_whom(check)}."
     if check.verdict != "effect":
-        yield VERDICTS[check.verdict]
+        yield check.conclusion
 
 
 def for_whom(evidence: Evidence) -> str:
@@ -189,15 +259,9 @@ def caveats(outcome: Outcome, answer: Answer) -> list[str]:
         said.append(f"The goal is on sampled rainfall. The rain that fell: {fallen}.")
     elif outcome.surface.sampling:
         said.append("The goal is on sampled rainfall. The rain that fell was not measured.")
-    losses = dict(_losses(answer, parts))
-    for part, sentence in OFFSETS.items():
-        lost, gain = max(
-            ((of.get(part, 0.0), gain) for gain, of in losses.items()), default=(0, "")
-        )
-        if lost >= OFFSET:
-            share = f"{lost:.0%}" if lost < 0.995 else "all"
-            said.append(sentence.format(f"{share} of the {gain}", title(outcome, LONGER)))
-    return said
+    for goal in goals(outcome, answer):
+        said += _offsets(outcome, goal, parts)
+    return list(dict.fromkeys(said))
 
 
 def log_lines(outcome: Outcome) -> list[str]:
@@ -214,17 +278,24 @@ def _lines(outcome: Outcome, answer: Answer) -> Iterator[str]:
     units, warned = outcome.surface.units, warnings(outcome, answer)
     line = f"{answer.name}: {answer.status}, {answer.norm_name} norm {answer.norm:.6g}"
     line += f", predicted miss {answer.predicted_miss:.3f}"
-    if answer.verified_miss is None:
-        yield line
-    else:
+    if answer.verified_miss is not None:
         off = amount(round(answer.verified_violation or 0.0, 12), units)
-        yield f"{line}, verified miss {answer.verified_miss:.3f} ({off} from the goal)"
+        line += f", verified miss {answer.verified_miss:.3f} ({off} from the goal)"
+    yield line
+    state = ", unperturbed" * bool(answer.planned) + ", predicted" * (answer.verified is None)
+    for goal in goals(outcome, answer) if answer.status != "failed" else ():
+        yield f"goal: {goal.words}"
+        for part, changes in goal_changes(outcome, answer, goal).items():
+            said = [change.words(units) for change in changes]
+            said[0] += f" where the goal is {allowed(outcome, goal)}" * (part == PERIOD)
+            yield f"  {title(outcome, part)}{state}: {', '.join(said)}"
+    if answer.verified_miss is not None:
         findings = answer.held_out.findings if answer.held_out else ()
         yield from (each for each in findings if each not in warned)
         yield from plan(answer)
-        state = ", unperturbed" if answer.planned else ""
+        yield f"{whole(outcome)}:"
         for part, effect in effects(outcome, answer).items():
-            yield f"{title(outcome, part)}{state}: {effect.words(units)}"
+            yield f"  {title(outcome, part)}{state}: {effect.words(units)}"
     if total := interventions.total(answer):
         effort = " ".join(filter(None, ["effort", interventions.slab(outcome.surface)]))
         yield f"{effort}: {interventions.in_words(total)}"
@@ -238,22 +309,44 @@ def _lines(outcome: Outcome, answer: Answer) -> Iterator[str]:
     yield from answer.notes
 
 
-def _losses(answer: Answer, parts: dict[str, Effect]) -> Iterator[tuple[str, dict[str, float]]]:
-    """Each of the answer's gains in words, with the share of it that each part offsets."""
+def _offsets(outcome: Outcome, goal: Goal, parts: dict[str, Effect]) -> Iterator[str]:
+    """A sentence for each way in which much of what was gained for a goal is lost again."""
+    start, end = outcome.surface.period or (0, 0)
+    if LONGER in parts and (outcome.until or 0) >= end + (end - start) / 10:
+        parts = {part: each for part, each in parts.items() if part != LATE}  # no need to guess
+    losses = dict(_losses(goal, parts))
+    for cause, sentence in OFFSETS.items():
+        shares = ((of.get(cause, 0.0), gain) for gain, of in losses.items())
+        lost, gain = max(shares, default=(0, ""))
+        if lost >= OFFSET:
+            last = parts.get(LONGER, parts[PERIOD]).after
+            yield sentence.format(
+                loss=goal.within(f"{f'{lost:.0%}' if lost < 0.995 else 'all'} of the {gain}"),
+                longer=title(outcome, LONGER),
+                place=output_place(outcome.surface, np.where(goal.inside, last, -np.inf).argmax()),
+            )
+
+
+def _losses(goal: Goal, parts: dict[str, Effect]) -> Iterator[tuple[str, dict[str, float]]]:
+    """Each gain for a goal in words, with the share of it that is lost to each cause."""
     nominal, controlled = parts[PERIOD]
-    least = ROUND_OFF * np.abs(nominal).max()
-    capped, weights = _capped(answer, nominal), _weights(answer, nominal)
-    if capped.any() and (gain := nominal[capped].max() - controlled[capped].max()) > least:
-        lost = _lost(lambda rain: -rain[capped].max(), parts, drier=True)
+    least, beyond, cells = ROUND_OFF * np.abs(nominal).max(), goal.beyond(nominal), goal.inside
+    if np.abs(beyond).max() <= least:
+        return
+    new_peak = controlled[cells].max()
+    if goal.quantity == PEAK and (gain := nominal[cells].max() - new_peak) > least:
+        lost = _lost(lambda rain: -rain[cells].max(), parts, drier=True)
         if OUTSIDE in parts:  # only what it adds above the new peak is as bad as the old one
             before, after = parts[OUTSIDE]
-            lost[OUTSIDE] = np.max(after - np.maximum(before, controlled[capped].max())) / gain
+            lost[OUTSIDE] = np.max(after - np.maximum(before, new_peak)) / gain
         yield "cut of the peak", lost
+    weights = -np.sign(beyond)  # 1 where the rain is to rise, and −1 where it is to fall
+    if goal.quantity == DISTANCE and weights.min() * weights.max() >= 0:
+        weights = np.sign(weights.sum()) * cells  # rain moved to a reference's dry cells is no gain
     if (gain := weights @ (controlled - nominal)) > least:
         drier = weights.sum() <= 0
         # A cap lets the total stay, so only leaving the area counts against what it takes away.
-        only_a_cap = not weights[~capped | (nominal <= answer.upper)].any()
-        lost = {} if only_a_cap else _lost(weights.dot, parts, drier)
+        lost = {} if goal.quantity == PEAK else _lost(weights.dot, parts, drier)
         if OUTSIDE in parts:
             lost[OUTSIDE] = parts[OUTSIDE].increase.sum() * (1 if drier else -1) / gain
         yield f"rain {'taken from' if drier else 'added to'} the goal's cells", lost
@@ -266,30 +359,53 @@ def _lost(merit: Callable[[Array], Any], parts: dict[str, Effect], drier: bool) 
     def share(before: Array, after: Array) -> float:
         return 1 - (merit(after) - merit(before)) / (merit(controlled) - merit(nominal))
 
-    lost = {part: share(*parts[part]) for part in (FALLEN, LONGER) if part in parts}
+    def adding(more: Effect, shifted: str, alike: str) -> dict[str, float]:
+        """The loss is called a shift unless equal rain in both runs would cause most of it."""
+        lost = share(nominal + more.before, controlled + more.after)
+        anyway = share(nominal + more.before, controlled + more.before)
+        return {alike if anyway > lost / 2 else shifted: lost}
+
+    lost = {FALLEN: share(*parts[FALLEN])} if FALLEN in parts else {}
+    if EARLIER in parts:  # only the change counts, since an earlier storm may have its own peak
+        lost[EARLIER] = share(nominal, controlled + parts[EARLIER].increase)
+    if LONGER in parts:
+        later = Effect(parts[LONGER].before - nominal, parts[LONGER].after - controlled)
+        lost |= adding(later, LONGER, RAINED_ON)
     if LATE in parts:
-        before, after = nominal + parts[LATE].before, controlled + parts[LATE].after
-        lost[LATE] = share(before, after)
+        lost |= adding(late := parts[LATE], LATE, RAINING)
         # A steady rain that merely starts later leaves the last tenth as it was. So let the run
         # that is behind go on for another tenth after the other has stopped.
-        if lost[LATE] < OFFSET and LONGER not in parts:
-            lost[RAINING] = share(nominal, after) if drier else share(before, controlled)
+        if lost.get(LATE, 0) < OFFSET and LONGER not in parts:
+            behind = (nominal, controlled + late.after)
+            lost[RAINING] = share(*behind if drier else (nominal + late.before, controlled))
     return lost
 
 
-def _capped(answer: Answer, nominal: Array) -> Mask:
-    """The cells whose peak a cap is to cut: those held to the level of the worst, or lower."""
-    excess = np.where(np.isfinite(answer.lower), 0, nominal - answer.upper)
-    worst = np.argmax(excess)
-    return (answer.upper <= answer.upper[worst]) & (excess[worst] > 0)
+def _implied(outcome: Outcome, answer: Answer) -> list[Goal]:
+    """For an answer that an earlier release stored: the limit that most needed the change.
 
-
-def _weights(answer: Answer, nominal: Array) -> Array:
-    """1 at the cells whose total the goal is to raise, and −1 at those where it is to fall."""
-    weights = answer.direction
-    if weights is None:
-        weights = -np.sign(answer.beyond(nominal))
-    if weights.min() * weights.max() == 0:  # rain moved to a reference's dry cells is no gain
-        held = np.isfinite(answer.lower) & np.isfinite(answer.upper)
-        return np.where(held, np.sign(weights.sum()), weights)
-    return weights
+    Those releases kept only the least and the most that each output may be, and the way to go.
+    """
+    nominal, lower, upper = outcome.nominal, answer.lower, answer.upper
+    beyond, units = answer.beyond(nominal), outcome.surface.units
+    worst = np.argmax(np.abs(beyond))
+    if not beyond.any():
+        ways = np.zeros(0) if answer.direction is None or answer.planned else answer.direction
+        if len(set(ways) - {0}) != 1:
+            return []
+        quantity, inside, rising = MEAN, ways != 0, ways.sum() > 0
+        limit = nominal[inside].mean() + (answer.violation if rising else -answer.violation)
+        lower, upper = np.array([[limit], [np.inf]] if rising else [[-np.inf], [limit]])
+        demand = f"a mean of at {'least' if rising else 'most'} {amount(limit, units)}"
+    elif np.isfinite(lower[worst] - upper[worst]) and np.ptp(upper[np.isfinite(upper)]):
+        quantity, inside, demand = DISTANCE, np.isfinite(lower - upper), "the reference"
+        lower, upper = lower[inside], upper[inside]
+    elif beyond[worst] < 0:
+        quantity, inside, demand = SHORTFALL, np.isfinite(lower), "the floor"
+        lower, upper = lower[inside], np.array([np.inf])
+    else:
+        quantity, inside = PEAK, upper <= upper[worst]
+        demand = f"a peak of at most {amount(upper[worst], units)}"
+        lower, upper = np.array([-np.inf]), upper[[worst]]
+    region = "" if inside.all() else counted(int(inside.sum()), "cell")
+    return [Goal(quantity, inside, lower, upper, demand, region)]

@@ -132,20 +132,28 @@ class Evidence:
         return self._share(self.gains[0] - self.gains[1])
 
     @property
-    def verdict(self) -> Literal["effect", "placebo", "none", "worse", "open"]:
+    def verdict(self) -> Literal["effect", "placebo", "none", "harm", "worse", "open"]:
         """An effect must beat both the placebo and doing nothing, in paired t-tests at 95%."""
         whole = self.whole
         if self.placebo is None or whole.sum() < max(2, len(whole) / 2):
             return "open"
-        answer, placebo = self.gains[:, whole]
-        least = ROUND_OFF * np.abs(self.amounts[0, whole]).mean()
+        answer, placebo = self.gains
+        if self._positive(placebo - answer):
+            return "worse"
+        if self._positive(-answer):
+            return "harm"
+        if self._positive(answer - placebo):
+            return "effect" if self._positive(answer) else "none"
+        return "placebo"
 
-        def positive(gains: Array) -> bool:
-            return gains.mean() - _reach(len(gains)) * gains.std(ddof=1) > least
-
-        if positive(answer - placebo):
-            return "effect" if positive(answer) else "none"
-        return "worse" if positive(placebo - answer) else "placebo"
+    @property
+    def conclusion(self) -> str:
+        """The verdict in words. Harm is named whatever the placebo does."""
+        if self.verdict == "open" or not self._positive(-self.gains[0]):
+            return VERDICTS[self.verdict]
+        harm = f"The answer does harm: it {'lowers' if self.rising else 'raises'} the members' "
+        worse = ", and does worse than the placebo" if self.verdict == "worse" else ""
+        return f"{harm}{self.quantity}{worse}."
 
     def wetter(self, outputs: Array) -> Array:
         """At each output, the share of the whole members in which these runs gain noticeably."""
@@ -163,22 +171,23 @@ class Evidence:
     def findings(self) -> list[str]:
         """Does the effect survive, and would any change of that size have done as much?"""
         members = counted(len(self.names), f"{self.kind} member")
-        verb, left_out = "raised" if self.rising else "cut", len(self.failed)
+        left_out, (verb, size) = len(self.failed), self._moved(self.cut)
         over = f", leaving out {left_out} that failed," if left_out else ""
         said = [
             f"The goal was met on {self.met.sum()} of {members}. Their mean {self.quantity}{over} "
-            f"was {verb} by {self.cut.words}."
+            f"was {verb} by {size}."
         ]
         if self.across != "all" and not math.isnan(self.miss):
             whom = "their mean" if self.across == "mean" else f"a share of {self.across:g}"
             outcome = "met" if self.meets(np.array(self.miss)) else "not met"
             said[0] += f" The goal for {whom} was {outcome}, with a miss of {number(self.miss)}."
         if self.placebo_misses is not None:
+            verb, size = self._moved(self.placebo_cut)
             said += [
                 "A placebo, a random change of the same size and smoothness, met the goal on "
                 f"{self.meets(self.placebo_misses).sum()} and {verb} the {self.quantity} by "
-                f"{self.placebo_cut.words}.",
-                VERDICTS[self.verdict],
+                f"{size}.",
+                self.conclusion,
             ]
         return said
 
@@ -237,6 +246,17 @@ class Evidence:
             "verdict": self.verdict,
             "unseen": not self.seen,
         }
+
+    def _positive(self, gains: Array) -> bool:
+        """Whether their mean over the whole members is above 0, in a t-test at 95%."""
+        gains, least = gains[self.whole], ROUND_OFF * np.abs(self.amounts[0, self.whole]).mean()
+        return gains.mean() - _reach(len(gains)) * gains.std(ddof=1) > least
+
+    def _moved(self, cut: Estimate) -> tuple[str, str]:
+        """Which way the quantity went and how far, so that no rise is called a negative cut."""
+        if wrong_way := cut.value < -5e-4:
+            cut = Estimate(-cut.value, -cut.high, -cut.low)
+        return "raised" if self.rising != wrong_way else "cut", cut.words
 
     def _share(self, gains: Array) -> Estimate:
         return Estimate.of_ratio(gains[self.whole], self.amounts[0, self.whole])

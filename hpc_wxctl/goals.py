@@ -1,4 +1,4 @@
-"""From a problem's settings to its rows."""
+"""From a problem's settings to its goals, in words and as rows."""
 
 from __future__ import annotations
 
@@ -26,10 +26,24 @@ from hpc_wxctl.inputs.fields import (
     units_of,
     warn_once,
 )
+from hpc_wxctl.outcome import DISTANCE, INCREASE, MEAN, MINIMUM, PEAK, SHORTFALL, Goal
 from hpc_wxctl.solve.problem import Norm, Problem, Rows, Sites, Space, Term
+from hpc_wxctl.wording import output_noun, typeset
 
 HALF = 0.5 - 1e-9  # of a cell, which a mask on another grid must cover
 ROUND_OFF = 1e-3  # of the peak: a reference this little below zero is not negative rain
+KEYS = {  # the quantity that each limits, and its words around the key's value
+    "reference": (DISTANCE, "{} in every cell"),
+    "cap": (PEAK, "a peak of at most {}"),
+    "cap_mm": (PEAK, "a peak of at most {}"),
+    "floor": (SHORTFALL, "at least {} in every cell"),
+    "floor_mm": (MINIMUM, "at least {} in every cell"),
+    "wetter_mm": (INCREASE, "an increase of at most {} in any cell"),
+    "total_cap": (MEAN, "a total of at most {}"),
+    "total_floor": (MEAN, "a total of at least {}"),
+    "mean_cap_mm": (MEAN, "a mean of at most {}"),
+    "mean_floor_mm": (MEAN, "a mean of at least {}"),
+}
 
 
 def pose(
@@ -45,21 +59,34 @@ def pose(
         places = np.arange(controls)
     try:
         tables = [(table, _chosen(table, surface)) for table in settings.tables]
-        goals = [rows for each in tables for rows in _goal_rows(*each, nominal, surface)]
+        goals = [
+            (replace(goal, table=number), rows)
+            for number, each in enumerate(tables)
+            for goal, rows in _goals(*each, nominal, surface)
+        ]
         limits = list(_own_rows(settings, controls))
     except InputError as error:
         raise InputError(f"problem {settings.name!r}: {error}") from None
     terms = [term for each in tables for term in _terms(*each, nominal)]
     return Problem(
         nominal=nominal,
-        goal=_stacked(goals) if goals else Rows.none(len(nominal)),
+        goal=_stacked([rows for _, rows in goals]) if goals else Rows.none(len(nominal)),
         norm=_norm(settings),
         space=space,
         limits=_stacked(limits) if limits else None,
         budget=settings.budget,
         terms=terms if all(term.rate for term in terms) else (),
         sites=Sites(settings.sites, places) if settings.sites and places is not None else None,
+        stated=tuple(goal for goal, _ in goals),
     )
+
+
+def in_words(problem: Problem) -> str:
+    """All that is asked, such as "a peak of at most 8 mm within x = 36 to 44 km"."""
+    words = "; ".join(goal.words for goal in problem.stated) or "the given limits on the change"
+    if problem.budget is None:
+        return words
+    return f"{words}, as nearly as a norm of {problem.budget:g} allows"
 
 
 def across(problems: Mapping[str, Problem], share: float) -> Problem:
@@ -74,7 +101,7 @@ def across(problems: Mapping[str, Problem], share: float) -> Problem:
         share,
     )
     nominal = np.concatenate([problem.nominal for problem in problems.values()])
-    return replace(first, nominal=nominal, goal=goal, terms=())
+    return replace(first, nominal=nominal, goal=goal, terms=(), stated=())
 
 
 def widened(goal: Rows, margin: Array | float) -> Rows:
@@ -104,15 +131,16 @@ def _norm(settings: ProblemSettings) -> Norm:
     return Norm(settings.p, (settings.l2_share or 0.5) if settings.norm == "mix" else 0.0)
 
 
-def _goal_rows(
+def _goals(
     table: Constraint, chosen: Indices, nominal: Array, surface: Surface
-) -> Iterator[Rows]:
+) -> Iterator[tuple[Goal, Rows]]:
     """A total is bounded through the mean, so that every row is in the outputs' units."""
-    rain = nominal[chosen]
+    rain, inside = nominal[chosen], np.zeros(len(nominal), dtype=bool)
+    inside[chosen] = True
     each = sparse.identity(len(nominal), format="csr")[chosen]
     mean = sparse.csr_matrix(np.full(len(chosen), 1 / len(chosen))) @ each
     usual = mean @ nominal  # rounded as the row is, so that a fraction of 1 is met exactly
-    places = _places(chosen, surface)
+    places, region = _places(chosen, surface), _region(table, surface)
     lower: Array | float
     upper: Array | float
     for key, value in table.goals.items():
@@ -134,10 +162,37 @@ def _goal_rows(
                 lower, upper = -np.inf, value
             case _:
                 lower, upper = value, np.inf
-        if key.startswith(("total", "mean")):
-            yield _rows(mean, lower, upper, [f"{key} of {len(chosen):,} outputs"])
+        quantity, demand = KEYS[key][0], _demand(table, key, surface)
+        if quantity == MEAN:
+            rows = _rows(mean, lower, upper, [f"{key} of {len(chosen):,} outputs"])
         else:
-            yield _rows(each, lower, upper, [f"{key} at {place}" for place in places])
+            rows = _rows(each, lower, upper, [f"{key} at {place}" for place in places])
+        yield Goal(quantity, inside, rows.lower, rows.upper, demand, region), rows
+
+
+def _demand(table: Constraint, key: str, surface: Surface) -> str:
+    """What one key asks for, in words."""
+    value, units, noun = table.goals[key], typeset(surface.units), output_noun(surface)
+    if not isinstance(value, float):
+        size = f"the {noun} of {value.name}" if isinstance(value, Path) else f"the given {noun}"
+    elif key.endswith("_mm"):
+        size = f"{value:g} {units}".strip()
+    else:
+        size = f"{100 * value:g}% of the uncontrolled"
+        size += {"cap": " peak", "total_cap": " total", "total_floor": " total"}.get(
+            key, f" {noun}"
+        )
+    if key == "reference" and table.band:
+        size += f" ± {table.band:g} {units}".rstrip()
+    return KEYS[key][1].format(size)
+
+
+def _region(table: Constraint, surface: Surface) -> str:
+    """Where a table's goals hold, in words."""
+    parts = [table.region.on_map(surface)] if table.region else []
+    if table.mask is not None:
+        parts.append(f"the mask {table.mask.name}" if isinstance(table.mask, Path) else "the mask")
+    return " and ".join(filter(None, parts))
 
 
 def _terms(table: Constraint, chosen: Indices, nominal: Array) -> Iterator[Term]:

@@ -14,9 +14,14 @@ import numpy as np
 
 from hpc_wxctl import __version__
 from hpc_wxctl.evidence import Evidence
-from hpc_wxctl.grid import Array, Field, Surface
+from hpc_wxctl.grid import Array, Field, Mask, Surface
 
 LIBRARIES = ("numpy", "scipy", "highspy", "h5py", "mpi4py", "petsc4py", "netCDF4")
+
+# The quantities that a goal can limit. The last two need a limit at each cell, so they exist only
+# for the rain of the goal's own period.
+PEAK, MINIMUM, MEAN, INCREASE = "peak", "minimum", "mean", "largest increase"
+SHORTFALL, DISTANCE = "largest shortfall", "largest distance from the reference"
 
 
 def software_versions() -> dict[str, str]:
@@ -47,6 +52,57 @@ class TradeOff:
 
 
 @dataclass(frozen=True, eq=False)
+class Goal:
+    """What one key of a problem, such as `cap`, asks of the outputs in its region."""
+
+    quantity: str  # that it limits
+    inside: Mask  # the outputs in its region
+    lower: Array  # at each of them, or one value for their mean; infinite where there is no limit
+    upper: Array
+    demand: str  # in words, such as "a peak of at most 8 mm"
+    region: str = ""  # such as "x = 36 to 44 km"; empty if it is all of the outputs
+    table: int = 0  # counts the problem's own table, if that has a goal, and then its constraints
+
+    @property
+    def words(self) -> str:
+        return self.within(self.demand)
+
+    def within(self, phrase: str) -> str:
+        """The phrase, followed by any region."""
+        return f"{phrase} within {self.region}" if self.region else phrase
+
+    @property
+    def rising(self) -> bool:
+        """Whether its limit is the least that the quantity may be, and not the most."""
+        return self.quantity in (MINIMUM, MEAN) and bool(np.isinf(self.upper).all())
+
+    def of(self, outputs: Array, uncontrolled: Array) -> float:
+        """The quantity in a run, in the outputs' units."""
+        return self._quantity(outputs[self.inside], uncontrolled[self.inside])
+
+    def limit(self, uncontrolled: Array) -> float:
+        """The quantity in a run that just meets the goal."""
+        bound = self.upper if np.isfinite(self.upper).all() else self.lower
+        return self._quantity(bound, uncontrolled[self.inside])
+
+    def beyond(self, outputs: Array) -> Array:
+        """How far each output, or the mean that it is part of, is above (+) or below (−) it."""
+        rain = outputs[self.inside].mean() if self.quantity == MEAN else outputs[self.inside]
+        found = np.zeros(len(outputs))
+        found[self.inside] = rain - np.clip(rain, self.lower, self.upper)
+        return found
+
+    def _quantity(self, rain: Array, uncontrolled: Array) -> float:
+        if self.quantity == INCREASE:
+            return (rain - uncontrolled).max()
+        if self.quantity == SHORTFALL:
+            return (self.lower - rain).max(initial=0)
+        if self.quantity == DISTANCE:
+            return np.abs(rain - (self.lower + self.upper) / 2).max()
+        return {PEAK: rain.max(), MINIMUM: rain.min(), MEAN: rain.mean()}[self.quantity]
+
+
+@dataclass(frozen=True, eq=False)
 class Answer:
     """One problem's result.
 
@@ -58,7 +114,7 @@ class Answer:
     """
 
     name: str
-    goal: str  # in words, such as "cap 0.9"; problems with the same goal share a figure
+    goal: str  # all of it in words; problems with the same goal share a figure
     norm_name: str  # "l1", "l2", "linf", "1.5", ...
     status: str  # "solved" (not verified yet), "verified", "infeasible" or "failed"
     changes: Mapping[str, Array]  # by variable, as (z, y, x), or with times (time, z, y, x)
@@ -87,6 +143,7 @@ class Answer:
     planned: Evidence | None = None  # on the members that it was fitted to
     margin: float | None = None  # aimed inside the goal on those, as a share of `violation`
     held_out: Evidence | None = None
+    goals: tuple[Goal, ...] = ()  # which earlier releases did not store
 
     @property
     def controlled(self) -> Array:

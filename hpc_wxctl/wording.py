@@ -54,11 +54,11 @@ def moment(seconds: float) -> str:
     return f"{seconds / size:.10g} {units}"
 
 
-def period(surface: Surface) -> str:
+def period(ends: tuple[float, float] | None) -> str:
     """Such as "in the first 60 min"."""
-    if surface.period is None:
+    if ends is None:
         return "over the run"
-    start, end = surface.period
+    start, end = ends
     return f"from {moment(start)} to {moment(end)}" if start else f"in the first {moment(end)}"
 
 
@@ -108,6 +108,13 @@ def coordinate(grid: Field | Surface, axis: str, index: int) -> str:
     points, units = positions(grid, axis)
     position = f"{round(points[index], 3):.10g}".replace("-", "−")
     return f"{axis} = {position} {typeset(units)}".strip()
+
+
+def span_of(surface: Surface, axis: str, ends: tuple[float, float]) -> str:
+    """Such as "y = 28 to 36 km", in the units of `positions`."""
+    size, units = (1000, "km") if surface.length_units == "m" else (1, surface.length_units)
+    low, high = (f"{end / size:.10g}".replace("-", "−") for end in ends)
+    return f"{axis} = {low} to {high} {typeset(units)}".strip()
 
 
 def place(grid: Field | Surface, **indices: int) -> str:

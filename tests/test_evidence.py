@@ -57,6 +57,8 @@ def test_the_first_lines_answer_both_questions():
         ([8.9, 9.1, 9.0, 8.8], [9.0, 9.0, 8.9, 8.9], "placebo"),  # any change cuts the peak
         ([10.1, 9.9, 10, 10], [12, 12.1, 11.9, 12], "none"),  # the placebo only does harm
         ([11, 11.1, 10.9, 11], [10, 10, 10, 10], "worse"),
+        ([10.8, 10.9, 10.7, 10.8], [12, 12.1, 11.9, 12], "harm"),
+        ([10.8, 10.9, 10.7, 10.8], [10.9, 10.8, 10.8, 10.7], "harm"),
         ([10 - 1e-12] * 4, [10] * 4, "placebo"),
         ([9, 7, 5, 3], [9.5, 7.5, 5.5, 3.6], "none"),
         ([9, 8, 7, 6.5], [9.5, 8.5, 7.5, 7.1], "effect"),  # seen only in pairs
@@ -65,6 +67,15 @@ def test_the_first_lines_answer_both_questions():
 )
 def test_an_effect_must_beat_both_the_placebo_and_doing_nothing(after, placebo, verdict):
     assert peaks([10] * 4, after, placebo).verdict == verdict
+
+
+def test_an_answer_that_raises_the_rain_does_harm_whatever_the_placebo_does():
+    after = [10.8, 10.9, 10.7, 10.8]  # the standard error is 0.0408, and Student's t is 3.18
+    first, placebo, last = peaks([10] * 4, after, [12] * 4).findings
+    assert "mean peak was raised by 8.0% (95% interval 6.7 to 9.3%)" in first
+    assert "raised the peak by 20.0%" in placebo
+    assert last == "The answer does harm: it raises the members' peak."
+    assert peaks([10] * 4, after, [10] * 4).conclusion.endswith("and does worse than the placebo.")
 
 
 def test_a_member_that_failed_is_named_and_not_met_and_the_mean_says_so():

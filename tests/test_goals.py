@@ -6,6 +6,7 @@ import pytest
 
 import hpc_wxctl as wx
 from hpc_wxctl.case.load import load_case, tomllib
+from hpc_wxctl.case.problems import ProblemSettings
 from hpc_wxctl.goals import pose
 from hpc_wxctl.grid import Surface
 from hpc_wxctl.measure.matrix import Sensitivity
@@ -131,7 +132,10 @@ def test_a_problem_that_cannot_be_posed_is_refused_by_name(problem_of, keys, cau
 
 def test_a_fraction_with_a_band_does_not_read_as_millimetres():
     words = [from_python(keys).summary["goal"] for keys in list(GOALS)[:2]]
-    assert words == ["reference 0.5", "reference 50% of the uncontrolled rain ± 1.5 mm"]
+    assert words == [
+        "50% of the uncontrolled output in every cell",
+        "50% of the uncontrolled output ± 1.5 in every cell",
+    ]
 
 
 def test_own_rows_saved_by_pandas_gain_no_row_from_their_headings(problem_of, tmp_path):
@@ -143,4 +147,16 @@ def test_own_rows_saved_by_pandas_gain_no_row_from_their_headings(problem_of, tm
 
 def test_the_goal_in_words_states_its_region_and_budget():
     answer = from_python("cap = 0.5\nregion = { y = [0, 1] }\nbudget = 1")
-    assert answer.summary["goal"] == "cap 0.5 in y 0 to 1, on a budget of 1"
+    assert answer.summary["goal"] == (
+        "a peak of at most 50% of the uncontrolled peak within y = 0 to 1, as nearly as a norm of "
+        "1 allows"
+    )
+
+
+def test_the_words_that_stored_keys_hold_are_those_of_the_release():
+    region, more = {"x": [36000, 44000], "lat": [34, 35.5]}, [{"reference": 0.9, "band": 0.5}]
+    settings = ProblemSettings(name="p", cap=0.85, region=region, constraints=more, budget=2)
+    assert settings.goal == (
+        "cap 0.85 in x 36000 to 44000, lat 34 to 35.5; "
+        "reference 90% of the uncontrolled rain ± 0.5 mm, on a budget of 2"
+    )

@@ -164,7 +164,7 @@ class ProblemSettings(Constraint):
 
     @property
     def goal(self) -> str:
-        """The goal in words."""
+        """The goal by its keys, for messages. Stored keys hold this text, so it never changes."""
         words = "; ".join(table.words for table in self.tables) or "own constraints"
         return words if self.budget is None else f"{words}, on a budget of {self.budget:g}"
 

@@ -9,6 +9,7 @@ from hpc_wxctl.errors import InputError
 from hpc_wxctl.grid import Array, Mask
 from hpc_wxctl.inputs import globe
 from hpc_wxctl.inputs.fields import warn_once
+from hpc_wxctl.wording import latitude, longitude, span_of
 
 
 def within(coordinates: Array | grid.Indices, span: tuple[float, float] | None) -> Mask:
@@ -31,9 +32,16 @@ class Area(Section):
 
     @property
     def words(self) -> str:
-        """Such as "y 0 to 5000"."""
+        """As the case file has it, such as "y 0 to 5000". Stored keys hold this text."""
         spans = self.model_dump(exclude_none=True)
         return ", ".join(f"{axis} {low:g} to {high:g}" for axis, (low, high) in spans.items())
+
+    def on_map(self, on: grid.Surface) -> str:
+        """As the report's maps have it, such as "y = 0 to 5 km"."""
+        parts = [span_of(on, axis, ends) for axis, ends in (("x", self.x), ("y", self.y)) if ends]
+        for ends, degrees in ((self.lat, latitude), (self.lon, longitude)):
+            parts += [" to ".join(map(degrees, ends))] if ends else []
+        return ", ".join(parts)
 
     def cells(self, on: grid.Field | grid.Surface, label: str) -> Mask:
         """Which cells those are, as (y, x). `label` names the area if there are none."""

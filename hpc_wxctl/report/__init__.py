@@ -4,18 +4,15 @@ import base64
 from pathlib import Path
 
 import jinja2
-import numpy as np
 
 from hpc_wxctl import amounts, effects, interventions, wording
 from hpc_wxctl.atomic import replacing
-from hpc_wxctl.outcome import Answer, Outcome
 from hpc_wxctl.report import leadtime
 from hpc_wxctl.report.changes import extents, sites
 from hpc_wxctl.report.figures import goals_of, write_figures
 from hpc_wxctl.report.members import ensembles
 from hpc_wxctl.store.results import read_outcome
 from hpc_wxctl.store.tables import write_table
-from hpc_wxctl.wording import amount, number, output_place
 
 
 def write_report(folder: Path) -> Path:
@@ -33,7 +30,6 @@ def write_report(folder: Path) -> Path:
         interventions=interventions,
         leadtime=leadtime,
         wording=wording,
-        in_units=in_units,
         ensembles=ensembles,
         extents=extents,
         sites=sites,
@@ -56,25 +52,3 @@ def _template() -> jinja2.Template:
         environment.filters[name] = getattr(wording, name)
     environment.filters["totals"] = amounts.totals
     return environment.get_template("page.html.jinja")
-
-
-def in_units(outcome: Outcome, answer: Answer) -> str:
-    """The goal in the outputs' units, where the nominal run is furthest from it."""
-    surface, needed = outcome.surface, np.abs(answer.beyond(outcome.nominal))
-    if not needed.any():  # whatever is broken is a total or a mean
-        signs = set() if answer.direction is None else set(answer.direction) - {0}
-        way = "fall" if signs == {-1} else "rise" if signs == {1} else "change"
-        far = amount(answer.violation, surface.units)
-        return f"the mean must {way} by {far}" if answer.violation else ""
-    worst = np.argmax(needed)
-    low, high, units = answer.lower[worst], answer.upper[worst], surface.units
-    if np.isinf(low) or np.isinf(high):
-        words = (
-            f"at most {amount(high, units)}" if np.isinf(low) else f"at least {amount(low, units)}"
-        )
-    else:
-        words = (f"{number(low)} to " if low < high else "") + amount(high, units)
-    if np.all(answer.lower == low) and np.all(answer.upper == high):
-        return f"{words} everywhere"
-    uncontrolled = amount(outcome.nominal[worst], units)
-    return f"{words} at {output_place(surface, worst)}, instead of {uncontrolled}"

@@ -1,6 +1,5 @@
 """Figures of the controlled variables: each change over the storm, and the sensitivity."""
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -13,8 +12,17 @@ from matplotlib.ticker import MaxNLocator
 from hpc_wxctl.grid import Array, Field, Indices, Mask, Surface
 from hpc_wxctl.inputs.globe import on_globe
 from hpc_wxctl.outcome import Answer, Outcome
-from hpc_wxctl.report.panels import Scale, draw_field, draw_plane, extreme, largest
-from hpc_wxctl.report.sheet import COLOURS, Sheet, answer_label
+from hpc_wxctl.report.panels import (
+    Scale,
+    draw_field,
+    draw_plane,
+    extreme,
+    from_above,
+    is_flat,
+    largest,
+    outline,
+)
+from hpc_wxctl.report.sheet import COLOURS, Sheet, answer_label, laid_out, rows_of
 from hpc_wxctl.runs import OUTSIDE
 from hpc_wxctl.wording import extent, moment, place, positions, typeset
 
@@ -73,24 +81,40 @@ def views_of(outcome: Outcome, answers: Sequence[Answer], times: int = MOST_TIME
     return views
 
 
+def telling(views: Sequence[View]) -> list[View]:
+    """Without those that would be drawn as one flat colour."""
+    return [
+        view
+        for view in views
+        if len(extent(view.field)) < 2
+        or not is_flat(from_above(view.field, view.values), view.scale)
+    ]
+
+
+def regions_of(answers: Sequence[Answer]) -> list[Mask]:
+    """The outputs of each goal that does not cover them all."""
+    masks = (goal.inside for answer in answers for goal in answer.goals if not goal.inside.all())
+    return list({mask.tobytes(): mask for mask in masks}.values())
+
+
 def abreast_of(count: int) -> int:
     """How many of so many times share a row."""
-    return 2 if count == 4 else min(count, TIMES_ABREAST)
+    return 2 if count == 4 else max(1, min(count, TIMES_ABREAST))
 
 
-def draw_perturbations(sheet: Sheet, outcome: Outcome, views: Sequence[View], abreast: int) -> None:
-    """A panel for each view."""
-    for panel, view in zip(sheet.flow(len(views), abreast), views, strict=True):
-        draw_field(panel, view.field, view.values, view.scale)
-        _draw_storm(panel, outcome.storm, view, extent(view.field)[-2:])
-        if OUTSIDE in outcome.diagnostics or view.field.lon is not None:
-            _outline_outputs(panel, view.field, outcome.surface)
-        sheet.title(panel, view.heading)
+def draw_perturbation(panel: Axes, outcome: Outcome, view: View, regions: Sequence[Mask]) -> None:
+    """A change over the storm, with where it is meant to act."""
+    draw_field(panel, view.field, view.values, view.scale)
+    _draw_storm(panel, outcome.storm, view, extent(view.field)[-2:])
+    if OUTSIDE in outcome.diagnostics or view.field.lon is not None:
+        _outline_outputs(panel, view.field, outcome.surface)
+    _outline_regions(panel, view.field, outcome.surface, regions)
 
 
 def sections_figure(outcome: Outcome, answers: Sequence[Answer]) -> Sheet | None:
     """Two vertical sections through each answer's largest change, for 3D variables."""
     views = [view for view in views_of(outcome, answers, times=1) if extent(view.field) == "zyx"]
+    views = [view for view in views if not is_flat(view.values, view.scale)]
     if not views:
         return None
     sheet = Sheet(outcome, len(views), about_changes(outcome, answers))
@@ -115,20 +139,30 @@ def sensitivity_figure(outcome: Outcome) -> Sheet | None:
         heading = name if outcome.times or kind is boxes else f"Sensitivity to {name}"
         if measured.any():
             kind += _views(outcome, field, whole, measured, scale, heading, MOST_TIMES)
+    boxes = [view for view in boxes if not is_flat(view.values, view.scale)]
+    planes = telling(planes)
     if not boxes + planes:
         return None
-    abreast = abreast_of(len(planes)) if outcome.times and planes else 1
-    sheet = Sheet(outcome, len(boxes) + math.ceil(len(planes) / abreast))
-    for field, values, scale, _, heading in boxes:
-        above, *sections = sheet.row(3, colour_bars=True)
-        draw_field(above, field, values, scale)
-        sheet.title(above, heading if outcome.times else f"{heading}, from above")
-        cuts = _draw_sections(sections, field, values, scale)
+    abreast = abreast_of(len(planes)) if outcome.times else 1
+    layout = laid_out([view.field for view in planes], abreast)
+    maps = [laid_out([view.field for view in telling([box])], 1) for box in boxes]
+    sheet = Sheet(outcome, len(boxes) + sum(map(rows_of, [*maps, layout])))
+    regions = regions_of(outcome.answers)
+
+    def draw(panel: Axes, view: View, heading: str) -> None:
+        draw_field(panel, view.field, view.values, view.scale)
+        _outline_regions(panel, view.field, outcome.surface, regions)
+        sheet.title(panel, heading)
+
+    for view, above in zip(boxes, maps, strict=True):
+        for panel in sheet.flow(above):
+            draw(panel, view, f"{view.heading}, from above")
+        sections = sheet.row(2, colour_bars=True)
+        cuts = _draw_sections(sections, view.field, view.values, view.scale)
         for panel, cut in zip(sections, cuts, strict=True):
             sheet.title(panel, f"At {cut}")
-    for panel, view in zip(sheet.flow(len(planes), abreast), planes, strict=True):
-        draw_field(panel, view.field, view.values, view.scale)
-        sheet.title(panel, view.heading)
+    for panel, view in zip(sheet.flow(layout), planes, strict=True):
+        draw(panel, view, view.heading)
     return sheet
 
 
@@ -174,6 +208,25 @@ def _outline_outputs(panel: Axes, field: Field, surface: Surface) -> None:
     if inside and (np.ptp(j) + 2 < len(field.y) or np.ptp(i) + 2 < len(field.x)):
         x, y = positions(field, "x")[0][i], positions(field, "y")[0][j]
         panel.fill(x, y, fill=False, edgecolor=COLOURS[2], linestyle="--", linewidth=1)
+
+
+def _outline_regions(panel: Axes, field: Field, surface: Surface, regions: Sequence[Mask]) -> None:
+    """On a map of a variable. A nested domain counts its kilometres from a corner of its own."""
+    if not extent(field).endswith("yx") or extent(surface) != "yx":
+        return
+    if "1" in (field.length_units, surface.length_units):
+        return
+    offset: Array | float = 0.0
+    if not (field.lon is None or field.lat is None or surface.lon is None or surface.lat is None):
+        cells = on_globe(field.lon, field.lat) - on_globe(surface.lon, surface.lat)[0, 0]
+        distances = np.linalg.norm(cells[:-1, :-1], axis=-1)
+        j, i = np.unravel_index(distances.argmin(), distances.shape)
+        steps = np.c_[cells[j, i + 1] - cells[j, i], cells[j + 1, i] - cells[j, i]]
+        along = np.linalg.lstsq(steps, -cells[j, i], rcond=None)[0]  # in cells, to the first output
+        x, y = (positions(field, axis)[0][n : n + 2] for axis, n in (("x", i), ("y", j)))
+        first = [positions(surface, axis)[0][0] for axis in "xy"]
+        offset = np.r_[x[0], y[0]] + along * np.r_[np.diff(x), np.diff(y)] - first
+    outline(panel, surface, regions, offset)
 
 
 def _strongest(values: Array) -> tuple[int, ...]:

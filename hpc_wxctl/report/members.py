@@ -10,13 +10,32 @@ from matplotlib.axes import Axes
 from hpc_wxctl.evidence import Evidence
 from hpc_wxctl.grid import Array, Surface
 from hpc_wxctl.outcome import Answer, Outcome
-from hpc_wxctl.report.panels import Scale, draw_lines, draw_plane, largest, open_frame
-from hpc_wxctl.report.rainfall import directions, is_map
-from hpc_wxctl.report.sheet import COLOURS, Sheet, answer_label, axis_label, literal
+from hpc_wxctl.report.fields import regions_of
+from hpc_wxctl.report.panels import (
+    Scale,
+    draw_lines,
+    draw_plane,
+    is_flat,
+    largest,
+    open_frame,
+    outline,
+    shade,
+)
+from hpc_wxctl.report.rainfall import directions, focus, is_map
+from hpc_wxctl.report.sheet import (
+    COLOURS,
+    Sheet,
+    answer_label,
+    axis_label,
+    laid_out,
+    literal,
+    rows_of,
+)
 from hpc_wxctl.wording import counted, output_noun, place
 
 UNCONTROLLED, CONTROLLED, PLACEBO = "0.45", COLOURS[0], COLOURS[1]
 PLANNED = "0.93"  # behind the members that the answer was fitted to
+CHANCE = Scale("Chance", "%", 100, "GnBu", signed=False)
 MOST_LABELS, LONGEST_LABEL = 24, 8
 GOLDEN = (math.sqrt(5) - 1) / 2  # its multiples spread dots evenly
 
@@ -37,7 +56,9 @@ def figure(outcome: Outcome, answer: Answer) -> Sheet:
     groups, surface = ensembles(answer), outcome.surface
     shown = next(each for each in reversed(groups) if each.whole.any())
     about = f"{answer_label(outcome, answer)}.  Goal: {answer.goal}"
-    sheet = Sheet(outcome, 3, about, legend_lines=1)
+    chances, regions = _chances(shown, surface), regions_of([answer])
+    layout = laid_out([surface] * len(chances), 2) if is_map(surface) else [(1, 1.0)]
+    sheet = Sheet(outcome, 2 + rows_of(layout), about, legend_lines=1)
     (each,) = sheet.row(1)
     _draw_members(each, groups, surface)
     sheet.title(each, "Each member before and after")
@@ -46,8 +67,14 @@ def figure(outcome: Outcome, answer: Answer) -> Sheet:
     _draw_cuts(cuts, groups)
     sheet.title(cuts, "Members, and their mean's 95% interval")
     members = counted(int(shown.whole.sum()), f"{shown.kind} member")
-    sheet.title(rain, f"Mean and range{_draw_rain(rain, shown, surface)}")
-    _draw_chances(sheet, shown, surface, members)
+    sheet.title(rain, f"Mean and range{_draw_rain(rain, outcome, answer, shown)}")
+    if not is_map(surface):
+        _draw_chances(sheet, chances, surface, members)
+        return sheet
+    for panel, (name, chance, _) in zip(sheet.flow(layout), chances, strict=True):
+        draw_plane(panel, surface, "yx", chance.reshape(surface.shape), CHANCE)
+        outline(panel, surface, regions)
+        sheet.title(panel, f"{name}: {_more(surface)}")
     return sheet
 
 
@@ -115,13 +142,14 @@ def _draw_cuts(panel: Axes, groups: Sequence[Evidence]) -> None:
     open_frame(panel)
 
 
-def _draw_rain(panel: Axes, evidence: Evidence, surface: Surface) -> str:
-    """On a map, along the line through the mean's peak. Returns where that is."""
+def _draw_rain(panel: Axes, outcome: Outcome, answer: Answer, evidence: Evidence) -> str:
+    """On a map, along the line where their mean is furthest from the goal. Returns where."""
+    surface = outcome.surface
     before, after = (
         runs[evidence.whole].reshape(-1, *surface.shape)
         for runs in (evidence.uncontrolled, evidence.controlled)
     )
-    j, i = map(int, np.unravel_index(before.mean(axis=0).argmax(), surface.shape))
+    j, i = focus(outcome, answer, before.mean(axis=0).ravel())
     along, _ = directions(surface)
     line, lines = np.s_[:, :, i] if along == "y" else np.s_[:, j], []
     for name, runs, colour in (
@@ -132,27 +160,31 @@ def _draw_rain(panel: Axes, evidence: Evidence, surface: Surface) -> str:
         lines += [(runs.min(axis=0), edge), (runs.max(axis=0), edge)]
         lines.append((runs.mean(axis=0), {"color": colour, "label": name}))
     draw_lines(panel, surface, along, lines, output_noun(surface).capitalize(), surface.units)
+    for region in regions_of([answer]):
+        shade(panel, surface, along, region.reshape(surface.shape)[line[1:]])
     panel.legend(handlelength=1)
     where = place(surface, x=i) if along == "y" else place(surface, y=j)
     return f", at {where}" if is_map(surface) else f" of the {evidence.kind} members"
 
 
-def _draw_chances(sheet: Sheet, evidence: Evidence, surface: Surface, members: str) -> None:
+def _chances(evidence: Evidence, surface: Surface) -> list[tuple[str, Array, str]]:
+    """The name, percentages and colour for the answer and any placebo, but for flat maps."""
     runs = [("Controlled", evidence.controlled, CONTROLLED), ("Placebo", evidence.placebo, PLACEBO)]
-    chances = [
-        (name, 100 * evidence.wetter(r), colour) for name, r, colour in runs if r is not None
-    ]
-    more = "getting wetter" if output_noun(surface) == "rainfall" else "an increase"
-    if not is_map(surface):
-        (panel,) = sheet.row(1)
-        style = {"drawstyle": "steps-mid", "clip_on": False}
-        lines = [(each, {"label": name, "color": c, **style}) for name, each, c in chances]
-        draw_lines(panel, surface, directions(surface)[0], lines[::-1], "Chance", "%")
-        panel.set_ylim(0, 100)
-        panel.legend(loc="lower right", bbox_to_anchor=(1, 1), ncol=2, borderaxespad=0)
-        return sheet.title(panel, f"The chance of {more}, over {members}")
-    scale = Scale("Chance", "%", 100, "GnBu", signed=False)
-    for panel, (name, chance, _) in zip(sheet.flow(len(chances), 2), chances, strict=True):
-        draw_plane(panel, surface, "yx", chance.reshape(surface.shape), scale)
-        sheet.title(panel, f"{name}: {more}")
-    return None
+    chances = [(name, 100 * evidence.wetter(r), c) for name, r, c in runs if r is not None]
+    return [each for each in chances if not (is_map(surface) and is_flat(each[1], CHANCE))]
+
+
+def _draw_chances(
+    sheet: Sheet, chances: Sequence[tuple[str, Array, str]], surface: Surface, members: str
+) -> None:
+    (panel,) = sheet.row(1)
+    style = {"drawstyle": "steps-mid", "clip_on": False}
+    lines = [(each, {"label": name, "color": c, **style}) for name, each, c in chances]
+    draw_lines(panel, surface, directions(surface)[0], lines[::-1], "Chance", "%")
+    panel.set_ylim(0, 100)
+    panel.legend(loc="lower right", bbox_to_anchor=(1, 1), ncol=2, borderaxespad=0)
+    sheet.title(panel, f"The chance of {_more(surface)}, over {members}")
+
+
+def _more(surface: Surface) -> str:
+    return "getting wetter" if output_noun(surface) == "rainfall" else "an increase"

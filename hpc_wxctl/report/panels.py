@@ -8,11 +8,12 @@ import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
+from matplotlib.collections import LineCollection
 from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.ticker import MaxNLocator
 
-from hpc_wxctl.grid import Array, Field, Surface, cell_edges
-from hpc_wxctl.report.sheet import COLOURS, WIDTH, axis_label
+from hpc_wxctl.grid import Array, Field, Mask, Surface, cell_edges
+from hpc_wxctl.report.sheet import COLOURS, WIDTH, axis_label, true_shape
 from hpc_wxctl.wording import extent, latitude, longitude, number, positions
 
 MOST_CELLS_ACROSS = 160  # more would be thinner than a pixel, and a lone site would vanish
@@ -21,6 +22,7 @@ MOST_MARKERS = 60
 BAR_INCHES = 0.08
 SHADES = 65  # odd, so that zero has one of its own
 UNMEASURED = "0.85"
+REGION = "#C2007A"
 REMARK: dict[str, Any] = {"ha": "center", "size": 7, "backgroundcolor": "white"}
 SITE: dict[str, Any] = {"edgecolors": "0.1", "linewidths": 0.4, "clip_on": False, "zorder": 3}
 
@@ -47,13 +49,21 @@ def extreme(values: Array, axis: int) -> Array:
     return np.asarray(np.where(-low > high, low, high), np.float64)
 
 
+def is_flat(values: Array, scale: Scale) -> bool:
+    """Whether a map of them would be all one colour, to within a shade."""
+    return bool(np.ptp(values) <= scale.largest / SHADES or np.isnan(values).all())
+
+
+def from_above(field: Field, values: Array) -> Array:
+    """A (z, y, x) array as it is drawn: a slice as it is, and a box by each column's extreme."""
+    return extreme(values, 0) if extent(field) == "zyx" else values.squeeze()
+
+
 def draw_field(panel: Axes, field: Field, values: Array, scale: Scale) -> None:
-    """A (z, y, x) array: a slice as it is, and a box from above, by each column's extreme."""
+    """A (z, y, x) array, as a plane or a line."""
     spread = extent(field) or "x"
-    if len(spread) == 3:
-        draw_plane(panel, field, "yx", extreme(values, 0), scale)
-    elif len(spread) == 2:
-        draw_plane(panel, field, spread, values.squeeze(), scale)
+    if len(spread) > 1:
+        draw_plane(panel, field, spread[-2:], from_above(field, values), scale)
     else:
         line = (values.ravel(), {"color": COLOURS[0], "marker": "o"})
         draw_lines(panel, field, spread[0], [line], scale.quantity, scale.units)
@@ -73,7 +83,7 @@ def draw_plane(panel: Axes, grid: Field | Surface, axes: str, values: Array, sca
     panel.set(xlim=columns[[0, -1]], ylim=rows[[0, -1]])
     if axes[0] == "z" and isinstance(grid, Field) and grid.downward:
         panel.invert_yaxis()
-    if axes == "yx" and 0.4 < np.ptp(rows) / np.ptp(columns) < 2.5:
+    if axes == "yx" and true_shape(grid):
         panel.set_aspect("equal")
     if axes == "yx" and grid.lon is not None and grid.lat is not None:
         _draw_graticule(panel, across, up, grid.lon, grid.lat)
@@ -90,6 +100,30 @@ def draw_plane(panel: Axes, grid: Field | Surface, axes: str, values: Array, sca
         order = np.argsort(np.abs(values), axis=None)[-count:]  # the strongest is drawn on top
         k, j = np.unravel_index(order, values.shape)
         panel.scatter(across[j], up[k], 22, values[k, j] / factor, **SITE, **colouring)
+
+
+def outline(
+    panel: Axes, surface: Surface, regions: Sequence[Mask], offset: Array | float = 0.0
+) -> None:
+    """On a map, the edges of the cells of each region, moved by `offset` along (x, y)."""
+    x, y = (cell_edges(positions(surface, axis)[0]) for axis in "xy")
+    for region in regions:
+        inside = np.pad(region.reshape(surface.shape), 1)
+        j, i = np.nonzero(np.diff(inside[1:-1], axis=1))
+        upright = np.c_[x[i], y[j], x[i], y[j + 1]]
+        j, i = np.nonzero(np.diff(inside[:, 1:-1], axis=0))
+        level = np.c_[x[i], y[j], x[i + 1], y[j]]
+        edges = list(np.r_[upright, level].reshape(-1, 2, 2) + offset)
+        for colour, width in (("white", 2.4), (REGION, 1.2)):  # edged, to show on any shade
+            lines = LineCollection(edges, colors=colour, linewidths=width, capstyle="projecting")
+            panel.add_collection(lines, autolim=False)
+
+
+def shade(panel: Axes, surface: Surface, axis: str, inside: Mask) -> None:
+    """Behind lines along an axis, the stretches of cells that are `inside` a region."""
+    edges = cell_edges(positions(surface, axis)[0])
+    for low, high in edges[np.flatnonzero(np.diff(np.pad(inside, 1)))].reshape(-1, 2):
+        panel.axvspan(low, high, color=REGION, alpha=0.08, linewidth=0)
 
 
 def draw_lines(

@@ -2,23 +2,36 @@
 
 import math
 from collections.abc import Sequence
+from itertools import chain
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 
-from hpc_wxctl.effects import PERIOD, title
+from hpc_wxctl.effects import PERIOD, effects, goals, title
 from hpc_wxctl.grid import Array, Surface
-from hpc_wxctl.outcome import Answer, Outcome
+from hpc_wxctl.outcome import DISTANCE, Answer, Outcome
 from hpc_wxctl.report.fields import (
     about_changes,
     about_state,
     abreast_of,
-    draw_perturbations,
+    draw_perturbation,
+    regions_of,
+    telling,
     views_of,
 )
-from hpc_wxctl.report.panels import Scale, draw_lines, draw_plane, extreme, largest
-from hpc_wxctl.report.sheet import Sheet, answer_label, line_styles, literal
+from hpc_wxctl.report.panels import (
+    Scale,
+    draw_lines,
+    draw_plane,
+    extreme,
+    is_flat,
+    largest,
+    outline,
+    shade,
+)
+from hpc_wxctl.report.sheet import Sheet, answer_label, laid_out, line_styles, literal, rows_of
+from hpc_wxctl.runs import LONGER
 from hpc_wxctl.wording import output_noun, place
 
 Line = tuple[Array, dict[str, Any]]
@@ -36,11 +49,13 @@ def goal_figure(outcome: Outcome, answers: Sequence[Answer]) -> Sheet:
     """The perturbations for one goal, then the rainfall they give and what is left of the goal."""
     columns = 4 if len(answers) < 3 and all(a.verified is not None for a in answers) else 3
     lines = math.ceil((2 + len(answers)) / columns)  # with the uncontrolled run and the goal
-    views = views_of(outcome, answers)
+    views = telling(views_of(outcome, answers))
     abreast = abreast_of(len(views)) if outcome.times else len(answers)
-    rows = math.ceil(len(views) / abreast) + 1
-    sheet = Sheet(outcome, rows, about_changes(outcome, answers), lines)
-    draw_perturbations(sheet, outcome, views, abreast)
+    layout = laid_out([view.field for view in views], abreast)
+    sheet = Sheet(outcome, rows_of(layout) + 1, about_changes(outcome, answers), lines)
+    for panel, view in zip(sheet.flow(layout), views, strict=True):
+        draw_perturbation(panel, outcome, view, regions_of(answers))
+        sheet.title(panel, view.heading)
     rainfall, rest = sheet.row(2)
     _draw_rainfall(sheet, rainfall, outcome, answers)
     if _limits_cells(answers[0]):
@@ -51,44 +66,58 @@ def goal_figure(outcome: Outcome, answers: Sequence[Answer]) -> Sheet:
     return sheet
 
 
-def change_figure(outcome: Outcome, goals: Sequence[Sequence[Answer]]) -> Sheet:
+def change_figure(outcome: Outcome, groups: Sequence[Sequence[Answer]]) -> Sheet:
     """Controlled less uncontrolled rainfall along a slice, with a panel for each goal."""
-    sheet = Sheet(outcome, len(goals), about_state(outcome), len(goals))
-    for answers in goals:
+    sheet = Sheet(outcome, len(groups), about_state(outcome), len(groups))
+    for answers in groups:
         (panel,) = sheet.row(1)
-        _draw_change(sheet, panel, outcome, answers, answers[0].goal)
+        _draw_change(sheet, panel, outcome, answers, f"For {answers[0].goal}")
         sheet.key(panel, len(answers))
     return sheet
 
 
-def maps_figure(outcome: Outcome, answers: Sequence[Answer]) -> Sheet:
-    """A row of maps for the uncontrolled run and for each answer: rainfall, change, violation."""
-    surface, nominal, goal = outcome.surface, outcome.nominal, answers[0]
+def maps_figure(outcome: Outcome, answers: Sequence[Answer]) -> Sheet | None:
+    """The rainfall of each run, and what each answer changes of it, also after a longer run."""
+    surface, nominal = outcome.surface, outcome.nominal
+    parts = [effects(outcome, answer) for answer in answers]
     runs = [nominal, *(answer.controlled for answer in answers)]
-    labels = ["Uncontrolled", *(answer_label(outcome, answer) for answer in answers)]
-    sources = [True, *(answer.verified is not None for answer in answers)]
-    changes, violations = [run - nominal for run in runs], [goal.beyond(run) for run in runs]
+    changes = [each[part].increase for each in parts for part in (PERIOD, LONGER) if part in each]
     signed = bool(nominal.min() < -1e-6 * largest(nominal))
     noun, units = output_noun(surface).capitalize(), surface.units
     rain = Scale(noun, units, largest(*runs), "BrBG" if signed else "Blues", signed)
     change = Scale(f"{noun} change", units, largest(*changes), "BrBG")
-    violation = Scale("Beyond the goal", units, largest(*violations), "PuOr_r")
-    sheet = Sheet(outcome, len(runs), f"{about_state(outcome)}Goal: {goal.goal}")
-    for n, ran in enumerate(sources):
-        maps = [
-            (labels[n], runs[n], rain),
-            ("Change" if ran else "Predicted change", changes[n], change),
-            ("Violation" if ran else "Predicted violation", violations[n], violation),
-        ]
-        if n == 0:
-            maps[1] = ("Goal", np.where(np.isfinite(goal.upper), goal.upper, goal.lower), rain)
-        panels = sheet.row(3 if _limits_cells(goal) else 2, colour_bars=True)
-        if n == 0 and not _limits_cells(goal):
-            panels.pop().remove()
-        for panel, (heading, values, scale) in zip(panels, maps, strict=False):
-            draw_plane(panel, surface, "yx", values.reshape(surface.shape), scale)
-            sheet.title(panel, heading)
+    maps = [("Uncontrolled", nominal, rain)]
+    if any(goal.quantity == DISTANCE for goal in goals(outcome, answers[0])):
+        held = np.isfinite(answers[0].lower - answers[0].upper)
+        sides = (np.where(held, side, np.nan) for side in (answers[0].lower, answers[0].upper))
+        maps.append(("Goal", np.add(*sides) / 2, rain))
+    maps += [(_label(outcome, answer), answer.controlled, rain) for answer in answers]
+    differences = [
+        (_change_label(outcome, answer, part, len(answers) > 1), each[part].increase, change)
+        for answer, each in zip(answers, parts, strict=True)
+        for part in (PERIOD, LONGER)
+        if part in each
+    ]
+    groups = [[m for m in group if not is_flat(*m[1:])] for group in (maps, differences)]
+    if not any(groups):
+        return None
+    # An odd map out leads its group, so that maps which are to be compared stand side by side.
+    layout = [row for group in groups for row in laid_out([surface] * len(group), 2)[::-1]]
+    sheet = Sheet(outcome, rows_of(layout), f"{about_state(outcome)}Goal: {answers[0].goal}")
+    for panel, (heading, values, scale) in zip(sheet.flow(layout), chain(*groups), strict=True):
+        draw_plane(panel, surface, "yx", values.reshape(surface.shape), scale)
+        outline(panel, surface, regions_of(answers))
+        sheet.title(panel, heading)
     return sheet
+
+
+def focus(outcome: Outcome, answer: Answer, rain: Array) -> tuple[int, int]:
+    """The row and column of the output that is furthest from the goal, or its region's wettest."""
+    needed = np.abs(answer.beyond(rain))
+    if not needed.any():
+        needed = np.where(next(iter(regions_of([answer])), True), rain, -np.inf)
+    j, i = divmod(int(needed.argmax()), len(outcome.surface.x))
+    return j, i
 
 
 def _limits_cells(answer: Answer) -> bool:
@@ -99,9 +128,7 @@ def _limits_cells(answer: Answer) -> bool:
 def _draw_rainfall(sheet: Sheet, panel: Axes, outcome: Outcome, answers: Sequence[Answer]) -> None:
     """On a map, along the line through the output that is furthest from the goal."""
     surface, goal = outcome.surface, answers[0]
-    needed = np.abs(goal.beyond(outcome.nominal))
-    worst = np.argmax(needed if needed.any() else outcome.nominal)
-    j, i = map(int, np.unravel_index(worst, surface.shape))
+    j, i = focus(outcome, goal, outcome.nominal)
     along, _ = directions(surface)
     cut, where = (
         (np.s_[:, i], place(surface, x=i)) if along == "y" else (np.s_[j], place(surface, y=j))
@@ -112,6 +139,8 @@ def _draw_rainfall(sheet: Sheet, panel: Axes, outcome: Outcome, answers: Sequenc
     lines += _controlled_lines(outcome, answers)
     lines = [(values.reshape(surface.shape)[cut], style) for values, style in lines]
     draw_lines(panel, surface, along, lines, output_noun(surface).capitalize(), surface.units)
+    for region in regions_of(answers):
+        shade(panel, surface, along, region.reshape(surface.shape)[cut])
     heading = title(outcome, PERIOD).capitalize() + (", unperturbed" if outcome.planned else "")
     sheet.title(panel, f"{heading}, at {where}" if is_map(surface) else heading)
 
@@ -128,6 +157,8 @@ def _draw_change(
     lines = [(values - outcome.nominal, s) for values, s in _controlled_lines(outcome, answers)]
     quantity = f"{output_noun(outcome.surface).capitalize()} change"
     _draw_extremes(sheet, panel, outcome.surface, lines, quantity, heading)
+    for region in () if is_map(outcome.surface) else regions_of(answers):
+        shade(panel, outcome.surface, directions(outcome.surface)[0], region)
 
 
 def _draw_extremes(
@@ -147,6 +178,15 @@ def _controlled_lines(outcome: Outcome, answers: Sequence[Answer]) -> list[Line]
         label = literal(_label(outcome, answer), 60)
         lines.append((answer.controlled, style | {"linestyle": dashes, "label": label}))
     return lines
+
+
+def _change_label(outcome: Outcome, answer: Answer, part: str, named: bool) -> str:
+    """Such as "Change in the first 50 min"."""
+    when = title(outcome, part).partition(output_noun(outcome.surface))[2]
+    words = ("predicted change" if answer.verified is None else "change") + when
+    if named or answer.status == "infeasible":
+        return f"{answer_label(outcome, answer, norm=False)}: {words}"
+    return words.capitalize()
 
 
 def _label(outcome: Outcome, answer: Answer) -> str:

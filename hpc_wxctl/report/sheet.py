@@ -4,18 +4,21 @@ import io
 import itertools
 import math
 import string
+import textwrap
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
 import matplotlib.style
+import numpy as np
 from matplotlib import font_manager
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from hpc_wxctl.grid import Field, Surface, cell_edges
 from hpc_wxctl.outcome import Answer, Outcome
-from hpc_wxctl.wording import SUPERSCRIPTS, norm_symbol, typeset
+from hpc_wxctl.wording import SUPERSCRIPTS, extent, norm_symbol, typeset
 
 # Okabe and Ito's palette, which stays distinct under every common colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
@@ -44,10 +47,14 @@ STYLE = {
 DOTS_PER_INCH = {"png": 170, "pdf": 300}
 LONGEST_NAME = 18
 LETTERS_PER_INCH = 16
+FOOTER_LETTERS = 140
 
 # In inches. A layout engine would draw each figure twice more to find much the same.
 WIDTH, ROW, LEGEND, FOOTER = 7.2, 2.25, 0.22, 0.2
 LEFT, RIGHT, COLOUR_BAR, TOP, BOTTOM = 0.6, 0.12, 0.56, 0.27, 0.42
+TALLEST_MAP = 7.5
+
+Layout = list[tuple[int, float]]  # each row's number of panels, and its height in usual rows
 
 
 @contextmanager
@@ -57,22 +64,54 @@ def house_style() -> Iterator[None]:
         yield
 
 
+def laid_out(grids: Sequence[Field | Surface], abreast: int) -> Layout:
+    """Rows with a panel for each grid. Each fills the width, and is as high as its maps need."""
+    layout = []
+    for first in range(0, len(grids), abreast):
+        row = grids[first : first + abreast]
+        width = WIDTH / len(row) - LEFT - RIGHT - COLOUR_BAR
+        heights = [
+            min(width * ratio, TALLEST_MAP) + TOP + BOTTOM
+            for ratio in map(true_shape, row)
+            if ratio
+        ]
+        layout.append((len(row), max(heights, default=ROW) / ROW))
+    return layout
+
+
+def rows_of(layout: Layout) -> float:
+    return sum(rows for _, rows in layout)
+
+
+def true_shape(grid: Field | Surface) -> float:
+    """A map's height over its width; 0 for what is no map, or too narrow to be drawn to scale."""
+    if not extent(grid).endswith("yx"):
+        return 0.0
+    ratio = float(np.ptp(cell_edges(grid.y)) / np.ptp(cell_edges(grid.x)))
+    return ratio if 0.4 < ratio < 2.5 else 0.0
+
+
 class Sheet(Figure):
     """A figure whose footer names the model, since figures travel without their page."""
 
-    def __init__(self, outcome: Outcome, rows: int, about: str = "", legend_lines: int = 0) -> None:
-        self._height = rows * ROW + legend_lines * LEGEND + FOOTER
+    def __init__(
+        self, outcome: Outcome, rows: float, about: str = "", legend_lines: int = 0
+    ) -> None:
+        words = f"Model: {outcome.model}" + (f".  {about}" if about else "")
+        lines = textwrap.wrap(words, FOOTER_LETTERS, max_lines=3, placeholder="…")
+        self._height = rows * ROW + legend_lines * LEGEND + FOOTER * (1 + len(lines)) / 2
         self._top = self._height
         self._letters = itertools.cycle(string.ascii_lowercase)
         super().__init__(figsize=(WIDTH, self._height))
-        footer = literal(f"Model: {outcome.model}" + (f".  {about}" if about else ""), 140)
+        footer = "\n".join(literal(line, FOOTER_LETTERS) for line in lines)
         self.text(0.01, 0.06 / self._height, footer, size=6.5, color="0.35")
 
-    def row(self, count: int, colour_bars: bool = False) -> list[Axes]:
-        """The next row's panels."""
-        self._top -= ROW
+    def row(self, count: int, colour_bars: bool = False, rows: float = 1) -> list[Axes]:
+        """The next row's panels, which are as high as so many usual rows."""
+        self._top -= rows * ROW
         width = WIDTH / count - LEFT - RIGHT - COLOUR_BAR * colour_bars
-        bottom, height = (self._top + BOTTOM) / self._height, (ROW - TOP - BOTTOM) / self._height
+        bottom = (self._top + BOTTOM) / self._height
+        height = (rows * ROW - TOP - BOTTOM) / self._height
         return [
             self.add_axes((column / count + LEFT / WIDTH, bottom, width / WIDTH, height))
             for column in range(count)
@@ -82,13 +121,9 @@ class Sheet(Figure):
         """So many panels, two to a row."""
         return [panel for left in range(count, 0, -2) for panel in self.row(min(left, 2))]
 
-    def flow(self, count: int, abreast: int) -> list[Axes]:
-        """So many panels of one size, with colour bars."""
-        rows = math.ceil(count / abreast)
-        panels = [panel for _ in range(rows) for panel in self.row(abreast, colour_bars=True)]
-        for spare in panels[count:]:
-            spare.remove()
-        return panels[:count]
+    def flow(self, layout: Layout) -> list[Axes]:
+        """Panels with colour bars."""
+        return [panel for count, rows in layout for panel in self.row(count, True, rows)]
 
     def title(self, panel: Axes, text: str) -> None:
         """Head a panel with the next letter."""

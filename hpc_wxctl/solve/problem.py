@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from hpc_wxctl.grid import Array, Indices
+from hpc_wxctl.outcome import Goal
 
 ROUND_OFF = 1e-8  # of the largest nominal output: what a solver may leave of a violation
 
@@ -130,6 +131,7 @@ class Problem:
     terms: Sequence[Term] = ()  # to give the nearest goal in the user's own keys, if they can
     sites: Sites | None = None
     numbers: Indices | None = None  # of the controls, if these are only some of the user's
+    stated: tuple[Goal, ...] = ()  # the goal key by key, for the report
 
     def on(self, controls: Indices) -> Problem:
         """The problem on those controls alone, all of which may change. It has no basis."""

@@ -1,8 +1,9 @@
 """Perturbations and rainfall as CF datasets, and the netCDF files that hold results.
 
-Files are made and read in memory, in the classic (64-bit offset) format. The library then never
-sees a path, some of which it takes for URLs or cannot encode, and never calls HDF5, whose copies in
-the h5py and netCDF4 wheels can break each other.
+Files are made and read in memory, in a classic format: 64-bit offset, or 64-bit data (CDF-5) if a
+variable is too large for that. The library then never sees a path, some of which it takes for URLs
+or cannot encode, and never calls HDF5, whose copies in the h5py and netCDF4 wheels can break each
+other.
 """
 
 import re
@@ -21,13 +22,14 @@ from hpc_wxctl.errors import InputError
 from hpc_wxctl.evidence import Evidence
 from hpc_wxctl.grid import Array, Field, Surface
 from hpc_wxctl.outcome import Answer, Outcome
-from hpc_wxctl.runs import FALLEN, LATE, LONGER
+from hpc_wxctl.runs import EARLIER, FALLEN, LATE, LONGER
 from hpc_wxctl.store.version import FORMAT_VERSION, check_version
 
 AXES = ("z", "y", "x")
 TIME = {"long_name": "model time", "units": "s"}  # xarray would turn "seconds" into timedeltas
 NOT_A_SOLUTION = "NOT A SOLUTION: the goal is infeasible, and this answers the nearest goal instead"
 READ_AHEAD_BYTES = 8192  # the library reads a header in blocks, and fails at a buffer's end
+OFFSET_FORMAT_BYTES = 2**32 - 4  # the largest variable that the 64-bit offset format holds
 
 
 class Variable(NamedTuple):
@@ -48,7 +50,10 @@ class Contents(NamedTuple):
 
 def write_netcdf(contents: Contents, path: Path) -> None:
     """Replace `path` by the contents, marked with the format's version."""
-    dataset = netCDF4.Dataset("in-memory", "w", format="NETCDF3_64BIT_OFFSET", memory=1)
+    large = any(8 * each.values.size > OFFSET_FORMAT_BYTES for each in contents.variables.values())
+    dataset = netCDF4.Dataset(
+        "in-memory", "w", format="NETCDF3_64BIT_DATA" if large else "NETCDF3_64BIT_OFFSET", memory=1
+    )
     dataset.set_fill_off()
     stamp = {"history": f"written by hpc_wxctl {__version__}", "format_version": contents.version}
     dataset.setncatts({**contents.attributes, **stamp})
@@ -101,7 +106,7 @@ def rainfall_contents(outcome: Outcome, answer: Answer) -> Contents:
         ("upper", answer.upper, "most that the goal allows"),
     ]
     for part, (before, after) in effects(outcome, answer).items():
-        if part in (FALLEN, LATE, LONGER):
+        if part in (FALLEN, EARLIER, LATE, LONGER):
             arrays.append((f"nominal_{part}", before, f"uncontrolled {title(outcome, part)}"))
             arrays.append((f"verified_{part}", after, f"controlled {title(outcome, part)}"))
     for name, outputs, meaning in arrays:

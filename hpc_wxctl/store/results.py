@@ -3,6 +3,7 @@
 import json
 import math
 from collections.abc import Mapping
+from itertools import groupby
 from pathlib import Path
 from typing import Any
 
@@ -10,9 +11,20 @@ import numpy as np
 
 from hpc_wxctl import amounts, interventions
 from hpc_wxctl.atomic import cannot_write, replacing
-from hpc_wxctl.effects import PARTS, case_warnings, effects, judge, warnings, wetter
+from hpc_wxctl.effects import (
+    GOAL_PARTS,
+    PARTS,
+    PERIOD,
+    case_warnings,
+    effects,
+    goal_changes,
+    goals,
+    judge,
+    warnings,
+    wetter,
+)
 from hpc_wxctl.errors import InputError
-from hpc_wxctl.outcome import Answer, Outcome
+from hpc_wxctl.outcome import Answer, Goal, Outcome
 from hpc_wxctl.store.netcdf import perturbation_contents, rainfall_contents, write_netcdf
 from hpc_wxctl.store.state import read_state, write_state
 from hpc_wxctl.store.tables import EFFORT_COLUMNS, Table, effort_row, sites_table, write_table
@@ -102,6 +114,7 @@ def summarise_answer(outcome: Outcome, answer: Answer) -> dict[str, Any]:
         {
             "status": answer.status,
             "goal": answer.goal,
+            "goals": _goals(outcome, answer),
             "norm_name": answer.norm_name,
             "times": answer.times or None,
             **figures,
@@ -120,6 +133,34 @@ def summarise_answer(outcome: Outcome, answer: Answer) -> dict[str, Any]:
             "warnings": warnings(outcome, answer),
         }
     )
+
+
+def _goals(outcome: Outcome, answer: Answer) -> list[dict[str, Any]]:
+    """An entry for each table. One that has several goals gives the others under `also`."""
+    entries = []
+    for _, table in groupby(goals(outcome, answer), lambda goal: goal.table):
+        first, *others = (_goal(outcome, answer, goal) for goal in table)
+        entries.append(first | {"also": others})
+    return entries
+
+
+def _goal(outcome: Outcome, answer: Answer, goal: Goal) -> dict[str, Any]:
+    nominal, limit = outcome.nominal, goal.limit(outcome.nominal)
+    parts = {
+        part: {"quantity": own.quantity, "uncontrolled": own.before, "controlled": own.after}
+        for part, (own, *_) in goal_changes(outcome, answer, goal).items()
+    }
+    unverified = {} if answer.status == "verified" else {"controlled": None}
+    return {
+        "goal": goal.words,
+        "output": "rain",
+        **parts[PERIOD] | unverified,
+        "predicted": None if answer.status == "infeasible" else goal.of(answer.predicted, nominal),
+        "at_least": limit if goal.rising else None,
+        "at_most": None if goal.rising else limit,
+        "cells": goal.inside.sum(),
+        **{part: parts.get(part) for part in GOAL_PARTS if part != PERIOD},
+    }
 
 
 def _figures(answer: Answer) -> dict[str, Any]:

@@ -18,15 +18,15 @@ import numpy as np
 
 from hpc_wxctl.evidence import Evidence
 from hpc_wxctl.grid import Array, Field, Surface
-from hpc_wxctl.outcome import Answer, BlockGrid, Outcome, Probe, TradeOff, Trial
+from hpc_wxctl.outcome import Answer, BlockGrid, Goal, Outcome, Probe, TradeOff, Trial
 from hpc_wxctl.store.netcdf import Contents, Variable, reading_netcdf, write_netcdf
 
 VERSION = 3  # with times or members; an outcome with neither is still marked 2
-PLAIN, ARRAY = "plain", "array"
+PLAIN, ARRAY, MASK = "plain", "array", "mask"
 
 
 def _keys(plain: str, arrays: str = "", **others: Any) -> dict[str, Any]:
-    """Each key's layout: one of those two, a record's class, [a list] or {str: a mapping}."""
+    """Each key's layout: one of those three, a record's class, [a list] or {str: a mapping}."""
     return dict.fromkeys(plain.split(), PLAIN) | dict.fromkeys(arrays.split(), ARRAY) | others
 
 
@@ -60,7 +60,9 @@ SCHEMA: dict[type, dict[str, Any]] = {
         trade_off=[TradeOff],
         planned=Evidence,
         held_out=Evidence,
+        goals=[Goal],
     ),
+    Goal: _keys("quantity demand region table", arrays="lower upper", inside=MASK),
     Evidence: _keys(
         "names quantity rising tolerance across miss seen notes",
         arrays="uncontrolled controlled placebo violations misses placebo_misses amounts",
@@ -104,7 +106,7 @@ def _stored(value: Any, layout: Any, arrays: dict[str, Array]) -> Any:
     """The value as JSON, with its arrays moved into `arrays`."""
     if value is None or layout == PLAIN:
         return dict(value) if isinstance(value, Mapping) else value
-    if layout == ARRAY:
+    if layout in (ARRAY, MASK):
         name = f"array{len(arrays)}"
         arrays[name] = np.ascontiguousarray(value, dtype=np.float64).ravel()
         return {"array": name, "shape": value.shape}
@@ -121,8 +123,9 @@ def _stored(value: Any, layout: Any, arrays: dict[str, Array]) -> Any:
 def _restored(value: Any, layout: Any, arrays: Mapping[str, Array]) -> Any:
     if value is None or layout == PLAIN:
         return tuple(value) if isinstance(value, list) else value
-    if layout == ARRAY:
-        return arrays[value["array"]].reshape(value["shape"])
+    if layout in (ARRAY, MASK):
+        array = arrays[value["array"]].reshape(value["shape"])
+        return array != 0 if layout == MASK else array
     if isinstance(layout, list):
         return tuple(_restored(item, layout[0], arrays) for item in value)
     if isinstance(layout, dict):

@@ -16,7 +16,7 @@ from hpc_wxctl.grid import Array
 from hpc_wxctl.measure.matrix import Linearisation
 from hpc_wxctl.models.physical import expected_amounts
 from hpc_wxctl.outcome import Answer, Outcome, Probe, TradeOff, Trial
-from hpc_wxctl.runs import LONGER, Result, Run
+from hpc_wxctl.runs import EARLIER, LONGER, Result, Run
 from hpc_wxctl.solve.petsc import petsc_available
 from hpc_wxctl.solve.problem import Solution
 from hpc_wxctl.store.jacobian import census, why_one_writer
@@ -139,10 +139,10 @@ def _with_restart(campaign: Campaign, answer: Answer) -> Answer:
 
 def _diagnostics(campaign: Campaign, run: Run, result: Result) -> Mapping[str, Array]:
     entry = campaign.case.verify and campaign.runner.history.get(longer(campaign, run).key)
-    return {
-        **result.diagnostics,
-        **({LONGER: entry.result.outputs} if entry and entry.result else {}),
-    }
+    if not (entry and entry.result):
+        return result.diagnostics
+    earlier = {name: rain for name, rain in entry.result.diagnostics.items() if name == EARLIER}
+    return {**earlier, **result.diagnostics, LONGER: entry.result.outputs}
 
 
 def _outcome(

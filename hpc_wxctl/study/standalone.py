@@ -12,7 +12,7 @@ from hpc_wxctl.case.problems import ProblemSettings
 from hpc_wxctl.controls import Controls
 from hpc_wxctl.controls.bases import Blocks
 from hpc_wxctl.errors import InputError
-from hpc_wxctl.goals import envelope, pose
+from hpc_wxctl.goals import envelope, in_words, pose
 from hpc_wxctl.measure.matrix import Sensitivity
 from hpc_wxctl.outcome import Answer, BlockGrid, TradeOff
 from hpc_wxctl.parallel.leader import Leader
@@ -33,7 +33,8 @@ def unverified_answer(
     values = goal.matrix @ problem.nominal
     return Answer(
         name=settings.name,
-        goal=settings.goal,
+        goal=in_words(problem),
+        goals=problem.stated,
         norm_name=settings.norm_name,
         status="solved" if solution.status == "optimal" else "infeasible",
         changes=controls.changes(solution.perturbation),

@@ -95,12 +95,13 @@ def test_the_log_the_summary_and_the_files_give_the_same_figures_and_warnings(me
     write_outcome(outcome, tmp_path)
     entry = json.loads((tmp_path / "summary.json").read_text())["problems"]["p0"]
     (warning,) = entry["warnings"]
-    assert log_lines(outcome)[0].split("\n  ")[1:] == [
-        "rainfall in the first 60 min: peak 10.0 to 8.00 mm (down 20.0%), "
+    assert log_lines(outcome)[0].split("\n  ")[3:] == [
+        "the whole area:",
+        "  rainfall in the first 60 min: peak 10.0 to 8.00 mm (down 20.0%), "
         "mean 2.50 to 2.17 mm (down 13.3%)",
-        "rainfall outside the area: peak 3.00 to 4.00 mm (up 33.3%), "
+        "  rainfall outside the area: peak 3.00 to 4.00 mm (up 33.3%), "
         "mean 2.00 to 3.00 mm (up 50.0%)",
-        "rainfall in the last tenth of the period: peak 0.600 to 0.300 mm (down 50.0%), "
+        "  rainfall in the last tenth of the period: peak 0.600 to 0.300 mm (down 50.0%), "
         "mean 0.100 to 0.0500 mm (down 50.0%)",
         f"warning: {warning}",
     ]

@@ -128,16 +128,22 @@ def test_a_python_models_outputs_are_numbered_and_not_called_rain(outcome_of, ou
     assert "Rain" not in text
 
 
-def test_no_change_is_said_in_words(outcome_of):
-    sheet = four_panels(outcome_of({"changes": {"RHOT": np.zeros((4, 6, 1))}}))
-    assert "0 everywhere" in words(sheet)
+def test_a_panel_of_one_flat_colour_is_left_out(outcome_of):
+    outcome = outcome_of({}, shape=(3, 4, 5), variables=("RHOT", "QV"))  # QV does not change
+    outcome.answers[0].verified[:] = outcome.nominal
+    outcome.sensitivity["QV"][:] = 2
+    with house_style():
+        sheets = [sheet for _, sheet in draw_figures(outcome) if sheet]
+    meshes = [c for sheet in sheets for p in sheet.axes for c in p.collections]
+    ranges = [np.ptp(mesh.get_array()) for mesh in meshes if isinstance(mesh, QuadMesh)]
+    assert (len(ranges), min(ranges) > 0) == (1 + 2 + 2 + 3, True)
 
 
 def test_names_are_drawn_as_text_or_replaced_by_the_problems_number(outcome_of):
     names = [{"name": name, "goal": "$^$"} for name in (r"$\bad{$", "豪雨", "Ω" * 200)]
     with matplotlib.rc_context({"text.usetex": True}):
-        text = words(four_panels(outcome_of(*names, variables=("$_$", "雨"), model="$\\ 雲$")))
-    for expected in (r"\$\bad{\$", "ℓ1: problem 2", "ℓ1: problem 3", r"Δ\$_\$", r"Δ\u96e8"):
+        text = words(four_panels(outcome_of(*names, variables=("$_$雨",), model="$\\ 雲$")))
+    for expected in (r"\$\bad{\$", "ℓ1: problem 2", "ℓ1: problem 3", r"Δ\$_\$\u96e8"):
         assert expected in text
 
 
@@ -158,7 +164,7 @@ def test_a_3d_case_has_maps_and_sections_through_its_largest_change(outcome_of):
     assert list(sheets) == ["goal-1", "goal-1-sections", "goal-1-maps", "sensitivity"]
     assert "at x = 0.25 km" in words(sheets["goal-1-sections"])
     assert "At x = 2.25 km" in words(sheets["sensitivity"])
-    change = drawn(sheets["goal-1-maps"].axes[4], QuadMesh).get_array()
+    change = drawn(sheets["goal-1-maps"].axes[2], QuadMesh).get_array()
     assert (change.min(), change.max()) == (-1.5, 1)
 
 
@@ -169,7 +175,7 @@ def test_a_goal_on_an_areas_total_has_its_outline_and_no_maps_of_a_violation(out
     with house_style():
         sheets = dict(draw_figures(outcome))
     titles = [panel.get_title("left") for panel in sheets["goal-1-maps"].axes]
-    assert titles == ["(a) Uncontrolled", "(b) ℓ1: p0", "(c) Change"]
+    assert titles == ["(a) Uncontrolled", "(b) ℓ1: p0", "(c) Change over the run"]
     corners = sheets["goal-1"].axes[0].patches[0].get_xy()
     assert (*corners.min(axis=0), *corners.max(axis=0)) == (0.25, 0.75, 1.25, 1.25)
 

@@ -7,8 +7,9 @@ from matplotlib.quiver import Quiver
 
 import hpc_wxctl as wx
 from hpc_wxctl.grid import Surface
-from hpc_wxctl.report import in_units
+from hpc_wxctl.outcome import PEAK, Goal
 from hpc_wxctl.store.results import write_outcome
+from hpc_wxctl.wording import output_place
 
 
 def located(grid, west, south=-1.0, east_of=0.0, north_of=0.0):
@@ -23,6 +24,7 @@ def nested(outcome_of):
     inner = Surface(250.0 * np.arange(9) + 250, 250.0 * np.arange(13) + 250)
     surface = located(inner, 179, east_of=4000, north_of=4000)
     outcome = outcome_of({}, shape=(2, 20, 24), variables=("MOMY", "RHOT"), surface=surface)
+    outcome.answers[0].changes["RHOT"][0, 3, 3] = 1
     faces = replace(outcome.fields["MOMY"], y=outcome.fields["MOMY"].y + 250)
     fields = {"MOMY": located(faces, 179), "RHOT": located(outcome.fields["RHOT"], 179)}
     return replace(outcome, fields=fields)
@@ -62,5 +64,16 @@ def test_the_storm_of_another_domain_is_not_drawn(nested, tmp_path):
 
 
 def test_a_place_is_named_in_degrees(nested):
-    answer = replace(nested.answers[0], upper=nested.nominal * 0.9)
-    assert "at x = 1.75 km, y = 1.25 km (0.05°N 179.85°W)" in in_units(nested, answer)
+    place = output_place(nested.surface, nested.nominal.argmax())
+    assert place == "x = 1.75 km, y = 1.25 km (0.05°N 179.85°W)"
+
+
+def test_a_region_of_the_inner_domain_is_outlined_where_it_lies_in_the_outer(nested, tmp_path):
+    inside = np.outer(nested.surface.y <= 500, nested.surface.x <= 750).ravel()
+    goal = Goal(PEAK, inside, np.array([-np.inf]), np.ones(1), "a cap", "a corner")
+    write_outcome(replace(nested, answers=(replace(nested.answers[0], goals=(goal,)),)), tmp_path)
+    panel = wx.plot(wx.open_results(tmp_path)["p0"]).axes[0]
+    points = np.vstack(panel.collections[-1].get_segments())
+    assert (*points.min(axis=0), *points.max(axis=0)) == pytest.approx(
+        (4.125, 4.125, 4.875, 4.625), abs=0.01
+    )

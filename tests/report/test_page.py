@@ -9,12 +9,11 @@ import numpy as np
 import pytest
 
 from hpc_wxctl.outcome import Probe, TradeOff, Trial
-from hpc_wxctl.report import in_units, write_report
+from hpc_wxctl.report import write_report
 from hpc_wxctl.store.results import write_outcome
 
 MARKUP = '<img src=x onerror="document.title=1"><b>$雨$ & {{7*7}}'
 RAIN = np.array([1, 1, 1, 10, 1, 1])
-AT_THE_PEAK = "at y = 1.75 km, instead of 10.0 mm"
 BROWSER_FLAGS = (
     "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking "
     "--disable-component-update --disable-sync --allow-file-access-from-files"
@@ -57,14 +56,15 @@ def page(outcome_of, tmp_path_factory):
 def test_the_page_opens_with_the_period_the_rain_before_and_after_and_where_it_rose(page):
     opening = text_of(page).partition("Each problem asks")[0]
     for expected in (
-        "Rainfall in the first 60 min: 1 of 3 goals met These answers weren't checked on unseen",
-        "peaks at 10.0 mm , at y = 1.75 km. Its total, as a mean over 6 cells, is 2.50 mm",
-        "at most 8.00 mm everywhere ℓ1 norm Not met",
+        "Rainfall in the first 60 min: 1 of 3 goals met 1. ",
+        "These answers weren't checked on unseen",
+        "peaks at 10.0 mm, at y = 1.75 km. Its total, as a mean over 6 cells, is 2.50 mm",
+        "Peak rainfall in the first 60 min 10.0 mm 8.50 mm down 15.0% at most 8.00 mm",
         "The run is 0.500 mm from the goal: a miss of 0.250.",
         "8.50 mm down 15.0% from 10.0 mm 2.42 mm down 3.3% from 2.50 mm",
         "RHOT changes by −0.300 K to +0.400 K, in 2 cells",
         "In 1 cell by up to 1.00 mm, at y = 0.25 km",
-        "on the linear model. – – –",
+        "3. p2 Infeasible The goal is",
     ):
         assert expected in opening
     assert "periodic" not in opening
@@ -75,7 +75,7 @@ def test_the_page_opens_with_the_period_the_rain_before_and_after_and_where_it_r
     [
         "1 y = 0.25 km, z = 0.25 km 0 min RHOT +0.800 kg m⁻³ K +0.400 K 57.1%",
         "p1 Rainfall in the first 60 min 10.0 mm 8.50 mm 2.50 mm 2.42 mm 1.00 mm",
-        "p2 : output 3 conflicts",
+        "on the linear model. output 3 conflicts",
         "the suggested step is 0.100",
         "Model runs 26",
         "Time for each run 0.500 s",
@@ -125,31 +125,3 @@ def test_a_warning_stands_in_the_heading_and_before_any_figure(outcome_of, words
     assert "periodic along y:" in opening
     assert "snapshots every 300 s, not the rain that fell" in opening
     assert "Met as sampled" in opening
-
-
-@pytest.mark.parametrize(
-    ("lower", "upper", "said"),
-    [
-        (-np.inf, 8, "at most 8.00 mm everywhere"),
-        (2, np.inf, "at least 2.00 mm everywhere"),
-        (RAIN * 0.9 - 0.05, RAIN * 0.9 + 0.05, f"8.95 to 9.05 mm {AT_THE_PEAK}"),
-        (RAIN * 0.9, RAIN * 0.9, f"9.00 mm {AT_THE_PEAK}"),
-    ],
-)
-def test_a_goal_is_stated_in_millimetres(outcome_of, lower, upper, said):
-    outcome = outcome_of({"lower": np.zeros(6) + lower, "upper": np.zeros(6) + upper})
-    assert in_units(outcome, outcome.answers[0]) == said
-
-
-@pytest.mark.parametrize(
-    ("sign", "violation", "said"),
-    [
-        (-1, 0.25, "the mean must fall by 0.250 mm"),
-        (1, 2, "the mean must rise by 2.00 mm"),
-        (0, 0, ""),
-    ],
-)
-def test_a_goal_on_the_total_is_stated_in_millimetres(outcome_of, sign, violation, said):
-    total = {"upper": np.full(6, np.inf), "direction": sign * (RAIN > 1), "violation": violation}
-    outcome = outcome_of(total)
-    assert in_units(outcome, outcome.answers[0]) == said

@@ -12,7 +12,7 @@ import hpc_wxctl as wx
 from hpc_wxctl.errors import InputError, WxctlError
 from hpc_wxctl.evidence import Evidence
 from hpc_wxctl.outcome import Answer, Probe, TradeOff, Trial
-from hpc_wxctl.store import state
+from hpc_wxctl.store import netcdf, state
 from hpc_wxctl.store.results import read_outcome, write_outcome
 
 UNVERIFIED = {
@@ -223,6 +223,25 @@ def test_a_cut_or_altered_state_file_is_refused_by_name(outcome_of, tmp_path):
         (tmp_path / "state.nc").write_bytes(damaged)
         with pytest.raises(InputError, match=r"state\.nc is damaged"):
             read_outcome(tmp_path)
+
+
+def test_a_variable_too_large_for_the_usual_format_is_written_in_the_wider_one(
+    outcome_of, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(netcdf, "OFFSET_FORMAT_BYTES", 8 * 23)  # a field has 24 cells
+    write_outcome(outcome := outcome_of({}), tmp_path)
+    names = ("state.nc", "p0/perturbation.nc", "p0/rainfall.nc")
+    assert [(tmp_path / name).read_bytes()[:4] for name in names] == [b"CDF\5"] * 2 + [b"CDF\2"]
+    assert_same(read_outcome(tmp_path), outcome)
+    assert xr.load_dataset(tmp_path / names[1]).RHOT.max() == 0.8
+
+
+@pytest.mark.parametrize("version", [1, 2, 3])
+def test_a_state_without_goals_is_reported_by_the_limits_that_it_has(version, words_of, tmp_path):
+    text = words_of(state.read_state(HERE / f"state-{version}.nc"))
+    assert "10.0 mm 8.50 mm down 15.0% at most 8.00 mm" in text
+    (goal,) = wx.open_results(tmp_path)["p0"].summary["goals"]
+    assert (goal["quantity"], goal["uncontrolled"], goal["controlled"]) == ("peak", 10, 8.5)
 
 
 def test_a_newer_format_is_refused_by_name(outcome_of, tmp_path):
