@@ -56,7 +56,7 @@ class Members:
         self._source = Drawn(settings, model) if drawn else Given(settings, model, controls)
         self.planned, self.held_out = self._source.planned, self._source.held_out
         self.own = self._source if isinstance(self._source, Given) else None
-        cells = sum(model.field(name).values.size for name in self._source.variables[:1])
+        cells = max(f.values.size for f in controls.fields.values()) if controls else 0
         each = 16 * cells * len(self._source.variables)
         self._differences: Recent[Increment] = Recent(max(KEPT_BYTES // max(each, 1), 1))
 
@@ -74,10 +74,16 @@ class Members:
 
     def difference(self, key: str) -> Increment:
         """A member's initial state less the unperturbed one."""
-        source = self._source
-        return self._differences.get(
-            key, lambda: Increment.of({name: source.change(key, name) for name in source.variables})
-        )
+        return self._differences.get(key, lambda: Increment.of(dict(self._changes(key))))
+
+    def _changes(self, key: str) -> Iterator[tuple[str, Array]]:
+        """Only a guide takes the user's own members as changes, so it may do without a variable."""
+        for name in self._source.variables:
+            try:
+                yield name, self._source.change(key, name)
+            except InputError:  # it has no coordinates, as a surface field may not
+                if not self.own:
+                    raise
 
     def least(self, field: Field) -> Array:
         """The lowest value that the unperturbed state or a planned member has at each point."""

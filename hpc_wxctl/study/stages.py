@@ -11,14 +11,11 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Literal
 
-import numpy as np
-
 from hpc_wxctl.campaign import Campaign, open_campaign
 from hpc_wxctl.case.case import Case
 from hpc_wxctl.errors import Infeasible, InputError, WxctlError
-from hpc_wxctl.goals import widened
 from hpc_wxctl.measure.linearise import linearise
-from hpc_wxctl.measure.matrix import Linearisation
+from hpc_wxctl.measure.matrix import Linearisation, with_rows_left_out
 from hpc_wxctl.measure.probe import probe
 from hpc_wxctl.outcome import Answer
 from hpc_wxctl.parallel.leader import Leader
@@ -58,6 +55,8 @@ def carry_out(
             )
             if campaign.guide:
                 campaign.guide.runner.refusal = runner.refusal
+        elif campaign.guide and stage != "probe" and not campaign.folder.solves.get("search"):
+            campaign.guide.require_fit(runner)
         questions = campaign.questions
         if stage == "probe":
             return _probe(campaign)
@@ -148,11 +147,8 @@ def _trace_trade_offs(campaign: Campaign, linearisation: Linearisation) -> None:
             curve = rows.matrix.trade_off(problem, CURVE_POINTS)
         except Infeasible:
             continue  # its answer names the conflict, once the other problems are done
-        # Rows that the linearisation leaves out stay as they are, however large the norm.
-        left_out = np.isinf(problem.goal.lower) & np.isinf(problem.goal.upper)
-        least = widened(whole.goal, np.where(left_out, 0, np.inf)).violation(whole.nominal)
-        violations = [(point.norm, max(point.violation, least)) for point in curve]
-        points = [(norm, whole.relative(each), each) for norm, each in violations]
+        curve = with_rows_left_out(curve, whole, problem)
+        points = [(p.norm, whole.relative(p.violation), p.violation) for p in curve]
         campaign.folder.solves.put(curve_key(question, linearisation), points=points)
         log.info("%12s %8s   of %s", "norm", "miss", question.settings.name)
         for norm, miss, _ in points:

@@ -13,6 +13,7 @@ from hpc_wxctl.errors import Infeasible, InputError
 from hpc_wxctl.parallel.leader import Leader
 from hpc_wxctl.store.campaign import Records
 from hpc_wxctl.study.estimate import estimate
+from hpc_wxctl.study.stages import carry_out
 
 MODEL = Path(__file__).with_name("wide_model.py")
 WIDE = f"{MODEL}:Wide"
@@ -112,10 +113,24 @@ def test_a_problem_of_own_rows_alone_may_have_a_tolerance(study, method):
     assert study.answer.changes["THETA"] == pytest.approx(0.25)
 
 
-def test_a_guide_whose_outputs_do_not_fit_is_refused_before_the_model_is_run(study):
+def test_a_surface_field_of_the_members_does_not_stop_a_guided_search(study):
+    tables = searching("guided", 24) | {"members": {"count": 2, "hold_out": 1}}
+    study.in_memory().run(f"{MODEL}:OverSea", controls=[HEAT], **tables)
+    assert study.answer.verified_miss < 0.2
+
+
+@pytest.mark.parametrize(
+    "carry",
+    [
+        lambda *given: estimate(*given, Leader(), None),
+        lambda *given: carry_out("run", *given, Leader(), np.inf),
+    ],
+    ids=["check", "run"],
+)
+def test_a_guide_whose_outputs_do_not_fit_is_refused_before_the_model_is_run(study, carry):
     case = study.case(WIDE, controls=[HEAT], **searching("guided", guide="Misfit"))
     with pytest.raises(InputError, match="the guide gave 5 outputs and the model has 6"):
-        estimate(case, study.out, Leader(), None)
+        carry(case, study.out)
     assert [run.model for run in study.made] == ["guide"]
 
 

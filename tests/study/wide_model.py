@@ -36,7 +36,7 @@ class Wide:
 
 
 class ManyCells(Wide):
-    shape, outputs = (5, 40, 40), 40
+    shape, outputs = (5, 24, 24), 40
 
 
 class Misfit(Wide):
@@ -47,6 +47,21 @@ class Misfit(Wide):
     def __init__(self):
         super().__init__()
         del self.output_coordinates
+
+
+class OverSea(Wide):
+    """Its sea has one level, so the coordinates do not describe it."""
+
+    def __init__(self):
+        super().__init__()
+        self.coordinates = dict(zip("zyx", (100.0 * np.arange(n) for n in self.shape), strict=True))
+
+    def initial_state(self):
+        return {"SST": np.full((1, *self.shape[1:]), 300.0)} | super().initial_state()
+
+    def members(self):
+        state = self.initial_state()
+        return [state | {"T": state["T"] + n / 1000, "SST": state["SST"] + n} for n in (1, 2, 3)]
 
 
 class BlownUp(Wide):
