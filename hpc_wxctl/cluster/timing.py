@@ -134,19 +134,19 @@ def solver_points(leader: Leader, plan: Plan, norm: str, latency: float) -> Iter
     """Efficiency is the controls solved in a second of rank time, over that on the fewest ranks."""
 
     @cache
-    def timed(ranks: int, controls: int) -> tuple[float, int, float]:
+    def timed(ranks: int, controls: int) -> tuple[float, int]:
         return leader.among(ranks, Leader.call, _time_solve, controls, norm)
 
     fewest, most, share = plan.counts[0], plan.counts[-1], plan.controls_per_rank
-    full, collectives, gather = timed(most, most * share)
-    small, _, _ = timed(most, max(OUTPUTS, int(most * share * SMALL_SHARE)))
+    full, collectives = timed(most, most * share)
+    small, _ = timed(most, max(OUTPUTS, int(most * share * SMALL_SHARE)))
     # Amdahl's law: a part that the ranks share out, and one that each of them pays in full.
     shared = float(np.clip((full - small) / (1 - SMALL_SHARE), 0, full))
 
     def amdahl(ranks: int, controls: int) -> float:
         growth = controls / (most * share)
         deeper = math.log2(ranks) / math.log2(max(most, 2)) - (most > 1)  # collectives are trees
-        messages = collectives * latency * deeper + gather * max(growth - 1, 0)
+        messages = collectives * latency * deeper
         return full - shared + shared * growth * most / ranks + messages
 
     for study in STUDIES:
@@ -174,8 +174,8 @@ def made_up_share(controls: int, share: slice) -> Array:
     return block
 
 
-def _time_solve(ranks: Ranks, controls: int, norm: str) -> tuple[float, int, float]:
-    """A solve's seconds and collective calls, and the seconds to gather its answer."""
+def _time_solve(ranks: Ranks, controls: int, norm: str) -> tuple[float, int]:
+    """A solve's seconds and collective calls."""
     block = made_up_share(controls, ranks.share(controls))
     settings = ProblemSettings.model_validate({"name": "scaling", "reference": 0.9, "norm": norm})
     nominal = 1 + 7 * np.hanning(OUTPUTS)
@@ -184,8 +184,6 @@ def _time_solve(ranks: Ranks, controls: int, norm: str) -> tuple[float, int, flo
     for _ in range(REPEATS):
         matrix = Matrix.of(block, ranks)
         start, meetings = time.perf_counter(), ranks.meetings
-        answer = solve(matrix, problem).perturbation
-        end, meetings = time.perf_counter(), ranks.meetings - meetings
-        np.concatenate(ranks.gather(answer[matrix.share]))
-        timings.append((end - start, meetings, time.perf_counter() - end))
-    return *min(timings)[:2], min(gather for _, _, gather in timings)
+        solve(matrix, problem)
+        timings.append((time.perf_counter() - start, ranks.meetings - meetings))
+    return min(timings)

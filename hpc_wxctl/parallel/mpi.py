@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
@@ -59,6 +59,10 @@ class MpiRanks(Ranks):
         self._meet()
         self.comm.Allreduce(MPI.IN_PLACE, total)
         return total
+
+    def reduce(self, value: T, join: Callable[[T, T], T]) -> T:
+        self._meet()
+        return self.comm.allreduce(value, join)  # mpi4py joins objects along a binomial tree
 
     def send(self, rank: int, message: object) -> None:
         self._in_flight.append(self.comm.isend(message, rank))

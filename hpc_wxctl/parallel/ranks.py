@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
@@ -31,6 +31,10 @@ class Ranks:
     def sum(self, part: Array) -> Array:
         """The sum of every rank's array, on every rank."""
         return part
+
+    def reduce(self, value: T, join: Callable[[T, T], T]) -> T:
+        """Every rank's value joined in rank order, on every rank. No rank holds more than two."""
+        return value
 
     def send(self, rank: int, message: object) -> None:
         """Post a message to another rank without waiting for it to arrive."""

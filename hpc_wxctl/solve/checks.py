@@ -10,9 +10,11 @@ import numpy as np
 from hpc_wxctl import limits
 from hpc_wxctl.errors import InputError
 from hpc_wxctl.grid import Array, Mask
+from hpc_wxctl.parallel.ranks import ALONE, Ranks
 from hpc_wxctl.solve.petsc import why_no_petsc
 from hpc_wxctl.solve.problem import Norm, Problem, Rows, Sites, Space, excess
 from hpc_wxctl.solve.program import Candidate
+from hpc_wxctl.solve.shares import sites_used
 
 NAMED = 6
 DIGITS = 6
@@ -35,8 +37,23 @@ def check(problem: Problem, controls: int, outputs: int, nominal_known: bool = T
     check_size(problem, min(_equalities(problem) + inequalities, controls))
 
 
-def check_solvable(problem: Problem, controls: int, outputs: int) -> None:
-    """Refuse, by name, whatever would otherwise be misread or ignored."""
+def check_solvable(problem: Problem, controls: int, outputs: int, ranks: Ranks = ALONE) -> None:
+    """Refuse, by name and on all ranks, whatever would otherwise be misread or ignored."""
+    holders = ranks if problem.shared else ALONE
+    own = range(controls)[holders.share(controls)]
+    with ranks.together():
+        _check_share(problem, own, outputs)
+        check_size(problem, min(_equalities(problem), controls))
+    if sites := problem.sites:
+        nearest_zero = np.clip(np.zeros(len(own)), problem.space.lower, problem.space.upper)
+        if (forced := len(sites_used(holders, problem, nearest_zero))) > sites.most:
+            raise InputError(
+                f"sites is {sites.most}, but the bounds force a change at {forced:,} of them"
+            )
+
+
+def _check_share(problem: Problem, own: range, outputs: int) -> None:
+    controls = len(own)
     if np.shape(problem.nominal) != (outputs,):
         raise InputError(
             f"the nominal outputs have shape {np.shape(problem.nominal)}, "
@@ -51,10 +68,9 @@ def check_solvable(problem: Problem, controls: int, outputs: int) -> None:
         raise InputError(f"{norm} is neither an ℓp norm with p ≥ 1 nor a mix of ℓ1 and ℓ2")
     if problem.budget is not None and not problem.budget >= 0:
         raise InputError(f"the budget is {problem.budget}, but must be 0 or more")
-    _check_space(problem.space, controls)
+    _check_space(problem.space, own)
     if problem.sites:
         _check_sites(problem.sites, problem, controls)
-    check_size(problem, min(_equalities(problem), controls))
 
 
 def _equalities(problem: Problem) -> int:
@@ -98,7 +114,8 @@ def _check_rows(rows: Rows, label: str, length: int, of: str) -> None:
         raise InputError(f"{rows.names[row]} asks for {rows.lower[row]:g} to {rows.upper[row]:g}")
 
 
-def _check_space(space: Space, controls: int) -> None:
+def _check_space(space: Space, own: range) -> None:
+    controls, first = len(own), own.start
     entries, kind = (controls, "control") if space.basis is None else (space.basis.shape[0], "cell")
     for name in ("lower", "upper", "measure", "scale"):
         shape = np.shape(getattr(space, name))
@@ -107,9 +124,15 @@ def _check_space(space: Space, controls: int) -> None:
     lower, upper, measure, scale = map(
         np.atleast_1d, (space.lower, space.upper, space.measure, space.scale)
     )
-    _refuse(_empty(lower, upper), f"the bounds of {kind} {{}} are NaN, or lower is above upper")
+    _refuse(
+        _empty(lower, upper), f"the bounds of {kind} {{}} are NaN, or lower is above upper", first
+    )
     for name, values in (("measure", measure), ("scale", scale)):
-        _refuse(~(np.isfinite(values) & (values > 0)), f"the {name} of {kind} {{}} is not above 0")
+        _refuse(
+            ~(np.isfinite(values) & (values > 0)),
+            f"the {name} of {kind} {{}} is not above 0",
+            first,
+        )
     if space.basis is None:
         return
     if space.basis.shape[1] != controls or not np.isfinite(space.basis.data).all():
@@ -131,25 +154,22 @@ def _check_sites(sites: Sites, problem: Problem, controls: int) -> None:
             f"sites is {sites.most:,}, but must be 1 to {limits.SITES}; "
             'for more, use blocks, or norm = "l1" without sites'
         )
-    if np.shape(sites.places) != (controls,) or sites.places.min() < 0:
+    if np.shape(sites.places) != (controls,) or sites.places.min(initial=0) < 0:
         raise InputError(f"sites needs a place for each of the {controls:,} controls")
-    forced = sites.used(np.clip(np.zeros(controls), space.lower, space.upper))
-    if len(forced) > sites.most:
-        raise InputError(
-            f"sites is {sites.most}, but the bounds force a change at {len(forced):,} of them"
-        )
 
 
 def _empty(lower: Array, upper: Array) -> Mask:
     return ~(lower <= upper) | (lower == np.inf) | (upper == -np.inf)
 
 
-def _refuse(wrong: Mask, message: str) -> None:
+def _refuse(wrong: Mask, message: str, first: int = 0) -> None:
     if wrong.any():
-        raise InputError(message.format(wrong.argmax()))
+        raise InputError(message.format(first + wrong.argmax()))
 
 
-def goal_conflict(problem: Problem, proof: Candidate, slack: float, doubt: float = 0.0) -> str:
+def goal_conflict(
+    ranks: Ranks, problem: Problem, proof: Candidate, slack: float, doubt: float = 0.0
+) -> str:
     """What stands in the goal's way, and the nearest goal that can be met, to within `doubt`."""
     names = [*problem.goal.names, *(problem.limits.names if problem.limits else ())]
     nearest = f"The nearest goal that can be met is {rounded(slack, 1)} looser at every output"
@@ -158,14 +178,14 @@ def goal_conflict(problem: Problem, proof: Candidate, slack: float, doubt: float
         nearest += f" ({', '.join(keys)})"
     if doubt:
         nearest += f", to within {rounded(doubt, 1)}"
-    return f"{_involved(problem, proof, names)}. {nearest}"
+    return f"{_involved(ranks, problem, proof, names)}. {nearest}"
 
 
-def limits_conflict(problem: Problem, proof: Candidate) -> str:
+def limits_conflict(ranks: Ranks, problem: Problem, proof: Candidate) -> str:
     """Likewise where the user's own rows can't be met, whatever the goal."""
     assert problem.limits
     looser = f"{rounded(proof.slack, 1)} looser" if proof.slack else "looser"
-    involved = _involved(problem, proof, problem.limits.names)
+    involved = _involved(ranks, problem, proof, problem.limits.names)
     return f"{involved}. No goal can be met until b and b_eq are {looser}"
 
 
@@ -176,18 +196,21 @@ def budget_conflict(budget: float, needed: float) -> str:
     )
 
 
-def _involved(problem: Problem, proof: Candidate, names: Sequence[str]) -> str:
+def _involved(ranks: Ranks, problem: Problem, proof: Candidate, names: Sequence[str]) -> str:
     """The rows and bounds that have multipliers in the proof, the largest rows first."""
     if not proof.slack:
         return "the constraints are too nearly dependent to be met in double precision"
     least, order = INVOLVED * proof.y.max(), np.argsort(-proof.y, kind="stable")
     rows = _listed(list(dict.fromkeys(names[row] for row in order if proof.y[row] > least)))
-    entries = np.flatnonzero(proof.z > least)
-    if not len(entries):
+    mine = np.flatnonzero(proof.z > least)
+    lengths, counts = np.transpose(ranks.gather((len(proof.z), len(mine))))
+    if not (count := int(counts.sum())):
         return f"no perturbation meets {rows}"
-    kind = ("control" if problem.space.basis is None else "cell") + "s" * (len(entries) > 1)
+    kind = ("control" if problem.space.basis is None else "cell") + "s" * (count > 1)
+    named = mine[: max(NAMED - counts[: ranks.rank].sum(), 0)] + lengths[: ranks.rank].sum()
+    entries = np.concatenate(ranks.gather(named))
     entries = entries if problem.numbers is None else problem.numbers[entries]
-    bounds = _listed([str(entry) for entry in entries[:NAMED]], len(entries))
+    bounds = _listed([str(entry) for entry in entries], count)
     return f"no perturbation meets {rows} within the bounds of {kind} {bounds}"
 
 

@@ -102,11 +102,17 @@ def _entering(program: Program, gradient: Array, held: Columns, wanted: int) -> 
     saving[controls[signs * gradient[controls] > 0]] = 0
     better = np.flatnonzero(saving > TOLERANCE)
     better = better[_rooms(program, better, gradient[better]) > 0]
-    count = sum(program.ranks.gather(len(better)))
-    if count > wanted and len(better):
-        stretches = -(-wanted * len(better) // count)
-        edges, savings = np.arange(stretches + 1) * len(better) // stretches, saving[better]
-        better = better[[a + savings[a:b].argmax() for a, b in pairwise(edges)]]
+    ranks = program.ranks
+    counts = ranks.gather(len(better))
+    if sum(counts) > wanted:
+        edges = np.arange(wanted + 1) * sum(counts) // wanted - sum(counts[: ranks.rank])
+        best, savings = np.zeros((3, wanted)), saving[better]  # its saving, rank and control
+        for stretch, (a, b) in enumerate(pairwise(np.clip(edges, 0, len(better)))):
+            if a < b:
+                at = a + savings[a:b].argmax()
+                best[:, stretch] = savings[at], ranks.rank, better[at]
+        _, owners, winners = ranks.reduce(best, lambda a, b: np.where(b[0] > a[0], b, a))
+        better = winners[owners == ranks.rank].astype(np.int64)
     return _columns(program, better, np.sign(gradient[better]))
 
 
@@ -236,8 +242,15 @@ def _first_master(program: Program) -> Master | None:
     wanted = at_bounds + 3 * np.count_nonzero(y) // 2
     best = np.flatnonzero((rooms > 0) & (gradient != 0))
     best = best[np.argsort(-merit[best])[:wanted]]
-    order = np.argsort(-np.concatenate(ranks.gather(merit[best])), kind="stable")
-    columns = _columns(program, controls[best], np.sign(gradient[best])).only(order[:wanted])
+
+    def leading(*lists: Array) -> Array:
+        both = np.hstack(lists)
+        return both[:, np.argsort(-both[0], kind="stable")[:wanted]]
+
+    _, owners = ranks.reduce(np.array([merit[best], np.full(len(best), ranks.rank)]), leading)
+    best = best[: np.count_nonzero(owners == ranks.rank)]
+    order = np.argsort(np.argsort(owners, kind="stable"))  # from by rank to by merit
+    columns = _columns(program, controls[best], np.sign(gradient[best])).only(order)
     master = Master(program, columns).bounded(program)
     master.start_from(y, at_bounds)
     return master

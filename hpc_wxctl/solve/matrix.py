@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import repeat
@@ -42,9 +42,19 @@ class Matrix:
     @classmethod
     def of(cls, share: Array, ranks: Ranks = ALONE, spare_bytes: float = np.inf) -> Matrix:
         """S, from this rank's share of a (controls, outputs) array, dense or sparse."""
-        own, outputs = share.shape
-        mixing, controls = sparse.identity(outputs, format="csr"), sum(ranks.gather(own))
-        return cls((share,), mixing, np.ones(own), ranks, controls, spare_bytes)
+        return cls.of_blocks([share], sparse.identity(share.shape[1]), ranks, spare_bytes)
+
+    @classmethod
+    def of_blocks(
+        cls, blocks: Sequence[Any], mixing: Any, ranks: Ranks = ALONE, spare_bytes: float = np.inf
+    ) -> Matrix:
+        """mixing·[blocks]ᵀ, from this rank's shares of (controls, k) arrays, which are not copied.
+
+        The mixing, dense or sparse, has a column for each column of the blocks side by side.
+        """
+        own = blocks[0].shape[0]
+        mixing, controls = sparse.csr_matrix(mixing), sum(ranks.gather(own))
+        return cls(tuple(blocks), mixing, np.broadcast_to(1.0, own), ranks, controls, spare_bytes)
 
     @property
     def rows(self) -> int:
@@ -59,7 +69,7 @@ class Matrix:
         """The number of values that a product reads on this rank."""
         return sum(block.size for block in self.blocks)
 
-    def mixed(self, combinations: sparse.spmatrix) -> Matrix:
+    def mixed(self, combinations: sparse.spmatrix | Array) -> Matrix:
         """The matrix whose rows are those combinations of this one's."""
         return replace(self, mixing=sparse.csr_matrix(combinations @ self.mixing))
 
@@ -69,9 +79,9 @@ class Matrix:
         return self.mixed(sparse.csr_matrix(entries, (len(rows), self.rows)))
 
     def above(self, rows: sparse.csr_matrix) -> Matrix:
-        """This matrix with more rows, given over all controls."""
+        """This matrix with more rows, of which each rank gives its share of the columns."""
         mixing = sparse.block_diag([self.mixing, sparse.identity(rows.shape[0])], format="csr")
-        return replace(self, blocks=(*self.blocks, rows[:, self.share].T.tocsr()), mixing=mixing)
+        return replace(self, blocks=(*self.blocks, rows.T.tocsr()), mixing=mixing)
 
     def plus(self, directions: Array, responses: Array) -> Matrix:
         """This matrix + responsesᵀ·directions, for (k, all controls) and (k, rows) arrays."""
@@ -165,7 +175,7 @@ class Matrix:
         raw = np.zeros((0, mixing.shape[1]))
         for _, slab in self._slabs(weights):
             raw = _triangle([raw, slab])
-        return (mixing @ _triangle(self.ranks.gather(raw)).T).T
+        return (mixing @ self.ranks.reduce(raw, lambda *both: _triangle(both)).T).T
 
     @cached_property
     def _unmixing(self) -> sparse.csc_matrix:
@@ -240,7 +250,7 @@ def _dense(block: Any) -> Array:
     return block.toarray() if sparse.issparse(block) else block
 
 
-def _triangle(parts: list[Array]) -> Array:
+def _triangle(parts: Sequence[Array]) -> Array:
     tall = np.vstack(parts)
     return linalg.qr(tall, mode="raw", check_finite=False)[1] if tall.size else tall
 

@@ -74,11 +74,11 @@ def weighted(norm: Norm, measure: Array, scale: Array, ranks: Ranks) -> tuple[Ar
     return scale * measure ** (1 / norm.p), Objective(ranks, norm.p)
 
 
-def size(norm: Norm, space: Space, perturbation: Array) -> float:
-    """The norm of a whole perturbation, as it is minimised."""
+def size(norm: Norm, space: Space, perturbation: Array, ranks: Ranks = ALONE) -> float:
+    """The norm of a perturbation, as it is minimised. Each rank has a share of it and the space."""
     entries = space.entries(perturbation)
     measure, scale = (np.broadcast_to(each, entries.shape) for each in (space.measure, space.scale))
-    weights, objective = weighted(norm, measure, scale, ALONE)
+    weights, objective = weighted(norm, measure, scale, ranks)
     return objective.value(weights * entries)
 
 

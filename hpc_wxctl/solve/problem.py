@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from hpc_wxctl.grid import Array, Indices
 from hpc_wxctl.outcome import Goal
+from hpc_wxctl.parallel.ranks import Ranks
 
 ROUND_OFF = 1e-8  # of the largest nominal output: what a solver may leave of a violation
 
@@ -132,15 +133,29 @@ class Problem:
     sites: Sites | None = None
     numbers: Indices | None = None  # of the controls, if these are only some of the user's
     stated: tuple[Goal, ...] = ()  # the goal key by key, for the report
+    shared: bool = False  # whether the space, limits and sites hold only one rank's controls
 
-    def on(self, controls: Indices) -> Problem:
-        """The problem on those controls alone, all of which may change. It has no basis."""
-        space, limits = self.space, self.limits
-        amounts = space.lower, space.upper, space.measure, space.scale
-        lower, upper, measure, scale = (np.take(a, controls) if np.ndim(a) else a for a in amounts)
-        limits = limits and replace(limits, matrix=limits.matrix[:, controls])
-        space = Space(lower, upper, measure, scale)
-        return replace(self, space=space, limits=limits, sites=None, numbers=controls)
+    def share(self, ranks: Ranks) -> Problem:
+        """The problem with a copy of only this rank's share of all that is as long as the controls.
+
+        A problem with a basis stays whole, since its controls are few.
+        """
+        if self.shared or ranks.size == 1 or self.space.basis is not None:
+            return self
+        return replace(self.on(ranks.share), shared=True)
+
+    def on(self, chosen: Callable[[int], slice | Indices]) -> Problem:
+        """The problem on some controls alone, which are `chosen` given the number of them all."""
+
+        def part(values: Any) -> Any:
+            return np.array(values[chosen(len(values))]) if np.ndim(values) else values
+
+        space, limits, sites = self.space, self.limits, self.sites
+        if limits:
+            limits = replace(limits, matrix=limits.matrix[:, chosen(limits.matrix.shape[1])])
+        space = Space(*map(part, (space.lower, space.upper, space.measure, space.scale)))
+        sites = sites and sites._replace(places=part(sites.places))
+        return replace(self, space=space, limits=limits, sites=sites)
 
     def miss(self, outputs: Array) -> float:
         """The goal's largest violation, over the nominal's.
@@ -161,7 +176,7 @@ class Solution:
     """An answer with its proof. If infeasible, it is the answer to the nearest goal."""
 
     status: Literal["optimal", "infeasible"]
-    perturbation: Array  # every control, on every rank
+    perturbation: Array  # this rank's share of the controls
     norm: float
     outputs: Array  # nominal + S·ΔX
     multipliers: Array  # by output: a unit of a column s would save multipliers·s of the norm

@@ -55,11 +55,13 @@ class Scaled:
     """A problem on a matrix, in variables x that are weighted so that its norm is a plain one.
 
     Its rows are lower ≤ matrix·x ≤ upper, the goal's first, and its bounds `least` and `most`.
+    These and `problem` are this rank's share, unless there is a basis: then each rank works alone.
     A goal that holds only on average over members has `levels`, and `problem` has it one-sided.
     """
 
     def __init__(self, jacobian: Matrix, problem: Problem, without: Sequence[int]) -> None:
-        check_solvable(problem, jacobian.controls, jacobian.rows)
+        check_solvable(problem, jacobian.controls, jacobian.rows, jacobian.ranks)
+        problem = problem.share(jacobian.ranks)
         if problem.space.basis is not None and jacobian.ranks.size > 1:  # its controls are few
             mine = jacobian.columns(np.arange(len(jacobian.scale)))
             jacobian = Matrix.of(np.concatenate(jacobian.ranks.gather(mine)))
@@ -67,7 +69,7 @@ class Scaled:
             problem = replace(problem, goal=upper_sides(problem.goal))
         self.jacobian, self.problem, self.without = jacobian, problem, without
         self.ranks = jacobian.ranks
-        goal, own = problem.goal, problem.limits or Rows.none(jacobian.controls)
+        goal, own = problem.goal, problem.limits or Rows.none(len(jacobian.scale))
         rows, offset = jacobian.mixed(goal.matrix), goal.matrix @ problem.nominal
         self.lower = np.append(goal.lower - offset, own.lower)
         self.upper = np.append(goal.upper - offset, own.upper)
@@ -87,22 +89,24 @@ class Scaled:
             self._work_on(np.flatnonzero(self.live))
 
     def _scale_controls(self, rows: Matrix) -> None:
-        space, usable = self.problem.space, np.ones(rows.controls, dtype=bool)
-        usable[list(self.without)] = False
+        space, usable = self.problem.space, np.ones(len(rows.scale), dtype=bool)
+        first, held = rows.share.start, np.asarray(self.without, dtype=np.int64)
+        usable[held[(first <= held) & (held < rows.share.stop)] - first] = False
         self._entries = rows.controls if space.basis is None else space.basis.shape[0]
-        share = self.ranks.share(self._entries)
+        own = len(usable) if space.basis is None else self._entries
         least, most, measure, scale = (
-            np.broadcast_to(np.asarray(values, dtype=np.float64), self._entries)[share]
+            np.broadcast_to(np.asarray(values, dtype=np.float64), own)
             for values in (space.lower, space.upper, space.measure, space.scale)
         )
         weights, self.objective = weighted(self.problem.norm, measure, scale, self.ranks)
         self.basis: Basis | None = None
         if space.basis is None:
-            for control in np.flatnonzero(~usable & ((space.lower > 0) | (space.upper < 0))):
-                raise InputError(
-                    f"control {control} has no column, but its bounds don't allow zero"
-                )
-            least, most = np.where(usable[share], least, 0), np.where(usable[share], most, 0)
+            with self.ranks.together():
+                for control in first + np.flatnonzero(~usable & ((least > 0) | (most < 0))):
+                    raise InputError(
+                        f"control {control} has no column, but its bounds don't allow zero"
+                    )
+            least, most = np.where(usable, least, 0), np.where(usable, most, 0)
             # Columns that are held at zero must not set the scale of the rows.
             self._transform: Any = ((least != 0) | (most != 0)) / weights
             self.matrix = replace(rows, scale=self._transform)
@@ -141,11 +145,11 @@ class Scaled:
         return values - np.append(self.levels.at(values - self.upper), 0)[self.levels.members]
 
     def perturbation(self, x: Array) -> Array:
-        """The whole ΔX."""
+        """ΔX, at the controls that x is of."""
         if self.basis:
             return self._transform @ x
-        whole, space = np.concatenate(self.ranks.gather(self._transform * x)), self.problem.space
-        return np.clip(whole, space.lower, space.upper, out=whole)
+        change, space = self._transform * x, self.problem.space
+        return np.clip(change, space.lower, space.upper, out=change)
 
     def least_norm(self, slack: float, budget: float = np.inf) -> Candidate:
         """The optimum with the goal's rows loosened by `slack`.
@@ -208,7 +212,7 @@ class Scaled:
     def least_slack(self, soft: Mask, enough: float) -> Candidate:
         """The least loosening of the soft rows that lets all be met, given one that is `enough`.
 
-        Its y and z are whole and positive: the parts that rows and bounds play in the conflict.
+        Its y and z are positive: the parts that rows and bounds play in the conflict.
         """
         zero_rows = self.zero_rows()
         while self._unit(self.violations):
@@ -236,7 +240,7 @@ class Scaled:
         over = excess(self.levelled(self.matrix.times(x)), self.lower, self.upper)
         broken = self.live & soft & (over > FEASIBLE / 10 * norm * self._reach)
         y = np.bincount(rows, np.abs(found.y), len(over)).astype(np.float64)
-        z = np.concatenate(self.ranks.gather(np.abs(found.z[: len(self.least)])))
+        z = np.abs(found.z[: len(self.least)])
         return replace(found, x=x, y=y, z=z, slack=float(over[broken].max(initial=0.0)))
 
     def _with_slack(self, soft: Mask, enough: float, unit: float) -> tuple[Program, Indices]:

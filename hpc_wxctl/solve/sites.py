@@ -6,13 +6,15 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import sparse
 
 from hpc_wxctl.grid import Array, Indices, Mask
 from hpc_wxctl.solve.checks import rounded
 from hpc_wxctl.solve.matrix import Matrix
-from hpc_wxctl.solve.problem import Sites, Solution
+from hpc_wxctl.solve.problem import Sites, Solution, Space
 from hpc_wxctl.solve.program import Candidate
 from hpc_wxctl.solve.scaled import Scaled
+from hpc_wxctl.solve.shares import few_enough_sites
 from hpc_wxctl.solve.small import Score, Small, Task
 from hpc_wxctl.solve.subsets import Search
 
@@ -35,13 +37,17 @@ class Choice:
     among_candidates: Score = NOTHING
     candidates: int = 0
     places: int = 0  # that may change
+    first: int = 0  # the number of this rank's first control
 
     def completed(self, solution: Solution, slack: float) -> Solution:
-        """The solution at these places, on all controls and with what is proved of it."""
+        """The solution at these places, on this rank's controls and with what is proved of it."""
         if not self.proved:
             return replace(solution, note=f"more than {self._sites} would do no better")
         perturbation = np.zeros(len(self.sites.places))
-        perturbation[self.scaled.problem.numbers] = solution.perturbation
+        assert self.scaled.problem.numbers is not None
+        controls = self.scaled.problem.numbers - self.first
+        mine = (controls >= 0) & (controls < len(perturbation))
+        perturbation[controls[mine]] = solution.perturbation[mine]
         gap, among = (self._gap(solution, slack, s) for s in (self.proved, self.among_candidates))
         note = f"no other choice of {self._sites} among {self.places:,} {_rival(gap, slack)}"
         note = f"proved on the linear model: {note}"
@@ -87,7 +93,7 @@ def choose(scaled: Scaled, relaxed: Candidate) -> Choice:
     """From the answer with any number of sites."""
     sites = scaled.problem.sites
     assert sites
-    if len(sites.used(scaled.perturbation(relaxed.x))) <= sites.most:
+    if few_enough_sites(scaled.ranks, scaled.problem, scaled.perturbation(relaxed.x)):
         return Choice(scaled, sites)
     places = _Places(scaled, sites, relaxed)
     chosen, among = places.leading[: sites.most], places.proved
@@ -99,7 +105,7 @@ def choose(scaled: Scaled, relaxed: Candidate) -> Choice:
             break
         for u in multipliers:
             places.price(u)
-    counts = len(candidates), len(places.movable)
+    counts = len(candidates), len(places.movable), scaled.jacobian.share.start
     return Choice(places.only(chosen), sites, places.proved, max(among, places.proved), *counts)
 
 
@@ -108,7 +114,9 @@ class _Places:
 
     def __init__(self, scaled: Scaled, sites: Sites, relaxed: Candidate) -> None:
         self._scaled, self._sites, self._ranks = scaled, sites, scaled.ranks
-        self._mine = sites.places[scaled.matrix.share]
+        self._mine = sites.places
+        self._count = max(self._ranks.gather(self._mine.max(initial=0))) + 1
+        self._most_controls = int(self._by_place(np.add, np.ones(len(self._mine))).max())
         self._free = (scaled.least < 0) | (scaled.most > 0)
         sides = np.column_stack([scaled.lower, -scaled.upper])
         rows, side = np.nonzero(np.isfinite(sides) & scaled.live[:, None])
@@ -145,7 +153,7 @@ class _Places:
         self.proved = max(self.proved, bound)
 
     def candidates(self, chosen: Indices) -> Indices:
-        values = np.bincount(self._sites.places).max() * len(self._task.sides)
+        values = self._most_controls * len(self._task.sides)
         count = max(min(CANDIDATES, CANDIDATE_VALUES // values), 2 * self._sites.most)
         self._rank[chosen] = -1
         return np.sort(self.movable[np.argsort(self._rank[self.movable], kind="stable")[:count]])
@@ -171,18 +179,29 @@ class _Places:
     def only(self, chosen: Indices) -> Scaled:
         """The problem at those places, whole on every rank."""
         jacobian, mine = self._scaled.jacobian, self._controls(chosen)
-        parts = mine + jacobian.share.start, jacobian.columns(mine)
-        controls, columns = map(np.concatenate, zip(*self._ranks.gather(parts), strict=True))
-        return Scaled(Matrix.of(columns), self._scaled.problem.on(controls), ())
+        own = self._scaled.problem.on(lambda _: mine)
+        bounds = own.space.lower, own.space.upper, own.space.measure, own.space.scale
+        parts = [np.broadcast_to(values, len(mine)) for values in bounds]
+        parts += [mine + jacobian.share.start, jacobian.columns(mine)]
+        *space, controls, columns = map(
+            np.concatenate, zip(*self._ranks.gather(parts), strict=True)
+        )
+        if limits := own.limits:
+            stacked = self._ranks.reduce(limits.matrix, lambda *both: sparse.hstack(both, "csr"))
+            limits = replace(limits, matrix=stacked)
+        whole = replace(
+            own, space=Space(*space), limits=limits, sites=None, numbers=controls, shared=False
+        )
+        return Scaled(Matrix.of(columns), whole, ())
 
     def _controls(self, places: Indices) -> Indices:
         """Those of this rank that may change there."""
         return np.flatnonzero(np.isin(self._mine, places) & self._free)
 
     def _by_place(self, join: np.ufunc, values: Array | Mask) -> Array:
-        joined = np.zeros(self._sites.places.max() + 1)
+        joined = np.zeros(self._count)
         join.at(joined, self._mine, values)
-        return join.reduce(self._ranks.gather(joined))
+        return self._ranks.reduce(joined, join)
 
 
 def _ranks(values: Array) -> Indices:

@@ -1,4 +1,4 @@
-"""The paper's step 2. Every rank calls these functions, and gets the same answer."""
+"""The paper's step 2. Every rank calls these functions, with a whole problem or its share."""
 
 from __future__ import annotations
 
@@ -14,10 +14,10 @@ from hpc_wxctl.outcome import TradeOff
 from hpc_wxctl.solve import checks
 from hpc_wxctl.solve.l2_large import Diverged
 from hpc_wxctl.solve.matrix import Matrix
-from hpc_wxctl.solve.norms import size
 from hpc_wxctl.solve.problem import Problem, Rows, Solution, excess
 from hpc_wxctl.solve.program import ACCEPTED, Candidate
 from hpc_wxctl.solve.scaled import Scaled
+from hpc_wxctl.solve.shares import norm_of, overstep
 from hpc_wxctl.solve.sites import choose
 
 log = logging.getLogger(__name__)
@@ -37,12 +37,15 @@ def solve(jacobian: Matrix, problem: Problem, without: Sequence[int] = ()) -> So
     """Minimise ‖ΔX‖ such that nominal + S·ΔX meets the goal, within the bounds and limits.
 
     A goal that can't be met, or not within the budget, is loosened by the least slack that will do.
-    The controls in `without` are held at zero.
+    The controls in `without` are held at zero. Each rank gets its share of ΔX.
     """
     scaled = Scaled(jacobian, problem, without)
     best, conflict, gap = _best(scaled)
     if not problem.sites:
-        return _solution(scaled, best, conflict, gap)
+        solution = _solution(scaled, best, conflict, gap)
+        if problem.space.basis is None:
+            return solution
+        return replace(solution, perturbation=solution.perturbation[jacobian.share])
     choice = choose(scaled, best)
     if choice.scaled is not scaled:
         best, conflict, gap = _best(choice.scaled)
@@ -105,7 +108,7 @@ def _without_goal(scaled: Scaled) -> tuple[Candidate, str]:
         proof = bare.least_slack(~bare.is_goal, enough=bare.violations.max())
         least, conflict = (
             replace(bare.origin, residual=np.inf),
-            checks.limits_conflict(problem, proof),
+            checks.limits_conflict(scaled.ranks, problem, proof),
         )
     elif problem.budget is not None and least.norm > problem.budget * (1 + 1e-9):
         conflict = checks.budget_conflict(problem.budget, least.norm)
@@ -126,7 +129,7 @@ def _nearest_goal(scaled: Scaled, no_goal: Candidate, failed: Candidate) -> tupl
     tried = (scaled.least_norm(slack) for slack in sorted(slacks) if slack < no_goal.slack)
     proved = (c for c in tried if c.feasible and c.norm - c.bound <= DOUBTFUL_GAP * c.norm)
     nearest = next(proved, no_goal)
-    return nearest, checks.goal_conflict(scaled.problem, proof, nearest.slack)
+    return nearest, checks.goal_conflict(scaled.ranks, scaled.problem, proof, nearest.slack)
 
 
 def _bisected(scaled: Scaled, failed: Candidate, met: Candidate) -> tuple[Candidate, str]:
@@ -140,9 +143,9 @@ def _bisected(scaled: Scaled, failed: Candidate, met: Candidate) -> tuple[Candid
             low = middle
             continue
         failed, low, met = (failed, low, found) if found.feasible else (found, middle, met)
-    z = np.abs(np.concatenate(scaled.ranks.gather(failed.z)))
-    proof = replace(failed, y=np.abs(failed.y), z=z, slack=met.slack)
-    return met, checks.goal_conflict(scaled.problem, proof, met.slack, met.slack - failed.slack)
+    proof = replace(failed, y=np.abs(failed.y), z=np.abs(failed.z), slack=met.slack)
+    doubt = met.slack - failed.slack
+    return met, checks.goal_conflict(scaled.ranks, scaled.problem, proof, met.slack, doubt)
 
 
 def _over_budget(
@@ -208,14 +211,12 @@ def _within_budget(
 
 def _solution(scaled: Scaled, best: Candidate, conflict: str, gap: float | None) -> Solution:
     """The residual is measured afresh, on the matrix and the problem as they were given."""
-    problem, jacobian, space = scaled.problem, scaled.jacobian, scaled.problem.space
+    problem, jacobian, ranks = scaled.problem, scaled.jacobian, scaled.ranks
     perturbation = scaled.perturbation(best.x)
-    outputs = problem.nominal + jacobian.times(perturbation[jacobian.share])
-    norm = size(problem.norm, space, perturbation)
+    outputs = problem.nominal + jacobian.times(perturbation)
+    norm = norm_of(ranks, problem, perturbation)
     residual = max(
-        problem.goal.violation(outputs) - best.slack,
-        problem.limits.violation(perturbation) if problem.limits else 0.0,
-        float(np.max(excess(space.entries(perturbation), space.lower, space.upper), initial=0.0)),
+        problem.goal.violation(outputs) - best.slack, overstep(ranks, problem, perturbation)
     )
     if gap is None:
         gap = abs(norm - best.bound) / norm if norm else 0.0

@@ -23,6 +23,6 @@ for problem in [*problems, replace(problems[0], norm=Norm(np.inf))]:
     alone = solve(Matrix.of(jacobian), problem)
     shared = solve(Matrix.of(jacobian[ranks.share(60)], ranks), problem)
     assert (shared.status, shared.note) == (alone.status, alone.note)
-    assert np.allclose(shared.perturbation, alone.perturbation, atol=1e-5)
+    assert np.allclose(shared.perturbation, alone.perturbation[ranks.share(60)], atol=1e-5)
     if ranks.rank == 0:
         print(shared.status)

@@ -52,9 +52,9 @@ def main(folder, *goals):
     jacobian = matrix.Matrix.of(JACOBIAN[ranks.share(CONTROLS)], ranks)
     try:
         for goal in goals:
-            solution = solve(jacobian, posed(goal))
+            shares = ranks.gather(solve(jacobian, posed(goal)).perturbation)
             if ranks.rank == ranks.size - 1:
-                np.save(Path(folder, goal), solution.perturbation)
+                np.save(Path(folder, goal), np.concatenate(shares))
     except WxctlError as error:
         if set(ranks.gather(type(error))) == {type(error)} and ranks.rank == 0:
             print(error)
