@@ -1,7 +1,8 @@
 """ℓ2, by Newton's method on the dual, where x = clip(Aᵀy) and y has one value for each row.
 
 The Gram matrix of the unclipped columns says which rows bind. It squares the condition number, so
-it only preconditions the step, which conjugate gradients take on the matrix itself.
+it only preconditions the step, which conjugate gradients take on the matrix itself. A matrix of low
+rank is condensed for both, so that they need no pass over it.
 """
 
 from __future__ import annotations
@@ -12,7 +13,7 @@ from functools import partial
 import numpy as np
 from scipy import linalg
 
-from hpc_wxctl.grid import Array, Mask
+from hpc_wxctl.grid import Array, Indices, Mask
 from hpc_wxctl.solve.matrix import Matrix
 from hpc_wxctl.solve.norms import total
 from hpc_wxctl.solve.problem import excess
@@ -39,6 +40,13 @@ class DualNewton:
         self._free: Mask | None = None
         self._gram = np.zeros(0)
 
+    def moved(self, rows: Indices, new_rows: Indices) -> DualNewton:
+        """A solver for the new rows, which starts from the multipliers of those that stay."""
+        other = DualNewton()
+        if self._y is not None:
+            other._y = np.bincount(rows, self._y, new_rows[-1] + 1)[new_rows]
+        return other
+
     def __call__(self, program: Program) -> Candidate:
         matrix, y = program.matrix, np.zeros(len(program.lower)) if self._y is None else self._y
         primal = partial(np.clip, a_min=program.least, a_max=program.most)
@@ -48,24 +56,29 @@ class DualNewton:
             values = matrix.times(x)
             if _solved(program, y, values):
                 break
-            step = self._step(program, y, values, (x == gradient) & (program.least < program.most))
+            free = (x == gradient) & (program.least < program.most)
+            del x  # here and below: few vectors as long as the controls are held at once
+            step = self._step(program, y, values, free)
             change = matrix.transposed_times(step)
             length = line_search(program, y, step, primal, gradient, change)
             y, gradient = y + length * step, gradient + length * change
+            del change
             if not length or not np.abs(y).max() < IMPOSSIBLE**2:
                 break
-            if np.abs(y).max() > SUSPICIOUS and certify(program, x, y, None).impossible:
-                return certify(program, x, y, None)
+            large = np.abs(y).max() > SUSPICIOUS
+            if large and (proof := certify(program, primal(gradient), y, None)).impossible:
+                return proof
         x = primal(gradient)
-        found = certify(program, x, y, gradient - x)
+        found = certify(program, x, y, np.subtract(gradient, x, out=gradient))
         self._y = y if found.optimal else None
         return found
 
     def _step(self, program: Program, y: Array, values: Array, free: Mask) -> Array:
-        matrix, ranks, weights = program.matrix, program.ranks, free.astype(float)
-        assert isinstance(matrix, Matrix)
+        assert isinstance(program.matrix, Matrix)
+        matrix, ranks = program.matrix.condensed(free), program.ranks
         if any(ranks.gather(self._free is None or not np.array_equal(free, self._free))):
-            self._free, self._gram = free, matrix.gram(weights) + GRAM_RIDGE * np.eye(len(y))
+            gram = matrix.gram(1.0 * (matrix.scale != 0))
+            self._free, self._gram = free, gram + GRAM_RIDGE * np.eye(len(y))
         aim = newton_point(program, self._gram, y, values)
         equal = program.lower == program.upper
         step, binding = aim - y, equal | (aim != 0)
@@ -74,7 +87,7 @@ class DualNewton:
         right = _sides(program, aim) - values - self._gram @ np.where(binding, 0, step)
         rows, precondition = matrix.chosen(np.flatnonzero(binding)), _inverse(self._gram, binding)
         exact = step.copy()
-        exact[binding] = _conjugate_gradients(rows, weights, right[binding], precondition)
+        exact[binding] = _conjugate_gradients(rows, right[binding], precondition)
         signs_hold = equal | (np.sign(y + exact) == np.sign(aim))
         return exact if signs_hold.all() and np.isfinite(exact).all() else step
 
@@ -89,9 +102,9 @@ def _solved(program: Program, y: Array, values: Array) -> bool:
 
 
 def _conjugate_gradients(
-    matrix: Matrix, weights: Array, right: Array, precondition: Callable[[Array], Array]
+    matrix: Matrix, right: Array, precondition: Callable[[Array], Array]
 ) -> Array:
-    """Solve A·diag(weights)·Aᵀ·y = right. Rank 0 decides for all."""
+    """Solve A·Aᵀ·y = right. Rank 0 decides for all."""
     ranks = matrix.ranks
     y, direction, left, before = np.zeros(len(right)), np.zeros(len(right)), right, 1.0
     enough = max(RELATIVE * float(np.linalg.norm(right)), ABSOLUTE)
@@ -102,7 +115,7 @@ def _conjugate_gradients(
             break
         product = float(left @ guess)
         direction, before = guess + product / before * direction, product
-        image = matrix.times(weights * matrix.transposed_times(direction)) + STEP_RIDGE * direction
+        image = matrix.times(matrix.transposed_times(direction)) + STEP_RIDGE * direction
         length = product / (direction @ image)
         y, left = y + length * direction, left - length * image
     return ranks.broadcast(y)

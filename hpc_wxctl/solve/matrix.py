@@ -5,13 +5,13 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import repeat
+from itertools import pairwise, repeat
 from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
 
-from hpc_wxctl.grid import Array, Indices
+from hpc_wxctl.grid import Array, Indices, Mask
 from hpc_wxctl.parallel.ranks import ALONE, Ranks
 
 SLAB_VALUES = 2**17  # 1 MB, which stays in a core's own cache
@@ -22,6 +22,8 @@ SPARSE = 0.02  # a product with a vector that is no fuller reads only the column
 NARROW = 256  # on rows this short, einsum's products were measured twice as fast as OpenBLAS's
 COPIED_FRACTION = 0.3  # of a large share, at most
 DENSE_MIXING = 0.2  # a mixing this full is multiplied faster as an array
+LOW_RANK = 128  # at most so many columns in all blocks, whose Gram matrix then costs a few passes
+GRAM_NOISE = 1e-13  # of the largest eigenvalue of that Gram matrix: a smaller one is rounding
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +40,7 @@ class Matrix:
     ranks: Ranks
     controls: int  # on all ranks
     spare_bytes: float = np.inf  # that each rank may spend on a copy of some rows
+    span: Span | None = None  # if it is large and of low rank; see `scaled`
 
     @classmethod
     def of(cls, share: Array, ranks: Ranks = ALONE, spare_bytes: float = np.inf) -> Matrix:
@@ -78,6 +81,23 @@ class Matrix:
         entries = np.full(len(rows), factors), rows, np.arange(len(rows) + 1)
         return self.mixed(sparse.csr_matrix(entries, (len(rows), self.rows)))
 
+    def scaled(self, scale: Array) -> Matrix:
+        """This matrix with that scale. If it is of low rank, it and its mixtures share a `span`."""
+        matrix, width = replace(self, scale=scale, span=None), self.mixing.shape[1]
+        if width > LOW_RANK or self.controls * width <= SMALL_VALUES or not self._is_factored:
+            return matrix
+        return replace(matrix, span=Span(replace(matrix, mixing=sparse.identity(width).tocsr())))
+
+    def condensed(self, free: Mask) -> Matrix:
+        """A matrix with the Gram matrix of the free columns, and few columns if it has a span.
+
+        Without a span it is this matrix, with the other columns zero.
+        """
+        if not self.span:
+            return replace(self, scale=self.scale * free)
+        root, _ = self.span.factors(free)
+        return Matrix.of_blocks([root[self.ranks.share(len(root))]], self.mixing, self.ranks)
+
     def above(self, rows: sparse.csr_matrix) -> Matrix:
         """This matrix with more rows, of which each rank gives its share of the columns."""
         mixing = sparse.block_diag([self.mixing, sparse.identity(rows.shape[0])], format="csr")
@@ -91,7 +111,7 @@ class Matrix:
 
     def compact(self) -> Matrix:
         """The same matrix in one block of its own, if that is no wider and takes little memory."""
-        if self.rows > self.mixing.shape[1] and self._is_factored:
+        if self.span or (self.rows > self.mixing.shape[1] and self._is_factored):
             return self
         longest = -(-self.controls // self.ranks.size)
         allowed = COPIED_FRACTION * longest * self.blocks[0].shape[1]
@@ -154,6 +174,8 @@ class Matrix:
 
     def row_sizes(self) -> Array:
         """Each row's ℓ2 norm, as if the rows that it mixes were orthogonal."""
+        if self.span:
+            return np.sqrt(self.mixing.power(2) @ self.span.gram(self.scale != 0).diagonal())
         squares = np.zeros(len(self._used))
         for _, slab in self._slabs(np.ones(len(self.scale))):
             squares += np.einsum("cr,cr->r", slab, slab)
@@ -225,6 +247,54 @@ class Matrix:
                 factors = self.scale[where] * np.sqrt(weights[where])
                 slab = slab if (factors == 1).all() else slab * factors[:, None]
             yield where, slab
+
+
+class Span:
+    """The k rows B that all rows of a low-rank matrix are mixed from, and their Gram matrix.
+
+    That is kept for the columns that were last free, and updated by those that change.
+    """
+
+    def __init__(self, rows: Matrix) -> None:
+        self.rows = rows
+        self._free, self._gram = np.zeros(len(rows.scale), dtype=bool), np.zeros((rows.rows,) * 2)
+
+    def gram(self, free: Mask) -> Array:
+        """B·diag(free)·Bᵀ."""
+        counts = np.count_nonzero(free != self._free), np.count_nonzero(free)
+        changed, kept = self.rows.ranks.sum(np.array(counts, dtype=float))
+        if changed >= kept:
+            self._gram = self._summed(free)
+        elif changed:
+            self._gram = self._gram + self._summed(free > self._free)
+            self._gram -= self._summed(free < self._free)
+        self._free = free
+        return self._gram
+
+    def factors(self, free: Mask) -> tuple[Array, Array]:
+        """R and T, such that on the free columns B = Rᵀ·Q, and Q = T·B has orthonormal rows."""
+        gram = self.gram(free)
+        lengths = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), np.inf))
+        values, vectors = self.rows.ranks.broadcast(linalg.eigh(gram / lengths / lengths[:, None]))
+        kept = values > GRAM_NOISE * values[-1]
+        roots, vectors = np.sqrt(values[kept, None]), vectors.T[kept]
+        return roots * vectors * np.nan_to_num(lengths, posinf=0.0), vectors / roots / lengths
+
+    def _summed(self, chosen: Mask) -> Array:
+        """Over the chosen columns, and block by block, which spares copying them side by side."""
+        rows, gram = self.rows, np.zeros(self._gram.shape)
+        parts = [slice(*ends) for ends in pairwise(rows._edges)]
+        length = SLAB_VALUES // rows.rows + 1
+        for start in range(0, len(chosen), length):
+            where: Any = slice(start, start + length)
+            if not chosen[where].all():
+                where = start + np.flatnonzero(chosen[where])
+            slabs, squares = [_dense(b[where]) for b in rows.blocks], rows.scale[where, None] ** 2
+            for i, slab in enumerate(slabs):
+                weighted = slab if (squares == 1).all() else slab * squares
+                for j in range(i, len(slabs)):
+                    gram[parts[i], parts[j]] += weighted.T @ slabs[j]
+        return rows.ranks.sum(np.triu(gram) + np.triu(gram, 1).T)
 
 
 def _left(x: Array, block: Any) -> Array:

@@ -28,15 +28,17 @@ class Objective:
     slope: Array | None = None
 
     def value(self, entries: Array) -> float:
+        if self.slope is None:
+            return self.height * p_norm(entries, self.p, self.ranks)
         sizes = np.abs(entries)
-        linear = 0.0 if self.slope is None else total(self.ranks, self.slope @ sizes)
+        linear = total(self.ranks, self.slope @ sizes)
         return linear + (self.height * p_norm(sizes, self.p, self.ranks) if self.height else 0.0)
 
     def dual(self, g: Array) -> float:
         """The most that g·e can be for an e of norm 1."""
-        sizes = np.abs(g)
         if self.slope is None:
-            return p_norm(sizes, 1 + 1 / (self.p - 1), self.ranks) / self.height
+            return p_norm(g, 1 + 1 / (self.p - 1), self.ranks) / self.height
+        sizes = np.abs(g)
         if not self.height:
             return p_norm(sizes / self.slope, np.inf, self.ranks)
         # The least t with ‖(|g| − t·slope)₊‖₂ ≤ t·height. Newton's steps rise to it from 0.
@@ -56,29 +58,35 @@ def total(ranks: Ranks, part: Any) -> float:
     return sum(ranks.gather(float(part)))
 
 
-def p_norm(sizes: Array, p: float, ranks: Ranks = ALONE) -> float:
-    """The ℓp norm of non-negative values, without overflow."""
+def p_norm(values: Array, p: float, ranks: Ranks = ALONE) -> float:
+    """The ℓp norm, without overflow."""
+    if p == 2 and 1e-200 < (square := total(ranks, np.einsum("c,c", values, values))) < np.inf:
+        return float(np.sqrt(square))
+    sizes = np.abs(values)
     largest = float(np.max(ranks.gather(sizes.max(initial=0.0))))
     if p == np.inf or not largest:
         return largest
     return largest * total(ranks, np.sum((sizes / largest) ** p)) ** (1 / p)
 
 
-def weighted(norm: Norm, measure: Array, scale: Array, ranks: Ranks) -> tuple[Array, Objective]:
-    """Weights w and an objective f such that f(w·e) is the norm of entries e."""
+def weighted(norm: Norm, space: Space, count: int, ranks: Ranks) -> tuple[Any, Objective]:
+    """Weights w and an objective f such that f(w·e) is the norm of `count` entries e.
+
+    If the space has one measure and one scale for all entries, w is one number.
+    """
+    measure, scale = (np.asarray(each, dtype=np.float64) for each in (space.measure, space.scale))
     if norm.l2_share:
-        root = np.sqrt(measure)
-        return scale * root, Objective(ranks, 2.0, norm.l2_share, (1 - norm.l2_share) * root)
+        slope = np.full(count, (1 - norm.l2_share) * np.sqrt(measure))
+        return scale * np.sqrt(measure), Objective(ranks, 2.0, norm.l2_share, slope)
     if norm.p == 1:
-        return scale * measure, Objective(ranks, 1.0, 0.0, np.ones(len(measure)))
+        return scale * measure, Objective(ranks, 1.0, 0.0, np.ones(count))
     return scale * measure ** (1 / norm.p), Objective(ranks, norm.p)
 
 
 def size(norm: Norm, space: Space, perturbation: Array, ranks: Ranks = ALONE) -> float:
     """The norm of a perturbation, as it is minimised. Each rank has a share of it and the space."""
     entries = space.entries(perturbation)
-    measure, scale = (np.broadcast_to(each, entries.shape) for each in (space.measure, space.scale))
-    weights, objective = weighted(norm, measure, scale, ranks)
+    weights, objective = weighted(norm, space, len(entries), ranks)
     return objective.value(weights * entries)
 
 

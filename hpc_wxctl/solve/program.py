@@ -145,11 +145,14 @@ def certify(
     entries = program.entries(x)
     dual = program.row_term(y) - total(program.ranks, _support(z, program.least, program.most))
     size = max(objective.dual(gradient - z), abs(dual) / IMPOSSIBLE**2, 1e-300)
+    del gradient
     residual = max(
         excess(program.levelled(matrix.times(x)), program.lower, program.upper).max(initial=0.0),
         excess(entries, program.least, program.most).max(initial=0.0) if program.basis else 0.0,
     )
-    return Candidate(x, y / size, z / size, objective.value(entries), dual / size, residual)
+    return Candidate(
+        x, y / size, np.divide(z, size, out=z), objective.value(entries), dual / size, residual
+    )
 
 
 def _support(weights: Array, lower: Array, upper: Array) -> float:
@@ -160,5 +163,5 @@ def _support(weights: Array, lower: Array, upper: Array) -> float:
 
 def _allowed(multipliers: Array, if_negative: Array, if_positive: Array) -> Array:
     """A side that is infinite has no multiplier."""
-    sides = np.where(multipliers > 0, if_positive, if_negative)
-    return np.where(np.isfinite(sides), multipliers, 0)
+    finite = np.where(multipliers > 0, np.isfinite(if_positive), np.isfinite(if_negative))
+    return np.where(finite, multipliers, 0.0)

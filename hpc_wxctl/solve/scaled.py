@@ -19,7 +19,7 @@ from hpc_wxctl.solve.l1 import ColumnGeneration
 from hpc_wxctl.solve.l2 import DualNewton
 from hpc_wxctl.solve.l2_large import Diverged, NewtonKrylov
 from hpc_wxctl.solve.levels import Levels, upper_sides
-from hpc_wxctl.solve.matrix import Matrix, Widened
+from hpc_wxctl.solve.matrix import Matrix, Span, Widened
 from hpc_wxctl.solve.norms import Basis, Objective, independent, total, weighted
 from hpc_wxctl.solve.petsc import petsc_available
 from hpc_wxctl.solve.problem import Norm, Problem, Rows, excess
@@ -34,6 +34,8 @@ ZERO_ROW = 1e-15  # a row this much smaller than the largest is zero,
 ZERO_ROW_EXCESS = 1e-9  # and may be broken by this share of the largest violation
 NORM_COST = 1e-9  # beside the slack's, when that is minimised: it only keeps the answer finite
 RESOLVED = 1e-3  # a slack below this share of its unit is sought again, in a smaller unit
+MANY_CONTROLS = 500_000  # the LP for the least slack would hold 80 vectors that long
+FAR = 1e6  # times the norm that the worst row alone needs
 LEVEL_UNIT = 1e-2  # of the largest level: the least unit of rows, which rounding would else swamp
 LEVEL_ROUNDING = 1e-13  # likewise: a violation that is no more is none
 
@@ -49,6 +51,17 @@ def optimum(
     if not found or not (found.conclusive or (not found.feasible and found.bound > budget)):
         found = best_of(interior_point(program), *filter(None, [found]))
     return replace(found, y=found.y[:rows])
+
+
+def _weighted_bound(bound: Any, weights: Any, count: int) -> Array:
+    """bound·weights, which takes no memory if it is the same for all."""
+    same = not np.ndim(bound) and bound in (0, np.inf, -np.inf)
+    return np.broadcast_to(1.0 * bound if same else bound * weights, count)
+
+
+def _over(values: Array, unit: float) -> Array:
+    """values / unit, likewise."""
+    return np.broadcast_to((values if values.strides[0] else values[:1]) / unit, len(values))
 
 
 class Scaled:
@@ -94,11 +107,9 @@ class Scaled:
         usable[held[(first <= held) & (held < rows.share.stop)] - first] = False
         self._entries = rows.controls if space.basis is None else space.basis.shape[0]
         own = len(usable) if space.basis is None else self._entries
-        least, most, measure, scale = (
-            np.broadcast_to(np.asarray(values, dtype=np.float64), own)
-            for values in (space.lower, space.upper, space.measure, space.scale)
-        )
-        weights, self.objective = weighted(self.problem.norm, measure, scale, self.ranks)
+        least, most = (np.asarray(bound, dtype=float) for bound in (space.lower, space.upper))
+        weights, self.objective = weighted(self.problem.norm, space, own, self.ranks)
+        self._in_span: Callable[[Array], Array] | None = None
         self.basis: Basis | None = None
         if space.basis is None:
             with self.ranks.together():
@@ -106,20 +117,46 @@ class Scaled:
                     raise InputError(
                         f"control {control} has no column, but its bounds don't allow zero"
                     )
-            least, most = np.where(usable, least, 0), np.where(usable, most, 0)
+            unbounded = least.max(initial=-np.inf) == -np.inf and most.min(initial=np.inf) == np.inf
+            if not usable.all():
+                least, most = np.where(usable, least, 0), np.where(usable, most, 0)
             # Columns that are held at zero must not set the scale of the rows.
-            self._transform: Any = ((least != 0) | (most != 0)) / weights
-            self.matrix = replace(rows, scale=self._transform)
+            self._transform: Any = np.broadcast_to(((least != 0) | (most != 0)) / weights, own)
+            self.matrix = rows.scaled(self._transform)
+            span, plain = (
+                self.matrix.span,
+                self.problem.norm == Norm(2.0) and not self.problem.sites,
+            )
+            if span and plain and all(self.ranks.gather(unbounded)) and self._condense(span):
+                least, most, weights, own = -np.inf, np.inf, 1.0, len(self.matrix.scale)
         else:
-            self.basis, self._transform = independent(sparse.diags(weights) @ space.basis, usable)
+            vectors = sparse.diags(np.full(own, weights)) @ space.basis
+            self.basis, self._transform = independent(vectors, usable)
             columns = self._transform.T @ rows.columns(np.arange(rows.controls))
             self.matrix = Matrix.of(np.ascontiguousarray(columns))
-        self.least, self.most = least * weights, most * weights
-        entries = np.clip(0, self.least, self.most)
+        self.least, self.most = (_weighted_bound(each, weights, own) for each in (least, most))
+        entries = np.broadcast_to(0.0, own)
+        if np.any(least > 0) or np.any(most < 0):
+            entries = np.clip(0, self.least, self.most)
         x = np.zeros(self.matrix.controls) if self.basis else entries
         norm = self.objective.value(entries)
         # The least perturbation that the bounds allow.
         self.origin = Candidate(x, np.zeros(rows.rows), np.zeros(0), norm, norm, residual=0.0)
+
+    def _condense(self, span: Span) -> bool:
+        """With no bounds, the least ℓ2 answer lies in the span of the rows, so solve there.
+
+        That leaves as few variables as the rank, and one more pass over the blocks to get ΔX.
+        Returns False, having changed nothing, if the rank is 0.
+        """
+        free = self.matrix.scale != 0
+        _, inverse = span.factors(free)
+        if not len(inverse):
+            return False
+        self.matrix = self.matrix.condensed(free)
+        self._entries, mine = self.matrix.controls, inverse[self.matrix.share]
+        self._in_span = lambda x: span.rows.transposed_times(self.ranks.sum(x @ mine))
+        return True
 
     def _scale_rows(self) -> None:
         matrix, origin = self.matrix, self.origin
@@ -145,10 +182,13 @@ class Scaled:
         return values - np.append(self.levels.at(values - self.upper), 0)[self.levels.members]
 
     def perturbation(self, x: Array) -> Array:
-        """ΔX, at the controls that x is of."""
+        """This rank's share of ΔX, or all of it if there is a basis."""
         if self.basis:
             return self._transform @ x
-        change, space = self._transform * x, self.problem.space
+        change, space = (
+            self._transform * (self._in_span(x) if self._in_span else x),
+            self.problem.space,
+        )
         return np.clip(change, space.lower, space.upper, out=change)
 
     def least_norm(self, slack: float, budget: float = np.inf) -> Candidate:
@@ -170,7 +210,7 @@ class Scaled:
             scale = unit * self._reach[rows]
             program = Program(
                 self._working_matrix, lower[rows] / scale, upper[rows] / scale,
-                self.least / unit, self.most / unit, self.objective, self.basis,
+                _over(self.least, unit), _over(self.most, unit), self.objective, self.basis,
             )  # fmt: skip
             try:
                 if self._iterative:
@@ -188,11 +228,23 @@ class Scaled:
             self._binding = int(np.count_nonzero(found.y[program.lower < program.upper]))
             if not found.feasible or not self._grew_for(x, lower, upper, unit):
                 break
+            del found, x, program  # each holds vectors as long as the controls
         y = np.zeros(len(lower))
         y[rows] = found.y / self._reach[rows]
         return replace(
             found, x=x, y=y, norm=unit * found.norm, bound=unit * found.bound, slack=slack
         )
+
+    @property
+    def is_tall(self) -> bool:
+        """Whether this is a bounded ℓ2 problem of low rank, on too many controls for an LP."""
+        many = self.matrix.controls > MANY_CONTROLS
+        return bool(self.matrix.span and many and self._may_iterate)
+
+    @property
+    def unreachable(self) -> float:
+        """A norm so large that a goal which needs it counts as impossible."""
+        return FAR * self._unit(self.violations)
 
     def go_direct(self) -> bool:
         """Leave PETSc for good, unless too many rows may bind to do without it."""
@@ -326,6 +378,7 @@ class Scaled:
             log.info("PETSc is solving for %s constraints", f"{len(rows):,}")
 
     def _work_on(self, rows: Indices) -> None:
+        before, last = self._working, self._special
         self._working, self._special = rows, None
         self._working_matrix = self.matrix.chosen(rows, 1 / self._reach[rows])
         self._working_matrix = self._working_matrix.compact()  # only now, with the last copy freed
@@ -333,3 +386,5 @@ class Scaled:
             self._special = ColumnGeneration()
         elif not self.basis and self.objective.p == 2 and self.objective.slope is None:
             self._special = DualNewton()
+            if self.matrix.span and isinstance(last, DualNewton) and not self.levels:
+                self._special = last.moved(before, rows)

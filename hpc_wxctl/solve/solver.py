@@ -121,7 +121,7 @@ def _nearest_goal(scaled: Scaled, no_goal: Candidate, failed: Candidate) -> tupl
     """The answer to the nearest goal that has one, and what stands in the way of the goal."""
     proof = scaled.zero_rows()
     if not proof.slack or not (failed := scaled.least_norm(proof.slack)).feasible:
-        if not scaled.go_direct():
+        if scaled.is_tall or not scaled.go_direct():
             return _bisected(scaled, failed, no_goal)
         proof = scaled.least_slack(scaled.is_goal, enough=no_goal.slack)
     slacks = [proof.slack * (1 + margin) for margin in MARGINS if proof.slack]
@@ -136,6 +136,9 @@ def _bisected(scaled: Scaled, failed: Candidate, met: Candidate) -> tuple[Candid
     """Likewise but roughly, where the least slack would be too large a linear program."""
     low = failed.slack
     for _ in range(BISECTIONS):
+        # Multipliers that prove one goal impossible prove it of somewhat looser ones too.
+        proved = min(max(failed.slack, _tangent(scaled, failed, scaled.unreachable)), met.slack)
+        low = max(low, proved)
         middle = (low + met.slack) / 2
         try:
             found = scaled.least_norm(middle)
@@ -144,7 +147,7 @@ def _bisected(scaled: Scaled, failed: Candidate, met: Candidate) -> tuple[Candid
             continue
         failed, low, met = (failed, low, found) if found.feasible else (found, middle, met)
     proof = replace(failed, y=np.abs(failed.y), z=np.abs(failed.z), slack=met.slack)
-    doubt = met.slack - failed.slack
+    doubt = met.slack - max(proved, failed.slack)
     return met, checks.goal_conflict(scaled.ranks, scaled.problem, proof, met.slack, doubt)
 
 

@@ -9,7 +9,7 @@ from scipy import ndimage, sparse
 
 from hpc_wxctl.errors import InputError
 from hpc_wxctl.parallel.mpi import MpiRanks
-from hpc_wxctl.solve import shares
+from hpc_wxctl.solve import matrix, shares
 from hpc_wxctl.solve.matrix import Matrix
 from hpc_wxctl.solve.problem import Norm, Problem, Rows, Sites, Space
 from hpc_wxctl.solve.solver import solve, trade_off
@@ -68,8 +68,8 @@ def nothing_as_long_as_the_controls_is_sent():
     conflict = assert_same(array, capped(rain, 4.0, space=Space(-few, few)), 4001).conflict
     assert "controls 7, 407, 807, 1207, 1607, 2007 and 4 more" in conflict
     curves = (
-        trade_off(matrix, capped(rain, 4.0, space=space), 3)
-        for matrix in (Matrix.of(array), spread(array))
+        trade_off(each, capped(rain, 4.0, space=space), 3)
+        for each in (Matrix.of(array), spread(array))
     )
     assert np.allclose(*([point.norm for point in curve] for curve in curves))
 
@@ -111,6 +111,16 @@ def sites_and_a_basis_are_shared_too():
     assert correction.sites is None
 
 
+def a_low_rank_gives_the_same_when_it_is_condensed():
+    block, mixing = random.standard_normal((50, 4)), random.uniform(0, 1, (20, 4))
+    limits = Rows(sparse.csr_matrix(np.ones(50)), np.zeros(1), np.zeros(1), ["the sum"])
+    matrix.SMALL_VALUES, rain = 0, np.linspace(1, 3, 20)
+    for keys in ({}, {"limits": limits}, {"space": Space(-0.03, 0.03)}):
+        whole = solve(Matrix.of(block @ mixing.T), problem := capped(rain, 2.0, **keys))
+        found = solve(spread(block).mixed(mixing), problem)
+        assert found.perturbation == pytest.approx(whole.perturbation[ranks.share(50)], abs=1e-7)
+
+
 def one_ranks_error_is_raised_on_all():
     array, lower = np.ones((10, 1)), np.where(np.arange(10) == 9, 1.0, -1.0)
     with pytest.raises(InputError, match="bounds of control 9 are NaN, or lower is above"):
@@ -123,6 +133,7 @@ ranks, random = Watched(), np.random.default_rng(0)
 nothing_as_long_as_the_controls_is_sent()
 messages_do_not_grow_with_the_ranks()
 sites_and_a_basis_are_shared_too()
+a_low_rank_gives_the_same_when_it_is_condensed()
 one_ranks_error_is_raised_on_all()
 assert_same(np.array([[1.0], [2.0]]), capped(np.ones(1), 0.5, space=Space(np.full(2, -0.18))))
 if ranks.rank == 0:
