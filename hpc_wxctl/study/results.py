@@ -29,11 +29,6 @@ from hpc_wxctl.verify.trials import stored_best
 
 log = logging.getLogger(__name__)
 
-NO_PROOF = (
-    "A goal that is out of reach of this search may be within reach of the cells. A higher "
-    "max_runs or a smaller region lets it look more closely."
-)
-
 
 def conclude(
     campaign: Campaign, linearisation: Linearisation, solutions: Sequence[Solution]
@@ -153,8 +148,6 @@ def _outcome(
     column_norms[list(linearisation.matrix.without)] = np.nan
     made = [*runner.counted, *uncontrolled_runs(campaign)]
     seconds = sum(entry.result.seconds for entry in made if entry.result)
-    coarse = len(controls) < len(campaign.controls) or campaign.guide
-    doubt = (NO_PROOF,) if coarse and any(a.status == "infeasible" for a in answers) else ()
     return Outcome(
         model=campaign.model.label,
         method=linearisation.method,
@@ -174,7 +167,7 @@ def _outcome(
         until=longer(campaign, Run()).until,
         storm=campaign.model.storm(),
         probes=_probes(campaign),
-        notes=linearisation.notes + doubt,
+        notes=linearisation.notes,
         times=controls.times,
         blocks=block_grids(campaign.controls),
     )

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import logging
+from dataclasses import replace
 from pathlib import Path
 
 import h5py
@@ -18,8 +20,10 @@ from hpc_wxctl.outcome import Answer, BlockGrid, TradeOff
 from hpc_wxctl.parallel.leader import Leader
 from hpc_wxctl.solve.problem import Problem, Solution
 from hpc_wxctl.store.columns import holds_jacobian, read_nominal
-from hpc_wxctl.store.space import read_space, read_surface
+from hpc_wxctl.store.space import is_estimate, read_space, read_surface
 from hpc_wxctl.store.version import FORMAT_VERSION, digest
+
+log = logging.getLogger(__name__)
 
 NOT_THE_QUESTION = ("name", "times", "max_trials")
 
@@ -71,7 +75,7 @@ def solve_file(
 ) -> tuple[Solution, float]:
     """Write the solution, which is the nearest goal's if need be, and return it with its miss."""
     problem = _problem(path, settings, out)
-    solution = Sensitivity.stored(leader, path).solve(problem)
+    solution = _matrix(leader, path).solve(problem)
     miss = problem.miss(solution.outputs)
     with replacing(out) as draft, h5py.File(draft, "w") as file:
         file["perturbation"] = solution.perturbation
@@ -90,11 +94,21 @@ def trade_off_file(
 ) -> list[TradeOff]:
     """Write the curve of miss against norm as CSV, and return it."""
     problem = _problem(path, settings, out)
-    curve = Sensitivity.stored(leader, path).trade_off(problem, points)
+    curve = _matrix(leader, path).trade_off(problem, points)
     lines = [f"{point.norm!r},{point.miss!r},{point.violation!r}" for point in curve]
     with replacing(out) as draft:
         draft.write_text("\n".join(["norm,miss,violation", *lines, ""]))
     return curve
+
+
+def _matrix(leader: Leader, path: Path) -> Sensitivity:
+    if estimated := is_estimate(path):
+        log.warning(
+            "%s has only the boxes or patterns that a search measured. Solving the case file in "
+            "its folder may give a smaller change.",
+            path,
+        )
+    return replace(Sensitivity.stored(leader, path), estimated=estimated)
 
 
 def _problem(path: Path, settings: ProblemSettings, out: Path) -> Problem:
