@@ -123,7 +123,7 @@ class Sensitivity:
 
     def solve(self, problem: Problem) -> Solution:
         """The optimum of the problem on this matrix."""
-        solution = self._call(solver.solve, problem, self.without)
+        solution = self._call(_solve, problem, self.without)
         conflict, note = map(self._qualified, (solution.conflict, solution.note))
         return replace(solution, conflict=conflict, note=note)
 
@@ -211,6 +211,12 @@ def _share(ranks: Ranks, path: Path, without: tuple[int, ...], _reading: uuid.UU
 
 def _rows(matrix: Matrix) -> int:
     return matrix.rows
+
+
+def _solve(matrix: Matrix, problem: Problem, without: Sequence[int]) -> Solution:
+    solution = solver.solve(matrix, problem, without)
+    whole = np.concatenate(matrix.ranks.gather(solution.perturbation))
+    return replace(solution, perturbation=whole)
 
 
 def _column_norms(matrix: Matrix) -> Array:

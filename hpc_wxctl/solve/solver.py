@@ -34,15 +34,6 @@ BUDGET_GAP = 1e-9  # of the slack that doing nothing needs
 
 
 def solve(jacobian: Matrix, problem: Problem, without: Sequence[int] = ()) -> Solution:
-    """`_solve`. A whole problem gets the whole of ΔX, and a shared one this rank's share."""
-    solution = _solve(jacobian, problem, without)
-    if problem.shared or jacobian.ranks.size == 1:
-        return solution
-    whole = np.concatenate(jacobian.ranks.gather(solution.perturbation))
-    return replace(solution, perturbation=whole)
-
-
-def _solve(jacobian: Matrix, problem: Problem, without: Sequence[int] = ()) -> Solution:
     """Minimise ‖ΔX‖ such that nominal + S·ΔX meets the goal, within the bounds and limits.
 
     A goal that can't be met, or not within the budget, is loosened by the least slack that will do.
