@@ -15,22 +15,21 @@ from hpc_wxctl.case.problems import Constraint, ProblemSettings
 from hpc_wxctl.errors import InputError
 from hpc_wxctl.grid import Array, Indices, Surface
 from hpc_wxctl.inputs.arrays import read_array
+from hpc_wxctl.inputs.axes import Values
 from hpc_wxctl.inputs.fields import (
-    Values,
     blanked,
-    factor,
+    inside_mask,
     is_labelled,
     is_marked,
+    lowest_in,
     one_layer,
-    relabelled,
-    units_of,
-    warn_once,
 )
+from hpc_wxctl.inputs.text import warn_once
+from hpc_wxctl.inputs.units import factor, units_of
 from hpc_wxctl.outcome import DISTANCE, INCREASE, MEAN, MINIMUM, PEAK, SHORTFALL, Goal
 from hpc_wxctl.solve.problem import Norm, Problem, Rows, Sites, Space, Term
 from hpc_wxctl.wording import output_noun, typeset
 
-HALF = 0.5 - 1e-9  # of a cell, which a mask on another grid must cover
 ROUND_OFF = 1e-3  # of the peak: a reference this little below zero is not negative rain
 KEYS = {  # the quantity that each limits, and its words around the key's value
     "reference": (DISTANCE, "{} in every cell"),
@@ -213,8 +212,7 @@ def _chosen(table: Constraint, surface: Surface) -> Indices:
         inside = table.region.cells(surface, f"the region of {table.words}")
     if table.mask is not None:
         mask = _values(table.mask, table.mask_variable, inside.size)
-        chosen = relabelled(mask, np.nan_to_num(np.asarray(blanked(mask))) != 0)
-        inside &= one_layer(chosen, surface, _label("mask", table.mask)) >= HALF
+        inside &= inside_mask(mask, surface, _label("mask", table.mask))
     if not inside.any():
         raise InputError(
             f"{table.words} covers no output; they lie at y {surface.y.min():g} to "
@@ -240,8 +238,10 @@ def _reference(table: Constraint, chosen: Indices, nominal: Array, surface: Surf
         )
     # A Python model's outputs are in mm unless it says otherwise, and yet may have either sign.
     is_rain = surface.period or (nominal.min() >= 0 and np.ptp(nominal) > 0)
-    if is_rain and target.min() < -ROUND_OFF * np.abs(target).max():
-        lowest = f"{label} is {target.min():g} at {_places(chosen[[target.argmin()]], surface)[0]}"
+    floor = -ROUND_OFF * np.abs(target).max() / per_unit
+    low = lowest_in(blanked(field), surface, label, floor).ravel()[chosen]
+    if is_rain and low.min() < 0:
+        lowest = f"{label} is {low.min():g} at {_places(chosen[[low.argmin()]], surface)[0]}"
         if surface.units == "mm":
             raise InputError(f"{lowest}, but rain can't be negative; correct it, or mask it out")
         warn_once(f"{lowest}, though no uncontrolled output is negative")
@@ -251,12 +251,12 @@ def _reference(table: Constraint, chosen: Indices, nominal: Array, surface: Surf
 def _to_outputs(units: str, surface: Surface, label: str) -> float:
     """The factor into the outputs' units. Those that state none are in mm, as `cap_mm` is."""
     unstated = surface.units == "1"
-    found = factor(units, "mm" if unstated else surface.units)
+    found = factor(units, "mm" if unstated else surface.units, rain=True)
     if found is not None:
         if unstated and found != 1:
             warn_once(f"{label} was converted from {units} to mm; the outputs state no units")
         return found
-    if factor(units, "mm/s") and (unstated or factor(surface.units, "mm")):
+    if factor(units, "mm/s", rain=True) and (unstated or factor(surface.units, "mm", rain=True)):
         raise InputError(
             f"{label} is in {units}, which is a rate; multiply it by the length of the period, "
             "and give the rain that fell in mm or kg/m2"

@@ -6,11 +6,8 @@ take half a second to load, so neither is imported until a field needs it.
 
 from __future__ import annotations
 
-import functools
-import logging
 import math
-import re
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from scipy import sparse
@@ -19,35 +16,29 @@ from hpc_wxctl import limits
 from hpc_wxctl.errors import InputError
 from hpc_wxctl.grid import Array, Field, Mask, Surface, cell_edges
 from hpc_wxctl.inputs import globe
+from hpc_wxctl.inputs.axes import (
+    ALONG,
+    Values,
+    axis_named,  # noqa: F401
+    axis_of,
+    check_order,
+    counts_cells,
+    is_numeric,
+    on_axes,
+)
+from hpc_wxctl.inputs.text import warn_once
+from hpc_wxctl.inputs.units import factor, units_of
 
-log = logging.getLogger(__name__)
-
-Values = Any  # a NumPy array or a DataArray
+# How a field meets another grid: it is only cut to it; or it is also averaged or interpolated; or,
+# as a mask, it may also leave cells out; or, as a list of a mask's cells, it holds no others.
+Fit = Literal["cut", "regrid", "mask", "cells"]
 
 SAME_POINT = 0.01  # of the spacing: coordinates that were rounded when saved still match
 FINER = 1.25  # with more points than this to a cell, a field is averaged, not interpolated
 # What programs write for "no value", besides NaN and numbers from 1e20 up.
 MISSING = np.array([-99, -99.9, -99.99, -999, -999.9, -8888, -9999, -9999.9, -32767, -32768])
 MISSING = np.r_[MISSING, -99999, -999999, -9.99e8, 9999, 9999.9, 32767, 65535, 99999, 999999]
-_AXES = {
-    "x": r"[cn]?x[hcu]?|easting|west_east\w*|projection_x_coordinate",
-    "y": r"[cn]?y[hcv]?|northing|south_north\w*|projection_y_coordinate",
-    "z": r"[cnolu]?z[hcw]?|p?lev(el)?|height|altitude|depth|bottom_top\w*",
-    "lon": r"x?lon(g|gitude)?|degrees?_?e(ast)?",
-    "lat": r"x?lat(itude)?|degrees?_?n(orth)?",
-}
-_ALONG = {"lon": "x", "lat": "y"}
-_UNIT = re.compile(r"(?:(?:[^\W\d]|[°%])+(?:\^?[-+]?\d)?(?!\d)|[ */()])+")
-_WATER = "1000 kg/m^3"
-
-
-def axis_named(*names: object) -> str | None:
-    """Which of x, y, z, lon and lat is meant by the first of these names that means any."""
-    for name in names:
-        for axis, pattern in _AXES.items():
-            if re.fullmatch(pattern, str(name), re.IGNORECASE):
-                return axis
-    return None
+HALF = 0.5 - 1e-9  # of a cell, which a mask on another grid must cover
 
 
 def is_labelled(values: object) -> bool:
@@ -61,6 +52,16 @@ def labelled(values: Array, dims: Any = None, coords: Any = None, units: str = "
     import xarray
 
     return xarray.DataArray(values, coords, dims, attrs={"units": units})
+
+
+def check_numbers(stored: Any, label: str) -> None:
+    """Refuse a stored array that can't be a field, before it is read."""
+    if np.dtype(stored.dtype).kind not in "biuf":
+        raise InputError(f"{label} holds {np.dtype(stored.dtype).name}, not real numbers")
+    if stored.size > limits.ARRAY_VALUES:
+        raise InputError(
+            f"{label} has {stored.size:,} values, above the limit of {limits.ARRAY_VALUES:,}"
+        )
 
 
 def as_field(given: Any) -> Values:
@@ -95,64 +96,13 @@ def blanked(field: Values) -> Values:
     return relabelled(field, np.where(is_marked(field), np.nan, field))
 
 
-def units_of(field: Values) -> str:
-    """The units that a field, a coordinate or a dict of attributes states, if any."""
-    given = field if isinstance(field, dict) else getattr(field, "attrs", {})
-    attributes = {str(key).lower(): value for key, value in given.items()}
-    units = str(attributes.get("units", attributes.get("unit", ""))).strip()
-    return "" if units in ("1", "-") else units
-
-
-def factor(units: str, wanted: str) -> float | None:
-    """What turns an amount in `units` into one in `wanted`, if anything does.
-
-    Amounts are differences, so a degree Celsius is a kelvin. Water's mass per area is its depth.
-    """
-    if units in ("", wanted):
-        return 1.0
-    target = _amount(wanted)
-    for amount in (_amount(units), _amount(units.lower())):
-        if amount is not None and target is not None:
-            water = _registry()(_WATER)
-            for ratio in (amount / target, amount / target / water, amount / target * water):
-                if ratio.dimensionless:
-                    return float(f"{ratio.m_as(''):.15g}")
-    return None
-
-
-@functools.cache
-def _registry() -> Any:
-    import pint
-
-    return pint.UnitRegistry()
-
-
-def _amount(units: str) -> Any:
-    """One of a unit written as netCDF files do: "kg m-2", "kg/m2", "kg.m**-2" or "m of water"."""
-    text = re.sub(r" of water.*", "", units).replace("**", "^").replace(".", " ")
-    text = text.translate(str.maketrans("⁻¹²³·", "-123 "))
-    if len(text) > limits.WORD_LENGTH or not _UNIT.fullmatch(text):
-        return None
-    try:
-        unit = _registry().parse_units(re.sub(r"\^?([-+]?\d)", r"**\1", text))
-        return _registry().Quantity(1.0, unit) - _registry().Quantity(0.0, unit)
-    except Exception:  # Pint's parser raises errors of many kinds
-        return None
-
-
-@functools.cache
-def warn_once(message: str) -> None:
-    """A problem is posed more than once: before any run, and again for each solve."""
-    log.warning("%s", message)
-
-
-def placed(field: Values, grid: Field | Surface, label: str, regrid: bool = True) -> Array:
+def placed(field: Values, grid: Field | Surface, label: str, fit: Fit = "regrid") -> Array:
     """The field as (layers, y, x) on a surface, or as (layers, z, y, x). Most have one layer."""
     axes = "zyx" if isinstance(grid, Field) else "yx"
     shape = tuple(len(getattr(grid, axis)) for axis in axes)
     if is_labelled(field):
-        field = _by_degrees(field, grid, label, regrid)
-        field = _by_coordinates(_unstacked(field, label), grid, axes, label, regrid)
+        field = _by_degrees(field, grid, label, fit)
+        field = _by_coordinates(on_axes(field, label, _absent(fit)), grid, axes, label, fit)
     size, fitting = math.prod(shape), (long_axes(shape), long_axes((math.prod(shape),)))
     in_a_line = _is_a_line(grid, axes) and field.size == size
     if not (
@@ -164,7 +114,47 @@ def placed(field: Values, grid: Field | Surface, label: str, regrid: bool = True
 
 def one_layer(field: Values, grid: Field | Surface, label: str, regrid: bool = True) -> Array:
     """The field as (y, x) or (z, y, x)."""
-    layers = placed(field, grid, label, regrid)
+    return _only(placed(field, grid, label, "regrid" if regrid else "cut"), field, label)
+
+
+def inside_mask(mask: Values, surface: Surface, label: str) -> Mask:
+    """The cells of which the mask's non-zero values cover at least half. It may be cropped."""
+    values = np.nan_to_num(np.asarray(blanked(mask)))
+    kinds = np.unique(values[values != 0])
+    if kinds.tolist() == [1, 255]:
+        warn_once(f"{label} holds 255 beside 1, which was taken to mark no value, and so outside")
+        values = values == 1
+    elif len(kinds) > 1 and (kinds[0] < 0 or kinds[-1] == 255 or values.all()):
+        warn_once(
+            f"{label} holds values from {kinds[0]:g} to {kinds[-1]:g}, and all but 0 count as "
+            "inside; if one of them means outside, write 0 for it"
+        )
+    fit: Fit = "cells" if values.ndim == 1 and values.all() else "mask"
+    return _only(placed(relabelled(mask, values != 0), surface, label, fit), mask, label) >= HALF
+
+
+def lowest_in(field: Values, surface: Surface, label: str, floor: float) -> Array:
+    """At each cell, the mean of the values below `floor` that go into it, or else 0.
+
+    A radar's −3 for no coverage would otherwise be lost in an average with the rain beside it.
+    """
+    values = np.asarray(field)
+    low = values < floor
+    if not low.any():
+        return np.zeros(surface.shape)
+    total, share = (
+        one_layer(relabelled(field, each), surface, label)
+        for each in (np.where(low, values, 0), low)
+    )
+    return total / np.where(share > 0, share, 1)
+
+
+def _absent(fit: Fit) -> float:
+    """The value of a cell that the field leaves out."""
+    return 0.0 if fit in ("mask", "cells") else np.nan
+
+
+def _only(layers: Array, field: Values, label: str) -> Array:
     if len(layers) != 1:
         raise misshapen(label, field, f"one field of shape {layers.shape[1:]} is needed")
     return layers[0]
@@ -186,49 +176,32 @@ def _is_a_line(grid: Field | Surface, axes: str) -> bool:
     return grid.length_units == "1" and sum(len(getattr(grid, axis)) > 1 for axis in axes) < 2
 
 
-def _axis_of(coordinate: Values) -> str | None:
-    about = coordinate.attrs
-    names = about.get("units"), about.get("standard_name"), coordinate.name, about.get("axis")
-    return axis_named(*names)
-
-
-def _unstacked(field: Values, label: str) -> Values:
-    """A list of points, each with its coordinates, as a grid with NaN where there is none."""
-    for dim in field.dims:
-        along = [c for c in field.coords.values() if c.dims == (dim,) and _axis_of(c)]
-        if not along or _axis_of(field[dim]):
-            continue
-        if {"x", "y"} & set(map(_axis_of, along)):
-            along = [c for c in along if _axis_of(c) not in _ALONG]
-        points, indices = zip(*(np.unique(c, return_inverse=True) for c in along), strict=True)
-        field, shape = field.transpose(..., dim), tuple(map(len, points))
-        if math.prod(field.shape[:-1] + shape) > limits.ARRAY_VALUES:
-            raise InputError(f"the points of {label} do not lie on a grid")
-        cells, counts = np.unique(np.ravel_multi_index(indices, shape), return_counts=True)
-        if counts.max() > 1:
-            twice = zip(along, points, np.unravel_index(cells[counts.argmax()], shape), strict=True)
-            place = ", ".join(f"{c.name} {values[i]:g}" for c, values, i in twice)
-            raise InputError(f"{label} has {counts.max()} values at {place}")
-        values = np.full(field.shape[:-1] + shape, np.nan)
-        values[(..., *indices)] = field.values
-        coords = {c.name: (c.name, p, c.attrs) for c, p in zip(along, points, strict=True)}
-        kept = {name: field[name] for name in field.dims[:-1] if name in field.coords}
-        return _unstacked(labelled(values, (*field.dims[:-1], *coords), coords | kept), label)
-    return field
-
-
-def _by_degrees(field: Values, grid: Field | Surface, label: str, regrid: bool) -> Values:
+def _by_degrees(field: Values, grid: Field | Surface, label: str, fit: Fit) -> Values:
     """The field on the grid's (y, x), if both have degrees: a nested domain has its own metres."""
-    names = {_axis_of(each): name for name, each in field.coords.items() if each.size > 1}
-    if grid.lon is None or grid.lat is None or not {"lon", "lat"} <= names.keys():
+    if grid.lon is None or grid.lat is None:
         return field
+    field, cropped = _with_degrees_named(field, grid.lon, grid.lat, label), _absent(fit) == 0
+    coords = [each for each in field.coords.values() if each.size > 1 or (cropped and each.ndim)]
+    coords = list(filter(is_numeric, coords))
+    names = {axis_of(each): each.name for each in coords}
+    if not {"lon", "lat"} <= names.keys():
+        if "projection" in field.attrs:
+            warn_once(
+                f"{label} has a map projection ({field.attrs['projection']}) but no longitudes and "
+                "latitudes, so its x and y were taken to be the model's own"
+            )
+        return field
+    east, north = (field[names[axis]].values for axis in ("lon", "lat"))
+    if abs(north).max() > 91 or (east.size > 1 and np.ptp(east) == np.ptp(north) == 0):
+        return field  # GDAL calls unknown lengths lon and lat, and an idealised run has zeros
     field, lon, lat = _with_plane_last(field, names["lon"], names["lat"], grid.lon.flat[0])
     if not np.isfinite(lon + lat).all():
         raise InputError(f"{names['lon']} or {names['lat']} of {label} has a missing value")
     points, cells = globe.on_globe(lon, lat), globe.on_globe(grid.lon, grid.lat)
     numbers, same = globe.nearest(points, cells)
     others, values = field.dims[: -lon.ndim], field.values
-    picked = np.where(same, values.reshape(*values.shape[: -lon.ndim], -1)[..., numbers], np.nan)
+    flat = values.reshape(*values.shape[: -lon.ndim], -1)
+    picked = np.where(same, flat[..., numbers], _absent(fit))
     spans = (
         f"{label} has {lon.size:,} points at {globe.extent(lon, lat)}, and the grid has "
         f"{same.size:,} at {globe.extent(grid.lon, grid.lat)}"
@@ -236,8 +209,14 @@ def _by_degrees(field: Values, grid: Field | Surface, label: str, regrid: bool) 
     if lon.ndim == 2:
         positions, steps = globe.located(points, cells, numbers)
         finer, middle = globe.widths(steps).max() > FINER, (np.array(lon.shape) - 1) / 2
-        if finer or not same.all():
-            _may_regrid(spans, (abs(positions - middle) <= middle + 0.5).all(), regrid, finer)
+        covered = (abs(positions - middle) <= middle + 0.5).all(axis=-1)
+        if cropped and covered.any() and not covered.all():
+            if finer or (covered != same).any():
+                warn_once(f"{spans}, so what it does not cover is outside")
+                edged = np.pad(values, [(0, 0)] * len(others) + [(1, 1)] * 2)
+                picked = globe.averaged(edged, positions + 1, steps)
+        elif finer or not same.all():
+            _may_regrid(spans, covered.all(), fit, finer)
             picked = (
                 globe.averaged(values, positions, steps)
                 if finer
@@ -245,15 +224,32 @@ def _by_degrees(field: Values, grid: Field | Surface, label: str, regrid: bool) 
             )
     elif same.sum() < lon.size:  # a list of points, not all of them cells
         sides = len(np.unique(lon)), len(np.unique(lat))
-        if lon.size < max(2 * max(sides), math.prod(sides) / 4):
+        if min(sides) < 2 or lon.size < max(2 * max(sides), math.prod(sides) / 4):
             raise InputError(
                 f"{spans}. They are neither its cells nor a grid of longitudes and latitudes: "
                 "grid them first, or save their degrees with more digits"
             )
-        metres = [names[axis] for axis in "yx" if axis in names]
-        return _by_degrees(_unstacked(field.drop_vars(metres), label), grid, label, regrid)
-    kept = {dim: field[dim].variable for dim in others if dim in field.coords}
+        metres = [each.name for each in coords if axis_of(each) in ("x", "y")]
+        field = on_axes(field.drop_vars(metres), label, _absent(fit), even=cropped)
+        return _by_degrees(field, grid, label, fit)
+    kept = {name: c.variable for name, c in field.coords.items() if set(c.dims) <= set(others)}
+    kept = {name: c for name, c in kept.items() if c.ndim}
     return labelled(picked, (*others, "y", "x"), kept)
+
+
+def _with_degrees_named(field: Values, lon: Array, lat: Array, label: str) -> Values:
+    """A GIS calls degrees x and y. With no units they are degrees if they lie at the grid's."""
+    found = {axis_of(each): each for each in field.coords.values() if is_numeric(each)}
+    if "lon" in found or not all(a in found and not units_of(found[a]) for a in "xy"):
+        return field
+    x, y = (found[axis].values for axis in "xy")
+    west, reach = x.min(), np.ptp(x)
+    there = ((lon - west) % 360 <= reach) & (y.min() <= lat) & (lat <= y.max())
+    from_origin = west <= 1 and y.min() <= 1  # as kilometres and counted cells are
+    if from_origin or abs(x).max() > 360 or abs(y).max() > 90 or not there.any():
+        return field
+    warn_once(f"{found['x'].name} and {found['y'].name} of {label} were read as degrees")
+    return field.assign_coords(lon=found["x"].variable, lat=found["y"].variable)
 
 
 def _with_plane_last(field: Values, lon: str, lat: str, near: float) -> tuple[Values, Array, Array]:
@@ -263,50 +259,83 @@ def _with_plane_last(field: Values, lon: str, lat: str, near: float) -> tuple[Va
         field = field.isel({field[lon].dims[0]: once}).sortby(lat)
     east, north = (field[name].variable.astype(float) for name in (lon, lat))
     east, north = (east + 0 * north).squeeze(), (north + 0 * east).squeeze()
+    if not east.ndim:  # a mask of one cell
+        east, north = (each.set_dims(field[lon].dims[-1:]) for each in (east, north))
+    lone = [dim for dim in field.dims if field.sizes[dim] == 1 and dim not in east.dims]
+    field = field.squeeze(lone, drop=True)
     return field.transpose(..., *east.dims), east.values, north.transpose(*east.dims).values
 
 
-def _may_regrid(spans: str, covered: bool, allowed: bool, finer: bool) -> None:
+def _may_regrid(spans: str, covered: bool, fit: Fit, finer: bool) -> None:
     """Refuse a field on another grid with the remedy, or else warn of what is done to it."""
     if not covered:
         raise InputError(f"{spans}. Its coordinates must cover the grid: correct or extend them")
-    if not allowed:
+    if fit == "cut":
         raise InputError(f"{spans}. Put it on the grid first, as xarray's interp_like does")
     warn_once(f"{spans}, so it was {'averaged' if finer else 'interpolated'} onto the grid")
 
 
-def _by_coordinates(
-    field: Values, grid: Field | Surface, axes: str, label: str, regrid: bool
-) -> Array:
+def _by_coordinates(field: Values, grid: Field | Surface, axes: str, label: str, fit: Fit) -> Array:
     """The values with the grid's axes last and in order, at the grid's points."""
     dims: dict[str, Any] = {}
     for dim in field.dims:
-        axis = _axis_of(field[dim]) or ""
-        if (axis := _ALONG.get(axis, axis)) in tuple(axes) and axis not in dims:
+        axis = axis_of(field[dim]) or ""
+        if (axis := ALONG.get(axis, axis)) in tuple(axes) and axis not in dims:
             dims[axis] = dim
         elif field.sizes[dim] == 1:
             field = field.squeeze(dim, drop=True)
         elif axes == "yx" and (axis == "z" or "time" in str(dim).lower()):
             raise misshapen(label, field, f"it must hold one {dim}; select or sum along it first")
-    others = [dim for dim in field.dims if dim not in dims.values()]
-    unnamed = [axis for axis in axes if axis not in dims and len(getattr(grid, axis)) > 1]
-    guessed = dict(zip(unnamed[::-1], others[::-1], strict=False)) if dims else {}
+    guessed = _guessed(field, grid, axes, dims, label)
     field = field.transpose(..., *(dim for a in axes if (dim := (dims | guessed).get(a))))
-    values = field.values
-    for axis, dim in dims.items():
-        if dim in field.coords and field[dim].dtype.kind in "iuf":
-            weights = _weights(field[dim], getattr(grid, axis), grid.length_units, label, regrid)
+    values, exact = field.values, grid.length_units != "1"
+    if field.ndim and not dims | guessed:
+        check_order(field, field.dims[-1], "", label, exact)
+    for axis, dim in (dims | guessed).items():
+        target = getattr(grid, axis)
+        named = axis in dims and dim in field.coords and is_numeric(field[dim])
+        coordinate = field[dim] if named else _matching_coordinate(field, dim, target, exact)
+        if coordinate is None or counts_cells(coordinate):
+            check_order(field.sortby(dim) if named else field, dim, axis, label, exact)
+        if coordinate is not None:
+            weights = _weights(coordinate, target, grid.length_units, label, fit)
             moved = np.moveaxis(values, field.dims.index(dim), 0)
             taken = (weights @ moved.reshape(len(moved), -1)).reshape(-1, *moved.shape[1:])
             values = np.moveaxis(taken, 0, field.dims.index(dim))
-        length, wanted = values.shape[field.dims.index(dim)], len(getattr(grid, axis))
-        if length != wanted and len(long_axes(values.shape)) > 1 and not _is_a_line(grid, axes):
-            raise misshapen(label, field, f"the grid has {wanted:,} along {axis}")
+        wrong = axis in dims and values.shape[field.dims.index(dim)] != len(target)
+        if wrong and len(long_axes(values.shape)) > 1 and not _is_a_line(grid, axes):
+            raise misshapen(label, field, f"the grid has {len(target):,} along {axis}")
     return values
 
 
+def _guessed(
+    field: Values, grid: Field | Surface, axes: str, dims: dict[str, Any], label: str
+) -> dict[str, Any]:
+    """By position, the dimension for each of the grid's axes that the field does not name."""
+    others = [dim for dim in field.dims if dim not in dims.values()]
+    lengths = {a: n for a in axes if a not in dims and (n := len(getattr(grid, a))) > 1}
+    guessed = dict(zip([*lengths][::-1], others[::-1], strict=False))
+    if not dims and {axis: field.sizes[dim] for axis, dim in guessed.items()} != lengths:
+        return {}
+    alike = len({lengths[axis] for axis in guessed}) < len(guessed)
+    if alike and not all("dim_" in str(dim) for dim in guessed.values()):
+        taken = ", ".join(f"{dim} as {axis}" for axis, dim in guessed.items())
+        warn_once(f"{label} does not name its axes, so they were taken by position: {taken}")
+    return guessed
+
+
+def _matching_coordinate(field: Values, dim: Any, target: Array, exact: bool) -> Values | None:
+    """A coordinate of an unknown name is an axis if it holds the grid's own points."""
+    for each in field.coords.values():
+        if exact and each.dims == (dim,) and is_numeric(each) and not axis_of(each):
+            metres = factor(units_of(each), "m")
+            if metres and matching(metres * np.sort(each.values), target) is not None:
+                return each
+    return None
+
+
 def _weights(
-    coordinate: Values, target: Array, length_units: str, label: str, regrid: bool
+    coordinate: Values, target: Array, length_units: str, label: str, fit: Fit
 ) -> sparse.csr_matrix:
     """The matrix that takes values along one coordinate to the grid's points on that axis."""
     name, units, given = coordinate.name, units_of(coordinate), coordinate.values.astype(float)
@@ -319,12 +348,12 @@ def _weights(
             return sparse.identity(len(given), format="csr")
         warn_once(f"{label} was turned so that {name} ascends; the grid has no coordinates")
         return ascending
-    metres = None if _axis_of(coordinate) in _ALONG else factor(units, "m")
+    metres = None if axis_of(coordinate) in ALONG else factor(units, "m")
     points = given * (metres or 1)
     if (same := matching(points, target)) is not None:
         return ascending[same]
-    if not units and any(np.array_equal(given, n + np.arange(len(target))) for n in (0, 1)):
-        return ascending  # cells counted from 0 or 1
+    if len(given) == len(target) and counts_cells(coordinate):
+        return ascending
     if metres is None:
         raise InputError(
             f"{name} of {label} is in {units or 'degrees'}, and the grid's is in metres; give the "
@@ -337,8 +366,33 @@ def _weights(
     )
     edges = cell_edges(target)
     finer = ((edges.min() < points) & (points < edges.max())).sum() > FINER * len(target)
-    _may_regrid(spans, covers(points, target), regrid, finer)
-    return (_overlaps(points, edges) if finer else interpolation(points, target)) @ ascending
+    if fit == "cells" or (fit == "mask" and not covers(points, target)):
+        shares = _cropped(points, target, listed=fit == "cells")
+        if shares.sum() >= HALF:
+            if (shares.data != 1).any() or shares.nnz < len(points):
+                warn_once(f"{spans}, so what it does not cover is outside")
+            return shares @ ascending
+    _may_regrid(spans, covers(points, target), fit, finer)
+    if not finer:
+        return interpolation(points, target) @ ascending
+    own = cell_edges(points)
+    shares = _overlaps(own[:-1], own[1:], edges)
+    return sparse.csr_matrix(shares / shares.sum(axis=1, keepdims=True)) @ ascending
+
+
+def _cropped(points: Array, target: Array, listed: bool) -> sparse.csr_matrix:
+    """The share of each of the grid's cells that each point of a mask fills.
+
+    Points that are `listed` have gaps between them, so each is as wide as the least spacing.
+    """
+    edges = cell_edges(target)
+    same = abs(points - target[:, None]) <= SAME_POINT * abs(np.diff(edges))[:, None]
+    if same.any(axis=0).all() and (listed or np.ptp(same.argmax(axis=0)) < len(points)):
+        return sparse.csr_matrix(same, dtype=float)
+    own = cell_edges(points)
+    half = np.diff(points).min(initial=np.ptp(own)) / 2
+    starts, ends = (points - half, points + half) if listed else (own[:-1], own[1:])
+    return sparse.csr_matrix(_overlaps(starts, ends, edges))
 
 
 def matching(points: Array, target: Array) -> Any:
@@ -366,9 +420,9 @@ def interpolation(points: Array, target: Array) -> sparse.csr_matrix:
     )
 
 
-def _overlaps(points: Array, edges: Array) -> sparse.csr_matrix:
-    """The mean over each cell between `edges`, by how much of it each point's own cell fills."""
-    own, (low, high) = cell_edges(points), np.sort([edges[:-1], edges[1:]], axis=0)[..., None]
-    share = (np.minimum(high, own[1:]) - np.maximum(low, own[:-1])) / (high - low)
+def _overlaps(starts: Array, ends: Array, edges: Array) -> Array:
+    """The share of each cell between `edges` that each span from `starts` to `ends` fills."""
+    low, high = np.sort([edges[:-1], edges[1:]], axis=0)[..., None]
+    share = (np.minimum(high, ends) - np.maximum(low, starts)) / (high - low)
     share[share < 1e-6] = 0  # a rounded edge must not bring in a neighbour's missing value
-    return sparse.csr_matrix(share / share.sum(axis=1, keepdims=True))
+    return share

@@ -229,7 +229,7 @@ def _is_fill(dataset: h5py.Dataset, block: Array) -> Mask:
     marks = [dataset.attrs.get(key, 0) for key in ("_FillValue", "missing_value")]
     marks = [np.ravel(each) for each in (dataset.fillvalue, *marks)]
     known = np.concatenate([each for each in marks if each.dtype.kind in "iuf"])
-    return np.isin(block[:, [0, -1]], known[known != 0]).any(axis=1)
+    return np.isin(block[:, 0], known[known != 0]) | np.isin(block[:, -1], known[known != 0])
 
 
 def _refuse(ranks: Ranks, controls: Indices, path: Path, state: str) -> None:

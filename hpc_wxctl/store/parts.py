@@ -76,6 +76,11 @@ def _found(name: Path, own: Path) -> Path | None:
     """The source, from the places where HDF5 looks, in its order."""
     relative = Path(name.name) if name.is_absolute() else name
     prefixes = os.environ.get("HDF5_VDS_PREFIX", "").replace("${ORIGIN}", str(own.parent))
-    folders = [*filter(None, prefixes.split(":")), own.parent, ".", own.resolve().parent]
-    places = [name] * name.is_absolute() + [folder / relative for folder in map(Path, folders)]
+    folders = [
+        *map(Path, filter(None, prefixes.split(":"))),
+        own.parent,
+        Path(),
+        own.resolve().parent,
+    ]
+    places = [name] * name.is_absolute() + [folder / relative for folder in folders]
     return next(filter(is_file, places), None)

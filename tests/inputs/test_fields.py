@@ -15,7 +15,7 @@ from hpc_wxctl.case.problems import ProblemSettings
 from hpc_wxctl.controls import build
 from hpc_wxctl.goals import envelope, pose
 from hpc_wxctl.grid import Field, Surface
-from hpc_wxctl.inputs.fields import factor
+from hpc_wxctl.inputs.units import factor
 from hpc_wxctl.solve.problem import Space
 from hpc_wxctl.store.exchange import Whole, write_whole
 
