@@ -18,8 +18,10 @@ wxctl=(wxctl)
 export OMP_NUM_THREADS=1
 
 cd "${PBS_O_WORKDIR:-.}" || exit 1
-trap : USR1          # a warning meant for the ranks
-trap 'exit 143' TERM # cancelled: wait while the ranks tidy up, and submit nothing
+trap : USR1 # a warning meant for the ranks
+# If cancelled, wait while the ranks tidy up, and submit nothing. At the time limit, go on.
+expired=0
+trap '((SECONDS < deadline + 55)) && exit 143; expired=1' TERM
 kept() { "${wxctl[@]}" status "$out" 2>/dev/null | grep '^kept:.*[1-9]'; }
 before=$(kept)
 
@@ -49,7 +51,7 @@ fi
   --deadline $((deadline > SECONDS ? deadline - SECONDS : 0))
 status=$?
 # A long solve is cut short at the deadline, and then the launcher may give a status of its own.
-if ((status != 75 && (status <= 3 || SECONDS < deadline))); then
+if ((!expired && status != 75 && (status <= 3 || SECONDS < deadline))); then
   exit "$status" # done, or an error that another job would only repeat
 fi
 

@@ -21,6 +21,7 @@ from hpc_wxctl.farm.deadline import usable
 Scheduler = Literal["slurm", "pbs", "torque", "pjsub"]
 
 SHORTEST_SECONDS = 10
+HEAD_START_SECONDS = 5  # how long a scheduler's clock may have run when the script starts
 # Each scheduler reads its directives with quoting rules of its own, so only plain words go there.
 WORD = re.compile(r"\w[\w.+@/,-]*", re.ASCII)
 LONGEST_NAME = {"torque": 15, "pjsub": 63}
@@ -70,6 +71,7 @@ def script(request: Request) -> str:
         nodes=nodes,
         time=f"{minutes // 60:02}:{minutes % 60:02}:{seconds:02}",
         usable=int(usable(request.seconds)),
+        until_limit=max(int(request.seconds - usable(request.seconds)) - HEAD_START_SECONDS, 0),
         srun=Path(request.launcher[0]).name == "srun",
         stopped=Stopped.status,
         agent=pbs.AGENT,

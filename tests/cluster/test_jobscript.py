@@ -103,6 +103,12 @@ def test_ranks_that_were_killed_count_as_stopped_only_after_the_deadline(
     assert submit(tmp_path, EXAMPLE, [(status, 1), (0, 1)]) == expected
 
 
+def test_a_job_that_is_ended_at_its_time_limit_still_submits_the_next(tmp_path, monkeypatch):
+    monkeypatch.setattr("hpc_wxctl.cluster.jobscript.usable", lambda seconds: 0)
+    monkeypatch.setattr("hpc_wxctl.cluster.jobscript.HEAD_START_SECONDS", EXAMPLE.seconds)
+    assert submit(tmp_path, replace(EXAMPLE, scheduler="pbs"), [(143, 1), (0, 1)]) == (0, 2)
+
+
 @pytest.mark.parametrize(("last", "steps_run"), [(0, 3), (1, 3), (75, 4)])
 def test_pjsub_steps_go_on_while_work_is_left(tmp_path, last, steps_run):
     fates = [(75, 1), (75, 1), (last, 1), (75, 1)]

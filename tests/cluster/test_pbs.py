@@ -76,8 +76,7 @@ def test_a_campaign_goes_on_over_several_jobs_on_every_node(pbs, linear_case, tm
     linear_case.path.write_text(linear_case.path.read_text().replace('scratch = "scratch"', ""))
     flags = "--ranks 3 --cores-per-node 1 --time 00:01:15"
     *stopped, last = pbs(first + SCRIPT.format(flags) + "qsub job.sh", ssh, SLEEP="6")
-    assert stopped
-    assert all("reached the deadline" in log for log in stopped)
+    assert "reached the deadline" in stopped[0]
     assert "report.html" in last
     assert "idle" not in "".join([*stopped, last])
     runs = [line.split() for line in (tmp_path / "ledger-nodes").read_text().splitlines()]
