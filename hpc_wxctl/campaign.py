@@ -372,6 +372,7 @@ def open_campaign(
         own.members = {each.key: each.name for each in (*members.planned, *members.held_out)}
         stack.enter_context(_logging_to(folder.log))
         _log_stack(leader, folder)
+        own.farm.warn_of_idle_nodes()
         log.info("%s, %s", model.label, controls.describe())
         if (surface := model.surface()) and surface.sampling:
             log.warning(SAMPLED, surface.sampling)
