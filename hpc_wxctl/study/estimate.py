@@ -140,7 +140,7 @@ def _bytes(
     fields *= len(controls.times) or 1
     record = 8 * outputs + RECORD_BYTES
     # A change to every cell packs to about 7 bytes each, and one to a few sites to nothing.
-    dense = np.mean([not each.sites and each.norm != "l1" for each in case.problems] or [0])
+    dense = np.mean([not each.sites and each.norm != "l1" for each in case.problems] or [False])
     disk = others * record + max(others - 1, 0) * dense * 7 * count
     disk += 2 * (1 + len(case.problems) * (1 + len(members.held_out))) * fields  # the results
     if not case.search:
