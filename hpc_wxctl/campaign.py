@@ -224,7 +224,8 @@ class Campaign:
         `cap = 0.9` and `cap_mm = 9` may do so. They differ on made-up outputs, and the first to
         come keeps `key`. An older folder's plan keeps it if its stored miss is that of this goal.
         """
-        problem, made_up = question.problem, -math.pi * (1 + np.arange(self.nominal.size))
+        problem = question.problem
+        made_up: Array = -math.pi * np.arange(1, self.nominal.size + 1, dtype=np.float64)
         goal = pose(
             question.settings, made_up, self.surface, problem.space, len(self.controls)
         ).goal

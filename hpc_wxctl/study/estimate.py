@@ -60,7 +60,7 @@ def estimate(case: Case, out: Path | None, leader: Leader, run_seconds: float | 
         require_room(case, len(members.planned), len(members.held_out))
         outputs = surface.y.size * surface.x.size if surface else None
         return _cost(
-            case, controls, members, outputs, run_seconds, None, guide and GuideCost(guide)
+            case, controls, members, outputs, run_seconds, None, GuideCost(guide) if guide else None
         )
     with _spare_folder() as spare, open_campaign(case, out or spare, leader) as campaign:
         upgrade(campaign)
