@@ -66,6 +66,7 @@ def pose(
         limits = list(_own_rows(settings, controls))
     except InputError as error:
         raise InputError(f"problem {settings.name!r}: {error}") from None
+    rest = "the whole area" if any(goal.region for goal, _ in goals) else ""
     terms = [term for each in tables for term in _terms(*each, nominal)]
     return Problem(
         nominal=nominal,
@@ -76,7 +77,7 @@ def pose(
         budget=settings.budget,
         terms=terms if all(term.rate for term in terms) else (),
         sites=Sites(settings.sites, places) if settings.sites and places is not None else None,
-        stated=tuple(goal for goal, _ in goals),
+        stated=tuple(replace(goal, region=goal.region or rest) for goal, _ in goals),
     )
 
 

@@ -60,7 +60,7 @@ class Goal:
     lower: Array  # at each of them, or one value for their mean; infinite where there is no limit
     upper: Array
     demand: str  # in words, such as "a peak of at most 8 mm"
-    region: str = ""  # such as "x = 36 to 44 km"; empty if it is all of the outputs
+    region: str = ""  # such as "x = 36 to 44 km"; empty if the problem names no region
     table: int = 0  # counts the problem's own table, if that has a goal, and then its constraints
 
     @property

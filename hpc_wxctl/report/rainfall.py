@@ -91,7 +91,7 @@ def maps_figure(outcome: Outcome, answers: Sequence[Answer]) -> Sheet | None:
         held = np.isfinite(answers[0].lower - answers[0].upper)
         sides = (np.where(held, side, np.nan) for side in (answers[0].lower, answers[0].upper))
         maps.append(("Goal", np.add(*sides) / 2, rain))
-    maps += [(_label(outcome, answer), answer.controlled, rain) for answer in answers]
+    maps += [(f"Controlled, {_label(outcome, a)}", a.controlled, rain) for a in answers]
     differences = [
         (_change_label(outcome, answer, part, len(answers) > 1), each[part].increase, change)
         for answer, each in zip(answers, parts, strict=True)
@@ -101,8 +101,9 @@ def maps_figure(outcome: Outcome, answers: Sequence[Answer]) -> Sheet | None:
     groups = [[m for m in group if not is_flat(*m[1:])] for group in (maps, differences)]
     if not any(groups):
         return None
-    # An odd map out leads its group, so that maps which are to be compared stand side by side.
-    layout = [row for group in groups for row in laid_out([surface] * len(group), 2)[::-1]]
+    # Maps that are to be compared stand side by side, so an odd one out leads its group.
+    layout = laid_out([surface] * len(groups[0]), 2)[::-1]
+    layout += laid_out([surface] * len(groups[1]), min(len(answers), 2))
     sheet = Sheet(outcome, rows_of(layout), f"{about_state(outcome)}Goal: {answers[0].goal}")
     for panel, (heading, values, scale) in zip(sheet.flow(layout), chain(*groups), strict=True):
         draw_plane(panel, surface, "yx", values.reshape(surface.shape), scale)
@@ -135,7 +136,8 @@ def _draw_rainfall(sheet: Sheet, panel: Axes, outcome: Outcome, answers: Sequenc
     )
     sides = [side for side in (goal.upper, goal.lower) if np.isfinite(side).any()]
     lines: list[Line] = [(outcome.nominal, UNCONTROLLED)]
-    lines += [(side, GOAL | {"label": "_" if n else "Goal"}) for n, side in enumerate(sides)]
+    limit = GOAL | {"drawstyle": "steps-mid" if regions_of(answers) else "default"}
+    lines += [(side, limit | {"label": "_" if n else "Goal"}) for n, side in enumerate(sides)]
     lines += _controlled_lines(outcome, answers)
     lines = [(values.reshape(surface.shape)[cut], style) for values, style in lines]
     draw_lines(panel, surface, along, lines, output_noun(surface).capitalize(), surface.units)

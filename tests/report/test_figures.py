@@ -175,7 +175,7 @@ def test_a_goal_on_an_areas_total_has_its_outline_and_no_maps_of_a_violation(out
     with house_style():
         sheets = dict(draw_figures(outcome))
     titles = [panel.get_title("left") for panel in sheets["goal-1-maps"].axes]
-    assert titles == ["(a) Uncontrolled", "(b) ℓ1: p0", "(c) Change over the run"]
+    assert titles == ["(a) Uncontrolled", "(b) Controlled, ℓ1: p0", "(c) Change over the run"]
     corners = sheets["goal-1"].axes[0].patches[0].get_xy()
     assert (*corners.min(axis=0), *corners.max(axis=0)) == (0.25, 0.75, 1.25, 1.25)
 

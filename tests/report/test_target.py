@@ -54,7 +54,7 @@ def test_a_village_away_from_the_peak_comes_first_everywhere(village, words_of, 
         "  rainfall in the first 40 min: peak 4.00 to 3.40 mm (down 15.0%) where the goal is at "
         "most 3.40 mm",
         "  rainfall up to 60 min: peak 5.00 to 4.50 mm (down 10.0%)",
-        "goal: a peak of at most 105% of the uncontrolled peak",
+        "goal: a peak of at most 105% of the uncontrolled peak within the whole area",
         "  rainfall in the first 40 min: peak 100 to 99.1 mm (down 0.9%) where the goal is at "
         "most 105 mm",
         "  rainfall up to 60 min: peak 100 to 99.1 mm (down 0.9%)",
