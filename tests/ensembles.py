@@ -119,6 +119,9 @@ class _Farm:
         model = self.model.member(run.member) if run.member else self.model
         return model.run([replace(run, member=None)], None)[0]
 
+    def warn_of_idle_nodes(self):
+        pass
+
     def expect(self, outputs, seconds):
         pass
 
