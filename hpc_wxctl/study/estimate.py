@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import resource
 import shutil
 import sys
@@ -31,9 +32,12 @@ from hpc_wxctl.runs import Run
 from hpc_wxctl.solve.problem import Problem, excess
 from hpc_wxctl.store.campaign import Folder
 from hpc_wxctl.store.columns import HEADROOM
+from hpc_wxctl.study.pauses import compare_pauses
 from hpc_wxctl.study.upgrade import upgrade
 from hpc_wxctl.verify.check import require_room, require_runs
 from hpc_wxctl.wording import counted
+
+log = logging.getLogger(__name__)
 
 RECORD_BYTES = 8192  # a kept run takes about two disk blocks
 CELL_BYTES = 200  # for each controlled cell, in a search's filters and solves
@@ -69,6 +73,8 @@ def estimate(case: Case, out: Path | None, leader: Leader, run_seconds: float | 
             guide.require_fit(campaign.runner)
         nominal = campaign.runner.nominal()
         rows = sum(_near_rows(each.problem) for each in campaign.questions)  # posing checks them
+        for note in compare_pauses(campaign, may_run=True):
+            log.warning("%s", note)
         cheap = _timed(guide, campaign.controls) if guide else None
     peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss
     peak_bytes = peak if sys.platform == "darwin" else 1024 * peak

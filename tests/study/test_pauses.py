@@ -6,7 +6,9 @@ import numpy as np
 import pytest
 from fading_model import RATES, Fading
 
+from hpc_wxctl.parallel.leader import Leader
 from hpc_wxctl.study import stages
+from hpc_wxctl.study.estimate import estimate
 
 CONTROLS = [{"variable": "THETA", "times": [0, 300], "region": {"z": [0, 300]}}]
 CASE = {"model": "fading_model:Fading", "controls": CONTROLS}
@@ -71,6 +73,18 @@ def test_a_search_is_the_same_and_leaves_the_comparison_only_a_spare_run(study, 
     study.run(**case)
     assert [run.key for run in study.made if run.increments] == alone
     assert len(study.made) == len(alone) + 1 <= 12
+    assert "4 mm with pauses" in notes(study)
+
+
+def test_check_compares_what_max_runs_left_no_run_for(study, loses):
+    loses(0.75)
+    case = CASE | {"search": {"method": "ensemble", "max_runs": 8}}
+    study.run(**case)
+    assert len(study.made) == 8
+    assert "has not been tested" in notes(study)
+    estimate(study.case(**case), study.out, Leader(), None)
+    study.run(**case)
+    assert len(study.made) == 9
     assert "4 mm with pauses" in notes(study)
 
 
