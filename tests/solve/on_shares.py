@@ -130,10 +130,11 @@ def one_ranks_error_is_raised_on_all():
 
 
 ranks, random = Watched(), np.random.default_rng(0)
-nothing_as_long_as_the_controls_is_sent()
+if ranks.size == 3:  # these take many messages, and more ranks would show nothing new
+    nothing_as_long_as_the_controls_is_sent()
+    sites_and_a_basis_are_shared_too()
+    a_low_rank_gives_the_same_when_it_is_condensed()
 messages_do_not_grow_with_the_ranks()
-sites_and_a_basis_are_shared_too()
-a_low_rank_gives_the_same_when_it_is_condensed()
 one_ranks_error_is_raised_on_all()
 assert_same(np.array([[1.0], [2.0]]), capped(np.ones(1), 0.5, space=Space(np.full(2, -0.18))))
 if ranks.rank == 0:
