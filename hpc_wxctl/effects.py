@@ -149,7 +149,7 @@ def goal_changes(outcome: Outcome, answer: Answer, goal: Goal) -> dict[str, list
 
 def allowed(outcome: Outcome, goal: Goal) -> str:
     """What a goal allows its quantity to be, such as "at most 18.3 mm"."""
-    limit = amount(round(goal.limit(outcome.nominal), 12), outcome.surface.units)
+    limit = amount(goal.limit(outcome.nominal), outcome.surface.units)
     return f"at {'least' if goal.rising else 'most'} {limit}"
 
 

@@ -59,7 +59,7 @@ def test_the_page_opens_with_the_period_the_rain_before_and_after_and_where_it_r
         "Rainfall in the first 60 min: 1 of 3 goals met 1. ",
         "These answers weren't checked on unseen",
         "peaks at 10.0 mm, at y = 1.75 km. Its total, as a mean over 6 cells, is 2.50 mm",
-        "Peak rainfall in the first 60 min 10.0 mm 8.50 mm down 15.0% at most 8.00 mm",
+        "Peak rainfall in the first 60 min 10.0 mm 8.50 mm goal: at most 8.00 mm down 15.0%",
         "The run is 0.500 mm from the goal: a miss of 0.250.",
         "8.50 mm down 15.0% from 10.0 mm 2.42 mm down 3.3% from 2.50 mm",
         "RHOT changes by −0.300 K to +0.400 K, in 2 cells",

@@ -239,7 +239,7 @@ def test_a_variable_too_large_for_the_usual_format_is_written_in_the_wider_one(
 @pytest.mark.parametrize("version", [1, 2, 3])
 def test_a_state_without_goals_is_reported_by_the_limits_that_it_has(version, words_of, tmp_path):
     text = words_of(state.read_state(HERE / f"state-{version}.nc"))
-    assert "10.0 mm 8.50 mm down 15.0% at most 8.00 mm" in text
+    assert "10.0 mm 8.50 mm goal: at most 8.00 mm down 15.0%" in text
     (goal,) = wx.open_results(tmp_path)["p0"].summary["goals"]
     assert (goal["quantity"], goal["uncontrolled"], goal["controlled"]) == ("peak", 10, 8.5)
 

@@ -63,7 +63,8 @@ def test_a_village_away_from_the_peak_comes_first_everywhere(village, words_of, 
         "(down 0.4%)",
     ]
     page = words_of(outcome)
-    first, second = "4.00 mm 3.40 mm down 15.0%", "5.00 mm 4.50 mm down 10.0%"
+    first = "4.00 mm 3.40 mm goal: at most 3.40 mm down 15.0%"
+    second = "5.00 mm 4.50 mm down 10.0%"
     assert page.index(first) < page.index(second) < page.index("down 0.9%")
     assert "4000" not in page
     own, constraint = goals_in(read_outcome(tmp_path))
