@@ -44,7 +44,7 @@ class DualNewton:
         """A solver for the new rows, which starts from the multipliers of those that stay."""
         other = DualNewton()
         if self._y is not None:
-            other._y = np.bincount(rows, self._y, new_rows[-1] + 1)[new_rows]
+            other._y = np.bincount(rows, self._y, new_rows[-1] + 1)[new_rows].astype(float)
         return other
 
     def __call__(self, program: Program) -> Candidate:

@@ -128,7 +128,8 @@ class Scaled:
                 self.problem.norm == Norm(2.0) and not self.problem.sites,
             )
             if span and plain and all(self.ranks.gather(unbounded)) and self._condense(span):
-                least, most, weights, own = -np.inf, np.inf, 1.0, len(self.matrix.scale)
+                least, most = np.array(-np.inf), np.array(np.inf)
+                weights, own = 1.0, len(self.matrix.scale)
         else:
             vectors = sparse.diags(np.full(own, weights)) @ space.basis
             self.basis, self._transform = independent(vectors, usable)
