@@ -33,7 +33,7 @@ if [[ -d $TMPDIR ]] && command -v pbs_tmrsh >/dev/null; then
 #!/bin/sh
 host=$1
 shift
-exec pbs_tmrsh "$host" /bin/sh -c "$*"
+exec pbs_tmrsh "$host" /bin/sh -c 'export WXCTL_PBS_TASK="$PBS_NODENUM $PBS_TASKNUM"; '"$*"
 END
   chmod +x "$agent"
   launch=(env

@@ -130,7 +130,7 @@ def _nodes(ranks: Ranks) -> list[str]:
 
 
 def _run(leader: Leader, folder: Path) -> Finding:
-    logging.disable(logging.INFO)
+    logging.disable(logging.WARNING)
     try:
         from hpc_wxctl.case.case import Case
         from hpc_wxctl.study.stages import carry_out

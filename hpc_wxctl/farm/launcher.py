@@ -36,8 +36,12 @@ _ALLOCATION = (
         "BOOTSTRAP", "HOST_FILE", "LAUNCHER", "RMK",
     )),
 )  # fmt: skip
-# Open MPI would fill a node that the host file names only once, and leave the last nodes idle.
-_SLOT_A_LINE = {"OMPI_MCA_orte_set_default_slots": "1", "PRTE_MCA_prte_set_default_slots": "1"}
+# Open MPI would fill every core of a run's first nodes, and leave its last ones idle.
+_SLOT_A_LINE = {
+    "OMPI_MCA_orte_set_default_slots": "1",
+    "PRTE_MCA_prte_set_default_slots": "1",
+    "PRTE_MCA_rmaps_default_mapping_policy": "slot:oversubscribe",
+}
 # A launcher that reaches other nodes by ssh leaves behind these variables, and our stack's size.
 _CARRIED = ("LD_LIBRARY_PATH", "OMP_NUM_THREADS")
 _WITH_STACK = ("/bin/sh", "-c", 'ulimit -s "$(ulimit -Hs)"; exec "$@"', "sh")
@@ -113,8 +117,9 @@ class Launcher:
         elif self._mpiexec and "SLURM_JOB_ID" in environment:
             environment |= _slurm_job_of(Counter(hosts))
         elif self._mpiexec:
-            environment = through_pbs(environment) | environment | _SLOT_A_LINE
-        return environment | (_UNBOUND if self._words else _SINGLETON)
+            environment |= through_pbs(environment)
+        environment |= _UNBOUND if self._words else _SINGLETON
+        return environment | _SLOT_A_LINE if self._hosts else environment
 
     def _start(self, hosts: Sequence[str], cpus: list[int]) -> list[str]:
         """The launcher's words, filled in."""

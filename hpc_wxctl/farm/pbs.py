@@ -8,11 +8,15 @@ import shutil
 from collections.abc import Mapping
 from pathlib import Path
 
-# Launchers write their command for a remote shell, and pbs_tmrsh starts none.
+from hpc_wxctl.farm.allocation import short_name
+from hpc_wxctl.farm.placement import this_node
+
+# Launchers write their command for a remote shell, and pbs_tmrsh starts none. The task's numbers
+# are kept aside, since MPICH overwrites them with the first node's.
 AGENT = """#!/bin/sh
 host=$1
 shift
-exec pbs_tmrsh "$host" /bin/sh -c "$*"
+exec pbs_tmrsh "$host" /bin/sh -c 'export WXCTL_PBS_TASK="$PBS_NODENUM $PBS_TASKNUM"; '"$*"
 """
 AGENT_NAME = "wxctl-rsh"
 
@@ -34,12 +38,20 @@ def agent_settings(agent: str) -> dict[str, str]:
 
 
 def through_pbs(variables: Mapping[str, str]) -> dict[str, str]:
-    """In a process that PBS Pro started, put the agent on this node and return its settings."""
-    started_by_pbs = {"PBS_TASKNUM", "PBS_NODEFILE", "TMPDIR"} <= variables.keys()
-    if not (started_by_pbs and shutil.which("pbs_tmrsh")):
+    """The variables with which a launcher uses the agent, if PBS Pro started this process.
+
+    The agent is put on this node. Settings of the user's own are left as they are.
+    """
+    in_job = {"PBS_TASKNUM", "PBS_NODEFILE", "TMPDIR"} <= variables.keys()
+    if not (in_job and Path(variables["PBS_NODEFILE"]).is_file() and shutil.which("pbs_tmrsh")):
+        return {}
+    numbers = variables.get("WXCTL_PBS_TASK", "").split()
+    first = Path(variables["PBS_NODEFILE"]).read_text("utf-8").partition("\n")[0]
+    if not numbers and short_name(first) != short_name(this_node()):  # ssh started it
         return {}
     agent = Path(variables["TMPDIR"], AGENT_NAME)
     if not agent.exists():
         agent.write_text(AGENT, encoding="utf-8")
         agent.chmod(0o700)
-    return agent_settings(str(agent))
+    settings = {k: variables.get(k, v) for k, v in agent_settings(str(agent)).items()}
+    return settings | dict(zip(("PBS_NODENUM", "PBS_TASKNUM"), numbers, strict=False))

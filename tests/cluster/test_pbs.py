@@ -74,8 +74,8 @@ def test_a_campaign_goes_on_over_several_jobs_on_every_node(pbs, linear_case, tm
     with (tmp_path / "model.py").open("a") as model:
         model.write(NOTE_RUNS)
     linear_case.path.write_text(linear_case.path.read_text().replace('scratch = "scratch"', ""))
-    flags = "--ranks 3 --cores-per-node 1 --time 00:01:15"
-    *stopped, last = pbs(first + SCRIPT.format(flags) + "qsub job.sh", ssh, SLEEP="6")
+    flags = "--ranks 3 --cores-per-node 1 --time 00:02:00"
+    *stopped, last = pbs(first + SCRIPT.format(flags) + "qsub job.sh", ssh, SLEEP="11")
     assert "reached the deadline" in stopped[0]
     assert "report.html" in last
     assert "idle" not in "".join([*stopped, last])
@@ -119,9 +119,9 @@ def test_scale_rm_spans_nodes(pbs, wxctl, scale_rm, shared_data, tmp_path, runs,
 
 
 def test_where_a_job_may_not_submit_the_chain_that_it_advises_finishes(pbs, linear_case):
-    commands = SCRIPT.format("--ranks 3 --time 00:00:50") + "qsub job.sh" + WAIT
+    commands = SCRIPT.format("--ranks 3 --time 00:02:00") + "qsub job.sh" + WAIT
     commands += "unset SLEEP; eval \"$(grep -h afterany wxctl.o* | sed 's/seq 10/seq 2/')\""
-    first, second, third = pbs(commands, setup="rm /etc/hosts.equiv; ", SLEEP="6")
+    first, second, third = pbs(commands, setup="rm /etc/hosts.equiv; ", SLEEP="11")
     assert "Bad UID" in first
     assert "report.html" in second
     assert "error" not in third

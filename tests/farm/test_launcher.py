@@ -112,6 +112,23 @@ def test_srun_leaves_the_cores_of_a_run_that_spans_nodes_to_slurm(tmp_path, monk
     assert "--nodelist=a,b --ntasks=2 --kill-on-bad-exit env " in (tmp_path / "log").read_text()
 
 
+@pytest.mark.parametrize(
+    ("node", "saved", "task"), [("a", "", "1"), ("b", "1 40000001", "40000001"), ("b", "", None)]
+)
+def test_a_run_spans_nodes_through_pbs_only_as_a_task_that_pbs_started(
+    tmp_path, monkeypatch, node, saved, task
+):
+    (tmp_path / "pbs_tmrsh").touch(0o755)
+    (tmp_path / "nodes").write_text("a\nb\nc\n")
+    monkeypatch.setenv("PATH", str(tmp_path), prepend=os.pathsep)
+    monkeypatch.setattr("socket.gethostname", lambda: node)
+    job = {"PBS_NODEFILE": f"{tmp_path}/nodes", "PBS_TASKNUM": "1", "WXCTL_PBS_TASK": saved}
+    launcher = Launcher(ProgramSettings(ranks=2), tmp_path, (node, "c"))
+    seen = launcher.environment(job | {"TMPDIR": str(tmp_path)}, (node, "c"))
+    through_pbs = os.access(seen.get("HYDRA_LAUNCHER_EXEC", ""), os.X_OK)
+    assert (seen["PBS_TASKNUM"] if through_pbs else None) == task
+
+
 def test_a_launcher_that_cannot_be_told_the_nodes_is_refused(tmp_path):
     with pytest.raises(InputError, match=r"must span a, b, so model\.launcher needs \{hosts\}"):
         Launcher(ProgramSettings(ranks=2, launcher=["env"]), tmp_path, ("a", "b"))
