@@ -5,6 +5,7 @@ A plain case is a nest of one domain. Nesting is one-way, from the outside in.
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -105,9 +106,12 @@ def prefixes(members: int) -> list[str]:
 def read_domains(path: Path, home: Path | None = None) -> tuple[list[RunConfig], int]:
     """The domains, outermost first, and the number of the file's own, or else of the last."""
     namelist = Namelist.read(path)
-    if _is_bulk(namelist):
+    names = _launched(path, namelist)
+    # A member's file may be a copy of the launcher's, and SCALE-RM then ignores that group in it.
+    numbered = any(re.fullmatch(r"\d{4}", own.name) for own in spellings(path.parent))
+    if _is_bulk(namelist) and not (numbered and names == [path.name]):
         raise InputError(f"{path} launches a bulk job (NUM_BULKJOB); name one member's run.conf")
-    if (names := _launched(path, namelist)) != [path.name]:
+    if names != [path.name]:
         return [RunConfig.read(path.parent / name, path.parent) for name in names], len(names)
     if not any(namelist[NESTING].get(f"ONLINE_IAM_{n}", False) for n in ("PARENT", "DAUGHTER")):
         return [RunConfig.read(path, home=home)], 1

@@ -121,6 +121,13 @@ def test_a_lost_restart_is_not_replaced_by_the_unperturbed_one(case, member, lef
         case.model().member(str(path))
 
 
+def test_a_members_file_may_be_a_copy_of_the_bulk_jobs_own(case, member, host):
+    launcher = "&PARAM_LAUNCHER NUM_BULKJOB = 2, ADD_BULKJOB_PATH = T /\n#"
+    path = member("0001", 2.0, start="anal/init", edits=[("# A case", launcher)])
+    (result,) = case.model().member(str(path)).run([Run()], host)
+    np.testing.assert_allclose(result.outputs, case.rainfall().ravel() + 2 * PER_UNIT)
+
+
 def test_a_members_folder_may_be_a_link(case, member, tmp_path):
     path = member("0001", 2.0)
     path.parent.symlink_to(path.parent.rename(tmp_path / "elsewhere"))
