@@ -15,7 +15,7 @@ from hpc_wxctl.case.section import respell, suggestion
 from hpc_wxctl.controls import Controls
 from hpc_wxctl.errors import InputError
 from hpc_wxctl.grid import Array, Field, Increment, Surface, cell_edges
-from hpc_wxctl.inputs.fields import warn_once
+from hpc_wxctl.inputs.text import warn_once
 from hpc_wxctl.models.physical import PRODUCTS
 from hpc_wxctl.models.protocol import Model
 from hpc_wxctl.models.recent import Recent

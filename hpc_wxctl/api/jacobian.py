@@ -29,17 +29,9 @@ from hpc_wxctl.errors import InputError
 from hpc_wxctl.goals import pose
 from hpc_wxctl.grid import Array, Field, Surface
 from hpc_wxctl.inputs.arrays import read_array
-from hpc_wxctl.inputs.fields import (
-    Values,
-    as_field,
-    axis_named,
-    factor,
-    is_labelled,
-    labelled,
-    long_axes,
-    one_layer,
-    units_of,
-)
+from hpc_wxctl.inputs.axes import Values, axis_named
+from hpc_wxctl.inputs.fields import as_field, is_labelled, labelled, long_axes, one_layer
+from hpc_wxctl.inputs.units import factor, units_of
 from hpc_wxctl.measure.matrix import Sensitivity, with_rows_left_out
 from hpc_wxctl.parallel.ranks import ALONE
 from hpc_wxctl.solve.problem import Problem, Space
@@ -244,8 +236,10 @@ def _in_order(table: Any, frame: xr.DataArray) -> Any:
         if is_labelled(field := getattr(table, key)) and set(field.dims) == set(frame.dims):
             try:
                 points = {dim: frame[dim] for dim in frame.indexes if dim in field.indexes}
+                if key == "mask" and all(field[dim].isin(points[dim]).all() for dim in points):
+                    field = field.reindex(points)  # it may be cropped
                 flat = field.sel(points).transpose(*frame.dims).values.ravel()
-            except KeyError:
+            except (KeyError, ValueError):
                 raise InputError(f"{key} lacks some coordinates of the nominal outputs") from None
             table = table.model_copy(update={key: labelled(flat, units=units_of(field))})
     return table

@@ -8,7 +8,7 @@ from hpc_wxctl.case.section import Section, Span
 from hpc_wxctl.errors import InputError
 from hpc_wxctl.grid import Array, Mask
 from hpc_wxctl.inputs import globe
-from hpc_wxctl.inputs.fields import warn_once
+from hpc_wxctl.inputs.text import warn_once
 from hpc_wxctl.wording import latitude, longitude, span_of
 
 

@@ -19,7 +19,6 @@ from hpc_wxctl.inputs import globe
 from hpc_wxctl.inputs.axes import (
     ALONG,
     Values,
-    axis_named,  # noqa: F401
     axis_of,
     check_order,
     counts_cells,

@@ -227,6 +227,8 @@ def test_a_jacobian_from_arrays_takes_fields_in_the_order_and_units_of_its_nomin
     jacobian = wx.Jacobian.from_arrays(np.eye(9), nominal)
     answer = jacobian.solve(constraints=[{"reference": measured(RAIN, "mm", 2), "mask": RAIN > 5}])
     assert answer.controls == pytest.approx(nominal.where(nominal > 0.005, 0).values.ravel())
+    cropped = jacobian.solve(cap_mm=0, mask=RAIN[2:, 1:])
+    assert cropped.controls == pytest.approx(-nominal.where(nominal > 0.0075, 0).values.ravel())
     with pytest.raises(wx.InputError, match="lacks some coordinates"):
         jacobian.solve(reference=RAIN.assign_coords(y=Y + 1))
 
@@ -267,6 +269,7 @@ def test_bounds_and_weights_are_placed_and_bounds_converted(jacobian, wrap):
     ("lower", "cause"),
     [
         (measured(-CUBE, "K"), "lower is in K, but the change is in kg/kg"),
+        (measured(-CUBE, "g/m³"), "lower is in g/m³, but the change is in kg/kg"),
         (-CUBE.assign_coords(z=[0, 500, 1000]), "z of lower of QV .* interp_like"),
         (-CUBE.isel(z=0), "lower of QV has shape"),
     ],
