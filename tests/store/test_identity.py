@@ -1,11 +1,17 @@
 """A folder outlasts a move to a processor whose exp and cos end in other bits."""
 
+import subprocess
+from pathlib import Path
+
 import numpy as np
 import pytest
 
 from hpc_wxctl.campaign import open_campaign
 from hpc_wxctl.case.case import Case
+from hpc_wxctl.case.load import load_case
+from hpc_wxctl.controls import build
 from hpc_wxctl.errors import InputError
+from hpc_wxctl.models import open_model
 from hpc_wxctl.parallel.leader import Leader
 from hpc_wxctl.store.identity import alike
 from hpc_wxctl.study.stages import carry_out
@@ -91,6 +97,16 @@ def test_a_finished_folder_keeps_its_answer_with_no_run(name, study, move):
     study.run(HUMP, REFINED, **CASES[name])
     assert not study.made
     assert (study.answer.norm, study.answer.trials) == (then.norm, then.trials)
+
+
+def test_the_first_releases_bumps_open_on_another_processor(study, move, tmp_path):
+    archive = Path(__file__).parents[1] / "released" / "folders" / "finished-bumps.tar.xz"
+    subprocess.run(["tar", "-xf", archive, "-C", tmp_path], check=True)
+    move()
+    case = load_case(tmp_path / "case.toml")
+    assert "be004d683e61" not in str(build(case.controls, open_model(case.model)).fingerprint())
+    carry_out("jacobian", case.model_copy(update={"problems": ()}), study.out, Leader(), np.inf)
+    assert not study.made
 
 
 def test_a_guided_search_goes_on_without_asking_its_guide_again(study, move):
