@@ -125,6 +125,8 @@ def test_every_new_key_of_scale_rm(script, monkeypatch):
     subprocess.run(["tar", "-xf", archive, "./init", "./run", "./scale-rm", "./ledger"], check=True)
     monkeypatch.setenv("SCALE_RM", str(Path("scale-rm").absolute()))
     tiles = sorted(Path("init").iterdir())
+    with Path("run/run.conf").open("a") as conf:
+        conf.write("&PARAM_MAPPROJECTION MAPPROJECTION_TYPE = 'MER' /\n")
     for path in tiles:
         with Dataset(path, "a") as tile:  # a tenth of a degree to each cell
             y, x = np.meshgrid(tile["y"][:] // 1000, tile["x"][:] // 1000, indexing="ij")
