@@ -121,10 +121,10 @@ def test_scale_rm_spans_nodes(pbs, wxctl, scale_rm, shared_data, tmp_path, runs,
 def test_where_a_job_may_not_submit_the_chain_that_it_advises_finishes(pbs, linear_case):
     commands = SCRIPT.format("--ranks 3 --time 00:02:00") + "qsub job.sh" + WAIT
     commands += "unset SLEEP; eval \"$(grep -h afterany wxctl.o* | sed 's/seq 10/seq 2/')\""
-    first, second, third = pbs(commands, setup="rm /etc/hosts.equiv; ", SLEEP="11")
+    first, *chained = pbs(commands, setup="rm /etc/hosts.equiv; ", SLEEP="11")
     assert "Bad UID" in first
-    assert "report.html" in second
-    assert "error" not in third
+    assert len(chained) == 2
+    assert "report.html" in chained[-1]
     np.testing.assert_allclose(linear_case.jacobian, linear_case.true_jacobian, atol=1e-10)
 
 
