@@ -119,7 +119,8 @@ def test_scale_rm_spans_nodes(pbs, wxctl, scale_rm, shared_data, tmp_path, runs,
 
 
 def test_where_a_job_may_not_submit_the_chain_that_it_advises_finishes(pbs, linear_case):
-    commands = SCRIPT.format("--ranks 3 --time 00:02:00") + "qsub job.sh" + WAIT
+    commands = SCRIPT.format("--ranks 3 --time 00:01:30") + "qsub job.sh" + WAIT
+    commands += SCRIPT.format("--ranks 3 --time 00:10:00")
     commands += "unset SLEEP; eval \"$(grep -h afterany wxctl.o* | sed 's/seq 10/seq 2/')\""
     first, *chained = pbs(commands, setup="rm /etc/hosts.equiv; ", SLEEP="11")
     assert "Bad UID" in first
