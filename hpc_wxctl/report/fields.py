@@ -41,6 +41,7 @@ ARROW: dict[str, Any] = {
     "linewidth": 0.2,
 }
 ARROW_KEY: dict[str, Any] = {"labelpos": "E", "labelsep": 0.04, "fontproperties": {"size": 6}}
+ARROW_KEY_INCHES = np.array([0.12, -0.33])  # from the panel's lower right corner
 FAINT_KELVIN = 0.01
 CORNERS = [0, 0, -1, -1], [0, -1, -1, 0]
 WINDS = {"z": "W", "y": "V", "x": "U"}
@@ -285,7 +286,9 @@ def _draw_arrows(panel: Axes, across: Array, up: Array, *winds: Array) -> None:
         some = (wind[np.ix_(rows, columns)] for wind in winds)
         arrows = panel.quiver(across[columns], up[rows], *some, scale=speed / ARROW_INCHES, **ARROW)
         key = float(f"{speed:.1g}")
-        panel.quiverkey(arrows, 1.05, -0.21, key, f"{key:g} m s⁻¹", **ARROW_KEY)
+        size = panel.get_position().transformed(panel.figure.transFigure).size / panel.figure.dpi
+        x, y = (1, 0) + ARROW_KEY_INCHES / size
+        panel.quiverkey(arrows, x, y, key, f"{key:g} m s⁻¹", **ARROW_KEY)
 
 
 def _evenly(points: Array) -> Indices:

@@ -103,6 +103,13 @@ def test_a_map_has_the_wind_of_the_level_that_is_changed_most(outcome_of):
     assert (set(arrows.U), set(arrows.V)) == ({1}, {12.5})
 
 
+def test_the_key_to_the_wind_stays_beside_a_large_map(outcome_of):
+    sheet = four_panels(stormy(outcome_of({}, shape=(3, 4, 5))))
+    (key,), below = sheet.axes[0].artists, sheet.axes[1].get_window_extent()
+    x, y = sheet.axes[0].transAxes.transform((key.X, key.Y))
+    assert (x < sheet.bbox.x1, y > below.y1) == (True, True)
+
+
 def test_a_change_in_the_soil_is_drawn_downwards_with_no_wind(outcome_of):
     outcome = stormy(outcome_of({}))
     soil = {"RHOT": replace(outcome.fields["RHOT"], downward=True)}
