@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from hpc_wxctl.grid import Array, Increment
+from hpc_wxctl.core.grid import Array, Increment
 from hpc_wxctl.models.builtin import BuiltinModel
 from hpc_wxctl.models.builtin.air import DryForm, State
 from hpc_wxctl.models.builtin.library import LIBRARY, Kernel, fastest_kernel, kernels

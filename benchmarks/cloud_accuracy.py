@@ -12,7 +12,7 @@ from measuring import row, table
 
 from hpc_wxctl.case.builtin import Bubble, BuiltinSettings
 from hpc_wxctl.case.controls import DEFAULT_STEPS
-from hpc_wxctl.grid import Array, Increment
+from hpc_wxctl.core.grid import Array, Increment
 from hpc_wxctl.models.builtin import BuiltinModel
 from hpc_wxctl.models.builtin.air import DryForm
 

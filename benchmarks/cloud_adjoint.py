@@ -19,7 +19,7 @@ from adjoint_checks import SIZES, built, difference_errors, dot_product_errors
 from cloud_speed import model_with, race
 from measuring import row, table
 
-from hpc_wxctl.grid import Increment
+from hpc_wxctl.core.grid import Increment
 from hpc_wxctl.models.builtin import BuiltinModel
 from hpc_wxctl.models.builtin.library import fastest_kernel, kernels
 

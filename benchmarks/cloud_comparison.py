@@ -18,12 +18,12 @@ from netCDF4 import Dataset
 
 from hpc_wxctl.case.builtin import BuiltinSettings
 from hpc_wxctl.case.scale import ScaleSettings
+from hpc_wxctl.core.grid import Array
+from hpc_wxctl.core.runs import Run
 from hpc_wxctl.farm.launcher import Launcher
-from hpc_wxctl.grid import Array
 from hpc_wxctl.models.builtin import BuiltinModel
 from hpc_wxctl.models.builtin.mesh import Mesh
 from hpc_wxctl.models.scale import ScaleModel
-from hpc_wxctl.runs import Run
 
 MINUTES = (15, 25, 35, 50)
 SHADES = (0.05, 0.2, 0.5, 1, 2, 4, 8)  # g/kg

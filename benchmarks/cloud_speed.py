@@ -20,11 +20,11 @@ from measuring import row, table, timed
 
 from hpc_wxctl.case.builtin import BuiltinSettings
 from hpc_wxctl.case.scale import ScaleSettings
+from hpc_wxctl.core.runs import Run
 from hpc_wxctl.farm.launcher import Launcher
 from hpc_wxctl.models.builtin import BuiltinModel
 from hpc_wxctl.models.builtin.library import Kernel, fastest_kernel, kernels
 from hpc_wxctl.models.scale import ScaleModel
-from hpc_wxctl.runs import Run
 
 ROUNDS = 5
 BOX = {"dy": 1000, "nz": 40, "top": 20_000, "time_step": 15, "duration": 900}

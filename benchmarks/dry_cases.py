@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hpc_wxctl.case.builtin import Bubble, BuiltinSettings, Profile
-from hpc_wxctl.grid import NOMINAL, Array, Increment
+from hpc_wxctl.core.grid import NOMINAL, Array, Increment
 from hpc_wxctl.models.builtin import BuiltinModel
 from hpc_wxctl.models.builtin.air import DRY_AIR as AIR
 from hpc_wxctl.models.builtin.air import R_DRY

@@ -20,9 +20,9 @@ import numpy as np
 
 from hpc_wxctl.case.controls import ControlSettings
 from hpc_wxctl.controls import build
+from hpc_wxctl.core.grid import Field
 from hpc_wxctl.farm.manager import Manager, Order, Report
 from hpc_wxctl.farm.progress import Progress
-from hpc_wxctl.grid import Field
 from hpc_wxctl.parallel.ranks import ALONE
 from hpc_wxctl.store import jacobian
 

@@ -18,9 +18,9 @@ from pathlib import Path
 
 from hpc_wxctl.case.load import load_case
 from hpc_wxctl.case.scale import ScaleSettings
+from hpc_wxctl.core.runs import Run
 from hpc_wxctl.farm.launcher import Launcher
 from hpc_wxctl.models import open_model
-from hpc_wxctl.runs import Run
 
 CASE = """
 model = {{ kind = "scale-rm", executable = {executable}, config = {config} }}

@@ -28,11 +28,11 @@ import numpy as np
 import psutil
 
 from hpc_wxctl.case.load import load_case
-from hpc_wxctl.members import Members
+from hpc_wxctl.core.runs import Run
 from hpc_wxctl.models import open_model
 from hpc_wxctl.parallel.launch import outside_job
 from hpc_wxctl.parallel.ranks import ALONE
-from hpc_wxctl.runs import Run
+from hpc_wxctl.problem.members import Members
 from hpc_wxctl.store.history import entries
 from hpc_wxctl.store.jacobian import State, survey
 

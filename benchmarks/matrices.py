@@ -8,7 +8,7 @@ import h5py
 import numpy as np
 from scipy import ndimage, optimize
 
-from hpc_wxctl.grid import Array
+from hpc_wxctl.core.grid import Array
 from hpc_wxctl.store.columns import VERSION, checksums
 
 CONDITION = 1e3

@@ -8,8 +8,8 @@ import numpy as np
 from threadpoolctl import threadpool_info
 
 from hpc_wxctl.case.problems import ProblemSettings
-from hpc_wxctl.goals import pose
-from hpc_wxctl.grid import Array, Surface
+from hpc_wxctl.core.grid import Array, Surface
+from hpc_wxctl.problem.goals import pose
 from hpc_wxctl.solve.petsc import petsc_available
 from hpc_wxctl.solve.problem import Problem, Space
 

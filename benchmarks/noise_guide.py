@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hpc_wxctl.grid import Array
+from hpc_wxctl.core.grid import Array
 
 SHAPE, OUTPUTS = (97, 40, 1), 40
 

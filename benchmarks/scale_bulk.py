@@ -15,7 +15,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from hpc_wxctl.grid import Array
+from hpc_wxctl.core.grid import Array
 
 CASE = """
 model = {{ kind = "scale-rm", executable = {executable}, config = {config}, bulk = {bulk} }}

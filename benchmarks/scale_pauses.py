@@ -14,10 +14,10 @@ from pathlib import Path
 import numpy as np
 
 from hpc_wxctl.case.scale import ScaleSettings
+from hpc_wxctl.core.grid import NOMINAL, Array, Increment, Patch
+from hpc_wxctl.core.runs import Run
 from hpc_wxctl.farm.launcher import Launcher
-from hpc_wxctl.grid import NOMINAL, Array, Increment, Patch
 from hpc_wxctl.models.scale import ScaleModel
-from hpc_wxctl.runs import Run
 
 WARMING = Increment({"THETA": Patch(np.array([0]), np.array([0.1]))})
 

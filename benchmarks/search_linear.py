@@ -12,8 +12,8 @@ import h5py
 import numpy as np
 from measuring import row, table
 
-from hpc_wxctl.grid import Array
-from hpc_wxctl.measure.matrix import Sensitivity
+from hpc_wxctl.core.grid import Array
+from hpc_wxctl.optimise.matrix import Sensitivity
 
 Toy = runpy.run_path(str(Path(__file__).parents[1] / "tests" / "toy.py"))["Toy"]
 

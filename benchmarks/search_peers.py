@@ -22,12 +22,12 @@ import skopt
 from matplotlib.figure import Figure
 from measuring import row, table
 
-from hpc_wxctl.campaign import Campaign, open_campaign
 from hpc_wxctl.case.load import load_case
-from hpc_wxctl.grid import Array
+from hpc_wxctl.core.grid import Array
 from hpc_wxctl.parallel.leader import Leader
 from hpc_wxctl.report.sheet import COLOURS, MARKERS, house_style
 from hpc_wxctl.store.history import History, Use
+from hpc_wxctl.study.campaign import Campaign, open_campaign
 
 CASE = Path(__file__).parents[1] / "configs" / "search" / "cap-0.9-l2.toml"
 NOISE = json.dumps(f"{Path(__file__).with_name('noise_guide.py').resolve()}:Noise")

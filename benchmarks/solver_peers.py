@@ -14,8 +14,8 @@ from measuring import GOALS, problem_for, row, stack, table, timed
 from scipy import optimize, sparse
 from threadpoolctl import threadpool_limits
 
-from hpc_wxctl.grid import Array
-from hpc_wxctl.measure.matrix import Sensitivity
+from hpc_wxctl.core.grid import Array
+from hpc_wxctl.optimise.matrix import Sensitivity
 
 CONTROLS, OUTPUTS = 20_000, 100
 LIMIT_SECONDS = 15

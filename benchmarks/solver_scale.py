@@ -32,8 +32,8 @@ from scipy.sparse.linalg import LinearOperator, lsqr  # noqa: E402
 from threadpoolctl import threadpool_limits  # noqa: E402
 
 from hpc_wxctl import limits  # noqa: E402
-from hpc_wxctl.goals import across  # noqa: E402
-from hpc_wxctl.measure.matrix import Sensitivity  # noqa: E402
+from hpc_wxctl.optimise.matrix import Sensitivity  # noqa: E402
+from hpc_wxctl.problem.goals import across  # noqa: E402
 from hpc_wxctl.solve import scaled  # noqa: E402
 from hpc_wxctl.solve.petsc import petsc_available  # noqa: E402
 from hpc_wxctl.solve.problem import Space  # noqa: E402

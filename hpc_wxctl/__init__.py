@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from hpc_wxctl.errors import Infeasible, InputError, WxctlError
+from hpc_wxctl.core.errors import Infeasible, InputError, WxctlError
 
 if TYPE_CHECKING:
     from hpc_wxctl.api.jacobian import Jacobian, open_jacobian

@@ -9,14 +9,14 @@ from typing import ClassVar
 
 import numpy as np
 
-from hpc_wxctl import campaign, report
+from hpc_wxctl import report
 from hpc_wxctl.case.case import Case
-from hpc_wxctl.errors import RunFailed
+from hpc_wxctl.core.errors import RunFailed
 from hpc_wxctl.models import open_model
 from hpc_wxctl.parallel.leader import Leader
 from hpc_wxctl.parallel.ranks import ALONE
 from hpc_wxctl.store.state import read_state
-from hpc_wxctl.study import stages
+from hpc_wxctl.study import campaign, stages
 
 SHAPE = (3, 8, 1)
 Z, Y, _ = np.indices(SHAPE).reshape(3, -1, 1)

@@ -1,5 +1,5 @@
+from hpc_wxctl.core.runs import Run
 from hpc_wxctl.farm.launcher import Launcher
-from hpc_wxctl.runs import Run
 
 
 def results_of(model, runs, scratch):

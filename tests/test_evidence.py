@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from hpc_wxctl.evidence import Estimate, Evidence
+from hpc_wxctl.outcome.evidence import Estimate, Evidence
 
 
 def peaks(before, after, placebo, **keys):

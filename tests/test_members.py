@@ -10,11 +10,11 @@ from hpc_wxctl.case.controls import ControlSettings
 from hpc_wxctl.case.load import load_case
 from hpc_wxctl.case.members import MemberSettings
 from hpc_wxctl.controls import build
-from hpc_wxctl.errors import InputError
-from hpc_wxctl.grid import Field, Increment, Surface
-from hpc_wxctl.members import Members
+from hpc_wxctl.core.errors import InputError
+from hpc_wxctl.core.grid import Field, Increment, Surface
+from hpc_wxctl.core.runs import Run
 from hpc_wxctl.models import open_model
-from hpc_wxctl.runs import Run
+from hpc_wxctl.problem.members import Members
 
 
 class Filed:

@@ -6,18 +6,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpc_wxctl.campaign import Budget, Question
 from hpc_wxctl.case.controls import ControlSettings
 from hpc_wxctl.case.problems import ProblemSettings
 from hpc_wxctl.controls import build
-from hpc_wxctl.errors import RunFailed
-from hpc_wxctl.goals import pose
-from hpc_wxctl.grid import Field, Surface
-from hpc_wxctl.guide import Guide
-from hpc_wxctl.measure.linearise import SEARCHES
-from hpc_wxctl.runner import Runner
-from hpc_wxctl.runs import Result
-from hpc_wxctl.verify.trials import Trials, stored_best, verify
+from hpc_wxctl.core.errors import RunFailed
+from hpc_wxctl.core.grid import Field, Surface
+from hpc_wxctl.core.runs import Result
+from hpc_wxctl.history.runner import Runner
+from hpc_wxctl.optimise.guide import Guide
+from hpc_wxctl.optimise.linearise import SEARCHES
+from hpc_wxctl.optimise.trials import Trials, stored_best, verify
+from hpc_wxctl.problem.goals import pose
+from hpc_wxctl.study.campaign import Budget, Question
 
 
 class Records(dict):

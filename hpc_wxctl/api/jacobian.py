@@ -25,15 +25,15 @@ from hpc_wxctl.case.section import first_error
 from hpc_wxctl.controls import Controls, Weights
 from hpc_wxctl.controls.bases import Blocks, Boxes, Patterns, Shape, window_of
 from hpc_wxctl.controls.group import Basis, Group
-from hpc_wxctl.errors import InputError
-from hpc_wxctl.goals import pose
-from hpc_wxctl.grid import Array, Field, Surface
+from hpc_wxctl.core.errors import InputError
+from hpc_wxctl.core.grid import Array, Field, Surface
 from hpc_wxctl.inputs.arrays import read_array
 from hpc_wxctl.inputs.axes import Values, axis_named
 from hpc_wxctl.inputs.fields import as_field, is_labelled, labelled, long_axes, one_layer
 from hpc_wxctl.inputs.units import factor, units_of
-from hpc_wxctl.measure.matrix import Sensitivity, with_rows_left_out
+from hpc_wxctl.optimise.matrix import Sensitivity, with_rows_left_out
 from hpc_wxctl.parallel.ranks import ALONE
+from hpc_wxctl.problem.goals import pose
 from hpc_wxctl.solve.problem import Problem, Space
 from hpc_wxctl.store.campaign import Folder
 from hpc_wxctl.store.columns import opened

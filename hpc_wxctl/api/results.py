@@ -12,10 +12,10 @@ import numpy as np
 import xarray as xr
 
 from hpc_wxctl import outcome as stored
-from hpc_wxctl.effects import case_warnings, warnings
-from hpc_wxctl.errors import Infeasible, InputError
-from hpc_wxctl.evidence import Evidence
-from hpc_wxctl.grid import Array
+from hpc_wxctl.core.errors import Infeasible, InputError
+from hpc_wxctl.core.grid import Array
+from hpc_wxctl.outcome.effects import case_warnings, warnings
+from hpc_wxctl.outcome.evidence import Evidence
 from hpc_wxctl.store.netcdf import (
     Contents,
     gridded,

@@ -16,12 +16,12 @@ from scipy import sparse
 from hpc_wxctl.controls import Controls
 from hpc_wxctl.controls.bases import Blocks, Boxes, Patterns
 from hpc_wxctl.controls.group import Group
-from hpc_wxctl.errors import InputError
-from hpc_wxctl.goals import widened
-from hpc_wxctl.grid import Array
-from hpc_wxctl.measure.lattice import Coarsening
-from hpc_wxctl.measure.matrix import LEFT_OUT, Sensitivity, spanned
+from hpc_wxctl.core.errors import InputError
+from hpc_wxctl.core.grid import Array
+from hpc_wxctl.optimise.lattice import Coarsening
+from hpc_wxctl.optimise.matrix import LEFT_OUT, Sensitivity, spanned
 from hpc_wxctl.outcome import BlockGrid
+from hpc_wxctl.problem.goals import widened
 from hpc_wxctl.solve.problem import Problem, Space, excess
 from hpc_wxctl.store.campaign import Folder
 from hpc_wxctl.store.exchange import Whole

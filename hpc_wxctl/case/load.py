@@ -8,10 +8,10 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from hpc_wxctl import limits
 from hpc_wxctl.case.case import Case
 from hpc_wxctl.case.section import first_error
-from hpc_wxctl.errors import InputError
+from hpc_wxctl.core import limits
+from hpc_wxctl.core.errors import InputError
 from hpc_wxctl.inputs.text import read_text
 
 if sys.version_info >= (3, 11):

@@ -5,7 +5,7 @@ from __future__ import annotations
 from pydantic import Field, PositiveFloat, field_validator, model_validator
 
 from hpc_wxctl.case.section import CasePath, Section
-from hpc_wxctl.limits import MEMBERS
+from hpc_wxctl.core.limits import MEMBERS
 
 
 class Lengths(Section):

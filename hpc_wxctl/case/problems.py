@@ -20,8 +20,8 @@ from scipy import sparse
 from hpc_wxctl.case.controls import Times
 from hpc_wxctl.case.region import Area
 from hpc_wxctl.case.section import CasePath, Section
+from hpc_wxctl.core.limits import NAME_BYTES
 from hpc_wxctl.inputs.fields import as_field
-from hpc_wxctl.limits import NAME_BYTES
 
 GOAL_KEYS = (
     "reference", "cap", "cap_mm", "floor", "floor_mm", "wetter_mm",

@@ -3,13 +3,13 @@
 import numpy as np
 from pydantic import Field, field_validator
 
-from hpc_wxctl import grid
 from hpc_wxctl.case.section import Section, Span
-from hpc_wxctl.errors import InputError
-from hpc_wxctl.grid import Array, Mask
+from hpc_wxctl.core import grid
+from hpc_wxctl.core.errors import InputError
+from hpc_wxctl.core.grid import Array, Mask
+from hpc_wxctl.core.wording import latitude, longitude, span_of
 from hpc_wxctl.inputs import globe
 from hpc_wxctl.inputs.text import warn_once
-from hpc_wxctl.wording import latitude, longitude, span_of
 
 
 def within(coordinates: Array | grid.Indices, span: tuple[float, float] | None) -> Mask:

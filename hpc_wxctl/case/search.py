@@ -7,7 +7,7 @@ from pydantic import Field
 
 from hpc_wxctl.case.controls import ControlSettings
 from hpc_wxctl.case.section import Section
-from hpc_wxctl.errors import InputError
+from hpc_wxctl.core.errors import InputError
 
 
 class SearchSettings(Section):

@@ -18,7 +18,7 @@ from pydantic import (
     model_validator,
 )
 
-from hpc_wxctl.limits import CASE_TABLES
+from hpc_wxctl.core.limits import CASE_TABLES
 
 NEAR = 0.75  # of the letters: two that are swapped in a word of four
 UNION_BRANCHES = ("builtin", "python", "float", "int", "str")  # pydantic names them; users don't

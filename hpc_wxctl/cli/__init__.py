@@ -17,7 +17,7 @@ from importlib import import_module
 from types import ModuleType
 
 from hpc_wxctl import __version__
-from hpc_wxctl.errors import InputError, Stopped, WxctlError
+from hpc_wxctl.core.errors import InputError, Stopped, WxctlError
 
 COMMANDS = {
     "demo": "control a small storm on the built-in model, in about a minute",

@@ -4,8 +4,8 @@ import logging
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from hpc_wxctl.atomic import replacing
 from hpc_wxctl.cli import run
+from hpc_wxctl.core.atomic import replacing
 from hpc_wxctl.inputs.text import is_file
 from hpc_wxctl.parallel.leader import Leader
 from hpc_wxctl.store.campaign import Folder

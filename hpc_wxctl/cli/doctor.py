@@ -5,7 +5,7 @@ from pathlib import Path
 
 from hpc_wxctl.cli.jobscript import add_launcher
 from hpc_wxctl.cluster.doctor import FIXES, diagnose
-from hpc_wxctl.errors import WxctlError
+from hpc_wxctl.core.errors import WxctlError
 from hpc_wxctl.parallel.leader import Leader
 
 

@@ -14,7 +14,7 @@ from hpc_wxctl.case.farm import ProgramSettings
 from hpc_wxctl.case.load import load_case
 from hpc_wxctl.cluster import jobscript
 from hpc_wxctl.cluster.launcher import default_launcher
-from hpc_wxctl.errors import InputError
+from hpc_wxctl.core.errors import InputError
 from hpc_wxctl.farm.deadline import parse_duration
 from hpc_wxctl.inputs.text import read_text
 from hpc_wxctl.parallel.launch import past_pbs_wrapper

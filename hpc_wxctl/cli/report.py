@@ -4,7 +4,7 @@ import logging
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from hpc_wxctl.errors import InputError
+from hpc_wxctl.core.errors import InputError
 from hpc_wxctl.inputs.text import is_file
 from hpc_wxctl.report import write_report
 from hpc_wxctl.store.campaign import Folder

@@ -9,7 +9,7 @@ import psutil
 from hpc_wxctl.cli.jobscript import add_launcher, count
 from hpc_wxctl.cluster.launcher import on_ranks
 from hpc_wxctl.cluster.scaling import Plan, measure, write
-from hpc_wxctl.errors import InputError
+from hpc_wxctl.core.errors import InputError
 from hpc_wxctl.parallel.leader import Leader
 
 log = logging.getLogger(__name__)

@@ -8,7 +8,7 @@ from pydantic import ValidationError
 
 from hpc_wxctl.case.problems import ProblemSettings
 from hpc_wxctl.case.section import first_error
-from hpc_wxctl.errors import Infeasible, InputError
+from hpc_wxctl.core.errors import Infeasible, InputError
 from hpc_wxctl.parallel.leader import Leader
 from hpc_wxctl.store.columns import is_jacobian_file
 from hpc_wxctl.study.standalone import solve_file, trade_off_file

@@ -20,9 +20,9 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from hpc_wxctl.cluster.launcher import on_ranks
-from hpc_wxctl.errors import WxctlError
+from hpc_wxctl.core.errors import WxctlError
+from hpc_wxctl.core.grid import Array
 from hpc_wxctl.farm.allocation import idle_nodes
-from hpc_wxctl.grid import Array
 from hpc_wxctl.parallel.leader import Leader
 from hpc_wxctl.parallel.ranks import Ranks
 from hpc_wxctl.store.lock import LEASE_SECONDS, why_no_locks

@@ -14,7 +14,7 @@ from typing import Literal
 import jinja2
 import psutil
 
-from hpc_wxctl.errors import InputError, Stopped
+from hpc_wxctl.core.errors import InputError, Stopped
 from hpc_wxctl.farm import pbs
 from hpc_wxctl.farm.deadline import usable
 

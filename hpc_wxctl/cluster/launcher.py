@@ -14,7 +14,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
-from hpc_wxctl.errors import WxctlError
+from hpc_wxctl.core.errors import WxctlError
 from hpc_wxctl.parallel.launch import join_world, launched_rank, outside_job, python_command
 from hpc_wxctl.parallel.leader import Leader, lead
 

@@ -18,20 +18,20 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from hpc_wxctl.campaign import open_campaign
 from hpc_wxctl.case.case import Case
 from hpc_wxctl.case.load import load_case
 from hpc_wxctl.case.problems import ProblemSettings
 from hpc_wxctl.cluster.scaling import STUDIES, Plan, Point, Sleeper
-from hpc_wxctl.errors import WxctlError
-from hpc_wxctl.goals import pose
-from hpc_wxctl.grid import Array, Surface
-from hpc_wxctl.measure.columns import Columns
+from hpc_wxctl.core.errors import WxctlError
+from hpc_wxctl.core.grid import Array, Surface
+from hpc_wxctl.optimise.columns import Columns
 from hpc_wxctl.parallel.leader import Leader
 from hpc_wxctl.parallel.ranks import Ranks
+from hpc_wxctl.problem.goals import pose
 from hpc_wxctl.solve.matrix import Matrix
 from hpc_wxctl.solve.problem import Space
 from hpc_wxctl.solve.solver import solve
+from hpc_wxctl.study.campaign import open_campaign
 
 SLEEPING_CASE = {
     "model": {"kind": "python", "object": f"{Sleeper.__module__}:Sleeper"},

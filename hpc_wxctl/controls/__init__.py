@@ -17,14 +17,14 @@ from hpc_wxctl.case.region import Region, within
 from hpc_wxctl.case.section import near_miss
 from hpc_wxctl.controls.bases import Blocks, Patterns, bumps, window_of
 from hpc_wxctl.controls.group import Basis, Difference, Group
-from hpc_wxctl.errors import InputError
-from hpc_wxctl.grid import NOMINAL, Array, Field, Increment, Indices
+from hpc_wxctl.core.errors import InputError
+from hpc_wxctl.core.grid import NOMINAL, Array, Field, Increment, Indices
+from hpc_wxctl.core.runs import Run
+from hpc_wxctl.core.wording import counted, place
 from hpc_wxctl.inputs.arrays import read_array
 from hpc_wxctl.inputs.fields import blanked, placed
 from hpc_wxctl.models.protocol import Model
-from hpc_wxctl.runs import Run
 from hpc_wxctl.solve.problem import Space
-from hpc_wxctl.wording import counted, place
 
 Weights = Literal["volume", "mass", "energy"] | None
 

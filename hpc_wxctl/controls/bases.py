@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from hpc_wxctl.grid import Array, Indices, Patch
+from hpc_wxctl.core.grid import Array, Indices, Patch
 
 Shape = tuple[int, ...]
 Window = tuple[slice, ...]

@@ -11,8 +11,8 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 from hpc_wxctl.controls.bases import Blocks, Boxes, Patterns, Shape, Window, window_of
-from hpc_wxctl.grid import Array, Increment, Indices, Patch
-from hpc_wxctl.runs import Result, Run
+from hpc_wxctl.core.grid import Array, Increment, Indices, Patch
+from hpc_wxctl.core.runs import Result, Run
 from hpc_wxctl.solve.problem import Space
 
 Basis = Blocks | Boxes | Patterns

@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from hpc_wxctl.errors import InputError
+from hpc_wxctl.core.errors import InputError
 
 JOB_IDS = ("SLURM_JOB_ID", "PBS_JOBID", "PJM_JOBID", "LSB_JOBID", "JOB_ID")
 NODE_COUNTS = ("SLURM_JOB_NUM_NODES", "PJM_NODE", "NHOSTS")  # the last is Grid Engine's

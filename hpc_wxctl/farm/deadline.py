@@ -6,7 +6,7 @@ import re
 import subprocess
 import time
 
-from hpc_wxctl.errors import Stopped
+from hpc_wxctl.core.errors import Stopped
 from hpc_wxctl.parallel.launch import STARTED
 from hpc_wxctl.parallel.signals import stop_signal
 

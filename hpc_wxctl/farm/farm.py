@@ -16,7 +16,7 @@ from typing import Any
 from hpc_wxctl.case.case import ModelSettings
 from hpc_wxctl.case.farm import FarmSettings, ProgramSettings
 from hpc_wxctl.case.python import PythonSettings
-from hpc_wxctl.errors import InputError, RunFailed, Stopped
+from hpc_wxctl.core.errors import InputError, RunFailed, Stopped
 from hpc_wxctl.farm.deadline import reason_to_stop
 from hpc_wxctl.farm.launcher import Launcher
 from hpc_wxctl.farm.manager import Job, Manager

@@ -12,7 +12,7 @@ from pathlib import Path
 
 from hpc_wxctl.case.farm import LAUNCHERS, PLACEHOLDER, ProgramSettings
 from hpc_wxctl.case.section import Section
-from hpc_wxctl.errors import InputError, RunFailed
+from hpc_wxctl.core.errors import InputError, RunFailed
 from hpc_wxctl.farm.pbs import through_pbs
 from hpc_wxctl.farm.placement import Hosts, own_cpus, this_node, threads
 from hpc_wxctl.parallel.launch import outside_job, past_pbs_wrapper, require_program

@@ -10,10 +10,10 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
-from hpc_wxctl.errors import RunFailed, WxctlError
+from hpc_wxctl.core.errors import RunFailed, WxctlError
+from hpc_wxctl.core.runs import Result, Run
 from hpc_wxctl.farm.progress import Progress
 from hpc_wxctl.parallel.ranks import Ranks
-from hpc_wxctl.runs import Result, Run
 
 log = logging.getLogger(__name__)
 

@@ -11,7 +11,7 @@ from pathlib import Path
 import psutil
 
 from hpc_wxctl.case.farm import ProgramSettings
-from hpc_wxctl.errors import InputError
+from hpc_wxctl.core.errors import InputError
 from hpc_wxctl.farm.allocation import JOB_IDS, allocation, idle_nodes, short_name
 from hpc_wxctl.parallel.ranks import Ranks
 

@@ -21,14 +21,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from hpc_wxctl.errors import RunFailed, WxctlError
+from hpc_wxctl.core.errors import RunFailed, WxctlError
+from hpc_wxctl.core.limits import BLOWN_UP
+from hpc_wxctl.core.runs import Result, Run
 from hpc_wxctl.farm.launcher import Launcher
 from hpc_wxctl.farm.placement import Hosts
-from hpc_wxctl.limits import BLOWN_UP
 from hpc_wxctl.models import open_model
 from hpc_wxctl.models.protocol import Model
 from hpc_wxctl.parallel.launch import outside_job, python_command
-from hpc_wxctl.runs import Result, Run
 
 if TYPE_CHECKING:
     from hpc_wxctl.case.case import ModelSettings

@@ -13,13 +13,13 @@ from tempfile import gettempdir
 
 from hpc_wxctl.case.case import ModelSettings
 from hpc_wxctl.case.farm import ProgramSettings
-from hpc_wxctl.errors import RunFailed, Stopped, WxctlError
+from hpc_wxctl.core.errors import RunFailed, Stopped, WxctlError
+from hpc_wxctl.core.runs import Result, Run
 from hpc_wxctl.farm.deadline import reason_to_stop
 from hpc_wxctl.farm.manager import Job, Manager, Order, Report
 from hpc_wxctl.farm.placement import Hosts
 from hpc_wxctl.farm.process import ModelProcess
 from hpc_wxctl.parallel.ranks import Ranks
-from hpc_wxctl.runs import Result, Run
 
 ADJOINT_COST = 6  # in forward runs
 NAP_SECONDS = 0.0005  # while a message is on its way

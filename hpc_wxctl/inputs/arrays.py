@@ -4,8 +4,8 @@ from pathlib import Path
 
 import numpy as np
 
-from hpc_wxctl.errors import InputError
-from hpc_wxctl.grid import Array
+from hpc_wxctl.core.errors import InputError
+from hpc_wxctl.core.grid import Array
 from hpc_wxctl.inputs.axes import Values
 from hpc_wxctl.inputs.fields import check_numbers
 from hpc_wxctl.inputs.netcdf import NETCDF, read_netcdf

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from hpc_wxctl import limits
-from hpc_wxctl.errors import InputError
-from hpc_wxctl.grid import Array
+from hpc_wxctl.core import limits
+from hpc_wxctl.core.errors import InputError
+from hpc_wxctl.core.grid import Array
 from hpc_wxctl.inputs.text import warn_once
 from hpc_wxctl.inputs.units import factor, units_of
 

@@ -12,9 +12,9 @@ from typing import Any, Literal
 import numpy as np
 from scipy import sparse
 
-from hpc_wxctl import limits
-from hpc_wxctl.errors import InputError
-from hpc_wxctl.grid import Array, Field, Mask, Surface, cell_edges
+from hpc_wxctl.core import limits
+from hpc_wxctl.core.errors import InputError
+from hpc_wxctl.core.grid import Array, Field, Mask, Surface, cell_edges
 from hpc_wxctl.inputs import globe
 from hpc_wxctl.inputs.axes import (
     ALONG,

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from hpc_wxctl.grid import Array, Indices, Mask
+from hpc_wxctl.core.grid import Array, Indices, Mask
 
 SAME_PLACE = 0.1  # of the spacing: degrees are often saved to three decimals
 SINGLE_PRECISION = 5e-7  # of a longitude, in radians: 3 m

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from hpc_wxctl.errors import InputError
-from hpc_wxctl.grid import Array
+from hpc_wxctl.core.errors import InputError
+from hpc_wxctl.core.grid import Array
 from hpc_wxctl.inputs.axes import Values, axis_described, axis_named
 from hpc_wxctl.inputs.fields import check_numbers, labelled
 from hpc_wxctl.inputs.text import warn_once

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from hpc_wxctl.errors import InputError
-from hpc_wxctl.grid import Array
+from hpc_wxctl.core.errors import InputError
+from hpc_wxctl.core.grid import Array
 from hpc_wxctl.inputs.table import read_rows
 
 

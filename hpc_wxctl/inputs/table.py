@@ -9,8 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
-from hpc_wxctl.errors import InputError
-from hpc_wxctl.grid import Array
+from hpc_wxctl.core.errors import InputError
+from hpc_wxctl.core.grid import Array
 from hpc_wxctl.inputs.axes import Values, axis_named
 from hpc_wxctl.inputs.fields import labelled
 from hpc_wxctl.inputs.text import read_text, warn_once

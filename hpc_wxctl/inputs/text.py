@@ -11,8 +11,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from hpc_wxctl.errors import InputError
-from hpc_wxctl.limits import MIB, TEXT_BYTES
+from hpc_wxctl.core.errors import InputError
+from hpc_wxctl.core.limits import MIB, TEXT_BYTES
 
 log = logging.getLogger(__name__)
 

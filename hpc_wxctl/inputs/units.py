@@ -4,7 +4,7 @@ import functools
 import re
 from typing import Any
 
-from hpc_wxctl import limits
+from hpc_wxctl.core import limits
 
 _UNIT = re.compile(r"(?:(?:[^\W\d]|[°%])+(?:\^?[-+]?\d)?(?!\d)|[ */()])+")
 _WATER = "1000 kg/m^3"

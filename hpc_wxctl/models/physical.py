@@ -14,10 +14,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpc_wxctl.amounts import BY_CELL, LISTED_CELLS, TOTALS, Totals, joined
-from hpc_wxctl.grid import NOMINAL, Array, Field, Increment, Indices, Patch
+from hpc_wxctl.core.amounts import BY_CELL, LISTED_CELLS, TOTALS, Totals, joined
+from hpc_wxctl.core.grid import NOMINAL, Array, Field, Increment, Indices, Patch
+from hpc_wxctl.core.runs import Run
 from hpc_wxctl.models.protocol import Model
-from hpc_wxctl.runs import Run
 
 R_DRY, R_VAPOUR = 287.04, 461.5
 CP_DRY, CP_VAPOUR, C_LIQUID, C_ICE = 1004.64, 1846.0, 4218.0, 2106.0

@@ -4,8 +4,8 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Protocol
 
-from hpc_wxctl.grid import Field, Surface
-from hpc_wxctl.runs import Result, Run
+from hpc_wxctl.core.grid import Field, Surface
+from hpc_wxctl.core.runs import Result, Run
 
 
 class Host(Protocol):

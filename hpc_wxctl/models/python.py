@@ -12,16 +12,16 @@ from typing import Any
 
 import numpy as np
 
-from hpc_wxctl.amounts import Account, joined
 from hpc_wxctl.case.python import PythonSettings
-from hpc_wxctl.errors import InputError, RunFailed
-from hpc_wxctl.grid import Array, Field, Increment, Surface, cell_edges
+from hpc_wxctl.core.amounts import Account, joined
+from hpc_wxctl.core.errors import InputError, RunFailed
+from hpc_wxctl.core.grid import Array, Field, Increment, Surface, cell_edges
+from hpc_wxctl.core.runs import Result, Run
 from hpc_wxctl.inputs.text import file_digest
 from hpc_wxctl.models.physical import ACCOUNTED, PRODUCTS, Air
 from hpc_wxctl.models.protocol import Host, Model
 from hpc_wxctl.models.recent import Recent, past, states_to_keep
 from hpc_wxctl.models.user_class import State, UserClass, users_code
-from hpc_wxctl.runs import Result, Run
 
 WATER = ("QV", "QC", "QR", "QI", "QS", "QG")
 

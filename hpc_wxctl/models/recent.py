@@ -3,7 +3,7 @@
 from collections.abc import Callable, Hashable
 from typing import Generic, TypeVar
 
-from hpc_wxctl.runs import Run
+from hpc_wxctl.core.runs import Run
 
 Kept = TypeVar("Kept")
 STATES, STATE_BYTES = 16, 2**28  # the most that a model keeps of states at which runs paused

@@ -13,8 +13,8 @@ from types import ModuleType
 
 import numpy as np
 
-from hpc_wxctl.errors import InputError, RunFailed
-from hpc_wxctl.grid import Array
+from hpc_wxctl.core.errors import InputError, RunFailed
+from hpc_wxctl.core.grid import Array
 
 State = dict[str, Array]
 

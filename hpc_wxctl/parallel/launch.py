@@ -9,7 +9,7 @@ from pathlib import Path
 
 import psutil
 
-from hpc_wxctl.errors import InputError
+from hpc_wxctl.core.errors import InputError
 from hpc_wxctl.parallel.ranks import ALONE, Ranks
 
 STARTED = time.time()  # before MPI and the large imports, which can take minutes on a cluster

@@ -9,7 +9,7 @@ import traceback
 from collections.abc import Callable
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
-from hpc_wxctl.errors import WxctlError
+from hpc_wxctl.core.errors import WxctlError
 from hpc_wxctl.parallel.ranks import ALONE, Ranks
 
 T = TypeVar("T")

@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import numpy as np
 from mpi4py import MPI
 
-from hpc_wxctl.grid import Array
+from hpc_wxctl.core.grid import Array
 from hpc_wxctl.parallel.ranks import Ranks
 
 T = TypeVar("T")

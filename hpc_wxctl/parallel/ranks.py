@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
-from hpc_wxctl.errors import WxctlError
-from hpc_wxctl.grid import Array
+from hpc_wxctl.core.errors import WxctlError
+from hpc_wxctl.core.grid import Array
 
 T = TypeVar("T")
 

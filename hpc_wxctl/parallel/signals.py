@@ -4,7 +4,7 @@ import os
 import signal
 import threading
 
-from hpc_wxctl.errors import Stopped
+from hpc_wxctl.core.errors import Stopped
 
 GRACE_SECONDS = 10.0
 

@@ -5,8 +5,9 @@ from pathlib import Path
 
 import jinja2
 
-from hpc_wxctl import amounts, effects, interventions, wording
-from hpc_wxctl.atomic import replacing
+from hpc_wxctl.core import amounts, wording
+from hpc_wxctl.core.atomic import replacing
+from hpc_wxctl.outcome import effects, interventions
 from hpc_wxctl.report import leadtime
 from hpc_wxctl.report.changes import extents, sites
 from hpc_wxctl.report.figures import goals_of, write_figures

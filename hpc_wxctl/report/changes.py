@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from hpc_wxctl import interventions, wording
-from hpc_wxctl.grid import Array, Field, Indices
-from hpc_wxctl.outcome import Answer, Outcome
-from hpc_wxctl.wording import amount
+from hpc_wxctl.core import wording
+from hpc_wxctl.core.grid import Array, Field, Indices
+from hpc_wxctl.core.wording import amount
+from hpc_wxctl.outcome import Answer, Outcome, interventions
 
 FAMILIAR = ("THETA", "U", "V", "W")
 PER_DENSITY = {

@@ -9,7 +9,9 @@ from matplotlib.axes import Axes
 from matplotlib.patheffects import withStroke
 from matplotlib.ticker import MaxNLocator
 
-from hpc_wxctl.grid import Array, Field, Indices, Mask, Surface
+from hpc_wxctl.core.grid import Array, Field, Indices, Mask, Surface
+from hpc_wxctl.core.runs import OUTSIDE
+from hpc_wxctl.core.wording import extent, moment, place, positions, typeset
 from hpc_wxctl.inputs.globe import on_globe
 from hpc_wxctl.outcome import Answer, Outcome
 from hpc_wxctl.report.panels import (
@@ -23,8 +25,6 @@ from hpc_wxctl.report.panels import (
     outline,
 )
 from hpc_wxctl.report.sheet import COLOURS, Sheet, answer_label, laid_out, rows_of
-from hpc_wxctl.runs import OUTSIDE
-from hpc_wxctl.wording import extent, moment, place, positions, typeset
 
 MOST_TIMES = 6  # that a figure shows of one variable
 TIMES_ABREAST = 3  # in a row, which is all that each of several answers gets

@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, NullLocator
 
-from hpc_wxctl.atomic import replacing
+from hpc_wxctl.core.atomic import replacing
 from hpc_wxctl.outcome import Answer, Outcome
 from hpc_wxctl.report import fields, leadtime, members, rainfall
 from hpc_wxctl.report.panels import largest, open_frame

@@ -10,13 +10,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
-from hpc_wxctl import interventions
-from hpc_wxctl.amounts import Totals
-from hpc_wxctl.effects import Verdict, judge, warnings
-from hpc_wxctl.outcome import Answer, Outcome
+from hpc_wxctl.core.amounts import Totals
+from hpc_wxctl.core.wording import moment, norm_symbol, number
+from hpc_wxctl.outcome import Answer, Outcome, interventions
+from hpc_wxctl.outcome.effects import Verdict, judge, warnings
 from hpc_wxctl.report.sheet import COLOURS, Sheet, axis_label
 from hpc_wxctl.store.tables import EFFORT_COLUMNS, Table, effort_row
-from hpc_wxctl.wording import moment, norm_symbol, number
 
 MARKS: dict[str, dict[str, Any]] = {
     "Met": {"marker": "o", "color": COLOURS[0]},

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from hpc_wxctl.evidence import Evidence
-from hpc_wxctl.grid import Array, Surface
+from hpc_wxctl.core.grid import Array, Surface
+from hpc_wxctl.core.wording import counted, output_noun, place
 from hpc_wxctl.outcome import Answer, Outcome
+from hpc_wxctl.outcome.evidence import Evidence
 from hpc_wxctl.report.fields import regions_of
 from hpc_wxctl.report.panels import (
     Scale,
@@ -31,7 +32,6 @@ from hpc_wxctl.report.sheet import (
     literal,
     rows_of,
 )
-from hpc_wxctl.wording import counted, output_noun, place
 
 UNCONTROLLED, CONTROLLED, PLACEBO = "0.45", COLOURS[0], COLOURS[1]
 PLANNED = "0.93"  # behind the members that the answer was fitted to

@@ -12,9 +12,9 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.ticker import MaxNLocator
 
-from hpc_wxctl.grid import Array, Field, Mask, Surface, cell_edges
+from hpc_wxctl.core.grid import Array, Field, Mask, Surface, cell_edges
+from hpc_wxctl.core.wording import extent, latitude, longitude, number, positions
 from hpc_wxctl.report.sheet import COLOURS, WIDTH, axis_label, true_shape
-from hpc_wxctl.wording import extent, latitude, longitude, number, positions
 
 MOST_CELLS_ACROSS = 160  # more would be thinner than a pixel, and a lone site would vanish
 MOST_SITES = 60  # up to here, the cells of a sparse field are drawn as dots too

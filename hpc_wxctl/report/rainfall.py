@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from hpc_wxctl.effects import PERIOD, effects, goals, title
-from hpc_wxctl.grid import Array, Surface
+from hpc_wxctl.core.grid import Array, Surface
+from hpc_wxctl.core.runs import LONGER
+from hpc_wxctl.core.wording import output_noun, place
 from hpc_wxctl.outcome import DISTANCE, Answer, Outcome
+from hpc_wxctl.outcome.effects import PERIOD, effects, goals, title
 from hpc_wxctl.report.fields import (
     about_changes,
     about_state,
@@ -31,8 +33,6 @@ from hpc_wxctl.report.panels import (
     shade,
 )
 from hpc_wxctl.report.sheet import Sheet, answer_label, laid_out, line_styles, literal, rows_of
-from hpc_wxctl.runs import LONGER
-from hpc_wxctl.wording import output_noun, place
 
 Line = tuple[Array, dict[str, Any]]
 

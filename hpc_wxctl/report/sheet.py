@@ -16,9 +16,9 @@ from matplotlib import font_manager
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from hpc_wxctl.grid import Field, Surface, cell_edges
+from hpc_wxctl.core.grid import Field, Surface, cell_edges
+from hpc_wxctl.core.wording import SUPERSCRIPTS, extent, norm_symbol, typeset
 from hpc_wxctl.outcome import Answer, Outcome
-from hpc_wxctl.wording import SUPERSCRIPTS, extent, norm_symbol, typeset
 
 # Okabe and Ito's palette, which stays distinct under every common colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")

@@ -7,9 +7,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from hpc_wxctl import limits
-from hpc_wxctl.errors import InputError
-from hpc_wxctl.grid import Array, Mask
+from hpc_wxctl.core import limits
+from hpc_wxctl.core.errors import InputError
+from hpc_wxctl.core.grid import Array, Mask
 from hpc_wxctl.parallel.ranks import ALONE, Ranks
 from hpc_wxctl.solve.petsc import why_no_petsc
 from hpc_wxctl.solve.problem import Norm, Problem, Rows, Sites, Space, excess

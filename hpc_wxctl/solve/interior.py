@@ -20,7 +20,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from hpc_wxctl.grid import Array
+from hpc_wxctl.core.grid import Array
 from hpc_wxctl.solve.norms import p_norm, total
 from hpc_wxctl.solve.program import (
     AIM,

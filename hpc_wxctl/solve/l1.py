@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import highspy
 import numpy as np
 
-from hpc_wxctl.grid import Array, Indices
+from hpc_wxctl.core.grid import Array, Indices
 from hpc_wxctl.solve.l2 import line_search, newton_point
 from hpc_wxctl.solve.matrix import Matrix
 from hpc_wxctl.solve.norms import total

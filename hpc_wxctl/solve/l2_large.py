@@ -16,8 +16,8 @@ import logging
 import numpy as np
 from scipy import sparse
 
-from hpc_wxctl.errors import WxctlError
-from hpc_wxctl.grid import Array
+from hpc_wxctl.core.errors import WxctlError
+from hpc_wxctl.core.grid import Array
 from hpc_wxctl.solve.matrix import Matrix
 from hpc_wxctl.solve.norms import total
 from hpc_wxctl.solve.petsc import Operator, minimise

@@ -14,7 +14,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from hpc_wxctl.grid import Array, Indices
+from hpc_wxctl.core.grid import Array, Indices
 from hpc_wxctl.solve.problem import Rows
 
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg, sparse
 
-from hpc_wxctl.grid import Array, Indices, Mask
+from hpc_wxctl.core.grid import Array, Indices, Mask
 from hpc_wxctl.parallel.ranks import ALONE, Ranks
 
 SLAB_VALUES = 2**17  # 1 MB, which stays in a core's own cache

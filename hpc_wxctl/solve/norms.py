@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg, sparse
 
-from hpc_wxctl.grid import Array, Mask
+from hpc_wxctl.core.grid import Array, Mask
 from hpc_wxctl.parallel.ranks import ALONE, Ranks
 from hpc_wxctl.solve.problem import Norm, Space
 

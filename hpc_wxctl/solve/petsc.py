@@ -12,8 +12,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from hpc_wxctl.errors import WxctlError
-from hpc_wxctl.grid import Array
+from hpc_wxctl.core.errors import WxctlError
+from hpc_wxctl.core.grid import Array
 from hpc_wxctl.parallel.ranks import Ranks
 
 Operator = Callable[[Array], Array]

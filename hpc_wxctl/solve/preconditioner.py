@@ -13,7 +13,7 @@ import math
 import numpy as np
 from scipy import linalg
 
-from hpc_wxctl.grid import Array, Indices, Mask
+from hpc_wxctl.core.grid import Array, Indices, Mask
 from hpc_wxctl.solve.matrix import Matrix
 from hpc_wxctl.solve.norms import total
 from hpc_wxctl.solve.petsc import Operator

@@ -10,7 +10,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from hpc_wxctl.grid import Array, Indices
+from hpc_wxctl.core.grid import Array, Indices
 from hpc_wxctl.outcome import Goal
 from hpc_wxctl.parallel.ranks import Ranks
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from hpc_wxctl.grid import Array
+from hpc_wxctl.core.grid import Array
 from hpc_wxctl.parallel.ranks import Ranks
 from hpc_wxctl.solve.levels import Levels
 from hpc_wxctl.solve.matrix import Matrix, Widened

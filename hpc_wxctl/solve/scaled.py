@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from hpc_wxctl import limits
-from hpc_wxctl.errors import InputError
-from hpc_wxctl.grid import Array, Indices, Mask
+from hpc_wxctl.core import limits
+from hpc_wxctl.core.errors import InputError
+from hpc_wxctl.core.grid import Array, Indices, Mask
 from hpc_wxctl.solve.checks import check_size, check_solvable
 from hpc_wxctl.solve.interior import interior_point
 from hpc_wxctl.solve.l1 import ColumnGeneration

@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from hpc_wxctl.grid import Array, Indices
+from hpc_wxctl.core.grid import Array, Indices
 from hpc_wxctl.parallel.ranks import ALONE, Ranks
 from hpc_wxctl.solve.norms import size
 from hpc_wxctl.solve.problem import Problem, excess

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from hpc_wxctl.grid import Array, Indices, Mask
+from hpc_wxctl.core.grid import Array, Indices, Mask
 from hpc_wxctl.solve.checks import rounded
 from hpc_wxctl.solve.matrix import Matrix
 from hpc_wxctl.solve.problem import Sites, Solution, Space

@@ -14,7 +14,7 @@ import highspy
 import numpy as np
 from scipy import optimize
 
-from hpc_wxctl.grid import Array, Indices
+from hpc_wxctl.core.grid import Array, Indices
 from hpc_wxctl.solve.l1 import new_highs
 from hpc_wxctl.solve.levels import Levels
 

@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from hpc_wxctl.errors import Infeasible
+from hpc_wxctl.core.errors import Infeasible
 from hpc_wxctl.outcome import TradeOff
 from hpc_wxctl.solve import checks
 from hpc_wxctl.solve.l2_large import Diverged

@@ -17,7 +17,7 @@ from typing import Any
 
 import numpy as np
 
-from hpc_wxctl.grid import Array, Indices
+from hpc_wxctl.core.grid import Array, Indices
 from hpc_wxctl.solve.small import Score, Small
 
 Subset = tuple[int, ...]

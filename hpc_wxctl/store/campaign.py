@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from hpc_wxctl.atomic import replacing
-from hpc_wxctl.errors import InputError, RunFailed, WxctlError
+from hpc_wxctl.core.atomic import replacing
+from hpc_wxctl.core.errors import InputError, RunFailed, WxctlError
 from hpc_wxctl.store.lock import holder, locked
 from hpc_wxctl.store.version import FORMAT_VERSION, check_version
 

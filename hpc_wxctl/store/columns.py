@@ -15,8 +15,8 @@ import numpy as np
 import psutil
 from numpy.typing import NDArray
 
-from hpc_wxctl.errors import InputError
-from hpc_wxctl.grid import Array, Indices, Mask
+from hpc_wxctl.core.errors import InputError
+from hpc_wxctl.core.grid import Array, Indices, Mask
 from hpc_wxctl.parallel.ranks import Ranks
 from hpc_wxctl.store.parts import check_parts
 from hpc_wxctl.store.version import check_version

@@ -23,9 +23,9 @@ import numpy as np
 import scipy.io
 from scipy import sparse
 
-from hpc_wxctl.atomic import replacing
-from hpc_wxctl.errors import InputError
-from hpc_wxctl.grid import Array, Surface
+from hpc_wxctl.core.atomic import replacing
+from hpc_wxctl.core.errors import InputError
+from hpc_wxctl.core.grid import Array, Surface
 from hpc_wxctl.inputs.fields import long_axes
 from hpc_wxctl.parallel.ranks import ALONE
 from hpc_wxctl.solve.problem import Space

@@ -18,9 +18,9 @@ from typing import Any, NamedTuple
 import h5py
 import numpy as np
 
-from hpc_wxctl.atomic import replacing
-from hpc_wxctl.grid import Increment, Patch
-from hpc_wxctl.runs import Result, Run
+from hpc_wxctl.core.atomic import replacing
+from hpc_wxctl.core.grid import Increment, Patch
+from hpc_wxctl.core.runs import Result, Run
 from hpc_wxctl.store.version import check_version
 
 VERSION = 2

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpc_wxctl.grid import Array
+from hpc_wxctl.core.grid import Array
 from hpc_wxctl.store.campaign import Folder, Records
 
 DOUBLE_ROUND_OFF, SINGLE_ROUND_OFF = 1e-11, 1e-6  # relative; a long computation stays within it

@@ -19,10 +19,10 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
-from hpc_wxctl.atomic import cannot_write, replacing
 from hpc_wxctl.controls import Controls
-from hpc_wxctl.errors import InputError, WxctlError
-from hpc_wxctl.grid import Array, Surface
+from hpc_wxctl.core.atomic import cannot_write, replacing
+from hpc_wxctl.core.errors import InputError, WxctlError
+from hpc_wxctl.core.grid import Array, Surface
 from hpc_wxctl.parallel.ranks import ALONE, Ranks
 from hpc_wxctl.solve.problem import Space
 from hpc_wxctl.store.columns import VERSION, checksums, hdf5_file

@@ -20,7 +20,7 @@ from pathlib import Path
 
 import psutil
 
-from hpc_wxctl.errors import WxctlError
+from hpc_wxctl.core.errors import WxctlError
 
 log = logging.getLogger(__name__)
 

@@ -16,13 +16,13 @@ import netCDF4
 import numpy as np
 
 from hpc_wxctl import __version__
-from hpc_wxctl.atomic import replacing
-from hpc_wxctl.effects import case_warnings, effects, title, warnings
-from hpc_wxctl.errors import InputError
-from hpc_wxctl.evidence import Evidence
-from hpc_wxctl.grid import Array, Field, Surface
+from hpc_wxctl.core.atomic import replacing
+from hpc_wxctl.core.errors import InputError
+from hpc_wxctl.core.grid import Array, Field, Surface
+from hpc_wxctl.core.runs import EARLIER, FALLEN, LATE, LONGER
 from hpc_wxctl.outcome import Answer, Outcome
-from hpc_wxctl.runs import EARLIER, FALLEN, LATE, LONGER
+from hpc_wxctl.outcome.effects import case_warnings, effects, title, warnings
+from hpc_wxctl.outcome.evidence import Evidence
 from hpc_wxctl.store.version import FORMAT_VERSION, check_version
 
 AXES = ("z", "y", "x")

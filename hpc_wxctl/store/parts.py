@@ -8,8 +8,8 @@ from typing import Any
 
 import h5py
 
-from hpc_wxctl import limits
-from hpc_wxctl.errors import InputError
+from hpc_wxctl.core import limits
+from hpc_wxctl.core.errors import InputError
 from hpc_wxctl.inputs.text import is_file, warn_once
 
 Opener = Callable[[Path], h5py.File]

@@ -11,9 +11,9 @@ import numpy as np
 
 from hpc_wxctl.controls import Controls
 from hpc_wxctl.controls.bases import Patterns
-from hpc_wxctl.errors import InputError
-from hpc_wxctl.grid import Array, Field
-from hpc_wxctl.runs import Run
+from hpc_wxctl.core.errors import InputError
+from hpc_wxctl.core.grid import Array, Field
+from hpc_wxctl.core.runs import Run
 from hpc_wxctl.store.campaign import Folder, Records
 from hpc_wxctl.store.columns import opened
 from hpc_wxctl.store.history import Entry

@@ -9,9 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from hpc_wxctl import amounts, interventions
-from hpc_wxctl.atomic import cannot_write, replacing
-from hpc_wxctl.effects import (
+from hpc_wxctl.core import amounts
+from hpc_wxctl.core.atomic import cannot_write, replacing
+from hpc_wxctl.core.errors import InputError
+from hpc_wxctl.outcome import Answer, Goal, Outcome, interventions
+from hpc_wxctl.outcome.effects import (
     GOAL_PARTS,
     PARTS,
     PERIOD,
@@ -23,8 +25,6 @@ from hpc_wxctl.effects import (
     warnings,
     wetter,
 )
-from hpc_wxctl.errors import InputError
-from hpc_wxctl.outcome import Answer, Goal, Outcome
 from hpc_wxctl.store.netcdf import perturbation_contents, rainfall_contents, write_netcdf
 from hpc_wxctl.store.state import read_state, write_state
 from hpc_wxctl.store.tables import EFFORT_COLUMNS, Table, effort_row, sites_table, write_table

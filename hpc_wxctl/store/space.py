@@ -8,8 +8,8 @@ import h5py
 import numpy as np
 from scipy import sparse
 
-from hpc_wxctl.errors import InputError
-from hpc_wxctl.grid import Surface
+from hpc_wxctl.core.errors import InputError
+from hpc_wxctl.core.grid import Surface
 from hpc_wxctl.solve.problem import Space
 from hpc_wxctl.store.columns import numbers, opened
 

@@ -16,9 +16,9 @@ from typing import Any
 
 import numpy as np
 
-from hpc_wxctl.evidence import Evidence
-from hpc_wxctl.grid import Array, Field, Surface
+from hpc_wxctl.core.grid import Array, Field, Surface
 from hpc_wxctl.outcome import Answer, BlockGrid, Goal, Outcome, Probe, TradeOff, Trial
+from hpc_wxctl.outcome.evidence import Evidence
 from hpc_wxctl.store.netcdf import Contents, Variable, reading_netcdf, write_netcdf
 
 VERSION = 3  # with times or members; an outcome with neither is still marked 2

@@ -7,10 +7,10 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from hpc_wxctl.amounts import Totals
-from hpc_wxctl.atomic import cannot_write, replacing
-from hpc_wxctl.interventions import actions
+from hpc_wxctl.core.amounts import Totals
+from hpc_wxctl.core.atomic import cannot_write, replacing
 from hpc_wxctl.outcome import Answer, Outcome
+from hpc_wxctl.outcome.interventions import actions
 
 EFFORT_COLUMNS = (
     "heat_added_J", "heat_removed_J", "kinetic_energy_J", "water_added_t", "water_removed_t",

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 from scipy import sparse
 
-from hpc_wxctl.errors import InputError
+from hpc_wxctl.core.errors import InputError
 
 FORMAT_VERSION = 1  # a file whose layout has changed since has its own, beside its writer
 

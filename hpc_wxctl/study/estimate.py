@@ -16,26 +16,26 @@ from typing import NamedTuple
 import numpy as np
 from tqdm import tqdm
 
-from hpc_wxctl.campaign import PLANNING_SHARE, examine, guide_of, most_trials, open_campaign
+from hpc_wxctl.assess.check import require_room, require_runs
 from hpc_wxctl.case.case import Case
 from hpc_wxctl.controls import Controls
-from hpc_wxctl.errors import WxctlError
+from hpc_wxctl.core.errors import WxctlError
+from hpc_wxctl.core.runs import Run
+from hpc_wxctl.core.wording import counted
 from hpc_wxctl.farm.farm import described
-from hpc_wxctl.guide import Guide
-from hpc_wxctl.measure.adjoint import NEARLY
-from hpc_wxctl.measure.boxes import PARTS
-from hpc_wxctl.measure.ensemble import BOXES_PER_MEMBER
-from hpc_wxctl.measure.guided import GUIDE_ROWS, GUIDE_RUNS
-from hpc_wxctl.members import Members
+from hpc_wxctl.optimise.adjoint import NEARLY
+from hpc_wxctl.optimise.boxes import PARTS
+from hpc_wxctl.optimise.ensemble import BOXES_PER_MEMBER
+from hpc_wxctl.optimise.guide import Guide
+from hpc_wxctl.optimise.guided import GUIDE_ROWS, GUIDE_RUNS
 from hpc_wxctl.parallel.leader import Leader
-from hpc_wxctl.runs import Run
+from hpc_wxctl.problem.members import Members
 from hpc_wxctl.solve.problem import Problem, excess
 from hpc_wxctl.store.campaign import Folder
 from hpc_wxctl.store.columns import HEADROOM
+from hpc_wxctl.study.campaign import PLANNING_SHARE, examine, guide_of, most_trials, open_campaign
 from hpc_wxctl.study.pauses import compare_pauses
 from hpc_wxctl.study.upgrade import upgrade
-from hpc_wxctl.verify.check import require_room, require_runs
-from hpc_wxctl.wording import counted
 
 log = logging.getLogger(__name__)
 

@@ -7,8 +7,8 @@ from pathlib import Path
 
 from hpc_wxctl.case.case import Case
 from hpc_wxctl.case.problems import ProblemSettings
-from hpc_wxctl.errors import InputError
-from hpc_wxctl.limits import NAME_BYTES
+from hpc_wxctl.core.errors import InputError
+from hpc_wxctl.core.limits import NAME_BYTES
 from hpc_wxctl.parallel.leader import Leader
 from hpc_wxctl.store.results import read_outcome
 from hpc_wxctl.study.stages import carry_out

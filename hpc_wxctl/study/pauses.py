@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from hpc_wxctl.campaign import Campaign
-from hpc_wxctl.runs import Run
+from hpc_wxctl.core.runs import Run
+from hpc_wxctl.study.campaign import Campaign
 
 SHARE_OF_PEAK = 0.01  # a larger difference at any output matters,
 SHARE_OF_GOAL = 0.1  # and so does one that moves the distance to a goal by more than this

@@ -9,23 +9,23 @@ from dataclasses import replace
 
 import numpy as np
 
-from hpc_wxctl.amounts import TOTALS
-from hpc_wxctl.campaign import Campaign, Question
-from hpc_wxctl.effects import log_lines
-from hpc_wxctl.grid import Array
-from hpc_wxctl.measure.matrix import Linearisation
+from hpc_wxctl.assess.check import evidence, uncontrolled_runs
+from hpc_wxctl.core.amounts import TOTALS
+from hpc_wxctl.core.grid import Array
+from hpc_wxctl.core.runs import EARLIER, LONGER, Result, Run
 from hpc_wxctl.models.physical import expected_amounts
+from hpc_wxctl.optimise.matrix import Linearisation
+from hpc_wxctl.optimise.planning import failed_members
+from hpc_wxctl.optimise.trials import stored_best
 from hpc_wxctl.outcome import Answer, Outcome, Probe, TradeOff, Trial
-from hpc_wxctl.runs import EARLIER, LONGER, Result, Run
+from hpc_wxctl.outcome.effects import log_lines
 from hpc_wxctl.solve.petsc import petsc_available
 from hpc_wxctl.solve.problem import Solution
 from hpc_wxctl.store.jacobian import census, why_one_writer
 from hpc_wxctl.store.results import write_outcome
 from hpc_wxctl.store.version import digest
+from hpc_wxctl.study.campaign import Campaign, Question
 from hpc_wxctl.study.standalone import block_grids, unverified_answer
-from hpc_wxctl.verify.check import evidence, uncontrolled_runs
-from hpc_wxctl.verify.planning import failed_members
-from hpc_wxctl.verify.trials import stored_best
 
 log = logging.getLogger(__name__)
 

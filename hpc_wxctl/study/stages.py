@@ -11,22 +11,22 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Literal
 
-from hpc_wxctl.campaign import Campaign, open_campaign
+from hpc_wxctl.assess.check import check, require_runs, uncontrolled_runs
+from hpc_wxctl.assess.probe import probe
 from hpc_wxctl.case.case import Case
-from hpc_wxctl.errors import Infeasible, InputError, WxctlError
-from hpc_wxctl.measure.linearise import linearise
-from hpc_wxctl.measure.matrix import Linearisation, with_rows_left_out
-from hpc_wxctl.measure.probe import probe
+from hpc_wxctl.core.errors import Infeasible, InputError, WxctlError
+from hpc_wxctl.core.runs import Run
+from hpc_wxctl.optimise.linearise import linearise
+from hpc_wxctl.optimise.matrix import Linearisation, with_rows_left_out
+from hpc_wxctl.optimise.planning import Planning, may_prove_possible, require_first_trials
+from hpc_wxctl.optimise.trials import Trials, stored_best, verify
 from hpc_wxctl.outcome import Answer
 from hpc_wxctl.parallel.leader import Leader
-from hpc_wxctl.runs import Run
 from hpc_wxctl.solve.problem import Solution
+from hpc_wxctl.study.campaign import Campaign, open_campaign
 from hpc_wxctl.study.pauses import compare_pauses
 from hpc_wxctl.study.results import conclude, curve_key, longer
 from hpc_wxctl.study.upgrade import upgrade
-from hpc_wxctl.verify.check import check, require_runs, uncontrolled_runs
-from hpc_wxctl.verify.planning import Planning, may_prove_possible, require_first_trials
-from hpc_wxctl.verify.trials import Trials, stored_best, verify
 
 log = logging.getLogger(__name__)
 

@@ -9,15 +9,15 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from hpc_wxctl.atomic import replacing
 from hpc_wxctl.case.problems import ProblemSettings
 from hpc_wxctl.controls import Controls
 from hpc_wxctl.controls.bases import Blocks
-from hpc_wxctl.errors import InputError
-from hpc_wxctl.goals import envelope, in_words, pose
-from hpc_wxctl.measure.matrix import Sensitivity
+from hpc_wxctl.core.atomic import replacing
+from hpc_wxctl.core.errors import InputError
+from hpc_wxctl.optimise.matrix import Sensitivity
 from hpc_wxctl.outcome import Answer, BlockGrid, TradeOff
 from hpc_wxctl.parallel.leader import Leader
+from hpc_wxctl.problem.goals import envelope, in_words, pose
 from hpc_wxctl.solve.problem import Problem, Solution
 from hpc_wxctl.store.columns import holds_jacobian, read_nominal
 from hpc_wxctl.store.space import is_estimate, read_space, read_surface

@@ -6,9 +6,9 @@ from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
-from hpc_wxctl.errors import InputError
+from hpc_wxctl.core.errors import InputError
 from hpc_wxctl.farm.progress import Tally
-from hpc_wxctl.members import HELD_OUT
+from hpc_wxctl.problem.members import HELD_OUT
 from hpc_wxctl.store.campaign import UNFINISHED, Folder, Records
 from hpc_wxctl.store.history import entries
 from hpc_wxctl.store.jacobian import census

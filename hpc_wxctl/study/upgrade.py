@@ -14,25 +14,25 @@ from dataclasses import replace
 
 import numpy as np
 
-from hpc_wxctl.campaign import Campaign, Question, most_trials
 from hpc_wxctl.case.search import SearchSettings
-from hpc_wxctl.errors import InputError
-from hpc_wxctl.goals import envelope
-from hpc_wxctl.grid import Indices
-from hpc_wxctl.measure import boxes, ensemble
-from hpc_wxctl.measure.lattice import Coarsening, extents, halves
-from hpc_wxctl.measure.linearise import linearise, search_record
-from hpc_wxctl.measure.matrix import Linearisation
+from hpc_wxctl.core.errors import InputError
+from hpc_wxctl.core.grid import Indices
+from hpc_wxctl.core.runs import Result
+from hpc_wxctl.history.runner import NOMINAL_KEY
+from hpc_wxctl.optimise import boxes, ensemble
+from hpc_wxctl.optimise.lattice import Coarsening, extents, halves
+from hpc_wxctl.optimise.linearise import linearise, search_record
+from hpc_wxctl.optimise.matrix import Linearisation
+from hpc_wxctl.optimise.trials import answer_key, same
 from hpc_wxctl.outcome import Answer, Outcome
-from hpc_wxctl.runner import NOMINAL_KEY
-from hpc_wxctl.runs import Result
+from hpc_wxctl.problem.goals import envelope
 from hpc_wxctl.store import jacobian
 from hpc_wxctl.store.campaign import VERSION, Records
 from hpc_wxctl.store.columns import opened
 from hpc_wxctl.store.history import Entry, Use
 from hpc_wxctl.store.results import read_outcome
+from hpc_wxctl.study.campaign import Campaign, Question, most_trials
 from hpc_wxctl.study.results import curve_key
-from hpc_wxctl.verify.trials import answer_key, same
 
 log = logging.getLogger(__name__)
 

@@ -3,9 +3,9 @@ from pathlib import Path
 
 import pytest
 
-from hpc_wxctl import limits
 from hpc_wxctl.case.load import load_case
-from hpc_wxctl.errors import InputError
+from hpc_wxctl.core import limits
+from hpc_wxctl.core.errors import InputError
 
 CASE = """# 降水 1.0D-3
 [model]

@@ -8,7 +8,7 @@ import pytest
 
 from hpc_wxctl.cluster import doctor
 from hpc_wxctl.cluster.launcher import on_ranks
-from hpc_wxctl.errors import WxctlError
+from hpc_wxctl.core.errors import WxctlError
 from hpc_wxctl.parallel.leader import Leader
 
 # As a launcher of another MPI does, it starts processes that know nothing of each other.

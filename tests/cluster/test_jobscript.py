@@ -9,7 +9,7 @@ import pytest
 
 from hpc_wxctl.cli import main
 from hpc_wxctl.cluster.jobscript import Request, is_open_mpi, script, slurm_node_size
-from hpc_wxctl.errors import InputError
+from hpc_wxctl.core.errors import InputError
 
 SCHEDULERS = ("slurm", "pbs", "torque")
 HOSTILE = "a b'\"$HOME `touch x` $(touch x)\\\n#PBS -q no\r\n#SBATCH -p no 雨 ‘\udcff"

@@ -6,9 +6,9 @@ from pydantic import ValidationError
 
 from hpc_wxctl.case.controls import ControlSettings
 from hpc_wxctl.controls import build
-from hpc_wxctl.errors import InputError
-from hpc_wxctl.grid import Field
-from hpc_wxctl.runs import Result
+from hpc_wxctl.core.errors import InputError
+from hpc_wxctl.core.grid import Field
+from hpc_wxctl.core.runs import Result
 from hpc_wxctl.solve.norms import size
 from hpc_wxctl.solve.problem import Norm
 

@@ -7,8 +7,8 @@ import pytest
 
 from hpc_wxctl.case.controls import ControlSettings
 from hpc_wxctl.controls import build
-from hpc_wxctl.errors import InputError
-from hpc_wxctl.grid import Field
+from hpc_wxctl.core.errors import InputError
+from hpc_wxctl.core.grid import Field
 
 Z, Y = np.array([100.0, 500, 1100, 2000]), np.array([0.0, 1000, 2000])
 HEIGHT = np.multiply.outer(Z, [1.0, 0.9, 0.5])[..., None]  # the hill squeezes its levels

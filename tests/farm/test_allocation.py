@@ -2,7 +2,7 @@ import os
 
 import pytest
 
-from hpc_wxctl.errors import InputError
+from hpc_wxctl.core.errors import InputError
 from hpc_wxctl.farm.allocation import allocation, idle_nodes
 
 

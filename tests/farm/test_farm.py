@@ -9,13 +9,13 @@ import pytest
 
 from hpc_wxctl.case.farm import FarmSettings
 from hpc_wxctl.case.python import PythonSettings
-from hpc_wxctl.errors import InputError
+from hpc_wxctl.core.errors import InputError
+from hpc_wxctl.core.grid import Increment
+from hpc_wxctl.core.runs import Run
 from hpc_wxctl.farm import process
 from hpc_wxctl.farm.farm import Farm, described
 from hpc_wxctl.farm.worker import Setup
-from hpc_wxctl.grid import Increment
 from hpc_wxctl.parallel.leader import Leader
-from hpc_wxctl.runs import Run
 
 MODEL = """
 import multiprocessing, os, pathlib, subprocess, tempfile, time
@@ -142,7 +142,7 @@ def test_longer_and_adjoint_runs_are_allowed_more_time(runs, seconds):
 def test_gradients_reach_the_model_together_and_plain_runs_alone(tmp_path):
     more = """
 from hpc_wxctl.models.python import PythonModel
-from hpc_wxctl.runs import Result
+from hpc_wxctl.core.runs import Result
 PythonModel.gradient_batch = 3
 PythonModel.run = lambda self, runs, host: [Result(np.array([len(runs)]))] * len(runs)
 """
@@ -172,10 +172,10 @@ import numpy as np
 from hpc_wxctl.case.farm import FarmSettings
 from hpc_wxctl.case.python import PythonSettings
 from hpc_wxctl.farm.farm import Farm
-from hpc_wxctl.grid import Increment
+from hpc_wxctl.core.grid import Increment
 from hpc_wxctl.parallel.launch import join_world
 from hpc_wxctl.parallel.leader import lead
-from hpc_wxctl.runs import Run
+from hpc_wxctl.core.runs import Run
 
 class Job:
     def attend(self, ranks): return contextlib.nullcontext()
@@ -208,7 +208,7 @@ from hpc_wxctl.case.python import PythonSettings
 from hpc_wxctl.farm.farm import Farm
 from hpc_wxctl.parallel.launch import join_world
 from hpc_wxctl.parallel.leader import lead
-from hpc_wxctl.runs import Run
+from hpc_wxctl.core.runs import Run
 
 class Job:
     def attend(self, ranks): return contextlib.nullcontext()

@@ -6,7 +6,7 @@ import pytest
 from pydantic import ValidationError
 
 from hpc_wxctl.case.farm import ProgramSettings
-from hpc_wxctl.errors import InputError, RunFailed
+from hpc_wxctl.core.errors import InputError, RunFailed
 from hpc_wxctl.farm import placement
 from hpc_wxctl.farm.launcher import Launcher
 

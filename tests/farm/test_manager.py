@@ -3,7 +3,7 @@ from unittest.mock import Mock
 
 import pytest
 
-from hpc_wxctl.errors import RunFailed
+from hpc_wxctl.core.errors import RunFailed
 from hpc_wxctl.farm.manager import SICK_STREAK, Manager, Report
 from hpc_wxctl.farm.progress import Progress
 

@@ -6,7 +6,7 @@ from collections import Counter
 import pytest
 
 from hpc_wxctl.case.farm import ProgramSettings
-from hpc_wxctl.errors import InputError
+from hpc_wxctl.core.errors import InputError
 from hpc_wxctl.farm.placement import divide, place, warn_of_idle_nodes
 from hpc_wxctl.parallel.ranks import ALONE
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from netCDF4 import Dataset
 
-from hpc_wxctl.errors import InputError
+from hpc_wxctl.core.errors import InputError
 from hpc_wxctl.inputs.arrays import read_array
 from hpc_wxctl.inputs.table import read_rows
 

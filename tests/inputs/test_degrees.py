@@ -12,9 +12,9 @@ from hpc_wxctl.case.controls import ControlSettings
 from hpc_wxctl.case.problems import ProblemSettings
 from hpc_wxctl.case.region import Area
 from hpc_wxctl.controls import build
-from hpc_wxctl.goals import envelope, pose
-from hpc_wxctl.grid import Field, Surface
+from hpc_wxctl.core.grid import Field, Surface
 from hpc_wxctl.inputs.fields import one_layer
+from hpc_wxctl.problem.goals import envelope, pose
 from hpc_wxctl.solve.problem import Space
 
 

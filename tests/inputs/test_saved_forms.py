@@ -9,11 +9,11 @@ import pytest
 import xarray as xr
 
 from hpc_wxctl.case.problems import ProblemSettings
-from hpc_wxctl.errors import InputError
-from hpc_wxctl.goals import envelope, pose
-from hpc_wxctl.grid import Surface
+from hpc_wxctl.core.errors import InputError
+from hpc_wxctl.core.grid import Surface
 from hpc_wxctl.inputs.text import warn_once
 from hpc_wxctl.inputs.units import factor
+from hpc_wxctl.problem.goals import envelope, pose
 from hpc_wxctl.solve.problem import Space
 
 pytestmark = pytest.mark.both_installs

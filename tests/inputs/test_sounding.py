@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from hpc_wxctl.errors import InputError
+from hpc_wxctl.core.errors import InputError
 from hpc_wxctl.inputs.sounding import read_sounding
 
 PLAIN = "1006.0 301.5 20.0\n100.0 300.0 18.5 1.0 -2.5\n5000.0 320.0 4.0 3.0 6.0\n"

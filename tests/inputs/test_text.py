@@ -2,7 +2,7 @@ import os
 
 import pytest
 
-from hpc_wxctl.errors import InputError
+from hpc_wxctl.core.errors import InputError
 from hpc_wxctl.inputs.text import file_digest, read_text
 
 JAPANESE = "# 降水量の表\nname = 1\n"  # in Shift-JIS, 表 ends with a backslash's byte

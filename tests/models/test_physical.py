@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from hpc_wxctl import amounts
-from hpc_wxctl.grid import Field, Increment, Patch
+from hpc_wxctl.core import amounts
+from hpc_wxctl.core.grid import Field, Increment, Patch
 from hpc_wxctl.models.physical import Air
 
 SHAPE, VOLUME = (2, 3, 1), 2e7

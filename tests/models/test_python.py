@@ -5,12 +5,12 @@ import numpy as np
 import pytest
 from running import outputs_of, results_of
 
-from hpc_wxctl import amounts
 from hpc_wxctl.case.python import PythonSettings
-from hpc_wxctl.errors import InputError, RunFailed
-from hpc_wxctl.grid import NOMINAL, Increment
+from hpc_wxctl.core import amounts
+from hpc_wxctl.core.errors import InputError, RunFailed
+from hpc_wxctl.core.grid import NOMINAL, Increment
+from hpc_wxctl.core.runs import Run
 from hpc_wxctl.models.python import PythonModel
-from hpc_wxctl.runs import Run
 
 SOURCE = """
 import numpy as np

@@ -4,7 +4,7 @@ import re
 import numpy as np
 import pytest
 
-from hpc_wxctl.grid import Field, Surface
+from hpc_wxctl.core.grid import Field, Surface
 from hpc_wxctl.outcome import Answer, Outcome
 from hpc_wxctl.report import write_report
 from hpc_wxctl.store.results import write_outcome

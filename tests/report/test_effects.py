@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from hpc_wxctl import wording
-from hpc_wxctl.effects import caveats, judge, log_lines, warnings
+from hpc_wxctl.core import wording
+from hpc_wxctl.outcome.effects import caveats, judge, log_lines, warnings
 from hpc_wxctl.store.results import write_outcome
 
 # Without control the rain is 1, 1, 1, 10, 1 and 1 mm.

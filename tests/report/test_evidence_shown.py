@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import hpc_wxctl as wx
-from hpc_wxctl import effects
-from hpc_wxctl.evidence import Evidence
+from hpc_wxctl.outcome import effects
+from hpc_wxctl.outcome.evidence import Evidence
 from hpc_wxctl.report.rainfall import goal_figure
 
 

@@ -8,8 +8,8 @@ from matplotlib.collections import PathCollection, QuadMesh
 from matplotlib.quiver import Quiver
 from matplotlib.text import Text
 
-from hpc_wxctl import wording
-from hpc_wxctl.grid import Surface
+from hpc_wxctl.core import wording
+from hpc_wxctl.core.grid import Surface
 from hpc_wxctl.report.figures import draw_figures, goals_of, write_figures
 from hpc_wxctl.report.rainfall import goal_figure
 from hpc_wxctl.report.sheet import house_style

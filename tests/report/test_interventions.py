@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 import hpc_wxctl as wx
-from hpc_wxctl import effects, wording
-from hpc_wxctl.amounts import BY_CELL, TOTALS
-from hpc_wxctl.outcome import BlockGrid
+from hpc_wxctl.core import wording
+from hpc_wxctl.core.amounts import BY_CELL, TOTALS
+from hpc_wxctl.outcome import BlockGrid, effects
 from hpc_wxctl.store.results import read_outcome, write_outcome
 
 TIMES = (0.0, 300.0, 600.0)

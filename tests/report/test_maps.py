@@ -6,10 +6,10 @@ import xarray as xr
 from matplotlib.quiver import Quiver
 
 import hpc_wxctl as wx
-from hpc_wxctl.grid import Surface
+from hpc_wxctl.core.grid import Surface
+from hpc_wxctl.core.wording import output_place
 from hpc_wxctl.outcome import PEAK, Goal
 from hpc_wxctl.store.results import write_outcome
-from hpc_wxctl.wording import output_place
 
 
 def located(grid, west, south=-1.0, east_of=0.0, north_of=0.0):

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from hpc_wxctl.evidence import Evidence
+from hpc_wxctl.outcome.evidence import Evidence
 from hpc_wxctl.report import members
 
 NAMES = tuple(f"<ens>/000{n}/run.conf" for n in range(4))

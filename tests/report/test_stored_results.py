@@ -9,9 +9,9 @@ import pytest
 import xarray as xr
 
 import hpc_wxctl as wx
-from hpc_wxctl.errors import InputError, WxctlError
-from hpc_wxctl.evidence import Evidence
+from hpc_wxctl.core.errors import InputError, WxctlError
 from hpc_wxctl.outcome import Answer, Probe, TradeOff, Trial
+from hpc_wxctl.outcome.evidence import Evidence
 from hpc_wxctl.store import netcdf, state
 from hpc_wxctl.store.results import read_outcome, write_outcome
 

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from hpc_wxctl.case.problems import ProblemSettings
-from hpc_wxctl.effects import caveats, log_lines
-from hpc_wxctl.goals import envelope, in_words, pose
-from hpc_wxctl.grid import Surface
+from hpc_wxctl.core.grid import Surface
+from hpc_wxctl.outcome.effects import caveats, log_lines
+from hpc_wxctl.problem.goals import envelope, in_words, pose
 from hpc_wxctl.report.rainfall import goal_figure, maps_figure
 from hpc_wxctl.report.sheet import WIDTH
 from hpc_wxctl.solve.problem import Space

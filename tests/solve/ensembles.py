@@ -6,7 +6,7 @@ import cvxpy as cp
 import numpy as np
 from solve.test_against_cvxpy import OUTPUTS, Drawn, draw, draw_goal
 
-from hpc_wxctl.goals import across
+from hpc_wxctl.problem.goals import across
 
 
 @dataclass

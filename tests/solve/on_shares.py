@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scipy import ndimage, sparse
 
-from hpc_wxctl.errors import InputError
+from hpc_wxctl.core.errors import InputError
 from hpc_wxctl.parallel.mpi import MpiRanks
 from hpc_wxctl.solve import matrix, shares
 from hpc_wxctl.solve.matrix import Matrix

@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 from scipy import ndimage, sparse
 
-from hpc_wxctl import limits
-from hpc_wxctl.errors import WxctlError
+from hpc_wxctl.core import limits
+from hpc_wxctl.core.errors import WxctlError
 from hpc_wxctl.parallel.launch import join_world
 from hpc_wxctl.solve import matrix, preconditioner, scaled
 from hpc_wxctl.solve.problem import Norm, Problem, Rows, Space

@@ -7,8 +7,8 @@ import pytest
 from scipy import sparse
 from solve.ensembles import draw_ensemble
 
-from hpc_wxctl.errors import InputError
-from hpc_wxctl.measure.matrix import Sensitivity
+from hpc_wxctl.core.errors import InputError
+from hpc_wxctl.optimise.matrix import Sensitivity
 from hpc_wxctl.solve import scaled
 from hpc_wxctl.solve.problem import Norm, Problem, Rows, Space
 

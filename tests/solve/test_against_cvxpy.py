@@ -8,9 +8,9 @@ import pytest
 from scipy import sparse
 
 from hpc_wxctl.case.problems import ProblemSettings
-from hpc_wxctl.goals import pose
-from hpc_wxctl.grid import Surface
-from hpc_wxctl.measure.matrix import Sensitivity
+from hpc_wxctl.core.grid import Surface
+from hpc_wxctl.optimise.matrix import Sensitivity
+from hpc_wxctl.problem.goals import pose
 from hpc_wxctl.solve.problem import Rows, Space
 
 NORMS = ["l1", "l2", "linf", 1.5, 3, "mix"]

@@ -10,8 +10,8 @@ import pytest
 from scipy import ndimage, optimize
 from solve.petsc_problems import GOALS, JACOBIAN, NOISE, OUTPUTS, SIZES, posed
 
-from hpc_wxctl import limits
-from hpc_wxctl.errors import InputError
+from hpc_wxctl.core import limits
+from hpc_wxctl.core.errors import InputError
 from hpc_wxctl.solve import checks
 from hpc_wxctl.solve.matrix import Matrix
 from hpc_wxctl.solve.petsc import petsc_available

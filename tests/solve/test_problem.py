@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from hpc_wxctl import limits
-from hpc_wxctl.errors import Infeasible, InputError
+from hpc_wxctl.core import limits
+from hpc_wxctl.core.errors import Infeasible, InputError
 from hpc_wxctl.solve.checks import check
 from hpc_wxctl.solve.matrix import Matrix
 from hpc_wxctl.solve.problem import Norm, Problem, Rows, Space

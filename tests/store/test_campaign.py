@@ -4,9 +4,9 @@ import json
 import numpy as np
 import pytest
 
-from hpc_wxctl.errors import InputError
-from hpc_wxctl.grid import Increment, Patch
-from hpc_wxctl.runs import Result, Run
+from hpc_wxctl.core.errors import InputError
+from hpc_wxctl.core.grid import Increment, Patch
+from hpc_wxctl.core.runs import Result, Run
 from hpc_wxctl.store.campaign import Folder
 from hpc_wxctl.store.columns import checksums
 from hpc_wxctl.store.history import Entry, History, Use

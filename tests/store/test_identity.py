@@ -6,14 +6,14 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from hpc_wxctl.campaign import open_campaign
 from hpc_wxctl.case.case import Case
 from hpc_wxctl.case.load import load_case
 from hpc_wxctl.controls import build
-from hpc_wxctl.errors import InputError
+from hpc_wxctl.core.errors import InputError
 from hpc_wxctl.models import open_model
 from hpc_wxctl.parallel.leader import Leader
 from hpc_wxctl.store.identity import alike
+from hpc_wxctl.study.campaign import open_campaign
 from hpc_wxctl.study.stages import carry_out
 
 MODEL = """

@@ -10,7 +10,7 @@ from types import SimpleNamespace
 import psutil
 import pytest
 
-from hpc_wxctl.errors import WxctlError
+from hpc_wxctl.core.errors import WxctlError
 from hpc_wxctl.store import lock
 
 

@@ -4,7 +4,7 @@ import h5py
 import numpy as np
 import pytest
 
-from hpc_wxctl.errors import InputError
+from hpc_wxctl.core.errors import InputError
 from hpc_wxctl.store.exchange import read_whole
 
 pytestmark = pytest.mark.both_installs

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import hpc_wxctl as wx
-from hpc_wxctl.errors import Infeasible, InputError
+from hpc_wxctl.core.errors import Infeasible, InputError
 from hpc_wxctl.parallel.leader import Leader
 from hpc_wxctl.store.campaign import Records
 from hpc_wxctl.study.estimate import estimate

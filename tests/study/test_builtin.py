@@ -6,7 +6,7 @@ import pytest
 from netCDF4 import Dataset
 
 from hpc_wxctl.case.builtin import BuiltinSettings
-from hpc_wxctl.grid import NOMINAL, Increment
+from hpc_wxctl.core.grid import NOMINAL, Increment
 from hpc_wxctl.models.builtin import BuiltinModel
 
 GRID = {"ny": 20, "dy": 1000, "nz": 32, "top": 16000, "duration": 2400}

@@ -18,9 +18,9 @@ CAP = '[[problems]]\nname = "cap"\ncap = 0.9\ntolerance = 0.01\n'
 GUIDE = '[guide]\nkind = "python"\nobject = "model.py:Coarse"\n'
 OTHER_CONSTANTS = """
 import runpy
-from hpc_wxctl import campaign
-from hpc_wxctl.measure import boxes, guided, kriging, prior, priority
-from hpc_wxctl.verify import refinement, steps
+from hpc_wxctl.study import campaign
+from hpc_wxctl.optimise import boxes, guided, kriging, prior, priority
+from hpc_wxctl.optimise import refinement, steps
 boxes.COARSE, boxes.BATCH, boxes.PARTS, kriging.NOISE, priority.UNSEEN = 10, 5, 3, 0.1, 0.9
 guided.BATCH, guided.GROWTH, guided.TRIALS, prior.FINER = 3, 9, 4, 0.4
 campaign.FIRST_TRIALS, refinement.LEAST_GAIN, steps.INSIDE = 3, 0.0, 0.1

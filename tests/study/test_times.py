@@ -9,7 +9,7 @@ import xarray as xr
 from fading_model import DENSITY, LIFETIMES, RATES, SLOPES
 
 import hpc_wxctl as wx
-from hpc_wxctl.errors import Infeasible, InputError
+from hpc_wxctl.core.errors import Infeasible, InputError
 from hpc_wxctl.parallel.leader import Leader
 from hpc_wxctl.study.leadtime import trace_lead_times
 

@@ -15,8 +15,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hpc_wxctl.atomic import replacing
-from hpc_wxctl.grid import Array
+from hpc_wxctl.core.atomic import replacing
+from hpc_wxctl.core.grid import Array
 from hpc_wxctl.parallel.leader import Leader
 
 STUDIES = ("strong", "weak")

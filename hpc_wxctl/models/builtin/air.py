@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpc_wxctl.grid import Array
+from hpc_wxctl.core.grid import Array
 from hpc_wxctl.models.builtin.mesh import on_centres, on_faces
 from hpc_wxctl.models.physical import (
     C_LIQUID,

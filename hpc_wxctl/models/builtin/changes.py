@@ -6,8 +6,8 @@ from collections.abc import Collection, Sequence
 
 import numpy as np
 
-from hpc_wxctl.errors import RunFailed
-from hpc_wxctl.grid import Array, Field, Increment
+from hpc_wxctl.core.errors import RunFailed
+from hpc_wxctl.core.grid import Array, Field, Increment
 from hpc_wxctl.models.builtin.air import MOMENTUM_AXES, UNITS, WATER, DryForm, State
 from hpc_wxctl.models.builtin.domain import Domain
 from hpc_wxctl.models.builtin.integrator import Integrator, Moment, unphysical

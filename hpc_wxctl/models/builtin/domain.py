@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from hpc_wxctl.case.region import Area
-from hpc_wxctl.grid import Array, Increment, Mask, Surface
+from hpc_wxctl.core.grid import Array, Increment, Mask, Surface
 from hpc_wxctl.models.builtin.air import MOMENTUM_AXES, UNITS, DryForm, State
 from hpc_wxctl.models.builtin.mesh import SHORTEST_SIDE, Mesh, check_size
 

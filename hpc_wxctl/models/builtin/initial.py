@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from hpc_wxctl.case.builtin import Bubble, BuiltinSettings, Profile
-from hpc_wxctl.errors import InputError
-from hpc_wxctl.grid import Array
+from hpc_wxctl.core.errors import InputError
+from hpc_wxctl.core.grid import Array
 from hpc_wxctl.inputs.sounding import Sounding, read_sounding
 from hpc_wxctl.models.builtin.air import GRAVITY, WATER, State
 from hpc_wxctl.models.builtin.mesh import Mesh, check_size, on_faces

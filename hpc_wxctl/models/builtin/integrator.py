@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpc_wxctl.errors import RunFailed
-from hpc_wxctl.grid import Array
-from hpc_wxctl.limits import BUILTIN_STEPS
+from hpc_wxctl.core.errors import RunFailed
+from hpc_wxctl.core.grid import Array
+from hpc_wxctl.core.limits import BUILTIN_STEPS
 from hpc_wxctl.models.builtin.air import DryForm, State
 from hpc_wxctl.models.builtin.library import (
     COURANT_LIMIT,

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from hpc_wxctl.case.builtin import BuiltinSettings
-from hpc_wxctl.errors import InputError, WxctlError
-from hpc_wxctl.grid import Array
-from hpc_wxctl.limits import BUILTIN_STEPS
+from hpc_wxctl.core.errors import InputError, WxctlError
+from hpc_wxctl.core.grid import Array
+from hpc_wxctl.core.limits import BUILTIN_STEPS
 from hpc_wxctl.models.builtin.air import DRY_AIR, GAMMA, DryForm
 from hpc_wxctl.models.builtin.mesh import Mesh
 

@@ -11,9 +11,9 @@ from pathlib import Path
 import numpy as np
 
 from hpc_wxctl.case.builtin import BuiltinSettings
-from hpc_wxctl.errors import InputError
-from hpc_wxctl.grid import Array
-from hpc_wxctl.limits import BUILTIN_CELLS
+from hpc_wxctl.core.errors import InputError
+from hpc_wxctl.core.grid import Array
+from hpc_wxctl.core.limits import BUILTIN_CELLS
 
 SHORTEST_SIDE = 4  # the core's halo
 CELL_BYTES = 600  # at the peak of a run

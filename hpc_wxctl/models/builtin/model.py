@@ -14,10 +14,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hpc_wxctl.amounts import Account, joined
 from hpc_wxctl.case.builtin import BuiltinSettings
-from hpc_wxctl.errors import InputError, RunFailed
-from hpc_wxctl.grid import NOMINAL, Array, Field, Increment, Surface
+from hpc_wxctl.core.amounts import Account, joined
+from hpc_wxctl.core.errors import InputError, RunFailed
+from hpc_wxctl.core.grid import NOMINAL, Array, Field, Increment, Surface
+from hpc_wxctl.core.runs import EARLIER, LATE, OUTSIDE, Result, Run
 from hpc_wxctl.inputs.text import file_digest
 from hpc_wxctl.models.builtin.air import MOMENTUM_AXES, UNITS, DryForm, State
 from hpc_wxctl.models.builtin.changes import FirstChange, LaterChange, air_on
@@ -29,7 +30,6 @@ from hpc_wxctl.models.builtin.mesh import CELL_BYTES, Mesh, memory_shortage, on_
 from hpc_wxctl.models.physical import PRODUCTS
 from hpc_wxctl.models.protocol import Host
 from hpc_wxctl.models.recent import Recent, past, states_to_keep
-from hpc_wxctl.runs import EARLIER, LATE, OUTSIDE, Result, Run
 
 if TYPE_CHECKING:
     from hpc_wxctl.case.case import ModelSettings

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 from netCDF4 import Dataset
 
-from hpc_wxctl.atomic import replacing
+from hpc_wxctl.core.atomic import replacing
 from hpc_wxctl.models.physical import PRODUCTS
 from hpc_wxctl.models.scale.config import Counts
 from hpc_wxctl.models.scale.inputs import Inputs, link

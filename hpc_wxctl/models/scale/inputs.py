@@ -11,7 +11,7 @@ from functools import cached_property
 from itertools import count, takewhile
 from pathlib import Path
 
-from hpc_wxctl.errors import InputError
+from hpc_wxctl.core.errors import InputError
 from hpc_wxctl.inputs.text import is_file
 from hpc_wxctl.models.scale.config import GRID_INDEX, Counts, RunConfig
 from hpc_wxctl.models.scale.namelist import Assignment, Group, Namelist

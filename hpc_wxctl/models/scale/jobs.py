@@ -10,9 +10,10 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from hpc_wxctl.errors import InputError, RunFailed
-from hpc_wxctl.grid import Array
-from hpc_wxctl.limits import MIB
+from hpc_wxctl.core.errors import InputError, RunFailed
+from hpc_wxctl.core.grid import Array
+from hpc_wxctl.core.limits import MIB
+from hpc_wxctl.core.runs import Result
 from hpc_wxctl.models.protocol import Host
 from hpc_wxctl.models.scale.config import Counts
 from hpc_wxctl.models.scale.legs import Leg, restart_name
@@ -22,7 +23,6 @@ from hpc_wxctl.models.scale.rainfall import BASENAME, Outputs
 from hpc_wxctl.models.scale.restart import Restart, add_to_tile, changed
 from hpc_wxctl.models.scale.stored import StoredStates, joined_results
 from hpc_wxctl.models.scale.tiles import TileSet
-from hpc_wxctl.runs import Result
 
 LOG_NAME = "output.log"
 _RESUMED, _PAUSED = "resumed", "paused"  # the folders of the states that a leg reads and writes

@@ -13,13 +13,13 @@ from typing import Any
 
 from netCDF4 import num2date
 
-from hpc_wxctl.errors import InputError
-from hpc_wxctl.grid import NOMINAL, Increment
+from hpc_wxctl.core.errors import InputError
+from hpc_wxctl.core.grid import NOMINAL, Increment
+from hpc_wxctl.core.runs import Run
 from hpc_wxctl.models.scale.config import NESTING
 from hpc_wxctl.models.scale.inputs import Inputs
 from hpc_wxctl.models.scale.namelist import Namelist
 from hpc_wxctl.models.scale.rainfall import Recording, Sampling
-from hpc_wxctl.runs import Run
 
 _BOUNDARY = "PARAM_ATMOS_BOUNDARY"
 _READS_RESTART = re.compile(r"RESTART_IN_(BASENAME|AGGREGATE|POSTFIX_TIMELABEL)$")

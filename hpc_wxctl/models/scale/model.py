@@ -11,10 +11,11 @@ from uuid import UUID, uuid4, uuid5
 
 import numpy as np
 
-from hpc_wxctl.atomic import cannot_write
 from hpc_wxctl.case.scale import ScaleSettings
-from hpc_wxctl.errors import InputError, RunFailed
-from hpc_wxctl.grid import Field, Surface
+from hpc_wxctl.core.atomic import cannot_write
+from hpc_wxctl.core.errors import InputError, RunFailed
+from hpc_wxctl.core.grid import Field, Surface
+from hpc_wxctl.core.runs import Result, Run
 from hpc_wxctl.inputs.text import file_digest, reading
 from hpc_wxctl.models.protocol import Host
 from hpc_wxctl.models.scale.by_hand import write_legs, write_state
@@ -24,7 +25,6 @@ from hpc_wxctl.models.scale.nest import Nest
 from hpc_wxctl.models.scale.rainfall import Outputs, Sampling
 from hpc_wxctl.models.scale.restart import Restart
 from hpc_wxctl.parallel.launch import require_program
-from hpc_wxctl.runs import Result, Run
 
 
 class ScaleModel:

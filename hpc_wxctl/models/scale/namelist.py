@@ -15,8 +15,8 @@ from typing import Any, TypeVar
 
 import f90nml
 
-from hpc_wxctl import limits
-from hpc_wxctl.errors import InputError
+from hpc_wxctl.core import limits
+from hpc_wxctl.core.errors import InputError
 from hpc_wxctl.inputs.text import read_text
 
 Value = bool | int | float | str | tuple[int, ...]

@@ -10,8 +10,8 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from hpc_wxctl import limits
-from hpc_wxctl.errors import InputError
+from hpc_wxctl.core import limits
+from hpc_wxctl.core.errors import InputError
 from hpc_wxctl.models.scale.config import NESTING, Counts, RunConfig, spellings
 from hpc_wxctl.models.scale.inputs import Inputs
 from hpc_wxctl.models.scale.namelist import Namelist

@@ -8,12 +8,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hpc_wxctl.case.region import Area
-from hpc_wxctl.errors import InputError, RunFailed
-from hpc_wxctl.grid import Array, Surface
+from hpc_wxctl.core.errors import InputError, RunFailed
+from hpc_wxctl.core.grid import Array, Surface
+from hpc_wxctl.core.runs import EARLIER, FALLEN, LATE, OUTSIDE, Result
 from hpc_wxctl.models.scale.config import RunConfig, seconds
 from hpc_wxctl.models.scale.namelist import Group, Namelist
 from hpc_wxctl.models.scale.tiles import TileSet
-from hpc_wxctl.runs import EARLIER, FALLEN, LATE, OUTSIDE, Result
 
 BASENAME = "history"
 _FLUX = "PREC"  # kg m⁻² s⁻¹, which is mm/s

@@ -15,10 +15,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from netCDF4 import Dataset
 
-from hpc_wxctl import limits
-from hpc_wxctl.atomic import cannot_write, replacing
-from hpc_wxctl.errors import InputError
-from hpc_wxctl.grid import Array, Field, Increment, Indices, Mask
+from hpc_wxctl.core import limits
+from hpc_wxctl.core.atomic import cannot_write, replacing
+from hpc_wxctl.core.errors import InputError
+from hpc_wxctl.core.grid import Array, Field, Increment, Indices, Mask
 from hpc_wxctl.inputs.text import is_file
 from hpc_wxctl.models.physical import ACCOUNTED, Air
 from hpc_wxctl.models.scale.config import SURFACES, Counts, RunConfig

@@ -10,8 +10,8 @@ from pathlib import Path
 import numpy as np
 
 from hpc_wxctl.case.scale import ScaleSettings
-from hpc_wxctl.errors import InputError, WxctlError
-from hpc_wxctl.grid import Array
+from hpc_wxctl.core.errors import InputError, WxctlError
+from hpc_wxctl.core.grid import Array
 from hpc_wxctl.models.builtin import BuiltinModel, guide_for
 from hpc_wxctl.models.scale.nest import Nest
 from hpc_wxctl.models.scale.restart import Restart

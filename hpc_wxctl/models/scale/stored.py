@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from hpc_wxctl.amounts import BY_CELL, TOTALS, joined
-from hpc_wxctl.limits import MIB
+from hpc_wxctl.core.amounts import BY_CELL, TOTALS, joined
+from hpc_wxctl.core.limits import MIB
+from hpc_wxctl.core.runs import EARLIER, Result
 from hpc_wxctl.models.scale.legs import Leg
-from hpc_wxctl.runs import EARLIER, Result
 
 _ROOM = 64 * MIB  # or that of two runs' states, if they need more
 _SO_FAR, _OUTPUTS = "result.npz", "outputs"

@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from netCDF4 import Dataset
 
-from hpc_wxctl.errors import InputError
-from hpc_wxctl.grid import Array
+from hpc_wxctl.core.errors import InputError
+from hpc_wxctl.core.grid import Array
 from hpc_wxctl.inputs.text import reading
 from hpc_wxctl.models.scale.config import Counts
 

@@ -9,10 +9,10 @@ import numpy as np
 import pytest
 from running import results_of
 
-from hpc_wxctl.errors import RunFailed
-from hpc_wxctl.grid import Increment
+from hpc_wxctl.core.errors import RunFailed
+from hpc_wxctl.core.grid import Increment
+from hpc_wxctl.core.runs import LATE, Run
 from hpc_wxctl.models.builtin.library import kernels
-from hpc_wxctl.runs import LATE, Run
 
 CHECKS = Path(__file__).parents[3] / "benchmarks/adjoint_checks.py"
 checks = SimpleNamespace(**runpy.run_path(str(CHECKS)))

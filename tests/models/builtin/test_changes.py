@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from running import results_of
 
-from hpc_wxctl import amounts
-from hpc_wxctl.errors import InputError
-from hpc_wxctl.grid import NOMINAL, Increment
+from hpc_wxctl.core import amounts
+from hpc_wxctl.core.errors import InputError
+from hpc_wxctl.core.grid import NOMINAL, Increment
+from hpc_wxctl.core.runs import LATE, Run
 from hpc_wxctl.models.builtin.air import UNITS, WATER
-from hpc_wxctl.runs import LATE, Run
 
 SIZES = {"DENS": 1e-3, **dict.fromkeys(WATER, 2e-4)}  # and 0.3 for the others
 HILL = {"ny": 9, "dy": 1000, "nz": 12, "top": 6000}

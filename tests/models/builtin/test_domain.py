@@ -6,11 +6,11 @@ from running import results_of
 
 from hpc_wxctl.case.builtin import BuiltinSettings
 from hpc_wxctl.case.python import PythonSettings
-from hpc_wxctl.errors import InputError, RunFailed
-from hpc_wxctl.grid import Increment
+from hpc_wxctl.core.errors import InputError, RunFailed
+from hpc_wxctl.core.grid import Increment
+from hpc_wxctl.core.runs import OUTSIDE, Run
 from hpc_wxctl.models.builtin import BuiltinModel, guide_for
 from hpc_wxctl.models.builtin.air import CP_DRY, GRAVITY, UNITS
-from hpc_wxctl.runs import OUTSIDE, Run
 
 TEMPERATURE = 280.0  # of the air over a hill
 

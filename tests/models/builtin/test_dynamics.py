@@ -5,7 +5,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from hpc_wxctl.grid import Increment
+from hpc_wxctl.core.grid import Increment
 from hpc_wxctl.models.builtin.air import DryForm
 
 UNIFORM = 1e30  # a bubble's radius

@@ -6,11 +6,11 @@ import pytest
 from netCDF4 import Dataset
 from running import outputs_of, results_of
 
-from hpc_wxctl.errors import InputError, RunFailed
-from hpc_wxctl.grid import NOMINAL, Increment
+from hpc_wxctl.core.errors import InputError, RunFailed
+from hpc_wxctl.core.grid import NOMINAL, Increment
+from hpc_wxctl.core.runs import EARLIER, LATE, Run
 from hpc_wxctl.models.builtin.air import CP_DRY, GRAVITY, R_DRY, DryForm, Mixture
 from hpc_wxctl.models.builtin.model import GUIDE_UPDRAFT
-from hpc_wxctl.runs import EARLIER, LATE, Run
 
 NEUTRAL = "1000 300 0\n1000 300 0 2 -4\n9000 300 0 2 -4\n"
 
@@ -85,7 +85,7 @@ def test_a_grid_too_large_for_the_memory_says_what_it_needs_and_what_there_is(py
     program = """
 import resource
 from hpc_wxctl.case.builtin import BuiltinSettings
-from hpc_wxctl.errors import InputError
+from hpc_wxctl.core.errors import InputError
 from hpc_wxctl.models.builtin import BuiltinModel
 resource.setrlimit(resource.RLIMIT_AS, (2 * 10**9, 2 * 10**9))
 try:

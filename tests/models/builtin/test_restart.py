@@ -6,7 +6,7 @@ import pytest
 from netCDF4 import Dataset
 
 from hpc_wxctl.case.scale import ScaleSettings
-from hpc_wxctl.grid import Increment
+from hpc_wxctl.core.grid import Increment
 from hpc_wxctl.models import open_model
 from hpc_wxctl.models.builtin import guide_for
 from hpc_wxctl.models.builtin.air import DRY_AIR, R_DRY, R_VAPOUR, DryForm

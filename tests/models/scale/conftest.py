@@ -14,7 +14,7 @@ import pytest
 from netCDF4 import Dataset
 
 from hpc_wxctl.case.scale import ScaleSettings
-from hpc_wxctl.errors import RunFailed
+from hpc_wxctl.core.errors import RunFailed
 from hpc_wxctl.models.scale import ScaleModel
 from hpc_wxctl.parallel.launch import outside_job
 

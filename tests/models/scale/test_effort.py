@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from netCDF4 import Dataset
 
-from hpc_wxctl import amounts
 from hpc_wxctl.case.scale import ScaleSettings
-from hpc_wxctl.grid import Increment
+from hpc_wxctl.core import amounts
+from hpc_wxctl.core.grid import Increment
+from hpc_wxctl.core.runs import Run
 from hpc_wxctl.models.scale import ScaleModel
-from hpc_wxctl.runs import Run
 
 
 def state_in(path, halo):

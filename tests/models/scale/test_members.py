@@ -7,10 +7,10 @@ import pytest
 from netCDF4 import Dataset
 
 from hpc_wxctl.case.members import MemberSettings
-from hpc_wxctl.errors import InputError
-from hpc_wxctl.grid import NOMINAL, Increment
-from hpc_wxctl.members import Members
-from hpc_wxctl.runs import Run
+from hpc_wxctl.core.errors import InputError
+from hpc_wxctl.core.grid import NOMINAL, Increment
+from hpc_wxctl.core.runs import Run
+from hpc_wxctl.problem.members import Members
 
 PER_UNIT = 3 * 600**2 / 2  # the stand-in's rainfall for one unit of RHOT in every cell
 MAP = '&PARAM_MAPPROJECTION MAPPROJECTION_type = "LC"'

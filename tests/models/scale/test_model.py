@@ -7,12 +7,12 @@ import pytest
 from netCDF4 import Dataset
 from running import outputs_of, results_of
 
-from hpc_wxctl.errors import InputError, RunFailed
-from hpc_wxctl.grid import NOMINAL, Increment
+from hpc_wxctl.core.errors import InputError, RunFailed
+from hpc_wxctl.core.grid import NOMINAL, Increment
+from hpc_wxctl.core.runs import Run
 from hpc_wxctl.models.scale.config import Counts
 from hpc_wxctl.models.scale.namelist import Namelist
 from hpc_wxctl.models.scale.tiles import TileSet
-from hpc_wxctl.runs import Run
 
 
 def namelist_of(case, **keys):

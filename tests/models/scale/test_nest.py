@@ -10,14 +10,14 @@ from running import outputs_of
 
 from hpc_wxctl.case.load import load_case
 from hpc_wxctl.cli import main
-from hpc_wxctl.errors import InputError, RunFailed
-from hpc_wxctl.grid import NOMINAL, Increment
+from hpc_wxctl.core.errors import InputError, RunFailed
+from hpc_wxctl.core.grid import NOMINAL, Increment
+from hpc_wxctl.core.runs import Run
 from hpc_wxctl.models.builtin import guide_for
 from hpc_wxctl.models.scale import ScaleModel
 from hpc_wxctl.models.scale.config import Counts
 from hpc_wxctl.models.scale.nest import read_domains
 from hpc_wxctl.models.scale.tiles import TileSet
-from hpc_wxctl.runs import Run
 
 LAUNCHER = "&PARAM_LAUNCHER NUM_DOMAIN = 2, CONF_FILES = outer, inner, PRC_DOMAINS = 2, 4 /\n"
 PER_UNIT = 600**2 / 2  # the stand-in's rainfall for each unit of RHOT in a column

@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 from netCDF4 import Dataset
 
-from hpc_wxctl import amounts
-from hpc_wxctl.errors import InputError, RunFailed
-from hpc_wxctl.grid import NOMINAL, Increment
+from hpc_wxctl.core import amounts
+from hpc_wxctl.core.errors import InputError, RunFailed
+from hpc_wxctl.core.grid import NOMINAL, Increment
+from hpc_wxctl.core.runs import FALLEN, LATE, OUTSIDE, Run
 from hpc_wxctl.models.scale import stored
 from hpc_wxctl.models.scale.tiles import TileSet
-from hpc_wxctl.runs import FALLEN, LATE, OUTSIDE, Run
 
 SHAPE = 3, 8, 6
 PAUSES = {120: NOMINAL, 360: NOMINAL}

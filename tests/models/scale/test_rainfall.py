@@ -6,8 +6,8 @@ import pytest
 from netCDF4 import Dataset
 from running import outputs_of, results_of
 
-from hpc_wxctl.grid import NOMINAL
-from hpc_wxctl.runs import EARLIER, FALLEN, LATE, OUTSIDE, Run
+from hpc_wxctl.core.grid import NOMINAL
+from hpc_wxctl.core.runs import EARLIER, FALLEN, LATE, OUTSIDE, Run
 
 SNAPSHOTS = (0**2 / 2 + 240**2 + 480**2 / 2) * 240  # the trapezoid rule on the shower
 

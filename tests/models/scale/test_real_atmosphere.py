@@ -12,11 +12,11 @@ from running import outputs_of, results_of
 
 import hpc_wxctl
 from hpc_wxctl.case.scale import ScaleSettings
-from hpc_wxctl.errors import InputError
-from hpc_wxctl.grid import NOMINAL, Increment
+from hpc_wxctl.core.errors import InputError
+from hpc_wxctl.core.grid import NOMINAL, Increment
+from hpc_wxctl.core.runs import Run
 from hpc_wxctl.models.builtin.model import BuiltinModel, guide_for
 from hpc_wxctl.models.scale import ScaleModel
-from hpc_wxctl.runs import Run
 
 DOMAIN = """
 &PARAM_PRC_CARTESC PRC_NUM_X = {tiles}, PRC_PERIODIC_X = F, PRC_PERIODIC_Y = F /

@@ -9,10 +9,10 @@ from netCDF4 import Dataset
 from running import outputs_of, results_of
 
 from hpc_wxctl.case.scale import ScaleSettings
-from hpc_wxctl.errors import InputError, RunFailed
-from hpc_wxctl.grid import NOMINAL, Increment, Patch
+from hpc_wxctl.core.errors import InputError, RunFailed
+from hpc_wxctl.core.grid import NOMINAL, Increment, Patch
+from hpc_wxctl.core.runs import FALLEN, LATE, Run
 from hpc_wxctl.models.scale import ScaleModel
-from hpc_wxctl.runs import FALLEN, LATE, Run
 
 BUILDS_DIFFER = 1e-5  # mm, between two builds of one version in the 3D case
 

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from netCDF4 import Dataset
 
-from hpc_wxctl.errors import InputError
-from hpc_wxctl.grid import NOMINAL, Increment
+from hpc_wxctl.core.errors import InputError
+from hpc_wxctl.core.grid import NOMINAL, Increment
 from hpc_wxctl.models.scale import Restart
 from hpc_wxctl.models.scale.config import Counts
 from hpc_wxctl.models.scale.tiles import TileSet, retile

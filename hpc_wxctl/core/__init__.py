@@ -1,0 +1,1 @@
+"""What every package shares: grids, runs, errors, limits and wording."""

@@ -1,1 +1,0 @@
-"""Step 1, measure: every way to linearise the model."""

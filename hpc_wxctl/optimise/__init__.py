@@ -1,0 +1,1 @@
+"""The loop that estimates the Jacobian, solves on it, and refines the answers."""

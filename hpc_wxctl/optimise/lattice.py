@@ -1,0 +1,176 @@
+"""Boxes of the eligible controls, and the controls and problems that they make."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from hpc_wxctl.controls import Controls
+from hpc_wxctl.controls.bases import Blocks, Boxes, Patterns, Shape
+from hpc_wxctl.controls.group import Group, joint_scale
+from hpc_wxctl.core.grid import Array, Indices
+from hpc_wxctl.optimise.matrix import Linearisation, Sensitivity
+from hpc_wxctl.solve.problem import Problem, Space
+from hpc_wxctl.store.version import digest
+
+
+def lattice_of(group: Group) -> Blocks:
+    """The cells or blocks that a search may join into boxes, but never splits."""
+    assert isinstance(group.basis, Blocks)
+    return group.basis
+
+
+def extents(boxes: Indices) -> Indices:
+    """Each box's length along each axis."""
+    return boxes[:, 1] - boxes[:, 0]
+
+
+def sizes(boxes: Indices) -> Array:
+    """How many eligible controls each box holds."""
+    return extents(boxes).prod(axis=1).astype(float)
+
+
+def halves(boxes: Indices, axes: Indices) -> tuple[Indices, Indices]:
+    """The lower and the upper half of each box along its axis."""
+    low, high, each = boxes.copy(), boxes.copy(), np.arange(len(boxes))
+    low[each, 1, axes] = high[each, 0, axes] = boxes[each, :, axes].sum(axis=1) // 2
+    return low, high
+
+
+def even_boxes(lattice: Shape | Indices, count: int) -> Indices:
+    """At most `count` boxes that fill a lattice, as near to cubes as may be."""
+    shape = np.array(lattice)
+    cuts = np.ones(3, dtype=np.int64)
+    while True:
+        grown = cuts.prod() // cuts * (cuts + 1)
+        lengths = np.where((cuts < shape) & (grown <= count), shape / cuts, 0)
+        if not lengths.any():
+            break
+        cuts[lengths.argmax()] += 1
+    first = np.indices(cuts.tolist()).reshape(3, -1).T
+    return np.stack([first * shape // cuts, (first + 1) * shape // cuts], axis=1)
+
+
+def shares(groups: Sequence[Group], count: int) -> list[int]:
+    """`count` boxes dealt to the groups: half of them evenly, and half by the groups' sizes."""
+    cells = np.array([len(group) for group in groups])
+    spare = max(count - len(groups), 0)
+    return (1 + spare * (cells / cells.sum() + 1 / len(groups)) // 2).astype(int).tolist()
+
+
+def on_boxes(group: Group, boxes: Indices) -> Group:
+    """The group with one control for each box of its lattice."""
+    lattice = lattice_of(group)
+    cells = np.minimum(boxes * lattice.size, lattice.shape)
+    return replace(group, basis=Boxes(lattice.shape, cells))
+
+
+def along(group: Group, boxes: Indices, heights: Sequence[float] = (1.0,)) -> Group:
+    """One control, with these heights in the boxes, whose step has the ℓ2 size of the group's.
+
+    Every run then disturbs the model about as much, whether it covers a cell or half the domain.
+    """
+    basis = on_boxes(group, boxes).basis
+    patches = [basis.vector(j) for j in range(len(boxes))]
+    cells = np.concatenate([patch.cells for patch in patches])
+    amounts = np.repeat(heights, [len(patch.cells) for patch in patches])
+    vector = sparse.csc_matrix((amounts, cells, [0, len(cells)]), shape=(group.initial.size, 1))
+    vector.sort_indices()
+    peak = np.abs(heights).max() / np.sqrt(sizes(boxes) @ np.square(heights))
+    return replace(group, basis=Patterns(basis.shape, vector), step=group.step * peak)
+
+
+def as_columns(found: Linearisation) -> tuple[Controls, Array]:
+    """A search's controls and columns. A matrix of low rank gets patterns that span its rows."""
+    if not found.matrix.factors:
+        assert found.matrix.array is not None
+        return found.controls, found.matrix.array
+    directions, responses = found.matrix.factors
+    groups, columns = [], []
+    for group, part in found.controls.split(directions.T):
+        orthonormal, triangle = np.linalg.qr(part)
+        cells = np.array([group.basis.spread(each).ravel() for each in orthonormal.T]).T
+        groups.append(replace(group, basis=Patterns(group.basis.shape, sparse.csc_matrix(cells))))
+        columns.append(triangle @ responses)
+    return Controls(tuple(groups), found.controls.fields), np.vstack(columns)
+
+
+class Coarsening:
+    """The eligible controls, tied together within each box. A box left out stays at zero."""
+
+    def __init__(self, eligible: Controls, boxes: Sequence[Indices]) -> None:
+        pairs = list(zip(eligible.groups, boxes, strict=True))
+        self.eligible = eligible
+        self.controls = Controls(tuple(on_boxes(*pair) for pair in pairs), eligible.fields)
+        self._boxes = [Boxes(lattice_of(group).counts, corners) for group, corners in pairs]
+
+    @classmethod
+    def of_cells(cls, eligible: Controls, boxes: Sequence[Indices]) -> Coarsening:
+        """From boxes whose corners count cells, as `controls` has them."""
+        pairs = zip(eligible.groups, boxes, strict=True)
+        return cls(eligible, [-(-cells // lattice_of(group).size) for group, cells in pairs])
+
+    @classmethod
+    def of(cls, eligible: Controls, coarse: Controls) -> Coarsening:
+        return cls.of_cells(eligible, [group.basis.record()["boxes"] for group in coarse.groups])
+
+    def means(self) -> sparse.csr_matrix:
+        """Each box's mean of the eligible controls, which deals a box's column out among them."""
+        inside = self._membership().T
+        return sparse.csr_matrix(sparse.diags(1 / inside.getnnz(axis=1)) @ inside)
+
+    def linearisation(self, matrix: Array, method: str, notes: Sequence[str]) -> Linearisation:
+        """With a column for each box, as (boxes, outputs)."""
+        columns = Sensitivity.of(matrix)
+        return Linearisation(
+            self.controls, columns, digest(matrix), method, tuple(notes), self.restrict
+        )
+
+    def dealt(self, coarse: Linearisation) -> Linearisation:
+        """That one on the eligible controls, among which sites can be chosen."""
+        assert coarse.matrix.array is not None
+        matrix = Sensitivity.dealt(self.means(), coarse.matrix.array)
+        return Linearisation(self.eligible, matrix, coarse.key, coarse.method, coarse.notes)
+
+    def reduce(self, operation: Any, values: Array | float) -> Array:
+        """The sum, maximum or minimum over each box of a value for each eligible control."""
+        parts = self.eligible.split(np.broadcast_to(values, len(self.eligible)))
+        return np.concatenate(
+            [
+                boxes.reduce(operation, part.reshape(boxes.shape))
+                for boxes, (_, part) in zip(self._boxes, parts, strict=True)
+            ]
+        )
+
+    def restrict(self, problem: Problem) -> Problem:
+        """The same problem among the fields that are constant in each box. A box is no site."""
+        fine = problem.space
+        space = Space(
+            self._tightest(np.maximum, fine.lower),
+            self._tightest(np.minimum, fine.upper),
+            self.reduce(np.add, fine.measure),
+            joint_scale(self.reduce, fine.measure, fine.scale, problem.norm.p)
+            if np.ndim(fine.scale)
+            else fine.scale,
+        )
+        limits = problem.limits
+        if limits is not None:
+            limits = replace(limits, matrix=(limits.matrix @ self._membership()).tocsr())
+        return replace(problem, space=space, limits=limits, sites=None)
+
+    def _tightest(self, operation: Any, values: Array | float) -> Array | float:
+        return self.reduce(operation, values) if np.ndim(values) else values
+
+    def _membership(self) -> sparse.csr_matrix:
+        """Which eligible controls, by row, lie in each box."""
+        blocks = []
+        for boxes in self._boxes:
+            box = boxes.owners.ravel()
+            inside = np.flatnonzero(box >= 0)
+            entries = (np.ones(len(inside)), (inside, box[inside]))
+            blocks.append(sparse.csr_matrix(entries, shape=(len(box), len(boxes))))
+        return sparse.block_diag(blocks, format="csr")

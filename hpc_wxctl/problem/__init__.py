@@ -1,0 +1,1 @@
+"""Goals and members, posed on the controls."""

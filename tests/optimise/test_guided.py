@@ -1,0 +1,121 @@
+"""`method = "guided"`, on a linear model, where one solve on the whole matrix is the optimum."""
+
+import numpy as np
+import pytest
+from toy import Toy
+
+from hpc_wxctl.core.errors import InputError
+from hpc_wxctl.optimise.matrix import Sensitivity
+
+SHAPE = (16, 24, 1)
+PLACES = np.arange(12)
+NOMINAL = 8 * np.exp(-((PLACES - 5.3) ** 2) / 8)
+
+
+def storm(shape=SHAPE, z=5.0, y=9.0):
+    """A wave packet for each output, as the response per cell of any grid over one domain."""
+    zs, ys, _ = (np.indices(shape).reshape(3, -1, 1) + 0.5) * np.divide(SHAPE, shape)[:, None, None]
+    packet = np.exp(-((zs - z) ** 2) / 10 - (ys - y) ** 2 / 12) * np.cos(0.7 * ys + PLACES / 3)
+    return packet * NOMINAL * np.prod(SHAPE) / np.prod(shape) / 8
+
+
+def linear(matrix, shape=SHAPE, adjoint=False, **keys):
+    jacobian = (lambda *_: matrix) if adjoint else None
+    return Toy(lambda heat, _: NOMINAL + heat @ matrix, shape, jacobian=jacobian, **keys)
+
+
+def controlled(matrix, guide, max_runs, norm="l2", **keys):
+    """The model, the last round's linearisation, and each round's norm over the optimum."""
+    model = linear(matrix, **keys)
+    questions = [model.ask(cap=0.9, norm=norm, tolerance=0.01)]
+    rounds = model.guided(guide, questions, max_runs)
+    assert model.spent <= max_runs
+    assert rounds[-1][1][0].miss <= 0.01
+    least = Sensitivity.of(matrix).solve(questions[0].problem).norm
+    return model, rounds[-1][0], [best.norm / least for _, [best] in rounds]
+
+
+@pytest.mark.parametrize("adjoint", [True, False])
+@pytest.mark.parametrize("shape", [SHAPE, (8, 12, 1)])
+def test_a_displaced_guide_on_any_grid_leads_near_the_optimum_in_twenty_runs(shape, adjoint):
+    guide = linear(storm(shape, 5.5, 10), shape, adjoint)
+    _, found, norms = controlled(storm(), guide, 20)
+    assert 0.99 <= norms[-1] < 1.1
+    assert "correlation of 0.9" in found.notes[0]
+
+
+def test_more_runs_find_what_the_guide_cannot_see_and_never_raise_the_norm():
+    matrix = storm() + np.abs(storm(z=11, y=19))
+    _, _, norms = controlled(matrix, linear(storm(), adjoint=True), 90)
+    assert norms == sorted(norms, reverse=True)
+    assert norms[0] > 1.2
+    assert norms[-1] < 1.05
+
+
+def test_the_guide_proposes_sites_for_l1():
+    _, _, norms = controlled(storm(), linear(storm(z=5.5, y=10), adjoint=True), 40, "l1")
+    assert norms[-1] < 1.1
+
+
+def test_a_guide_with_the_wrong_outputs_in_the_right_place_is_kept():
+    shuffled = storm()[:, np.random.default_rng(0).permutation(12)] * (-1) ** PLACES
+    model, found, norms = controlled(storm(), linear(shuffled, adjoint=True), 40)
+    assert model.runner.used_for("placebo")
+    assert "directions from a guide" in found.method
+    assert norms[-1] < 1.05
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_guide_of_pure_noise_gives_way_to_the_box_search(seed):
+    noise = np.random.default_rng(seed).normal(size=storm().shape)
+    model, found, _ = controlled(storm(), linear(noise, adjoint=True), 80)
+    assert "The box search took its place" in found.notes[0]
+    assert model.spent - len(model.runner.used_for("boxes")) < 20
+
+
+def test_every_run_keeps_the_bounds():
+    guide, tables = linear(storm(z=5.5), adjoint=True), [{"sign": "negative", "lower": -0.3}]
+    model, _, norms = controlled(storm(), guide, 60, tables=tables)
+    heat = np.array(model.changes)[:, 0]
+    assert -0.3 <= heat.min() <= heat.max() <= 0
+    assert norms[-1] < 1.1
+
+
+def test_a_problem_with_no_tolerance_leaves_another_its_refinement():
+    model = Toy(lambda heat, _: NOMINAL + np.tanh(heat @ storm()), SHAPE)
+    questions = [model.ask(cap=0.9, tolerance=0.01), model.ask(cap=0.95)]
+    _, (refined, _) = model.guided(linear(storm(), adjoint=True), questions, 30)[-1]
+    assert refined.miss <= 0.01
+
+
+def test_a_goal_that_is_met_already_gets_no_second_round():
+    model = linear(storm())
+    model.guided(linear(storm(), adjoint=True), [model.ask(cap=1.1, tolerance=0.01)], 60)
+    assert model.spent == 9
+
+
+def test_a_folder_whose_runs_are_spent_is_refused_by_name():
+    model = linear(storm())
+    questions = [model.ask(cap=0.9)]
+    model.search(questions, 20)
+    with pytest.raises(InputError, match="max_runs leaves no run"):
+        model.guided(linear(storm(), adjoint=True), questions, 20)
+
+
+@pytest.mark.parametrize("finished", [0, 5])
+def test_a_batch_that_was_cut_short_resumes_to_the_unbroken_search(finished):
+    def stop_once(heat, _):
+        if model.spent == 1 + finished:
+            model.function = unbroken.function
+            raise InterruptedError
+        return unbroken.function(heat, _)
+
+    guide = linear(storm(z=5.5), adjoint=True)
+    unbroken, expected, _ = controlled(storm(), guide, 40)
+    model = linear(storm())
+    model.function, questions = stop_once, [model.ask(cap=0.9, tolerance=0.01)]
+    with pytest.raises(InterruptedError):
+        model.guided(guide, questions, 40)
+    found, _ = model.guided(guide, questions, 40)[-1]
+    assert (found.method, found.notes) == (expected.method, expected.notes)
+    assert np.array(model.changes) == pytest.approx(np.array(unbroken.changes))
