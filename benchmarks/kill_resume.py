@@ -26,6 +26,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 import psutil
+from hpc_wxctl.store.history import entries
 
 from hpc_wxctl.case.load import load_case
 from hpc_wxctl.core.runs import Run
@@ -33,7 +34,6 @@ from hpc_wxctl.models import open_model
 from hpc_wxctl.parallel.launch import outside_job
 from hpc_wxctl.parallel.ranks import ALONE
 from hpc_wxctl.problem.members import Members
-from hpc_wxctl.store.history import entries
 from hpc_wxctl.store.jacobian import State, survey
 
 MODEL = """

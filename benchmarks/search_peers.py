@@ -19,6 +19,7 @@ from pathlib import Path
 import cma
 import numpy as np
 import skopt
+from hpc_wxctl.store.history import History, Use
 from matplotlib.figure import Figure
 from measuring import row, table
 
@@ -26,7 +27,6 @@ from hpc_wxctl.case.load import load_case
 from hpc_wxctl.core.grid import Array
 from hpc_wxctl.parallel.leader import Leader
 from hpc_wxctl.report.sheet import COLOURS, MARKERS, house_style
-from hpc_wxctl.store.history import History, Use
 from hpc_wxctl.study.campaign import Campaign, open_campaign
 
 CASE = Path(__file__).parents[1] / "configs" / "search" / "cap-0.9-l2.toml"

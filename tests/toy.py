@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from hpc_wxctl.optimise.linearise import SEARCHES
 
 from hpc_wxctl.case.controls import ControlSettings
 from hpc_wxctl.case.problems import ProblemSettings
@@ -14,7 +15,6 @@ from hpc_wxctl.core.grid import Field, Surface
 from hpc_wxctl.core.runs import Result
 from hpc_wxctl.history.runner import Runner
 from hpc_wxctl.optimise.guide import Guide
-from hpc_wxctl.optimise.linearise import SEARCHES
 from hpc_wxctl.optimise.trials import Trials, stored_best, verify
 from hpc_wxctl.problem.goals import pose
 from hpc_wxctl.study.campaign import Budget, Question

@@ -7,68 +7,75 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from hpc_wxctl.assess.placebo import placebo
-from hpc_wxctl.case.case import Case
-from hpc_wxctl.case.search import fewest_runs
-from hpc_wxctl.core.errors import InputError
+from hpc_wxctl.case.problems import ProblemSettings
+from hpc_wxctl.controls import Controls
 from hpc_wxctl.core.grid import Array
 from hpc_wxctl.core.runs import Run
-from hpc_wxctl.core.wording import counted
 from hpc_wxctl.farm.manager import HOPELESS_STREAK
-from hpc_wxctl.history.runner import NOMINAL_KEY, Runner
-from hpc_wxctl.optimise.trials import stored_best
+from hpc_wxctl.history.index import Entry
+from hpc_wxctl.history.runner import Runner
+from hpc_wxctl.optimise.answers import stored_best
 from hpc_wxctl.outcome.evidence import Evidence
 from hpc_wxctl.problem.goals import across
-from hpc_wxctl.problem.members import HELD_OUT, Member
+from hpc_wxctl.problem.members import HELD_OUT, Member, Members
+from hpc_wxctl.problem.question import Question
 from hpc_wxctl.solve.problem import Problem, excess
-from hpc_wxctl.store.history import Entry
+from hpc_wxctl.store.campaign import Records
 from hpc_wxctl.store.version import digest
-from hpc_wxctl.study.campaign import Campaign, Question
 
 log = logging.getLogger(__name__)
 
-SPARE_RUNS = 4  # of a search whose answer is to hold on members, beyond the fewest that give one
+
+@dataclass(frozen=True, eq=False)
+class Assessment:
+    """What it takes to judge the stored answers on members."""
+
+    runner: Runner
+    records: Records
+    controls: Controls
+    members: Members
+    questions: Sequence[Question]
+    pose: Callable[[ProblemSettings, Array], Problem]  # for a state with these uncontrolled outputs
+
+    def answers(self) -> list[tuple[Question, str]]:
+        """Each problem that has a verified answer, with the key of that run."""
+        found = (stored_best(each, self.runner.history, self.records) for each in self.questions)
+        return [(each, best.run) for each, best in zip(self.questions, found, strict=True) if best]
 
 
-def check(campaign: Campaign) -> None:
+def check(assessment: Assessment) -> None:
     """Run every verified answer, and a placebo of it, on the held-out members."""
-    runner, answers = campaign.runner, _answers(campaign)
-    if not answers or not campaign.members.held_out:
+    runner, answers = assessment.runner, assessment.answers()
+    if not answers or not assessment.members.held_out:
         return
     keys = {
         m: runner.ask(Run(member=m.key), HELD_OUT, **({"draws": list(m.draws)} if m.draws else {}))
-        for m in campaign.members.held_out
+        for m in assessment.members.held_out
     }
     _finish(runner, list(keys.values()), "held-out members, uncontrolled")
-    sound = [member for member, key in keys.items() if runner.history[key].result]
-    asked = [key for each in answers for member in sound for key in _ask(campaign, *each, member)]
+    sound = [member for member, key in keys.items() if runner.history[key].done]
+    asked = [key for each in answers for member in sound for key in _ask(assessment, *each, member)]
     _finish(runner, asked, "held-out members, controlled and with placebos")
     for line in filter(None, map(runner.failures.get, [*keys.values(), *asked])):
         log.warning("a run of the check kept failing: %s", line)
 
 
-def _answers(campaign: Campaign) -> list[tuple[Question, str]]:
-    """Each problem that has a verified answer, with the key of that run."""
-    runner, records = campaign.runner, campaign.folder.solves
-    found = ((question, stored_best(question, runner, records)) for question in campaign.questions)
-    return [(question, best["run"]) for question, best in found if best]
-
-
-def _ask(campaign: Campaign, question: Question, answer: str, member: Member) -> list[str]:
+def _ask(assessment: Assessment, question: Question, answer: str, member: Member) -> list[str]:
     """A placebo is drawn once, so that a resume finds it whatever the machine's round-off."""
-    runner, run = campaign.runner, campaign.runner.history[answer].run
+    runner, run = assessment.runner, assessment.runner.history[answer].run
     assert run
     about = {"problem": question.key, "answer": answer, "member": member.key}
     keys = [runner.ask(replace(run, member=member.key), HELD_OUT, **about, placebo=False)]
-    if known := runner.used_for(HELD_OUT, **about, placebo=True):
+    if known := runner.history.used_for(HELD_OUT, **about, placebo=True):
         return [*keys, known[0][0]]
     other = placebo(
-        run, campaign.controls, question.problem, int(digest("placebo", member.key), 16)
+        run, assessment.controls, question.problem, int(digest("placebo", member.key), 16)
     )
     return [*keys, runner.ask(replace(other, member=member.key), HELD_OUT, **about, placebo=True)]
 
@@ -76,88 +83,44 @@ def _ask(campaign: Campaign, question: Question, answer: str, member: Member) ->
 def _finish(runner: Runner, keys: Sequence[str], label: str) -> None:
     """An earlier job's failures are retried few at a time, or the farm would give up on them."""
     again = [key for key in keys if runner.history[key].failed]
-    runner.finish([key for key in keys if key not in again], label)
+    runner.finish([key for key in keys if not runner.history[key].failed], label)
     for first in range(0, len(again), HOPELESS_STREAK):
         runner.finish(again[first : first + HOPELESS_STREAK], label)
 
 
-def uncontrolled_runs(campaign: Campaign) -> list[Entry]:
-    """The held-out members'. They serve any answer, so `Runner.counted` leaves them out."""
+def uncontrolled_runs(assessment: Assessment) -> list[Entry]:
+    """The held-out members'. They serve any answer, so the budget leaves them out."""
     entries = (
-        campaign.runner.history.get(Run(member=m.key).key) for m in campaign.members.held_out
+        assessment.runner.history.get(Run(member=m.key).key) for m in assessment.members.held_out
     )
     return [entry for entry in entries if entry and entry.attempted]
 
 
-def require_room(case: Case, planned: int, held_out: int) -> None:
-    """Refuse a `max_runs` that has no room for both a search and the check."""
-    first_trials = planned * sum(bool(problem.tables) for problem in case.problems)
-    least = fewest_runs(case.controls, len(case.problems)) + SPARE_RUNS + planned + first_trials
-    final = case.final_runs(held_out)
-    if case.search and (planned or held_out) and (most := case.search.max_runs) < least + final:
-        checking, planning = f", and {_takes(case, held_out)}" if held_out else "", max(most, least)
-        raise InputError(
-            f"[search] max_runs = {most} is too few: planning takes at least {least} runs"
-            f"{checking}. Raise it to {planning + final} to plan with {planning} runs, or take "
-            "fewer members"
-        )
-
-
-def require_runs(campaign: Campaign) -> None:
-    """Likewise, given the runs that the campaign has made. This makes none."""
-    case, runner, members = campaign.case, campaign.runner, campaign.members
-    posing = [NOMINAL_KEY, *(Run(member=member.key).key for member in members.planned)]
-    begun = all(key in runner.history and runner.history[key].attempted for key in posing)
-    if not (case.search and members.held_out and begun and (answers := _answers(campaign))):
-        return require_room(case, len(members.planned), len(members.held_out))
-    uses = [use for entry in runner.counted for use in entry.uses if runner.counts(use)]
-    standing = [(question.key, answer) for question, answer in answers]
-    made = sum(
-        (use.details["problem"], use.details["answer"]) in standing
-        if use.purpose == HELD_OUT
-        else use.purpose == "longer"
-        for use in uses
-    )
-    spent, final = runner.spent - made, case.final_runs(len(members.held_out))
-    if made + len(uncontrolled_runs(campaign)) < final and spent + final > case.search.max_runs:
-        raise InputError(
-            f"[search] max_runs = {case.search.max_runs} is too few: {spent} runs are spent, and "
-            f"{_takes(case, len(members.held_out))}. Raise it to {spent + final}, which checks "
-            "the answer as it stands, or lower hold_out"
-        )
-    return None
-
-
-def _takes(case: Case, held_out: int) -> str:
-    longer = ", with the longer ones" if case.verify else ""
-    runs = counted(case.final_runs(held_out), "run")
-    return f"the check on {counted(held_out, 'held-out member')} takes {runs}{longer}"
-
-
-def evidence(campaign: Campaign, question: Question) -> tuple[Evidence | None, Evidence | None]:
+def evidence(assessment: Assessment, question: Question) -> tuple[Evidence | None, Evidence | None]:
     """What the stored answer did on the planned members, and on the held-out ones."""
-    best = stored_best(question, campaign.runner, campaign.folder.solves)
+    best = stored_best(question, assessment.runner.history, assessment.records)
     if not best:
         return None, None
-    members, planned = campaign.members.planned, None
-    if members and "outputs" in best:
-        planned = _weighed(campaign, question, members, best["outputs"].reshape(len(members), -1))
-    return planned, _held_out(campaign, question, best["run"])
+    members, planned = assessment.members.planned, None
+    if members and best.outputs is not None:
+        planned = _weighed(assessment, question, members, best.outputs.reshape(len(members), -1))
+    return planned, _held_out(assessment, question, best.run)
 
 
-def _held_out(campaign: Campaign, question: Question, answer: str) -> Evidence | None:
+def _held_out(assessment: Assessment, question: Question, answer: str) -> Evidence | None:
     """None unless the check is finished, since a part of it may mislead."""
-    runner, members = campaign.runner, campaign.members.held_out
-    uses = runner.used_for(HELD_OUT, problem=question.key, answer=answer)
+    runner, members = assessment.runner, assessment.members.held_out
+    uses = runner.history.used_for(HELD_OUT, problem=question.key, answer=answer)
     keys = {(about["member"], about["placebo"]): key for key, about in uses}
     rows = [
         (Run(member=m.key).key, keys.get((m.key, False)), keys.get((m.key, True))) for m in members
     ]
-    entries = [[runner.history.get(key or "", Entry(None)) for key in row] for row in rows]
+    never = Entry(runner.history, "")
+    entries = [[runner.history.get(key or "", never) for key in row] for row in rows]
     if not members or not all(row[0].failed or all(e.attempted for e in row) for row in entries):
         return None
-    controlled, placebos = (_outputs(campaign, [row[n] for row in rows]) for n in (1, 2))
-    found = _weighed(campaign, question, members, controlled, placebos)
+    controlled, placebos = (_outputs(assessment, [row[n] for row in rows]) for n in (1, 2))
+    found = _weighed(assessment, question, members, controlled, placebos)
     notes = [
         f"{member.name} has the same inputs as {member.twin}, so it is no evidence of its own."
         for member in members
@@ -181,23 +144,23 @@ def _seen(runner: Runner, members: Sequence[Member], answer: str, problem: str) 
     earlier = {
         key: entry.uses
         for key, entry in runner.history.items()
-        if entry.result and entry.uses and entry.uses[0].order < settled
+        if entry.done and entry.uses and entry.uses[0].order < settled
     }
     draws = {d for each in earlier.values() for use in each for d in use.details.get("draws", ())}
     return tuple(m.name for m in members if Run(member=m.key).key in earlier or draws & {*m.draws})
 
 
-def _outputs(campaign: Campaign, keys: Sequence[str | None]) -> Array:
+def _outputs(assessment: Assessment, keys: Sequence[str | None]) -> Array:
     """A row for each run, which is NaN if it has no result."""
-    outputs = np.full((len(keys), campaign.nominal.size), np.nan)
+    outputs = np.full((len(keys), assessment.questions[0].problem.nominal.size), np.nan)
     for row, key in zip(outputs, keys, strict=True):
-        if (entry := campaign.runner.history.get(key or "")) and entry.result:
-            row[:] = entry.result.outputs
+        if (entry := assessment.runner.history.get(key or "")) and (result := entry.result):
+            row[:] = result.outputs
     return outputs
 
 
 def _weighed(
-    campaign: Campaign,
+    assessment: Assessment,
     question: Question,
     members: Sequence[Member],
     controlled: Array,
@@ -205,12 +168,12 @@ def _weighed(
 ) -> Evidence:
     """Each member's runs against the goal that its own uncontrolled run gives."""
     settings, quantity = question.settings, _quantity(question.problem)
-    uncontrolled = _outputs(campaign, [Run(member=member.key).key for member in members])
+    uncontrolled = _outputs(assessment, [Run(member=member.key).key for member in members])
     runs = np.array([uncontrolled, controlled, *([] if placebos is None else [placebos])])
     ran, problems = np.isfinite(runs[..., 0]), {}
     violations, misses, amounts = np.full((3, *ran.shape), np.nan)
     for n in np.flatnonzero(ran[0]).tolist():
-        problem = campaign.pose(settings, uncontrolled[n])
+        problem = assessment.pose(settings, uncontrolled[n])
         for run in np.flatnonzero(ran[:, n]):
             violations[run, n] = problem.goal.violation(runs[run, n])
             misses[run, n] = problem.relative(violations[run, n])

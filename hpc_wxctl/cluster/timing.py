@@ -31,7 +31,9 @@ from hpc_wxctl.problem.goals import pose
 from hpc_wxctl.solve.matrix import Matrix
 from hpc_wxctl.solve.problem import Space
 from hpc_wxctl.solve.solver import solve
-from hpc_wxctl.study.campaign import open_campaign
+from hpc_wxctl.study.campaign import begin
+from hpc_wxctl.study.linearise import create_jacobian
+from hpc_wxctl.study.opening import open_campaign
 
 SLEEPING_CASE = {
     "model": {"kind": "python", "object": f"{Sleeper.__module__}:Sleeper"},
@@ -116,14 +118,15 @@ class _TimedColumns(Columns):
 
 def _time_columns(leader: Leader, case: Case, work: Path, columns: int) -> tuple[float, Array, int]:
     """The seconds for them all, those of each in the model, and how many the whole case has."""
-    with open_campaign(case, work, leader) as campaign:
+    with open_campaign(case, work, leader) as opened:
+        campaign = begin(opened)
         controls, folder = campaign.controls, campaign.folder
         nominal = campaign.nominal
-        campaign.create_jacobian(controls)
+        create_jacobian(campaign, controls)
         todo = np.resize(np.random.default_rng(0).permutation(len(controls)), columns)
-        campaign.farm.warm_up()
+        campaign.runner.farm.warm_up()
         job = _TimedColumns(controls, nominal, folder)
-        failures = campaign.farm.run(job, todo.tolist(), "columns")
+        failures = campaign.runner.farm.run(job, todo.tolist(), "columns")
     for line in failures.values():
         raise WxctlError(f"cannot time the farm: {line.rpartition(' (log: ')[0]}")
     with h5py.File(folder.jacobian) as file:

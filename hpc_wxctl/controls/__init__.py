@@ -58,6 +58,10 @@ class Controls:
         """The size of each control's finite difference."""
         return np.concatenate([np.full(len(group), abs(group.step)) for group in self.groups])
 
+    def outline(self) -> Controls:
+        """The same controls without the model's state, which is small enough to send to a rank."""
+        return Controls(tuple(replace(g, initial=np.empty((0, 0, 0))) for g in self.groups), {})
+
     def locate(self, j: int) -> tuple[Group, int]:
         """Control j's group, and its number there."""
         within = int(j)

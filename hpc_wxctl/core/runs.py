@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Mapping
+from abc import abstractmethod
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 
 from hpc_wxctl.core.grid import NOMINAL, Array, Increment
@@ -15,6 +16,25 @@ OUTSIDE = "outside"  # the rain at each surface cell beyond `area`, weighted as 
 FALLEN = "fallen"  # the rain that fell, where the outputs are only samples of it
 EARLIER = "earlier"  # the rain at each output before the period, if that starts after time 0
 LONGER = "longer"  # the outputs of a second run, to a later `until`
+
+
+class Change(Mapping[float, Increment]):
+    """Increments by time that are known by their digests, and are fetched only when read."""
+
+    digests: Mapping[float, str]
+
+    @abstractmethod
+    def fetch(self) -> Mapping[float, Increment]:
+        """The increments themselves."""
+
+    def __getitem__(self, time: float) -> Increment:
+        return self.fetch()[time]
+
+    def __iter__(self) -> Iterator[float]:
+        return iter(self.fetch())
+
+    def __len__(self) -> int:
+        return len(self.fetch())
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,14 +66,23 @@ class Run:
         return self.increments.get(time, NOMINAL).added_to(name, values)
 
     @property
+    def digests(self) -> Mapping[float, str]:
+        """The key of each time's increment."""
+        if isinstance(self.increments, Change):
+            return self.increments.digests
+        return {float(time): each.key for time, each in self.increments.items()}
+
+    @property
     def key(self) -> str:
         """A digest that equal requests share. For a plain run it is that of its increment."""
-        later = [(float(time), each.key) for time, each in sorted(self.increments.items()) if time]
+        digests = self.digests
+        initial = digests.get(0.0) or NOMINAL.key
+        later = [(time, key) for time, key in sorted(digests.items()) if time]
         weights = None if self.weights is None else self.weights.astype("<f8").tobytes()
         rest = (later, self.model, self.member, self.until, weights, self.variables)
         if rest == ([], MAIN, None, None, None, ()):
-            return self.initial.key
-        return hashlib.sha256(repr((self.initial.key, rest)).encode()).hexdigest()[:32]
+            return initial
+        return hashlib.sha256(repr((initial, rest)).encode()).hexdigest()[:32]
 
 
 @dataclass(frozen=True, eq=False)

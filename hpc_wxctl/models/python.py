@@ -61,6 +61,8 @@ class PythonModel:
 
     def __getstate__(self) -> dict[str, object]:
         """A fault in `members()` is kept for the case that has a use for them."""
+        if self._user is None:  # a copy already
+            return vars(self)
         ensemble: dict[str, State] | InputError
         try:
             ensemble = self._members()

@@ -1,222 +1,211 @@
-"""Rows of the Jacobian from the model's adjoint: one run for each output that may bind."""
+"""The adjoint search: each run gives the gradient of one weighted sum of the outputs.
+
+With the weights as the rows of W and the gradients as those of G, the estimate is
+S = Wᵀ·(W·Wᵀ)⁺·G. It is exact for the goal's rows that W spans, and the others are left out.
+Refinement measures again at each trial, and newer gradients then take the place of older ones.
+Where it comes to rest, the answer is optimal on the Jacobian at the answer itself.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
-from scipy import linalg
-from scipy.spatial.distance import cdist
+from scipy import linalg, sparse
 
-from hpc_wxctl.controls import Controls
 from hpc_wxctl.core.errors import InputError, WxctlError
-from hpc_wxctl.core.grid import Array, Indices, Mask
-from hpc_wxctl.history.runner import Runner
-from hpc_wxctl.optimise.matrix import LEFT_OUT, Linearisation, Sensitivity, spanned
-from hpc_wxctl.problem.goals import widened
-from hpc_wxctl.solve.problem import Problem, Rows, excess
+from hpc_wxctl.core.grid import Array
+from hpc_wxctl.core.runs import Run
+from hpc_wxctl.history.index import gradient_path
+from hpc_wxctl.optimise.feasible import FeasibleSet
+from hpc_wxctl.optimise.lattice import steps_of
+from hpc_wxctl.optimise.linearisation import LEFT_OUT, Linearisation
+from hpc_wxctl.optimise.rows import sample, spanned
+from hpc_wxctl.optimise.search import Batch, Proposals, Request, Search
+from hpc_wxctl.optimise.sensitivity import Sensitivity
+from hpc_wxctl.parallel.spread import Spread
+from hpc_wxctl.problem.question import Question, most_trials
+from hpc_wxctl.solve.problem import Problem, excess
+from hpc_wxctl.store.changes import run_of
+from hpc_wxctl.store.vectors import read_vector, read_vectors
 from hpc_wxctl.store.version import digest
-from hpc_wxctl.study.campaign import Budget, Question
 
-NEARLY = 0.5  # a row nearly binds if its slack is below this share of the uncontrolled violation
-FIRST_SHARE = 1 / 3  # of the runs, at most, if refinement will measure further rows
-CHECK_STEPS = (0.01, 1.0)  # in steps: the second is for a model that rounds or jumps
-CHECK_ERROR = 0.25
-ROUND_OFF = 1e-11  # of the largest weight
-MEMORY = 100.0  # the distance over which a gradient is forgotten, in sizes of the largest answer
+FIRST_SLACK = 0.5  # as a miss: rows this near their limit may bind, and are measured at the start
+LATER_SLACK = 0.1  # likewise at a trial, from which the next step is short
+CHECK_STEPS = (0.01, 1.0)  # the sizes of the check; the second is for a model that rounds or jumps
+CHECK_ERROR = 0.25  # beyond rounding and curvature, and below any slip of a sign or a factor
+MEMORY = 100.0  # the trials over which a gradient is forgotten; long, so that rows are never lost
 
-
-def search(
-    eligible: Controls, questions: Sequence[Question], runner: Runner, budget: Budget
-) -> Linearisation:
-    """Measure the rows that the uncontrolled run breaks or nearly breaks, and check them."""
-    runner.resume("adjoint", budget.runs(), "gradients")
-    gradients, origin = Gradients(eligible, runner, with_trials=False), np.zeros(len(eligible))
-    members = max(len(question.members) for question in questions)
-    asked = sum(len(runner.used_for("adjoint", goal=question.key)) for question in questions)
-    spare = asked + budget.runs() - len(CHECK_STEPS)
-    share = FIRST_SHARE if budget.refining and not members else 1  # a plan's runs are set aside
-    count = max(int(spare * share) // len(questions) // (1 + members), 1)
-
-    def measure(gradients: Gradients, problem: Problem, **details: str) -> list[str]:
-        goal, nominal = problem.goal, problem.nominal
-        slack = NEARLY * goal.violation(nominal) or np.inf
-        used = runner.used_for("adjoint", **details)
-        left = count - sum(about == details for _, about in used)
-        rows = gradients.wanted(goal, nominal, slack, max(min(left, budget.runs()), 0))
-        return gradients.ask(origin, goal.matrix[rows].toarray(), **details)
-
-    for question in questions:
-        gradients.finish(measure(gradients, question.problem, goal=question.key), "gradients")
-    if not gradients.runs and not runner.failures:
-        raise budget.exhausted()
-    if not gradients.runs:
-        raise WxctlError(f"every adjoint run failed: {runner.last_failure}")
-    _check(gradients, questions[0].problem.nominal)
-    for question in questions:
-        for member, problem in zip(question.members, question.by_member, strict=True):
-            own = Gradients(eligible, runner, with_trials=False, members=[member.key])
-            measure(own, problem, goal=question.key, member=member.key)
-        runner.resume("adjoint", budget.runs(), "members' gradients")
-    return linearisation(eligible, questions, runner)
+States = Sequence[str | None]
 
 
-def linearisation(
-    eligible: Controls, questions: Sequence[Question], runner: Runner
-) -> Linearisation:
-    """At the uncontrolled state."""
-    gradients = Gradients(eligible, runner, with_trials=False)
-    keys = [member.key for member in max((each.members for each in questions), key=len)]
-    theirs = Gradients(eligible, runner, with_trials=False, members=keys) if keys else gradients
-    origin, notes = np.zeros(len(eligible)), []
-    for question in questions:
-        goal, nominal = question.posed.goal, question.posed.nominal
-        known = theirs if question.members else gradients
-        if question.members and question.settings.tolerance is not None:
-            continue  # a plan does not begin with that answer
-        if unknown := len(known.wanted(goal, nominal, 0.0, len(goal.lower))):
-            notes.append(LEFT_OUT.format(question.settings.name, unknown))
-    return replace(
-        gradients.linearisation(origin),
-        key=digest(sorted(gradients.runs | theirs.runs)),
-        notes=tuple(notes),
-        by_member=theirs.linearisation(origin) if keys else None,
-    )
+def search(search: Search) -> Proposals[Linearisation]:
+    """Measure the rows that the uncontrolled runs break or nearly break, and check one."""
+    questions, history = search.questions, search.history
+    goals = [(each, None, each.problem) for each in questions] + [
+        (each, member.key, problem)
+        for each in questions
+        for member, problem in zip(each.members, each.by_member, strict=True)
+    ]
+    asked = sum(len(history.used_for("adjoint", goal=each.key)) for each in questions)
+    runs = asked + search.budget.left - search.kept - len(CHECK_STEPS)
+    refined = any(most_trials(each.settings) > 1 and not each.members for each in questions)
+    each_goal = max(runs // (1 + refined) // len(goals), 1)  # later gradients are worth more
+
+    requests: list[Request] = []
+    for question, state, problem in goals:
+        details = {"goal": question.key} | ({"member": state} if state else {})
+        made = len(history.used_for("adjoint", goal=question.key, member=state))
+        count = min(each_goal - made, search.budget.left - search.kept - len(requests))
+        rows = sample(_need(search, [state], problem, FIRST_SLACK), max(count, 0))
+        requests += gradient_requests(search, Run(), problem.goal.matrix[rows], [state], **details)
+    yield Batch("gradients", requests, search.model)
+
+    keys = _keys(search, [None], at_trials=False)
+    if not keys and not search.failures:
+        raise search.exhausted()
+    if not keys:
+        raise WxctlError(f"every adjoint run failed: {search.last_failure}")
+    yield from _check(search, keys[0])
+    return linearisation(search)
 
 
-class Gradients:
-    """What the history's adjoint runs say of the Jacobian, wherever they were made.
+def linearisation(search: Search) -> Linearisation:
+    """At the uncontrolled state, from the gradients in the history."""
+    states = max((each.states for each in search.questions if each.members), default=(None,))
+    alone = estimate(search, [None], at_trials=False)
+    theirs = estimate(search, states, at_trials=False) if any(states) else None
+    notes = [
+        LEFT_OUT.format(each.settings.name, unknown)
+        for each in search.questions
+        if not (each.members and each.settings.tolerance is not None)  # a plan starts elsewhere
+        if (unknown := np.count_nonzero(_need(search, each.states, each.posed, 0.0)))
+    ]
+    keys = {*_keys(search, [None], at_trials=False), *_keys(search, states, at_trials=False)}
+    return replace(alone, key=digest(sorted(keys)), notes=tuple(notes), by_member=theirs)
 
-    The outputs of several `members` follow one another, and no run tells of another member's.
+
+def estimate(search: Search, states: States, at_trials: bool) -> Linearisation:
+    """S for the outputs of these states, one after another. No run tells of another state's."""
+    keys, history = _keys(search, states, at_trials), search.history
+    weights, outputs = _weights(search, keys, states), len(states) * len(search.nominal)
+    if keys:
+        points = [history[key].change for key in keys]
+        latest = {point: place for place, point in enumerate(points)}
+        age = np.array([sum(later > latest[each] for later in latest.values()) for each in points])
+        covariance = (weights @ weights.T).toarray() * np.exp(-np.abs(age[:, None] - age) / MEMORY)
+        kriging = linalg.pinvh(covariance, rtol=1e-12) * np.exp(-age / MEMORY)
+        # A row that was measured again needs no direction of its own.
+        values, axes = linalg.eigh((weights @ weights.T).toarray())
+        axes = axes[:, values > 1e-12 * values.max()]
+        paths = [gradient_path(history.folder, key) for key in keys]
+        directions = read_vectors(paths, search.owners, kriging @ axes)
+        matrix = Sensitivity.factored(directions, (weights.T @ axes).T)
+    else:
+        nothing = Spread.stack([0 * steps_of(search.controls, search.owners)])
+        matrix = Sensitivity.factored(nothing, np.zeros((1, outputs)))
+    words, again = f"the adjoint, on {search.controls.describe()}", partial(_remeasure, search)
+    return Linearisation(search.controls, matrix, "", words, measured=weights, remeasure=again)
+
+
+def gradient_requests(
+    search: Search, run: Run, weights: sparse.csr_matrix, states: States, **details: str
+) -> list[Request]:
+    """One gradient at the run's change for each row, which weighs the outputs of one state."""
+    variables, requests = tuple(search.controls.fields), []
+    for row in weights:
+        parts = row.toarray().reshape(len(states), -1)
+        state = parts.any(axis=1).argmax()
+        asked = replace(run, member=states[state], weights=parts[state], variables=variables)
+        requests.append(Request(asked, "adjoint", details))
+    return requests
+
+
+def _remeasure(
+    search: Search,
+    question: Question,
+    run: Run,
+    rows: sparse.csr_matrix,
+    misses: Array,
+    multipliers: Array,
+    count: int,
+) -> Proposals[Linearisation]:
+    """New rows that may bind come first, and then those that bind, as far as the runs reach.
+
+    If those are too many, one gradient of each state's Lagrangian stands for them all.
     """
-
-    def __init__(
-        self,
-        eligible: Controls,
-        runner: Runner,
-        on_grid: Callable[[str, Array], Array] = lambda variable, gradient: gradient,
-        with_trials: bool = True,
-        members: Sequence[str | None] = (None,),
-    ) -> None:
-        self.eligible, self.runner, self._on_grid = eligible, runner, on_grid
-        self._with_trials, self._members = with_trials, list(members)
-        self.runs: dict[str, tuple[Array, Array, Array]] = {}  # point, weights and gradient
-        self._update()
-
-    def measure(self, point: Array, weights: Iterable[Array], label: str, **details: str) -> None:
-        """One run at the point for each row of `weights`, which weighs one member's outputs."""
-        self.finish(self.ask(point, weights, **details), label)
-
-    def ask(self, point: Array, weights: Iterable[Array], **details: str) -> list[str]:
-        """Stored weights stand in for those that another processor has rounded differently."""
-        known = [row for there, row, _ in self.runs.values() if np.array_equal(there, point)]
-
-        def stored(row: Array) -> Array:
-            near = ROUND_OFF * np.abs(row).max()
-            return next((each for each in known if np.abs(each - row).max() <= near), row)
-
-        run = replace(self.eligible.run(point), variables=tuple(self.eligible.fields))
-        runs = []
-        for parts in (row.reshape(len(self._members), -1) for row in map(stored, weights)):
-            which = parts.any(axis=1).argmax()
-            runs.append(replace(run, member=self._members[which], weights=parts[which]))
-        return [self.runner.ask(run, "adjoint", **details) for run in runs]
-
-    def finish(self, keys: Sequence[str], label: str) -> None:
-        self.runner.finish(keys, label)
-        self._update()
-
-    def linearisation(self, point: Array) -> Linearisation:
-        """It leaves the rows that have no gradient out of every goal."""
-
-        def restrict(problem: Problem) -> Problem:
-            return replace(problem, goal=self.measured(problem.goal))
-
-        key, words = digest(sorted(self.runs)), f"the adjoint, on {self.eligible.describe()}"
-        return Linearisation(self.eligible, self.at(point), key, words, (), restrict, True)
-
-    def at(self, point: Array) -> Sensitivity:
-        """S at a point: exact in the gradients taken there, and kriged from the others."""
-        if not self.runs:
-            outputs = len(self._members) * len(self.runner.nominal().outputs)
-            return Sensitivity.factored(np.zeros((1, len(point))), np.zeros((1, outputs)))
-        points, weights, gradients = map(np.array, zip(*self.runs.values(), strict=True))
-        memory = MEMORY * np.linalg.norm(points, axis=1).max() or 1.0
-        apart = cdist([*points, point], points)
-        likeness = np.exp(-apart / memory)
-        covariance = (weights @ weights.T) * likeness[:-1]
-        shares = linalg.pinvh(covariance, rtol=1e-12) * likeness[-1]
-        return Sensitivity.factored(gradients, shares @ weights)
-
-    def known(self, goal: Rows) -> Mask:
-        """Which of a goal's rows are combinations of the weights that have been run."""
-        return spanned(goal, np.array([weights for _, weights, _ in self.runs.values()]))
-
-    def measured(self, goal: Rows) -> Rows:
-        """The goal, with no bound on the rows that are not known."""
-        return widened(goal, np.where(self.known(goal), 0, np.inf))
-
-    def wanted(self, goal: Rows, outputs: Array, slack: float, count: int) -> Indices:
-        """Up to `count` rows that are not known, of those with less slack than this."""
-        over = excess(goal.matrix @ outputs, goal.lower, goal.upper)
-        need = over + min(slack, np.abs(over[np.isfinite(over)]).max(initial=0.0) + 1)
-        return spread(np.where(self.known(goal), 0, np.maximum(need, 0)), count)
-
-    def _update(self) -> None:
-        for key, about in self.runner.used_for("adjoint"):
-            entry = self.runner.history[key]
-            if key in self.runs or ("problem" in about and not self._with_trials):
-                continue
-            if entry.result and entry.result.gradient and (run := entry.run):
-                if run.member not in self._members:
-                    continue
-                assert run.weights is not None
-                own = [each == run.member for each in self._members]
-                weights: Array = np.outer(own, run.weights).ravel()
-                fields = {
-                    time: {name: self._on_grid(name, values) for name, values in each.items()}
-                    for time, each in entry.result.gradient.items()
-                }
-                point = self.eligible.nearest(run)
-                self.runs[key] = point, weights, self.eligible.gradient(fields)
+    states = question.states
+    known = spanned(rows, _weights(search, _keys(search, states, at_trials=True), states))
+    binding = np.flatnonzero(known & (np.abs(multipliers) > 1e-6 * np.abs(multipliers).max()))
+    need = np.where(known, 0, np.maximum(misses + LATER_SLACK, 0))
+    new = sample(need, max(count - bool(len(binding)), int(need.max() > LATER_SLACK)))
+    again = rows[binding]
+    if len(binding) > count - len(new):
+        owners = again.indices[again.indptr[:-1]] // len(search.nominal)
+        sums = sparse.csr_matrix((multipliers[binding], (owners, np.arange(len(binding))))) @ again
+        sizes = np.sqrt(np.asarray(sums.power(2).sum(axis=1)).ravel())
+        largest = np.argsort(-sizes)[: min(count - len(new), np.count_nonzero(sizes))]
+        again = sums[largest].multiply(1 / sizes[largest, None])
+    weights = sparse.vstack([rows[new], again], format="csr")
+    requests = gradient_requests(search, run, weights, states, problem=question.key)
+    yield Batch("gradients", requests, search.model)
+    return estimate(search, states, at_trials=True)
 
 
-def spread(need: Array, count: int) -> Indices:
-    """The neediest row, and others from all over by their need, since neighbours are alike."""
-    rows = np.flatnonzero(need > 0)
-    if len(rows) <= count:
-        return rows
-    chosen = [int(need.argmax())][:count]
-    while (left := count - len(chosen)) > 0:
-        rest = np.setdiff1d(rows, chosen)
-        sums = np.cumsum(need[rest])
-        places = np.searchsorted(sums, (np.arange(left) + 0.5) / left * sums[-1])
-        chosen += np.unique(rest[places]).tolist()
-    return np.sort(np.array(chosen, dtype=np.int64))
+def _keys(search: Search, states: States, at_trials: bool) -> list[str]:
+    """Of the gradients of these states, from the oldest on."""
+    uses = search.history.used_for("adjoint")
+    entries = (search.history[key] for key, about in uses if at_trials or "problem" not in about)
+    done = (each for each in entries if each.done and each.request)
+    return list(dict.fromkeys(each.key for each in done if each.member in states))
 
 
-def _check(gradients: Gradients, nominal: Array) -> None:
-    """Refuse an adjoint that a finite difference contradicts."""
-    eligible, runner = gradients.eligible, gradients.runner
-    _, weights, gradient = next(iter(gradients.runs.values()))
-    steps, space = eligible.steps, eligible.space()
-    noise = np.random.default_rng(0).standard_normal(len(gradient))
-    direction = np.sum([v / (np.linalg.norm(v) or 1.0) for v in (gradient * steps, noise)], axis=0)
-    slopes = []
+def _weights(search: Search, keys: Sequence[str], states: States) -> sparse.csr_matrix:
+    rows = [sparse.csr_matrix((0, len(states) * len(search.nominal)))]
+    for run in (search.history[key].run for key in keys):
+        assert run
+        own = [[float(state == run.member) for state in states]]
+        rows.append(sparse.kron(own, sparse.csr_matrix(run.weights), format="csr"))
+    return sparse.vstack(rows, format="csr")
+
+
+def _need(search: Search, states: States, problem: Problem, slack: float) -> Array:
+    """How far each row with no gradient at the start is from having that slack, as a miss."""
+    goal, weights = problem.goal, _weights(search, _keys(search, states, at_trials=False), states)
+    over = excess(goal.matrix @ problem.nominal, goal.lower, goal.upper)
+    widest = np.abs(over[np.isfinite(over)]).max(initial=0.0) + 1
+    room = slack and (slack * goal.violation(problem.nominal) or widest)
+    return np.where(spanned(goal.matrix, weights), 0, np.maximum(over + room, 0))
+
+
+def _check(search: Search, key: str) -> Proposals[None]:
+    """Refuse an adjoint that a finite difference contradicts.
+
+    The change is half along the gradient, and half across it in case the gradient lacks a part.
+    """
+    controls, history, nominal = search.controls, search.history, search.nominal
+    weights = _weights(search, [key], [None]).toarray()[0]
+    gradient = read_vector(gradient_path(history.folder, key), search.owners)
+    steps = steps_of(controls, search.owners)
+    parts = gradient * steps, Spread.noise(search.owners, len(controls))
+    direction = steps * sum(each / (each.length() or 1.0) for each in parts).single()
+    bounded = replace(search.questions[0].problem, space=controls.space(), limits=None, sites=None)
+    feasible, slopes = FeasibleSet.of(bounded, len(controls), search.owners), []
     for size in CHECK_STEPS:
-        change = np.clip(size * steps * direction.astype(np.float32), space.lower, space.upper)
-        if not change.any():
-            change = np.clip(-size * steps * direction, space.lower, space.upper)
-        [result] = runner.run([eligible.run(change)], "check", "adjoint check")
-        if result is None:
+        changes = (feasible.clipped(sign * size * direction) for sign in (1, -1))
+        change = next((each for each in changes if each.largest()), 0 * direction)
+        run = run_of(controls, change)
+        yield Batch("adjoint check", [Request(run, "check")], search.model)
+        if (result := history[run.key].result) is None:
             continue
-        expected, found = gradient @ change, weights @ (result.outputs - nominal)
+        expected, found = gradient.inner(change), weights @ (result.outputs - nominal)
         if abs(found - expected) <= CHECK_ERROR * abs(expected) + 1e-12 * abs(weights @ nominal):
             return
         slopes.append(f"{expected:.3g} where a run gave {found:.3g}")
     if not slopes:
-        raise WxctlError(f"the adjoint's check failed: {runner.last_failure}")
+        raise WxctlError(f"the adjoint's check failed: {search.last_failure}")
     raise InputError(
         "the model's adjoint disagrees with a finite difference: for a small and a larger "
         f"change to the state it foresaw {', and '.join(slopes)}. Correct the adjoint, or "

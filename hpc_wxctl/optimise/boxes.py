@@ -1,61 +1,57 @@
-"""The search by boxes: solve on coarse ones, halve those that matter, and solve again.
+"""The box search: solve on coarse boxes, halve those that matter, and solve again.
 
-All that it knows is in the history. Each of its runs says which boxes it changed, and by how much.
+Each run raises one box, or one half of a box against the other, and so gives one more column.
+`priority.py` says which boxes to halve, and `kriging.py` what to expect inside them.
 """
 
 from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
+from scipy import linalg, sparse
 
 from hpc_wxctl.controls import Controls, Difference
 from hpc_wxctl.controls.group import Group
 from hpc_wxctl.core.errors import WxctlError
 from hpc_wxctl.core.grid import Array, Indices
-from hpc_wxctl.history.runner import Runner
+from hpc_wxctl.core.runs import Result
 from hpc_wxctl.optimise.kriging import Correlation
 from hpc_wxctl.optimise.lattice import Coarsening, along, even_boxes, lattice_of, shares, sizes
-from hpc_wxctl.optimise.matrix import Linearisation, Sensitivity
+from hpc_wxctl.optimise.linearisation import Linearisation
 from hpc_wxctl.optimise.priority import Interest, Plan, dual_exponent, signals
+from hpc_wxctl.optimise.rows import may_bind, on_rows
+from hpc_wxctl.optimise.search import Batch, Proposals, Request, Search
+from hpc_wxctl.optimise.sensitivity import Sensitivity
+from hpc_wxctl.problem.question import most_trials
 from hpc_wxctl.solve.problem import Problem
-from hpc_wxctl.study.campaign import Budget, Question
 
-COARSE = 24  # even boxes to begin with
-BATCH = 8  # halvings between solves, unless more are needed to keep the ranks busy
-PARTS = 8  # into which a box is cut, on average, to carry the kriged estimate
+FIRST_BOXES = 24  # even ones: enough that a storm seldom cancels out within a single box
+HALVINGS = 8  # between two solves; fewer gain little and leave ranks idle
+PARTS = 8  # into which kriging cuts a box on average: one halving along each axis
 
 
-def search(
-    eligible: Controls, questions: Sequence[Question], runner: Runner, budget: Budget
-) -> Linearisation:
-    """Spend the budget's runs for columns on the boxes that lower the problems' norms most."""
-    width, problems = runner.width, [question.problem for question in questions]
-    if not runner.used_for("boxes"):
-        count = min(width * math.ceil(COARSE / width), budget.columns() // 2)
-        for table, box in coarse_boxes(eligible, count):
-            ask(runner, eligible, table, box)
-    runner.resume("boxes", budget.runs(), "coarse boxes")
-    correlations = [Correlation(lattice_of(group).counts) for group in eligible.groups]
-    while True:
-        survey = Survey(eligible, runner, problems, correlations)
-        correlations = survey.correlations
-        count = min(width * math.ceil(BATCH / width), budget.columns(survey.solutions))
-        splits = survey.plan().halve(count, BATCH)
-        if not splits:
-            break
-        keys = [key for table, halves in splits for key in ask(runner, eligible, table, halves)]
-        runner.finish(keys, "halving boxes")
+def search(search: Search) -> Proposals[Linearisation]:
+    """Spend the runs for measuring on the boxes that lower the problems' norms most."""
+    controls, model = search.controls, search.model
+    if not search.history.used_for("boxes"):
+        first = coarse_boxes(controls, min(search.round(FIRST_BOXES), search.differences // 2))
+        yield Batch("coarse boxes", requests(controls, first), model)
+    survey = Survey(search)
+    while halves := survey.plan().halve(min(search.round(HALVINGS), search.differences), HALVINGS):
+        yield Batch("halving boxes", requests(controls, halves), model)
+        survey.update()
 
-    lost = f"The runs of {survey.lost} coarse boxes kept failing; they are left alone."
+    measured = survey.coarsening
     # Kriged columns are estimates, so they serve only where refinement will correct the answer.
-    coarsening, matrix = (
-        survey.kriged() if budget.refines_all else (survey.coarsening, survey.matrix)
-    )
-    method = f"a search that measured {survey.coarsening.controls.describe()}"
-    return coarsening.linearisation(matrix, method, [lost] if survey.lost else [])
+    refined = all(most_trials(each.settings) > 1 for each in search.questions)
+    coarsening, weights = survey.kriged() if refined else (measured, np.eye(len(measured.controls)))
+    columns = Columns(search, lambda outputs: outputs)
+    method = f"a search that measured {measured.controls.describe()}"
+    lost = f"The runs of {columns.lost} coarse boxes kept failing; they are left alone."
+    return coarsening.linearisation(weights, columns.matrix, method, [lost] if columns.lost else [])
 
 
 def coarse_boxes(eligible: Controls, count: int) -> list[tuple[int, Indices]]:
@@ -82,70 +78,99 @@ def difference(group: Group, boxes: Indices) -> tuple[list[float], Difference]:
     return [1.0, 0.0][: len(boxes)], along(group, boxes[:1]).column(0)
 
 
-def ask(runner: Runner, eligible: Controls, table: int, boxes: Indices) -> list[str]:
-    """Enter a difference's runs in the history, with all that it takes to read them again."""
-    heights, runs = difference(eligible.groups[table], boxes)
-    where = {"table": table, "boxes": boxes.tolist(), "heights": heights}
-    return [
-        runner.ask(run, "boxes", **where, step=step)
-        for run, step in zip(runs.runs, runs.steps, strict=True)
-    ]
+def requests(controls: Controls, wanted: Sequence[tuple[int, Indices]]) -> list[Request]:
+    """The runs for these boxes or pairs of halves, with all that it takes to read them again."""
+    asked = []
+    for table, boxes in wanted:
+        heights, runs = difference(controls.groups[table], boxes)
+        where = {"table": table, "boxes": boxes.tolist(), "heights": heights}
+        pairs = zip(runs.runs, runs.steps, strict=True)
+        asked += [Request(run, "boxes", where | {"step": step}) for run, step in pairs]
+    return asked
+
+
+class Columns:
+    """The disjoint boxes that the history has measured, each with its column."""
+
+    def __init__(self, search: Search, of: Callable[[Array], Array]) -> None:
+        """The columns are those of this linear function of the outputs."""
+        self._search, self._of, self._read, self.lost = search, of, 0, 0
+        self._columns: list[dict[bytes, Array]] = [{} for _ in search.controls.groups]
+        self._closed: set[tuple[int, bytes]] = set()  # whose runs kept failing
+        self.update()
+
+    def update(self) -> None:
+        """A box's column and one more difference give the columns of both its halves."""
+        history, uses = self._search.history, self._search.history.used_for("boxes")
+        differences: dict[tuple, list[tuple[str, float]]] = defaultdict(list)
+        for key, about in uses[self._read :]:
+            corners = np.array(about["boxes"], dtype=np.int64).tobytes()
+            differences[(about["table"], corners, *about["heights"])].append((key, about["step"]))
+        self._read = len(uses)
+        for (table, corners, *heights), runs in differences.items():
+            boxes = np.frombuffer(corners, np.int64).reshape(-1, 2, 3)
+            kept, whole = self._columns[table], np.array([boxes[0, 0], boxes[-1, 1]]).tobytes()
+            keys, steps = zip(*runs, strict=True)
+            results: list[Result | None] = [history[key].result for key in keys]
+            column = Difference((), steps).quotient(results, self._search.nominal)
+            if column is None:
+                self._closed.add((table, whole))
+                self.lost += len(boxes) == 1
+            elif len(boxes) == 1:
+                kept[whole] = self._of(column)
+            elif whole in kept:
+                both = kept.pop(whole)
+                low = (self._of(column) - heights[1] * both) / (heights[0] - heights[1])
+                kept[boxes[0].tobytes()], kept[boxes[1].tobytes()] = low, both - low
+        for group, kept in zip(self._search.controls.groups, self._columns, strict=True):
+            if not kept:
+                raise WxctlError(f"every run that changed {group.variable} failed")
+
+    @property
+    def boxes(self) -> list[Indices]:
+        """For each group of controls."""
+        return [np.frombuffer(b"".join(kept), np.int64).reshape(-1, 2, 3) for kept in self._columns]
+
+    @property
+    def matrix(self) -> Array:
+        return np.array([column for kept in self._columns for column in kept.values()])
+
+    @property
+    def closed(self) -> Array:
+        """Which boxes cannot be halved, because that run kept failing."""
+        boxes = ((table, box) for table, kept in enumerate(self._columns) for box in kept)
+        return np.array([each in self._closed for each in boxes])
 
 
 class Survey:
-    """The disjoint boxes that the history has measured, and what they say about their insides."""
+    """What the measured boxes do for each problem, and what they say about their insides."""
 
-    def __init__(
-        self,
-        eligible: Controls,
-        runner: Runner,
-        problems: Sequence[Problem],
-        correlations: Sequence[Correlation],
-    ) -> None:
-        self._read(eligible, runner, problems[0].nominal)
-        self.coarsening = Coarsening(eligible, self.boxes)
-        self._sizes = sizes(np.concatenate(self.boxes))
-        posed = [self.coarsening.restrict(problem) for problem in problems]
-        self.solutions = list(map(Sensitivity.of(self.matrix).solve, posed))
-        each = [
-            signals(problem, self.matrix, solution.multipliers)
-            for problem, solution in zip(posed, self.solutions, strict=True)
-        ]
-        by_group = zip(correlations, self.boxes, self._split(np.hstack(each)), strict=True)
+    def __init__(self, search: Search) -> None:
+        problems = [question.problem for question in search.questions]
+        rows = [may_bind(each.goal, each.nominal) for each in problems]
+        weights = [each.goal.matrix[own] for each, own in zip(problems, rows, strict=True)]
+        self._problems = list(map(on_rows, problems, rows))
+        self._columns = Columns(search, sparse.vstack(weights, format="csr").dot)
+        self._controls, self._ends = search.controls, np.cumsum(list(map(len, rows)))[:-1]
+        self.correlations = [Correlation(lattice_of(g).counts) for g in search.controls.groups]
+        self.update()
+
+    def update(self) -> None:
+        self._columns.update()
+        self.boxes, self._matrix = self._columns.boxes, self._columns.matrix
+        self.coarsening = Coarsening(self._controls, self.boxes)
+        self._sizes, self._closed = sizes(np.concatenate(self.boxes)), self._columns.closed
+        each = list(map(self._signals, self._problems, np.hsplit(self._matrix, self._ends)))
+        by_group = zip(self.correlations, self.boxes, self._split(np.hstack(each)), strict=True)
         self.correlations = [old.improved(boxes, means) for old, boxes, means in by_group]
-        self._interests = [self._interest(*pair) for pair in zip(problems, each, strict=True)]
+        pairs = zip(self._problems, each, strict=True)
+        self._interests = [self._interest(*pair) for pair in pairs]
 
-    def _read(self, eligible: Controls, runner: Runner, nominal: Array) -> None:
-        """A box's column and one more difference give the columns of both its halves."""
-        differences: dict[tuple, list[tuple[str, float]]] = defaultdict(list)
-        for key, about in runner.used_for("boxes"):
-            corners = np.array(about["boxes"], dtype=np.int64).tobytes()
-            differences[(about["table"], corners, *about["heights"])].append((key, about["step"]))
-        columns: list[dict[bytes, Array]] = [{} for _ in eligible.groups]
-        closed, self.lost = set(), 0
-        for (table, corners, *heights), runs in differences.items():
-            boxes = np.frombuffer(corners, np.int64).reshape(-1, 2, 3)
-            kept, whole = columns[table], np.array([boxes[0, 0], boxes[-1, 1]]).tobytes()
-            keys, steps = zip(*runs, strict=True)
-            results = [runner.history[key].result for key in keys]
-            column = Difference((), steps).quotient(results, nominal)
-            if column is None:
-                closed.add((table, whole))
-                self.lost += len(boxes) == 1
-            elif len(boxes) == 1:
-                kept[whole] = column
-            elif whole in kept:
-                both = kept.pop(whole)
-                low = (column - heights[1] * both) / (heights[0] - heights[1])
-                kept[boxes[0].tobytes()], kept[boxes[1].tobytes()] = low, both - low
-        for group, kept in zip(eligible.groups, columns, strict=True):
-            if not kept:
-                raise WxctlError(f"every run that changed {group.variable} failed")
-        self.boxes = [np.frombuffer(b"".join(kept), np.int64).reshape(-1, 2, 3) for kept in columns]
-        self.matrix = np.array([column for kept in columns for column in kept.values()])
-        self._closed = np.array(
-            [(n, box) in closed for n, kept in enumerate(columns) for box in kept]
-        )
+    def _signals(self, problem: Problem, matrix: Array) -> Array:
+        if not matrix.size:  # it has no goal on the outputs
+            return np.zeros((len(matrix), 1))
+        problem = self.coarsening.restrict(problem)
+        return signals(problem, matrix, Sensitivity.of(matrix).solve(problem).multipliers)
 
     def _split(self, values: Array) -> list[Array]:
         return [part for _, part in self.coarsening.controls.split(values)]
@@ -166,19 +191,16 @@ class Survey:
         return Plan(self.boxes, self.correlations, self._interests, self._closed)
 
     def kriged(self) -> tuple[Coarsening, Array]:
-        """Finer boxes than were measured, with the columns expected of them."""
-        plan, count = self.plan(), len(self.matrix)
+        """Finer boxes than were measured, and their columns as weights on the measured ones'."""
+        plan, count = self.plan(), len(self._matrix)
         plan.halve((PARTS - 1) * count, at_once=math.ceil(count / 2))
-        means = self._split(self.matrix / self._sizes[:, None])
-        parts, columns, first = [], [], 0
-        for number, (correlation, boxes) in enumerate(
-            zip(self.correlations, self.boxes, strict=True)
-        ):
+        means = self._split(self._matrix / self._sizes[:, None])
+        parts, weights, first = [], [], 0
+        for number, boxes in enumerate(self.boxes):
             own = plan.groups == number
             parts.append(plan.boxes[own])
-            expected = correlation.inside(
-                boxes, means[number], parts[-1], plan.parents[own] - first
-            )
-            columns.append(expected * sizes(parts[-1])[:, None])
+            parents = plan.parents[own] - first
+            inside = self.correlations[number].inside(boxes, means[number], parts[-1], parents)
+            weights.append(inside * sizes(parts[-1])[:, None] / sizes(boxes))
             first += len(boxes)
-        return Coarsening(self.coarsening.eligible, parts), np.concatenate(columns)
+        return Coarsening(self._controls, parts), linalg.block_diag(*weights)

@@ -13,31 +13,29 @@ from hpc_wxctl.controls.group import Difference
 from hpc_wxctl.core.errors import RunFailed, WxctlError
 from hpc_wxctl.core.grid import Array, Indices
 from hpc_wxctl.core.runs import Result, Run
+from hpc_wxctl.history.runner import Runner
+from hpc_wxctl.parallel.leader import Leader
 from hpc_wxctl.parallel.ranks import Ranks
 from hpc_wxctl.store import jacobian
 from hpc_wxctl.store.campaign import Folder
 from hpc_wxctl.store.jacobian import State
-from hpc_wxctl.study.campaign import Campaign
 
 
-def measure_columns(campaign: Campaign) -> Indices:
-    """Run the columns that the folder lacks. Returns those to be done without."""
-    controls, folder, leader = campaign.controls, campaign.folder, campaign.leader
-    skip_failed = campaign.case.farm.skip_failed
-    if folder.jacobian.exists():
-        jacobian.restate(folder.jacobian, controls.space())
-    else:
-        campaign.create_jacobian(controls)
+def measure_columns(
+    controls: Controls, nominal: Array, runner: Runner, leader: Leader, skip_failed: bool
+) -> Indices:
+    """Run the columns that the folder's `jacobian.h5` lacks. Returns those to be done without."""
+    folder = runner.folder
     states = leader.call(jacobian.survey, folder.jacobian)
     # In a random order, a streak of failures means that nearly all fail, not one bad corner,
     # and the rate so far is a fair guide to the time left.
     todo = np.random.default_rng(0).permutation(np.flatnonzero(states == State.MISSING))
     if not skip_failed:
         todo = np.concatenate([todo, np.flatnonzero(states == State.FAILED)])
-    if todo.size and campaign.runner.refusal:
-        raise campaign.runner.refusal
-    job, done = Columns(controls, campaign.nominal, folder), int(np.sum(states == State.DONE))
-    failures = campaign.farm.run(job, todo.tolist(), "columns", done)
+    if todo.size and runner.refusal:
+        raise runner.refusal
+    job, done = Columns(controls, nominal, folder), int(np.sum(states == State.DONE))
+    failures = runner.farm.run(job, todo.tolist(), "columns", done)
     if failures and not skip_failed:
         raise WxctlError(
             f"{len(failures):,} of {len(controls):,} columns kept failing, the first being "

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 from scipy.ndimage import gaussian_filter
@@ -13,12 +12,10 @@ from hpc_wxctl.controls.bases import Shape
 from hpc_wxctl.core.errors import WxctlError
 from hpc_wxctl.core.grid import Array
 from hpc_wxctl.core.runs import Run
-from hpc_wxctl.history.runner import Runner
 from hpc_wxctl.optimise.lattice import Coarsening, even_boxes, lattice_of, shares, sizes
-from hpc_wxctl.optimise.matrix import Linearisation
-from hpc_wxctl.study.campaign import Budget, Question, most_trials
+from hpc_wxctl.optimise.linearisation import Linearisation
+from hpc_wxctl.optimise.search import Batch, Proposals, Request, Search
 
-REFINEMENT_SHARE = 0.25  # of max_runs, at most: an ensemble cannot tell what the answers will need
 BOXES_PER_MEMBER = 24  # the increments live on this many even boxes, however fine the grid
 LOCALISATION = 1.5  # smoothing of the map of where the model is sensitive, in boxes
 REWEIGHTINGS = 4
@@ -26,24 +23,20 @@ FOCUS = 1.5  # the power of that map in the weights; at 2 it narrows to a few bo
 NOISE = 1e-2  # share of the members' variance
 
 
-def search(
-    eligible: Controls, questions: Sequence[Question], runner: Runner, budget: Budget
-) -> Linearisation:
+def search(search: Search) -> Proposals[Linearisation]:
     """Regress the outputs of every random run in the history on their increments."""
-    wanted = sum(most_trials(question.settings) for question in questions)
-    trials = min(wanted, int(REFINEMENT_SHARE * budget.max_runs))
-    runner.resume("ensemble", budget.runs(trials), "ensemble")
-    earlier = len(runner.used_for("ensemble")) // budget.cost
-    members = max(earlier + budget.runs(trials) // budget.cost, 1)
-    runner.run(draw(eligible, members, earlier), "ensemble", "ensemble")
+    controls, history = search.controls, search.history
+    earlier = len(history.used_for("ensemble")) // search.cost
+    count = max(earlier + search.differences, 1)
+    runs = draw(controls, count, earlier)
+    yield Batch("random fields", [Request(run, "ensemble") for run in runs], search.model)
 
-    coarsening, shapes, units = _lattice(eligible, members)
-    entries = [runner.history[key] for key, _ in runner.used_for("ensemble")]
-    nearest, nominal = coarsening.controls.nearest, questions[0].problem.nominal
+    coarsening, shapes, units = _lattice(controls, count)
+    entries = [history[key] for key, _ in history.used_for("ensemble")]
     done = [
-        (nearest(run), entry.result.outputs - nominal)
+        (coarsening.controls.nearest(run), result.outputs - search.nominal)
         for entry in entries
-        if entry.result and (run := entry.run)
+        if (result := entry.result) and (run := entry.run)
     ]
     if not done:
         raise WxctlError("every run of the ensemble failed")
@@ -51,6 +44,7 @@ def search(
     lost = sum(entry.failed for entry in entries)
     return coarsening.linearisation(
         _regress(increments / units, responses, shapes) / units[:, None],
+        responses,
         f"an ensemble of {len(done):,} runs on {coarsening.controls.describe()}",
         [f"{lost} runs of the ensemble kept failing and are left out."] if lost else [],
     )
@@ -89,19 +83,20 @@ def _smooth_fields(shape: Shape, count: int, random: np.random.Generator) -> Arr
 
 
 def _regress(increments: Array, responses: Array, shapes: list[Shape]) -> Array:
-    """The smallest matrix that explains the responses, in a norm that favours sensitive places.
+    """The weights on the responses of the least S that explains them, favouring sensitive places.
 
     Chance correlations spread a plain estimate over the whole domain. Weighting each box by the
     last estimate's size around it draws the next one back to where the sensitivity is.
     """
     ends = np.cumsum([math.prod(shape) for shape in shapes])[:-1]
-    weights = np.ones(increments.shape[1])
+    weights, scatter = np.ones(increments.shape[1]), responses @ responses.T
     for _ in range(REWEIGHTINGS + 1):
         weighted = increments * weights
         gram = weighted @ increments.T
         gram += (NOISE * np.diag(gram).mean() or 1.0) * np.eye(len(gram))
-        matrix = weighted.T @ np.linalg.solve(gram, responses)
-        parts = zip(np.split(np.linalg.norm(matrix, axis=1), ends), shapes, strict=True)
+        matrix = np.linalg.solve(gram, weighted).T
+        norms = np.sqrt(np.abs(np.sum(matrix @ scatter * matrix, axis=1)))
+        parts = zip(np.split(norms, ends), shapes, strict=True)
         maps = [gaussian_filter(part.reshape(shape), LOCALISATION) for part, shape in parts]
         weights = np.concatenate(maps, axis=None) ** FOCUS
     return matrix

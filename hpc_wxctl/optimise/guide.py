@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from dataclasses import replace
-from functools import cached_property
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -15,16 +15,15 @@ from hpc_wxctl.controls import Controls
 from hpc_wxctl.core.errors import InputError
 from hpc_wxctl.core.grid import Array, Field, Increment, Surface, cell_edges
 from hpc_wxctl.core.runs import Result, Run
-from hpc_wxctl.history.runner import Runner
 from hpc_wxctl.inputs.fields import interpolation
 from hpc_wxctl.models.protocol import Model
 from hpc_wxctl.problem.members import Members
 
+GUIDE = "guide"  # as a `Run` names that model
+
 
 class Guide:
-    """Its history holds increments, weights and outputs as the case's model would have them."""
-
-    runner: Runner
+    """Its history holds changes, weights, outputs and gradients as the case's model has them."""
 
     def __init__(
         self,
@@ -35,68 +34,66 @@ class Guide:
         members: Members,
     ) -> None:
         self.settings, self.model = settings, guide
-        self._guided, self._controls, self._members = model, controls, members
         if absent := controls.fields.keys() - set(guide.variables):
             raise InputError(f"{guide.label} has no variable {min(absent)}")
-        self._fields = {
+        fields = {
             name: _regridding(field, guide.field(name), "zyx", name)
             for name, field in controls.fields.items()
         }
+        for name in {*members.variables} & {*guide.variables} - fields.keys():
+            with suppress(InputError):  # members may differ in a variable on no grid like its own
+                fields[name] = _regridding(model.field(name), guide.field(name), "zyx", name)
         guide.check(controls.paused(Run(weights=np.ones(1) if guide.has_adjoint else None)))
         own, surface = guide.surface(), model.surface()
-        self._outputs = _regridding(own, surface, "yx", "rainfall") if own and surface else None
+        outputs = _regridding(own, surface, "yx", "rainfall") if own and surface else None
+        shape = own.shape if own else None
+        self.translation = Regridding(controls.outline(), members, fields, outputs, shape)
+
+
+@dataclass(frozen=True, eq=False)
+class Regridding:
+    """Between the model's grid and the guide's, with a matrix along each axis."""
+
+    controls: Controls
+    members: Members
+    fields: Mapping[str, Sequence[sparse.csr_matrix]]  # from the model's grid, by variable
+    outputs: Sequence[sparse.csr_matrix] | None  # to the model's, if both state theirs
+    shape: tuple[int, int] | None  # of the guide's outputs, likewise
 
     def request(self, run: Run) -> Run:
         """The run on the guide's own grid. To a guide, a member is only another initial state."""
-        increments = dict(self._controls.paused(run).increments)
+        increments = dict(self.controls.paused(run).increments)
         if run.member is not None:
-            increments[0.0] = self._members.difference(run.member) + run.initial
-        if run.weights is not None and self._outputs:
-            run = replace(run, weights=_along(_transposed(self._outputs), run.weights).ravel())
+            increments[0.0] = self.members.difference(run.member) + run.initial
+        if run.weights is not None and self.outputs:
+            run = replace(run, weights=_along(_transposed(self.outputs), run.weights).ravel())
         regridded = {time: self._regridded(each) for time, each in increments.items()}
         return replace(run, increments=regridded, member=None)
 
-    def _regridded(self, increment: Increment) -> Increment:
-        """A member may differ in variables that the guide lacks, or has on no grid like its own."""
-        changes = {}
-        for name in (name for name in increment.patches if name in self.model.variables):
-            if name not in self._fields:
-                try:
-                    old, new = self._guided.field(name), self.model.field(name)
-                    self._fields[name] = _regridding(old, new, "zyx", name)
-                except InputError:
-                    continue
-            zeros = np.zeros([axis.shape[1] for axis in self._fields[name]])
-            changes[name] = _along(self._fields[name], increment.added_to(name, zeros))
-        return Increment.of(changes)
-
     def response(self, result: Result) -> Result:
-        """The outputs where the model has them. A gradient stays on the guide's smaller grid."""
-        if (own := self.model.surface()) and math.prod(own.shape) != result.outputs.size:
+        """The outputs where the model has them."""
+        if self.shape and math.prod(self.shape) != result.outputs.size:
             raise InputError(
                 f"the guide gave {result.outputs.size:,} outputs, but their coordinates are "
-                f"{own.shape}"
+                f"{self.shape}"
             )
-        outputs = _along(self._outputs, result.outputs) if self._outputs else result.outputs
+        outputs = _along(self.outputs, result.outputs) if self.outputs else result.outputs
         return replace(result, outputs=outputs.ravel(), diagnostics={})
 
-    def require_fit(self, runner: Runner) -> None:
-        """Refuse outputs that are not the model's, which is run only if it states no grid."""
-        own, surface = self.nominal.size, self._guided.surface()
-        wanted = math.prod(surface.shape) if surface else runner.nominal().outputs.size
-        if own != wanted:
-            raise InputError(
-                f"the guide gave {own:,} outputs and the model has {wanted:,}; give both their "
-                "output_coordinates"
-            )
+    def gradient(self, by_cell: Mapping[float, Mapping[str, Array]]) -> Array:
+        """With respect to the model's controls."""
+        on_grid = {
+            time: {name: _along(_transposed(self.fields[name]), each[name]) for name in each}
+            for time, each in by_cell.items()
+        }
+        return self.controls.gradient(on_grid)
 
-    def on_grid(self, variable: str, gradient: Array) -> Array:
-        """A gradient with respect to the model's cells."""
-        return _along(_transposed(self._fields[variable]), gradient)
-
-    @cached_property
-    def nominal(self) -> Array:
-        return self.runner.nominal().outputs
+    def _regridded(self, increment: Increment) -> Increment:
+        changes = {}
+        for name in sorted(increment.patches.keys() & self.fields.keys()):
+            zeros = np.zeros([axis.shape[1] for axis in self.fields[name]])
+            changes[name] = _along(self.fields[name], increment.added_to(name, zeros))
+        return Increment.of(changes)
 
 
 def _regridding(

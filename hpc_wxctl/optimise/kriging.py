@@ -98,10 +98,13 @@ class Correlation:
         return cho_factor(self.between(boxes, boxes) + np.diag(NOISE * self.of_means(boxes)))
 
     def inside(self, boxes: Indices, means: Array, parts: Indices, parents: Indices) -> Array:
-        """The expected means over `parts` of the boxes. They average to their parent's exactly."""
-        spread = np.sqrt(self.variances(boxes, means))[:, None]
-        weights = cho_solve(self._factor(boxes), means / spread)
+        """The weights, as (parts, boxes), that give the mean expected over each part of a box.
+
+        The parts of a box average to its own mean exactly.
+        """
+        spread, own = np.sqrt(self.variances(boxes, means))[:, None], np.eye(len(boxes))
+        weights = cho_solve(self._factor(boxes), own / spread)
         expected = spread[parents] * (self.between(parts, boxes) @ weights)
-        average = np.zeros_like(means)
+        average = np.zeros_like(own)
         np.add.at(average, parents, expected * (sizes(parts) / sizes(boxes)[parents])[:, None])
-        return expected + (means - average)[parents]
+        return expected + (own - average)[parents]

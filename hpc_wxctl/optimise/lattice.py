@@ -13,7 +13,11 @@ from hpc_wxctl.controls import Controls
 from hpc_wxctl.controls.bases import Blocks, Boxes, Patterns, Shape
 from hpc_wxctl.controls.group import Group, joint_scale
 from hpc_wxctl.core.grid import Array, Indices
-from hpc_wxctl.optimise.matrix import Linearisation, Sensitivity
+from hpc_wxctl.optimise.linearisation import Linearisation
+from hpc_wxctl.optimise.sensitivity import Sensitivity
+from hpc_wxctl.parallel.leader import Leader
+from hpc_wxctl.parallel.ranks import Ranks
+from hpc_wxctl.parallel.spread import Spread
 from hpc_wxctl.solve.problem import Problem, Space
 from hpc_wxctl.store.version import digest
 
@@ -84,19 +88,15 @@ def along(group: Group, boxes: Indices, heights: Sequence[float] = (1.0,)) -> Gr
     return replace(group, basis=Patterns(basis.shape, vector), step=group.step * peak)
 
 
-def as_columns(found: Linearisation) -> tuple[Controls, Array]:
-    """A search's controls and columns. A matrix of low rank gets patterns that span its rows."""
-    if not found.matrix.factors:
-        assert found.matrix.array is not None
-        return found.controls, found.matrix.array
-    directions, responses = found.matrix.factors
-    groups, columns = [], []
-    for group, part in found.controls.split(directions.T):
-        orthonormal, triangle = np.linalg.qr(part)
-        cells = np.array([group.basis.spread(each).ravel() for each in orthonormal.T]).T
-        groups.append(replace(group, basis=Patterns(group.basis.shape, sparse.csc_matrix(cells))))
-        columns.append(triangle @ responses)
-    return Controls(tuple(groups), found.controls.fields), np.vstack(columns)
+def steps_of(controls: Controls, owners: Leader) -> Spread:
+    """The size of each control's finite difference."""
+    return Spread(owners, _steps, [(len(group), abs(group.step)) for group in controls.groups])
+
+
+def _steps(ranks: Ranks, groups: list[tuple[int, float]]) -> Array:
+    lengths, steps = zip(*groups, strict=True)
+    share = ranks.share(sum(lengths))
+    return np.repeat(steps, np.diff(np.clip(np.cumsum([0, *lengths]), share.start, share.stop)))
 
 
 class Coarsening:
@@ -119,21 +119,24 @@ class Coarsening:
         return cls.of_cells(eligible, [group.basis.record()["boxes"] for group in coarse.groups])
 
     def means(self) -> sparse.csr_matrix:
-        """Each box's mean of the eligible controls, which deals a box's column out among them."""
+        """Each box's mean of the eligible controls, which shares a box's column out among them."""
         inside = self._membership().T
         return sparse.csr_matrix(sparse.diags(1 / inside.getnnz(axis=1)) @ inside)
 
-    def linearisation(self, matrix: Array, method: str, notes: Sequence[str]) -> Linearisation:
-        """With a column for each box, as (boxes, outputs)."""
-        columns = Sensitivity.of(matrix)
-        return Linearisation(
-            self.controls, columns, digest(matrix), method, tuple(notes), self.restrict
-        )
+    def linearisation(
+        self, weights: Array, responses: Array, method: str, notes: Sequence[str]
+    ) -> Linearisation:
+        """With the boxes' columns as weights·responses, for (boxes, k) and (k, outputs)."""
+        directions = Spread.of(Leader(), weights)
+        matrix = Sensitivity((directions,), responses.T, len(weights), estimated=True)
+        key = digest(weights, responses @ np.cos(np.arange(responses.shape[1])))
+        return Linearisation(self.controls, matrix, key, method, tuple(notes), self.restrict)
 
-    def dealt(self, coarse: Linearisation) -> Linearisation:
-        """That one on the eligible controls, among which sites can be chosen."""
-        assert coarse.matrix.array is not None
-        matrix = Sensitivity.dealt(self.means(), coarse.matrix.array)
+    def on_cells(self, coarse: Linearisation) -> Linearisation:
+        """With each box's column shared among its controls, so that sites can be chosen."""
+        shares = Spread.of(Leader(), self.means().T.tocsr())
+        columns = coarse.matrix.times(Spread.of(Leader(), np.eye(len(self.controls))))
+        matrix = Sensitivity((shares,), columns, len(self.eligible), estimated=True)
         return Linearisation(self.eligible, matrix, coarse.key, coarse.method, coarse.notes)
 
     def reduce(self, operation: Any, values: Array | float) -> Array:

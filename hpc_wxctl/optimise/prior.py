@@ -1,106 +1,127 @@
 """What a guide's rows lead one to expect of the model's, and which directions would tell most.
 
-Each row of S is taken for a Gaussian field of mean zero. Its covariance has three parts: the
-guide's own rows; any pattern with their length scales in the places where they are large; and a
-broad field everywhere, for what the guide can't see. Measured rows join the guide's in saying
-where those places are. The covariance is only ever applied, so its cost is that of a few filters.
+Each row of S is taken for a Gaussian field. Its covariance P has three parts: the guide's own rows
+G; any pattern of their length scales, in the places where they or the measured rows are large; and
+a broad field everywhere, for what the guide can't see. With the bumps B of `smoothing.py`,
+
+    P = U·M·Uᵀ,  where U = [G B].
+
+Runs along unit directions D with responses R then give S = Rᵀ·(DᵀPD + noise)⁻¹·DᵀP, and the next
+directions are the leading eigenvectors of the covariance that is left. All of that is worked out on
+coefficients of U, whose number does not grow with the grid.
 """
 
 from __future__ import annotations
 
 import numpy as np
 from scipy import linalg
-from scipy.ndimage import gaussian_filter
 
 from hpc_wxctl.controls import Controls
 from hpc_wxctl.core.grid import Array
-from hpc_wxctl.optimise.lattice import lattice_of
+from hpc_wxctl.optimise.smoothing import Bumps
+from hpc_wxctl.parallel.spread import Spread
 
-OWN, NEARBY, BROAD = 0.75, 0.23, 0.02  # the three parts' shares of the variance
-FLATTEN = 0.5  # the power of the guide's singular values in its part, since it errs in their order
-EQUAL_SAY = 12  # the runs at which the measured rows weigh as the guide's in saying where to look
-AROUND = 2.0  # length scales, over which a measured sensitivity makes its surroundings suspect
-FINER = 0.7  # a model has finer detail than its guide: this share of its length scales
-BREADTH = 1 / 12  # of the domain: the broad field's smoothing
-NOISE = 1e-5  # the share of the variance that a run's roughness adds
-SWEEPS, SPARE = 6, 8  # of the subspace iteration, and its extra vectors
+# The three parts' shares of the variance. A guide knows where better than what, so the second is
+# large, and the third only has to let the search leave the guide's places in the end.
+SHARES = (0.75, 0.23, 0.02)
+FINER = 0.7  # a model has finer detail than its guide, by about this factor in length
+BREADTH = 1 / 8  # of the domain, the broad field's correlation length: a storm's size or so
+EQUAL_SAY = 12  # the runs at which the measured rows count as the guide's in saying where to look
+NOISE = 1e-5  # of the variance, for a model's roughness; it also keeps like directions apart
+SWEEPS = 6  # of the subspace iteration; the directions need only be roughly the best
 
 
 class Prior:
-    """Vectors here are rows of (·, controls) arrays, in units whose ℓ2 norm is the problem's."""
+    """Vectors over the controls are in units whose ℓ2 norm is the problem's."""
 
-    def __init__(
-        self, eligible: Controls, guide: Array, measured: Array | None = None, runs: int = 0
-    ) -> None:
-        self._eligible = eligible
-        _, values, vectors = linalg.svd(guide, full_matrices=False)
-        self._own = _unit(vectors * values[:, None] ** (FLATTEN / 2))
-        self._widths = [FINER * _widths(rows) for rows in self._fields(guide)]
-        self._breadths = [BREADTH * np.array(rows.shape[1:]) for rows in self._fields(guide)]
-        widths = [np.maximum(each, 0.7) for each in self._widths]
-        places = self._smooth((self._own**2).sum(axis=0, keepdims=True), widths)
-        if measured is not None:
-            squares = (_unit(measured) ** 2).sum(axis=0, keepdims=True)
-            places += runs / EQUAL_SAY * self._smooth(squares, [AROUND * each for each in widths])
-        self._envelope = _unit(np.sqrt(places))
+    def __init__(self, rows: Spread, controls: Controls) -> None:
+        """`rows` are the guide's, side by side. They are overwritten."""
+        self._bumps = Bumps.as_smooth_as(rows, controls, FINER)
+        # A guide errs in the order of its singular vectors, so their sizes are evened out.
+        squares, axes = linalg.eigh(rows.inner(rows))
+        kept = squares > 1e-14 * squares.max()
+        sizes = np.where(kept, squares, 1) ** (1 / 8) * kept
+        sizes /= np.linalg.norm(sizes) or 1.0
+        factors = sizes / np.sqrt(np.where(kept, squares, 1))
+        rows.transform(axes * factors)
+        self._to_rows = axes / np.where(kept, factors, np.inf)
+        self._own, self._squares, self._crossed = rows, sizes**2, self._bumps.to_knots(rows)
+        self._guides_places = self._bumps.to_knots(rows.map(_summed_squares))[:, 0]
+        self._broad = self._bumps.blurs(knots=1, share=BREADTH)
+        self._broad_trace = self._bumps.overlaps(np.ones((len(self._crossed), 1))).sum()
+        self._controls = len(controls)
+        self._directions = np.zeros((len(sizes) + len(self._crossed), 0))
+        self._look_at(self._guides_places)
 
-    def times(self, vectors: Array) -> Array:
-        """The covariance, whose trace is about 1, times each vector."""
-        nearby = self._envelope * self._correlated(self._envelope * vectors, self._widths)
-        broad = self._correlated(vectors, self._breadths) / vectors.shape[1]
-        return OWN * (vectors @ self._own.T) @ self._own + NEARBY * nearby + BROAD * broad
+    def add(self, direction: Spread) -> Array:
+        """Take in a unit direction that has been run. Returns what the guide's rows foresaw."""
+        own, bumps = self._own.inner(direction), self._bumps.to_knots(Spread.stack([direction]))
+        self._directions = np.column_stack([self._directions, np.append(own, bumps)])
+        return self._to_rows @ own
 
-    def regression(self, directions: Array) -> Array:
-        """The D for which responsesᵀ·D is the S expected of the responses to unit directions."""
-        spread = self.times(directions)
-        covariance = spread @ directions.T + NOISE * np.eye(len(directions))
-        return linalg.solve(covariance, spread, assume_a="sym")
+    def heed(self, responses: Array) -> None:
+        """Look also around the places where the rows with these (runs, rows) responses are large.
 
-    def most_telling(self, directions: Array, count: int) -> Array:
-        """The leading eigenvectors of the covariance that is left once these have been run."""
-        spread = self.times(directions)
-        explained = self.regression(directions) if len(directions) else directions
+        Those are found under the guide's prior alone, so that the order of the runs is no matter.
+        """
+        self._look_at(self._guides_places)
+        rows = self._overlaps(self._regression() @ responses)[len(self._squares) :]
+        squares = _summed_squares(rows)
+        around = self._bumps.along_axes(self._bumps.blurs(knots=1.5), squares)[:, 0]
+        say = len(responses) / EQUAL_SAY * self._guides_places.sum() / (around.sum() or 1.0)
+        self._look_at(self._guides_places + say * around)
 
-        def left(vectors: Array) -> Array:
-            return self.times(vectors) - (vectors @ spread.T) @ explained
+    def most_telling(self, count: int) -> Spread:
+        """The directions along which most variance is left, side by side."""
+        spread, regression = self._covariance(self._directions), self._regression()
 
-        vectors = np.random.default_rng(0).standard_normal((count + SPARE, directions.shape[1]))
+        def left(overlaps: Array) -> Array:
+            return self._covariance(overlaps) - regression @ (spread.T @ overlaps)
+
+        overlaps = np.random.default_rng(0).standard_normal((len(spread), count + 8))
         for _ in range(SWEEPS):
-            vectors = np.linalg.qr(left(vectors).T)[0].T
-        return linalg.eigh(left(vectors) @ vectors.T)[1].T[::-1][:count] @ vectors
+            vectors = left(overlaps)
+            overlaps = self._overlaps(vectors)
+            squares, axes = linalg.eigh(vectors.T @ overlaps)
+            kept = squares > 1e-14 * squares.max()
+            unit = axes[:, kept] / np.sqrt(squares[kept])
+            vectors, overlaps = vectors @ unit, overlaps @ unit
+        best = vectors @ linalg.eigh(overlaps.T @ left(overlaps))[1][:, ::-1][:, :count]
+        largest = np.abs(best).astype(np.float32).argmax(axis=0)
+        return self._on_controls(best * np.sign(best[largest, np.arange(best.shape[1])]))
 
-    def _fields(self, vectors: Array) -> list[Array]:
-        """Each table's part, as (vectors, z, y, x)."""
-        return [
-            part.T.reshape(len(vectors), *lattice_of(group).counts)
-            for group, part in self._eligible.split(vectors.T)
-        ]
+    def regression(self) -> Spread:
+        """The vectors V for which S = Rᵀ·Vᵀ is expected."""
+        return self._on_controls(self._regression())
 
-    def _smooth(self, vectors: Array, widths: list[Array]) -> Array:
-        parts = [
-            gaussian_filter(fields, (0, *width)).reshape(len(fields), np.prod(fields.shape[1:]))
-            for fields, width in zip(self._fields(vectors), widths, strict=True)
-        ]
-        return np.hstack(parts)
+    def _regression(self) -> Array:
+        spread = self._covariance(self._directions)
+        gram = self._directions.T @ spread + NOISE * np.eye(spread.shape[1])
+        return np.linalg.solve(gram, spread.T).T
 
-    def _correlated(self, vectors: Array, widths: list[Array]) -> Array:
-        """Times a Gaussian correlation: smoothed twice, and scaled to keep a point's own value."""
-        scales = [
-            np.full(
-                len(group),
-                np.prod(np.clip(2 * np.sqrt(np.pi) * width, 1, lattice_of(group).counts)),
-            )
-            for group, width in zip(self._eligible.groups, widths, strict=True)
-        ]
-        return self._smooth(self._smooth(vectors, widths), widths) * np.concatenate(scales)
+    def _look_at(self, places: Array) -> None:
+        cells_each = self._controls / len(places)
+        self._variances = (places / (places.sum() or 1.0) / cells_each)[:, None]
+
+    def _covariance(self, overlaps: Array) -> Array:
+        """M·overlaps. Each part of P has a trace of about 1."""
+        own, bumps = np.split(overlaps, [len(self._squares)])
+        broad = self._bumps.along_axes(self._broad, bumps) / self._broad_trace
+        return np.vstack([SHARES[0] * own, SHARES[1] * self._variances * bumps + SHARES[2] * broad])
+
+    def _overlaps(self, coefficients: Array) -> Array:
+        """UᵀU·coefficients."""
+        own, bumps = np.split(coefficients, [len(self._squares)])
+        with_own = self._squares[:, None] * own + self._crossed.T @ bumps
+        return np.vstack([with_own, self._crossed @ own + self._bumps.overlaps(bumps)])
+
+    def _on_controls(self, coefficients: Array) -> Spread:
+        """U·coefficients."""
+        own, bumps = np.split(coefficients, [len(self._squares)])
+        vectors = self._own @ own
+        self._bumps.add_to(vectors, bumps)
+        return vectors
 
 
-def _unit(values: Array) -> Array:
-    return values / (np.linalg.norm(values) or 1.0)
-
-
-def _widths(rows: Array) -> Array:
-    """For each axis, the width of the filter that makes white noise as smooth as these rows."""
-    roughness = [np.sum(np.diff(rows, axis=axis) ** 2) for axis in (1, 2, 3)]
-    widths = np.sqrt(np.sum(rows**2) / np.maximum(2 * np.array(roughness), 1e-300))
-    return np.minimum(widths, np.array(rows.shape[1:]) - 1)
+def _summed_squares(vectors: Array) -> Array:
+    return np.einsum("cv,cv->c", vectors, vectors)[:, None]

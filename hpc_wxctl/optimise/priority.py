@@ -15,17 +15,11 @@ from scipy.special import ndtr
 from hpc_wxctl.core.grid import Array, Indices, Mask
 from hpc_wxctl.optimise.kriging import Correlation
 from hpc_wxctl.optimise.lattice import halves
-from hpc_wxctl.solve.problem import Norm, Problem, excess
+from hpc_wxctl.optimise.rows import nearness
+from hpc_wxctl.solve.problem import Norm, Problem
 
 SHARPEST = 6.0  # stands for ℓ1's q = ∞, which would look at the best box alone
 UNSEEN = 0.5  # the discount on a half whose own column is not known yet
-
-
-def nearness(problem: Problem, outputs: Array) -> Array:
-    """How near each of the goal's rows is to binding: 1 if it does, and towards 0 with slack."""
-    goal = problem.goal
-    slack = np.maximum(-excess(goal.matrix @ outputs, goal.lower, goal.upper), 0)
-    return np.exp(-slack / (2 * goal.violation(problem.nominal) or 1.0))
 
 
 def signals(problem: Problem, matrix: Array, multipliers: Array) -> Array:

@@ -1,184 +1,343 @@
-"""One problem's refinement: which perturbations to run next, from those that were run."""
+"""The paper's step 3: run a problem's linear answer on the model, and correct it with more trials.
+
+One state is an ensemble of one, so the same steps serve with and without members:
+
+1. The *leader* is the trial of best merit, going by the surrogate for states that have not run it.
+2. If some of those states may bind, they run it next. A poor trial so costs only a few runs.
+3. Otherwise `steps.py` chooses a new trial from the leader. It runs first on the states that are
+   likeliest to break the goal.
+4. When no step promises enough, the leader is completed. The answer is the best complete trial.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+import logging
+import math
+from collections.abc import Callable
 
 import numpy as np
-from scipy.special import ndtri
+from scipy import sparse
 
-from hpc_wxctl.core.grid import Array
-from hpc_wxctl.optimise.matrix import Sensitivity
-from hpc_wxctl.optimise.steps import Steps, enough, sites
-from hpc_wxctl.optimise.surrogate import Point, Surrogate
-from hpc_wxctl.solve.norms import size
-from hpc_wxctl.solve.problem import Problem, Solution
+from hpc_wxctl.core.grid import Array, Indices
+from hpc_wxctl.core.wording import counted
+from hpc_wxctl.optimise.answers import Best, failed_members, noise_warning
+from hpc_wxctl.optimise.linearisation import Linearisation
+from hpc_wxctl.optimise.margin import margin
+from hpc_wxctl.optimise.search import Batch, Proposals, Request, Search
+from hpc_wxctl.optimise.sensitivity import LinearAnswer
+from hpc_wxctl.optimise.steps import MENDING_PRICE, MISS_PRICE, Merit, Steps, Tangent
+from hpc_wxctl.optimise.surrogate import Surrogate, X
+from hpc_wxctl.optimise.trials import Trial, Trials
+from hpc_wxctl.parallel.spread import Spread
+from hpc_wxctl.problem.question import Question, most_trials
+from hpc_wxctl.solve.problem import excess
 
-# A run's merit is its norm, over the linear answer's, plus a penalty times its miss beyond the
-# tolerance. The strict penalty seeks the goal. The lenient one is about what a miss costs to mend,
-# so it finds cheaper answers that the strict one then takes to the goal.
-STRICT = 20.0
-LENIENT = 1.5
-LEAST_GAIN = 0.005  # the expected fall in merit that pays for a run, once the tolerance is met
-DRAWS = 64
-SITES = 10
-RETREATS = 3
+log = logging.getLogger(__name__)
 
-
-@dataclass(frozen=True, eq=False)
-class Sample:
-    """A perturbation that the model has run, as one problem sees it."""
-
-    key: str  # in the history
-    point: Point
-    predicted: Array
-    outputs: Array
-    norm: float
-    miss: float
+LEAST_GAIN = 0.005  # of the norm, that is worth a trial once the goal is met
+PATIENCE = 12  # trials in a row that gain less than that, after which more are unlikely to
+FIRST_STATES = 0.25  # the share of the members that runs a trial before it is judged again
+GRADIENT_SHARE = 0.2  # of the runs left, for an adjoint's gradients at one trial
+RETREATS = 3  # halvings of a change from which the model fails; less would hardly meet the goal
 
 
 class Refinement:
-    """Ask it for perturbations with `propose`, and tell it of the runs with `record`."""
-
-    reserve = 0  # with no more runs left than this, it is the budget that stops it
+    """One problem's trials on one linearisation."""
 
     def __init__(
-        self, problem: Problem, solution: Solution, tolerance: float, matrix: Sensitivity
+        self, search: Search, question: Question, linearisation: Linearisation, linear: LinearAnswer
     ) -> None:
-        self._problem, self._solution, self._tolerance = problem, solution, tolerance
-        self._matrix = matrix
-        self._surrogate = Surrogate(matrix, problem.nominal, matrix.column_norms())
-        self._violation = problem.goal.violation(problem.nominal)
-        self._random = np.random.default_rng(0)
-        quantiles = np.tile(ndtri((np.arange(DRAWS) + 0.5) / DRAWS), (len(problem.nominal), 1))
-        self._draws = self._random.permuted(quantiles, axis=1)
-        self._newton: Sample | None = None  # where the last Newton step began
-        self._steps: dict[Sample, Steps] = {}  # from some runs, on the surrogate as it is now
-        self._starts: list[Sample] = []  # its own runs, and others' that it may go on from
-        self.samples: list[Sample] = []
-        self.failed: list[Point] = []
+        self._search, self._question, self._linear = search, question, linear
+        self._first, self._linearisation = linearisation, linearisation.on_states(question.posed)
+        self._trials = Trials(search, question, linearisation)
+        self._tolerance, self._states = question.settings.tolerance or 0.0, len(question.states)
+        self._most = most_trials(question.settings)
+        asked = search.history.used_for(self._trials.purpose, problem=question.key)
+        self._margin = asked[-1][1].get("margin", 0.0) if asked else 0.0
+        self._multipliers = linear.solution.multipliers  # by output
+        self._remeasured: set[Trial] = set()
+        self._surrogate: Surrogate | None = None
+        self._limited = False  # whether it was `max_runs` or `max_trials` that stopped it
 
-    def rank(self, sample: Sample) -> tuple[float, float]:
-        """The best run has the least norm within the tolerance, or else the least miss."""
-        return max(sample.miss, self._tolerance), sample.norm
+    def proposals(self, keep: Callable[[Best], None]) -> Proposals[None]:
+        """`keep` is given the best answer whenever there is one, and last the final one."""
+        self._learn(announce=False)
+        if not self._trials.own:
+            yield from self._run([self._trials.new(self._start())])
+        while (yield from self._round()):
+            if not self._question.members and (best := self._answer()):
+                keep(self._best(best, finished=False))
+        if (best := self._answer()) and not self._proved_impossible(best):
+            last = Request(best.run, "trial", self._trials.label)  # the report's pictures need it
+            yield Batch("verification", [last])
+            keep(self._best(best, finished=True))
 
-    def gains(self, sample: Sample, earlier: Sample | None) -> bool:
-        """Whether a run is clearly better than an earlier best."""
-        if earlier is None or earlier.miss <= self._tolerance:
-            return not earlier or (
-                sample.miss <= self._tolerance and sample.norm < 0.99 * earlier.norm
+    def _round(self) -> Proposals[bool]:
+        """Ask for runs of the leader or of new trials. Says whether there were any."""
+        answer, left = self._answer(), self._search.budget.left - bool(self._question.members)
+        if not (leader := self._leader(left if answer else self._states)):
+            return (yield from self._retreat(left))
+        due, binding = self._due(leader)
+        better = not answer or self._rank(leader) < self._rank(answer)
+        # A new trial must leave the runs that complete the leader, in case it does not overtake it.
+        spare = left - better * len(due)
+        room = min(spare // self._states, self._most - len(self._trials.own))
+        self._limited = room < 1
+        first_to_meet = self._meets(leader) and not (answer and self._meets(answer))
+        if len(due) and (binding or first_to_meet or (better and self._limited)):
+            return (yield from self._run([leader], min(binding, self._at_once) or len(due)))
+        if not self._limited and leader.norm and self._patient():
+            yield from self._remeasure(leader, int(GRADIENT_SHARE * (spare - self._states)))
+            if new := self._steps(leader, room):
+                return (yield from self._run(new, self._at_once))
+        if len(due) and (not answer or self._merit(leader) < self._merit(answer) - LEAST_GAIN):
+            return (yield from self._run([leader]))
+        return False
+
+    def _start(self) -> Spread:
+        """Until they have run, the members' rows may be too rough to go far on."""
+        question, posed = self._question, self._question.posed
+        if question.members and self._most > 1:
+            needed = self._linear.solution.norm or posed.goal.violation(posed.nominal)
+            change, alone = self._first.answer(question.problem)
+            if needed and alone.status == "optimal" and alone.norm > 0:
+                return change
+        return self._linear.change
+
+    def _steps(self, leader: Trial, room: int) -> list[Trial]:
+        """A careful step from the leader and, while that leaves ranks idle, bolder ones."""
+        surrogate, trials = self._surrogate, self._trials
+        assert surrogate
+        tangent = self._tangent(leader)
+        if self._states > 1 and self._question.settings.margin is None:
+            if self._miss(leader) <= 0.3:  # further off, the tangent says too little
+                found = margin(trials.problem, tangent, trials.feasible)
+                self._margin = (self._margin + found) / 2 if self._margin else found
+        steps = Steps(tangent, surrogate, trials.feasible, self._judge)
+        if steps.multipliers.any():
+            self._multipliers = steps.multipliers / trials.units @ trials.weights
+        met = any(map(self._meets, self._alive))
+        least = min(LEAST_GAIN, max(self._tolerance, 1e-3)) if met else 0.0
+        if not met and not self._meets(leader):
+            least = 0.0
+        reference = min((t for t in self._alive if self._meets(t)), key=self._merit, default=leader)
+        found = [steps.best(self._merit(leader if "lead" in X else reference), MISS_PRICE, least)]
+        wanted = (
+            1
+            if self._states > 1 or "one" in X
+            else min(self._search.round(2) if self._search.budget.limit < 2**60 else 2, room)
+        )
+        if wanted > 1 or (not found[0] and "nobold" not in X):
+            price = MENDING_PRICE if met else MISS_PRICE
+            centre = min(self._alive, key=lambda trial: self._merit(trial, price))
+            if centre is not leader:
+                steps = Steps(self._tangent(centre), surrogate, trials.feasible, self._judge)
+            for _ in range(wanted - bool(found[0]) if found[0] else 1):
+                found.append(steps.best(self._merit(centre, price), price, 2 * least))
+        new = (trials.new(change) for change in found if change)
+        return [trial for trial in dict.fromkeys(new) if trial not in trials.own]
+
+    def _tangent(self, trial: Trial) -> Tangent:
+        assert self._surrogate and trial.change
+        known = self._linearisation.known(self._trials.weights)
+        matrix = self._surrogate.tangent(trial)
+        return Tangent(trial, trial.change, self._values(trial), matrix, known)
+
+    def _remeasure(self, leader: Trial, count: int) -> Proposals[None]:
+        """With an adjoint, measure again at the leader the rows that bind there."""
+        again, trials, aim = self._first.remeasure, self._trials, self._judge.aim
+        if not again or self._search.budget.left <= self._states + bool(self._question.members):
+            return
+        latest = (
+            self._values(each) for each in (leader, list(trials.own)[-1]) if each in self._alive
+        )
+        misses = np.max([excess(each, aim.lower, aim.upper) for each in latest], axis=0)
+        multipliers = trials.weights @ self._multipliers * (leader not in self._remeasured)
+        self._remeasured.add(leader)
+        self._linearisation = yield from again(
+            self._question, leader.run, trials.weights, misses, multipliers, max(count, 1)
+        )
+        self._surrogate = None
+        self._learn()
+
+    def _retreat(self, left: int) -> Proposals[bool]:
+        """Half the last change, while the model has failed from every one."""
+        own, free = list(self._trials.own), self._question.problem.limits is None
+        if not free or len(own) >= min(self._most, 1 + RETREATS) or left < self._states:
+            return False
+        assert own[-1].change
+        return (yield from self._run([self._trials.new(own[-1].change / 2)]))
+
+    def _run(self, trials: list[Trial], count: int | None = None) -> Proposals[bool]:
+        """Run each on so many of its states that are due, or on all."""
+        details = {"margin": self._margin} if self._question.members else {}
+        requests, owed = [], int(bool(self._question.members))
+        for trial in trials:
+            due = self._due(trial)[0] if not trial.complete else np.arange(self._states)
+            requests += self._trials.requests(trial, due[:count], **details)
+            owed += 0 if self._answer() else len(due[count:]) * (count is not None)
+        label = "refinement" if self._trials.own else "verification"
+        yield Batch(label, requests, owed=owed)
+        return self._learn()
+
+    def _learn(self, announce: bool = True) -> bool:
+        """Take in the new runs, and say whether there were any."""
+        trials, problem = self._trials, self._trials.problem
+        changed = trials.update()
+        usable = [each for each in trials.all if each.change and each.norm and each.keys]
+        if not self._surrogate or trials.problem is not problem:
+            matrix = self._linearisation.matrix.rows(
+                sparse.diags(1 / trials.units) @ trials.weights
             )
-        return sample.miss <= self._tolerance or sample.miss < 0.95 * earlier.miss
+            if usable and self._most > 1:
+                self._surrogate = Surrogate(matrix, trials.problem.nominal, self._states)
+        if self._surrogate:
+            self._surrogate.learn([*usable, *(each for each in trials.own if each.failed)])
+        for trial in changed if announce else ():
+            self._announce(trial)
+        return bool(changed)
 
-    def expect(self, perturbation: Array) -> tuple[Point, Array]:
-        """A perturbation's place, and the outputs that the runs so far lead one to expect."""
-        point = self._surrogate.point(perturbation)
-        linear = self._problem.nominal + point.response
-        return point, self._surrogate.expect(point)[0] if self.samples else linear
+    @property
+    def _at_once(self) -> int:
+        """The states that run a trial before it is judged again."""
+        return self._search.round(max(2, math.ceil(FIRST_STATES * self._states)))
 
-    def record(self, own: list[Sample], earlier: Sequence[Sample] = ()) -> None:
-        """Take in new runs. The first of all must be its own, since it sets the scale."""
-        self.samples += own
-        self._starts += [*own, *earlier]
-        if self._solution.norm and (new := [*own, *earlier]):
-            self._surrogate.learn([(sample.point, sample.outputs) for sample in new])
+    @property
+    def _judge(self) -> Merit:
+        return Merit(self._trials.problem, self._tolerance, self._margin)
 
-    def propose(self, count: int, left: int) -> list[Array]:
-        """About `count` perturbations, of `left` that may still be run; none if it is done."""
-        if not self.samples:
-            return self._retreat()
-        met = min(sample.miss for sample in self._starts) <= self._tolerance
-        if len(self.samples) == 1 and not self.failed:
-            if met and self._as_predicted():
-                return []
-            tried = sites(self._problem, self._solution, self._matrix, min(SITES, left // 3))
-            if tried:
-                return tried
-        self._steps = {}
-        points = self._to_lower_norm() if met else self._to_goal(min(count, left))
-        return [point.perturbation for point in points[:left]]
+    @property
+    def _alive(self) -> list[Trial]:
+        """The trials that may still become the answer, and that steps can start from."""
+        begun = (t for t in self._trials.all if t.allowed and t.change and t.keys and not t.failed)
+        return [t for t in begun if t.complete or (self._surrogate and t.norm)]
 
-    def _to_goal(self, count: int) -> list[Point]:
-        """The most promising step, a Newton step, and others for idle ranks."""
-        best = self._centre(STRICT)
-        newton, centres = [], [best]
-        if self._problem.budget is None:
-            # Newton's method may miss more on its way, so its progress is measured by how small
-            # a correction is still needed (Deuflhard's natural monotonicity).
-            starts = dict.fromkeys([best, self._newton or best, *self.samples[-2:]])
-            self._newton = min(starts, key=lambda run: self._from(run).remaining)
-            centres.append(self._newton)
-            step = self._from(self._newton).newton(self._newton.norm)
-            newton = [step] if self._is_new(step, self._newton, []) else []
-        chosen = self._most_promising(centres, STRICT, newton, 0.0) + newton
-        return chosen + [
-            self._from(best).scattered(self._random) for _ in range(count - len(chosen))
-        ]
+    def _leader(self, runs: int) -> Trial | None:
+        """The best of those that so many more runs would complete."""
+        near = (trial for trial in self._alive if trial.missing.sum() <= max(runs, 0))
+        return min(near, key=self._merit, default=None)
 
-    def _to_lower_norm(self) -> list[Point]:
-        """Steps for as long as they promise enough."""
-        centres = [self._centre(STRICT), self._centre(LENIENT)]
-        overshot = min(self._starts, key=self._shortened_merit)
-        chosen = self._most_promising([*centres, overshot], STRICT, [], LEAST_GAIN)
-        return chosen + self._most_promising(centres[1:], LENIENT, chosen, 2 * LEAST_GAIN)
+    def _answer(self) -> Trial | None:
+        complete = (each for each in self._trials.all if each.allowed and each.complete)
+        return min(complete, key=self._rank, default=None)
 
-    def _most_promising(
-        self, centres: list[Sample], penalty: float, chosen: list[Point], least: float
-    ) -> list[Point]:
-        """The step from these centres with the greatest expected gain, if that is enough."""
-        best = self._centre(penalty)
-        gains = [
-            (self._gain(point, best, penalty), point)
-            for centre in dict.fromkeys(centres)
-            for point in self._from(centre).candidates
-            if self._is_new(point, centre, chosen)
-        ]
-        gain, point = max(gains, key=lambda pair: pair[0], default=(0.0, best.point))
-        return [point] if gain > least else []
+    def _due(self, trial: Trial) -> tuple[Indices, int]:
+        """The states yet to run it, likeliest to bind first, and how many of them may bind."""
+        surrogate, missing, aim = self._surrogate, trial.missing, self._judge.aim
+        if not surrogate or self._states == 1 or trial.complete:
+            return np.flatnonzero(missing), int(missing.sum())
+        assert trial.change
+        forecast = surrogate.foresee([trial.change], np.ones((1, 1)))
+        errors = np.vstack(forecast.spreads[0][:, None, None] * surrogate.errors)
+        feared = np.quantile(aim.excesses(forecast.values.T + errors), 0.93, axis=1)
+        level = np.sort(
+            aim.excesses(
+                np.where(np.isnan(trial.values.ravel()), forecast.values[0], trial.values.ravel())
+            )
+        )[-math.ceil(aim.tail)]
+        order = np.argsort(-feared.astype(np.float32), kind="stable")
+        order = order[missing[order]]
+        return order, int(np.count_nonzero(feared[order] >= min(level, 0)))
 
-    def _centre(self, penalty: float) -> Sample:
-        return min(self._starts, key=lambda run: self._merit(run.norm, run.miss, penalty))
+    def _values(self, trial: Trial) -> Array:
+        """The rows' values in all states, as they were run or as they are foreseen."""
+        known = trial.values.ravel()
+        if trial.complete:
+            return known
+        assert self._surrogate
+        return np.where(np.isnan(known), self._surrogate.at(trial).values[0], known)
 
-    def _from(self, run: Sample) -> Steps:
-        if run not in self._steps:
-            slack = self._tolerance * self._violation
-            self._steps[run] = Steps(self._problem, self._surrogate, run.point, run.outputs, slack)
-        return self._steps[run]
+    def _miss(self, trial: Trial) -> float:
+        return self._judge.miss(self._values(trial))
 
-    def _retreat(self) -> list[Array]:
-        """Half the last perturbation, while the model has failed from every one."""
-        if self._problem.limits is not None or len(self.failed) > RETREATS:
-            return []
-        return [self.failed[-1].perturbation / 2]
+    def _meets(self, trial: Trial) -> bool:
+        return self._miss(trial) <= self._tolerance
 
-    def _as_predicted(self) -> bool:
-        """Whether the linear answer did what the Jacobian said, within the tolerance."""
-        first = self.samples[0]
-        error = np.abs(self._problem.goal.matrix @ (first.outputs - first.predicted)).max()
-        return not self._violation or error <= self._tolerance * self._violation
+    def _merit(self, trial: Trial, price: float = MISS_PRICE) -> float:
+        return float(self._judge(trial.norm, self._values(trial), price))
 
-    def _merit(self, norm: float, miss: Array | float, penalty: float) -> Array:
-        return norm / self._solution.norm + penalty * np.maximum(miss - self._tolerance, 0)
+    def _rank(self, trial: Trial) -> tuple[float, float]:
+        """The best answer has the best merit within the tolerance, or else the least miss."""
+        return max(self._miss(trial), self._tolerance), self._merit(trial)
 
-    def _shortened_merit(self, run: Sample) -> float:
-        return float(self._merit(run.norm * enough(self._problem, run.outputs), run.miss, STRICT))
+    def _patient(self) -> bool:
+        """Whether the latest trials have clearly gained on all before them."""
+        own = [trial for trial in self._trials.own if trial in self._alive]
+        if len(self._trials.own) <= PATIENCE or not own:
+            return True
+        latest = list(self._trials.own)[-PATIENCE:]
+        before = min((self._rank(t) for t in own if t not in latest), default=(np.inf, np.inf))
+        miss, merit = min(map(self._rank, own))
+        return miss < 0.95 * before[0] or merit < before[1] - 2 * LEAST_GAIN
 
-    def _gain(self, point: Point, centre: Sample, penalty: float) -> float:
-        """The expected improvement in merit from running a point."""
-        goal = self._problem.goal
-        mean, spread = self._surrogate.expect(point)
-        values = goal.matrix @ (mean[:, None] + spread[:, None] * self._draws)
-        beyond = np.maximum(goal.lower[:, None] - values, values - goal.upper[:, None])
-        misses = beyond.max(axis=0) / (self._violation or 1.0)  # a goal may be met uncontrolled
-        merits = self._merit(
-            size(self._problem.norm, self._problem.space, point.perturbation), misses, penalty
+    def _proved_impossible(self, best: Trial) -> bool:
+        """A goal that is impossible on the Jacobian stays so if every run bore the Jacobian out."""
+        if self._linear.solution.status == "optimal" or self._meets(best):
+            return False
+        return not self._surrogate or self._surrogate.largest_defect <= self._tolerance
+
+    def _announce(self, trial: Trial) -> None:
+        own, members = list(self._trials.own), counted(self._states, "member")
+        if trial not in own:
+            return
+        if trial.failed:
+            result = f"but {'a member' if self._question.members else 'the model'} kept failing"
+        elif trial.complete:
+            result = f"miss {self._true_miss(trial):.3f}" + f" on {members}" * (self._states > 1)
+        else:
+            result = f"run on {len(trial.keys)} of {members} so far"
+            result = (
+                f"expected miss {self._miss(trial):.3f}, {result}"
+                if trial in self._alive
+                else result
+            )
+        name, number = self._question.settings.name, own.index(trial) + 1
+        log.info("trial %d of %s: norm %.4g, %s", number, name, trial.norm, result)
+
+    def _true_miss(self, trial: Trial) -> float:
+        """As it is reported: of the goal without any margin, with one unit for all members."""
+        return self._question.joint.miss(self._trials.outputs(trial))
+
+    def _best(self, best: Trial, finished: bool) -> Best:
+        question, trials, budget = self._question, self._trials, self._search.budget
+        listed = [each for each in {**trials.own, best: ""} if each.complete]
+        spent = budget.spent_by([trials.own.get(each) or each.keys[0] for each in listed])
+        limits = (self._most, budget.limit) if self._limited else (math.inf, math.inf)
+        outputs, joint = trials.outputs(best), question.joint
+        change = best.change or trials.nearest(best)
+        kept = self._tolerance - trials.problem.goal.risk(
+            trials.problem.goal.excesses(best.values.ravel())
         )
-        return float(np.maximum(self._merit(centre.norm, centre.miss, penalty) - merits, 0).mean())
-
-    def _is_new(self, point: Point, centre: Sample, chosen: list[Point]) -> bool:
-        """Whether a step goes somewhere else than one already chosen, or one that failed."""
-        length = self._surrogate.distance(point, centre.point)
-        return length > 0 and all(
-            self._surrogate.distance(point, other) > length / 2 for other in chosen + self.failed
+        return Best(
+            run=best.run.key,
+            norm=best.norm,
+            predicted=joint.nominal + self._first.on_states(joint).matrix.times(change),
+            trials=np.array(
+                [(n, t.norm, self._true_miss(t)) for n, t in zip(spent, listed, strict=True)]
+            ),
+            notes=self._notes(best) if finished else None,
+            linearisation=self._first.key,
+            limits=limits if finished else (0, 0),
+            outputs=outputs if question.members else None,
+            margin=(question.settings.margin or float(np.clip(kept, 0, self._margin)))
+            if question.members
+            else None,
         )
+
+    def _notes(self, best: Trial) -> list[str]:
+        question, own, notes = self._question, self._trials.own, []
+        if (self._most > 1 and not self._meets(best)) or (
+            question.settings.tolerance is not None and not self._meets(best)
+        ):
+            spent = "max_trials" if len(own) >= self._most else "max_runs"
+            why = "further runs were not expected to improve the answer"
+            why = f"{spent} allows no more" if self._limited else why
+            notes.append(f"Refinement stopped after {counted(len(own), 'trial')}, because {why}.")
+        if failed := failed_members(self._search.history, question, self._first.key):
+            notes.append(f"Some other trials were dropped, since {', '.join(failed)} kept failing.")
+        first = next(iter(own))
+        if not question.members and first.complete and (notes or self._most == 1):
+            notes += noise_warning(
+                question.problem, self._first, self._linear.solution, self._trials.outputs(first)
+            )
+        return notes

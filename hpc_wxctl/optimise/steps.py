@@ -1,168 +1,158 @@
-"""The perturbations to consider after a run. All keep the bounds, limits, budget and sites."""
+"""Which change to try next, from the best trial so far. All keep the problem's limits.
+
+Two kinds of problem are solved on the surrogate's tangent at that trial. A *correction* is the
+least addition to the trial that meets the goal; it stays near what is known. The *fresh answer* is
+the least change of all that meets it; it has the lower norm, but may land far from any trial.
+Changes between the two meet the goal on the tangent as well. Of these, the one is run whose merit
+is expected to improve most on the best trial's, given how unsure the surrogate is there.
+"""
 
 from __future__ import annotations
 
-from dataclasses import replace
-from functools import cached_property
+import math
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hpc_wxctl.core.grid import Array
-from hpc_wxctl.optimise.matrix import Sensitivity
-from hpc_wxctl.optimise.surrogate import Point, Surrogate
-from hpc_wxctl.problem.goals import widened
-from hpc_wxctl.solve.norms import size
-from hpc_wxctl.solve.problem import Problem, Rows, Solution, excess
+from hpc_wxctl.core.grid import Array, Mask
+from hpc_wxctl.optimise.feasible import FeasibleSet
+from hpc_wxctl.optimise.linearisation import with_rows
+from hpc_wxctl.optimise.sensitivity import Sensitivity
+from hpc_wxctl.optimise.surrogate import Surrogate, X
+from hpc_wxctl.optimise.trials import Trial
+from hpc_wxctl.parallel.spread import Spread
+from hpc_wxctl.problem.goals import widened, with_margin
+from hpc_wxctl.solve.problem import Problem, Rows
 
-LEFT = (0.4, 0.7)  # shares of the violation that a partial correction leaves
-INSIDE = 0.25  # how far inside the goal a correction may aim, likewise
-SHARES = (0.1, 0.25, 0.5, 1.0)  # of the way from a correction to the answer solved afresh
-LONGEST = 0.5  # a Newton step, over the norm of the run that it starts from
+MISS_PRICE = 20.0  # so high that meeting the goal comes first, and the norm second
+MENDING_PRICE = 1.5  # about what a miss costs in norm to mend, for steps that explore
+MARGIN_PRICE = 6.0  # of the square of what a margin lacks: it is rough, so a little costs nothing
+INSIDE = 0.25  # of the miss: steps aim this far inside the goal, as they tend to fall short
+RADII = (0.2, 0.8)  # of the trial's norm: the longest short and long corrections
+PARTS = (0.4, 0.8, 1.0)  # of a correction; at 0.8 it aims at the goal itself
+ONWARD = (0.0, 0.1, 0.25, 0.5)  # shares of the way from there to the fresh answer
+
+
+@dataclass(frozen=True, eq=False)
+class Merit:
+    """What a trial is judged by; less is better. It is log(norm), plus a price for the miss."""
+
+    problem: Problem  # in units in which an excess is a miss
+    tolerance: float
+    margin: float = 0.0  # by which each member should pass the goal, beyond any that it has
+
+    @property
+    def aim(self) -> Rows:
+        return with_margin(self.problem, self.margin).goal if self.margin else self.problem.goal
+
+    def miss(self, values: Array) -> float:
+        return self.problem.goal.violation(values)
+
+    def __call__(self, norm: float, values: Array, price: float = MISS_PRICE) -> Array:
+        """Of one set of the rows' values, or of several side by side."""
+        cost = price * self._beyond(self.problem.goal, values)
+        if self.margin:
+            cost += MARGIN_PRICE * self._beyond(self.aim, values) ** 2
+        if (budget := self.problem.budget) is not None:  # then the norm only breaks ties
+            return cost + 1e-3 * norm / (budget or 1.0)
+        return cost + math.log(norm or 1e-300)
+
+    def _beyond(self, goal: Rows, values: Array) -> Array:
+        return np.maximum(goal.risk(goal.excesses(values)) - self.tolerance, 0)
+
+
+@dataclass(frozen=True, eq=False)
+class Tangent:
+    """The linear model that touches the surrogate at a trial."""
+
+    trial: Trial
+    change: Spread
+    values: Array  # of the rows there, as they were run or are foreseen
+    matrix: Sensitivity
+    known: Mask  # the rows that the matrix holds
+
+    @property
+    def nominal(self) -> Array:
+        return self.values - self.matrix.times(self.change)
+
+    def solve(self, problem: Problem, feasible: FeasibleSet) -> tuple[Spread, Array]:
+        """The answer and its multipliers."""
+        problem = replace(problem, goal=with_rows(problem.goal, self.known))
+        change, solution = self.matrix.answer(problem, feasible)
+        return change, solution.multipliers
 
 
 class Steps:
-    """Solves on the surrogate's tangent at one run.
-
-    Solving afresh gives the least norm, but may land far from what has been run. A correction, the
-    least change to the run that meets the goal, is surer. Points between the two meet it as well.
-    """
+    """The changes to consider from one trial. Each is a sum of a few `corners`."""
 
     def __init__(
-        self, problem: Problem, surrogate: Surrogate, centre: Point, outputs: Array, slack: float
+        self, tangent: Tangent, surrogate: Surrogate, feasible: FeasibleSet, merit: Merit
     ) -> None:
-        """`slack` is the violation that is tolerated."""
-        self._surrogate, self._centre, self._outputs = surrogate, centre, outputs
-        self._matrix, nominal = surrogate.tangent(centre)
-        self._problem = replace(problem, nominal=nominal, terms=())
-        self._violation, self._enough = problem.goal.violation(outputs), enough(problem, outputs)
-        self._slack = slack
+        self._surrogate, self._feasible, self._merit = surrogate, feasible, merit
+        centre, norm, problem = tangent.change, tangent.trial.norm, merit.problem
+        miss = merit.miss(tangent.values)
+        goal = widened(merit.aim, -INSIDE * min(miss, 0.2 if "cap" in X else 9))
+        afresh = replace(problem, nominal=tangent.nominal, goal=goal)
+        afresh = replace(afresh, budget=3 * norm) if problem.budget is None else afresh
+        fresh, self.multipliers = tangent.solve(afresh, feasible)
+        elsewhere = []
+        if not feasible.few_enough_sites(abs(centre) + abs(fresh)):
+            elsewhere, fresh = [fresh], tangent.solve(afresh, feasible.at_sites(centre))[0]
 
-    @cached_property
-    def _correction(self) -> Point:
-        return self._corrected(self._problem.goal, self._outputs)
+        corrections: list[Spread] = []
+        for radius in RADII if problem.budget is None and goal.violation(tangent.values) else ():
+            correcting = replace(problem, nominal=tangent.values, goal=goal, budget=radius * norm)
+            corrections.append(tangent.solve(correcting, feasible.around(centre))[0])
+            if feasible.norm(corrections[-1]) < 0.99 * radius * norm:
+                break
 
-    @cached_property
-    def _afresh(self) -> Point:
-        return self._solved(self._problem)
+        self._corners = [centre, fresh, *elsewhere, *corrections]
+        at_centre, at_fresh, *others = np.eye(len(self._corners))
+        corrected = [at_centre + part * each for each in others[len(elsewhere) :] for part in PARTS]
+        mixes = [
+            each + share * (at_fresh - each)
+            for each in corrected or [at_centre]
+            for share in ONWARD
+        ]
+        mixes += [at_fresh, *others[: len(elsewhere)], _enough(merit, tangent.values) * at_centre]
+        self._mixes = np.array(mixes)
+        self._norms = [feasible.norm(self._change(n)) for n in range(len(mixes))]
+        self._forecast = forecast = surrogate.foresee(self._corners, self._mixes)
+        self._lengths = forecast.to_trials[:, surrogate.trials.index(tangent.trial)]
+        # A step must go somewhere else than a trial has, and keep well clear of one that failed.
+        clearances = np.array([0.5 if trial.failed else 0.1 for trial in surrogate.trials])
+        self._open = (forecast.to_trials > self._lengths[:, None] * clearances).all(axis=1)
+        self._open &= (self._lengths > 1e-6 * forecast.reaches) & (np.array(self._norms) > 0)
 
-    def _onward(self, problem: Problem, afresh: Point) -> Point:
-        """That answer, or the best at the centre's sites if the way to it would pass too many."""
-        centre = self._centre.perturbation
-        if few_enough(problem, np.abs(centre) + np.abs(afresh.perturbation)):
-            return afresh
-        return self._solved(at_sites(problem, centre))
+    def best(self, to_beat: float, price: float, least_gain: float) -> Spread | None:
+        """The step with the greatest expected gain in merit, unless that is too little.
 
-    @property
-    def remaining(self) -> float:
-        """How far the goal still is."""
-        return self._surrogate.distance(self._centre, self._correction)
+        Steps near to it are then ruled out, so that the next call gives another.
+        """
+        gains = np.array([self._gain(n, to_beat, price) for n in range(len(self._mixes))])
+        if "v" in X:
+            print(np.round(gains, 3), np.round(self._mixes[gains.argmax()], 2), to_beat)
+        for n in np.argsort(-gains.astype(np.float32), kind="stable"):
+            if gains[n] > least_gain and self._feasible.allows(change := self._change(n)):
+                self._open &= self._forecast.to_others[n] > self._lengths / 2
+                return change
+        return None
 
-    def newton(self, norm: float) -> Point:
-        """The whole correction, unless it is long beside the centre's `norm`."""
-        point = self._correction.towards(self._onward(self._problem, self._afresh), SHARES[0])
-        change = point.perturbation - self._centre.perturbation
-        length = size(self._problem.norm, self._problem.space, change)
-        return self._centre.towards(point, min(LONGEST * norm / (length or 1.0), 1.0))
+    def _change(self, number: int) -> Spread:
+        return Spread.sum(self._corners, self._mixes[number])
 
-    @cached_property
-    def candidates(self) -> list[Point]:
-        """Corrections that go part of the way or beyond it, and points on to a fresh answer."""
-        problem, onward = self._problem, self._onward(self._problem, self._afresh)
-        elsewhere = [] if onward is self._afresh else [self._afresh]
-        if problem.budget is not None:
-            return [self._centre.towards(onward, share) for share in SHARES] + elsewhere
-        lines = [(self._correction, onward)]
-        partial = [self._surrogate.point(self._enough * self._centre.perturbation)]
-        if self._violation:
-            inside = widened(problem.goal, -INSIDE * max(self._violation, self._slack))
-            deeper = replace(problem, goal=inside)
-            far = self._onward(deeper, self._solved(deeper))
-            lines.append((self._corrected(inside, self._outputs), far))
-            goals = (widened(problem.goal, left * self._violation) for left in LEFT)
-            partial = [self._corrected(goal, self._outputs) for goal in goals]
-        along = [near.towards(far, share) for near, far in lines for share in (0, *SHARES)]
-        return partial + along + elsewhere
-
-    def scattered(self, random: np.random.Generator) -> Point:
-        """A step for outputs that are somewhat off, to learn the response in a new direction."""
-        problem = self._problem
-        error = random.normal(0, self._violation / 2, len(self._outputs))
-        error *= self._surrogate.erring
-        if problem.budget is None:
-            half = widened(problem.goal, problem.goal.violation(self._outputs + error) / 2)
-            return self._corrected(half, self._outputs + error)
-        erring = replace(problem, nominal=problem.nominal + error)
-        return self._centre.towards(self._onward(erring, self._solved(erring)), 0.5)
-
-    def _solved(self, problem: Problem) -> Point:
-        return self._surrogate.point(self._matrix.solve(problem).perturbation)
-
-    def _corrected(self, goal: Rows, outputs: Array) -> Point:
-        """The centre plus the smallest change that takes these outputs to the goal."""
-        if not goal.violation(outputs):
-            return self._centre
-        centre = self._centre.perturbation
-        change = correction(self._matrix, self._problem, centre, goal, outputs)
-        return self._surrogate.point(centre + change)
+    def _gain(self, number: int, to_beat: float, price: float) -> float:
+        if not self._open[number]:
+            return -np.inf
+        errors = self._forecast.spreads[number][:, None, None] * self._surrogate.errors
+        values = self._forecast.values[number][:, None] + np.vstack(errors)
+        return float(
+            np.maximum(to_beat - self._merit(self._norms[number], values, price), 0).mean()
+        )
 
 
-def enough(problem: Problem, outputs: Array) -> float:
-    """The share of a run's perturbation that would just meet the goal, were the model linear."""
-    goal, space = problem.goal, problem.space
-    before, after = (
-        excess(goal.matrix @ each, goal.lower, goal.upper) for each in (problem.nominal, outputs)
-    )
-    hemmed_in = problem.limits or np.any(excess(np.zeros(1), space.lower, space.upper) > 0)
-    if hemmed_in or (after > 0).any() or not (broken := before > 0).any():
-        return 1.0
-    return float(np.max(before[broken] / (before[broken] - after[broken])))
-
-
-def correction(
-    matrix: Sensitivity, problem: Problem, centre: Array, goal: Rows, outputs: Array
-) -> Array:
-    """The least change to a run that takes its outputs to the goal, within the problem's bounds."""
-    problem = at_sites(problem, centre)
-    space, limits = problem.space, problem.limits
-    entries = space.entries(centre)
-    space = replace(
-        space,
-        lower=np.minimum(space.lower - entries, 0),
-        upper=np.maximum(space.upper - entries, 0),
-    )
-    if limits is not None:
-        used = limits.matrix @ centre
-        limits = replace(limits, lower=limits.lower - used, upper=limits.upper - used)
-    change = replace(problem, nominal=outputs, goal=goal, space=space, limits=limits)
-    return matrix.solve(change).perturbation
-
-
-def few_enough(problem: Problem, perturbation: Array) -> bool:
-    """Whether it changes no more sites than the problem allows."""
-    return not problem.sites or len(problem.sites.used(perturbation)) <= problem.sites.most
-
-
-def at_sites(problem: Problem, perturbation: Array) -> Problem:
-    """If sites are counted, the convex problem on those that this perturbation uses."""
-    if not problem.sites or not perturbation.any():
-        return problem
-    used, space = np.isin(problem.sites.places, problem.sites.used(perturbation)), problem.space
-    lower, upper = (np.where(used, bound, 0.0) for bound in (space.lower, space.upper))
-    return replace(problem, space=replace(space, lower=lower, upper=upper), sites=None)
-
-
-def sites(problem: Problem, solution: Solution, matrix: Sensitivity, most: int) -> list[Array]:
-    """For an answer of a few sites, the most effective sites one by one, each at the answer's norm.
-
-    ℓ1 puts into one cell many times the step that its column was measured with. At that size
-    another cell is often the better one, and only a run can tell.
-    """
-    space = problem.space
-    sparse = problem.norm.p == 1 and np.count_nonzero(solution.perturbation) <= most / 2
-    if not sparse or space.basis is not None or problem.limits is not None:
-        return []
-    cost = np.broadcast_to(space.measure * space.scale, solution.perturbation.shape)
-    gradient = matrix.transposed_times(solution.multipliers)
-    amounts = np.clip(np.sign(gradient) * solution.norm / cost, space.lower, space.upper)
-    best = np.argsort(-(gradient * amounts).astype(np.float32), kind="stable")[:most]
-    return [np.where(np.arange(len(amounts)) == site, amounts, 0) for site in best if amounts[site]]
+def _enough(merit: Merit, values: Array) -> float:
+    """The factor on a trial's change that would just meet the goal, were the model linear."""
+    goal = merit.aim
+    before, after = (goal.risk(goal.excesses(each)) for each in (merit.problem.nominal, values))
+    return float(np.clip(before / (before - after), 0, 2)) if before > after else 0.5

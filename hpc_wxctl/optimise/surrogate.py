@@ -1,48 +1,39 @@
-"""The Jacobian plus what the runs so far have shown of its error.
+"""The Jacobian plus what the trials have shown of its error.
 
 The defect F(X + ΔX) − F(X) − S·ΔX is taken for a Gaussian process that is zero at ΔX = 0: a smooth
 part (Matérn 3/2) for curvature, plus a random walk for the small jumps of a model with switches.
-After one run this is a secant update. After many it has learnt the Jacobian anew around the
-answer, forgets runs that are far away, and says how sure it is.
+After one trial this is a secant update. After many it has learnt the Jacobian anew around the
+answer, forgets trials that are far away, and says how sure it is.
 
-Members' defects at one output are correlated, so a run of one tells something of all.
+Two changes are near if S gives them like outputs and they also differ little in each control:
+the square of their distance is ‖S·d‖² + ½·Σ ‖column j‖²·dⱼ², where d is their difference.
+Members' defects in one row are correlated, so a run of one tells something of all.
 """
 
 from __future__ import annotations
 
 import itertools
+import os
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve
+from scipy.linalg import cho_factor, cho_solve, solve_triangular
 from scipy.spatial.distance import pdist, squareform
 
-from hpc_wxctl.core.grid import Array, Mask
-from hpc_wxctl.optimise.matrix import Sensitivity
+from hpc_wxctl.core.grid import Array
+from hpc_wxctl.optimise.sensitivity import Sensitivity
+from hpc_wxctl.optimise.trials import Trial
+from hpc_wxctl.parallel.spread import Spread, products, slabs
 
-# Two perturbations are near if S gives them like outputs, and they also differ little in each
-# control, weighted by its column's size.
-OWN_SHARE = 0.5
-LENGTHS = (0.25, 1.0, 4.0)  # tried, in distances from 0 to the first answer
-ROUGHNESSES = (1e-6, 3e-3, 3e-2, 0.3)  # tried, as shares of the first answer's variance
-COUPLINGS = (0.0, 0.3, 0.6, 0.9)  # tried, as that correlation
-JITTER = 1e-10
-USUAL = (1.0, 3e-2)
+X = os.environ.get("X", "").split()
 
-
-@dataclass(frozen=True, eq=False)
-class Point:
-    """A perturbation with its S·ΔX."""
-
-    perturbation: Array
-    response: Array
-
-    def towards(self, other: Point, share: float) -> Point:
-        """The point that share of the way to another."""
-        return Point(
-            (1 - share) * self.perturbation + share * other.perturbation,
-            (1 - share) * self.response + share * other.response,
-        )
+# The likeliest of these is chosen anew after each trial. The first of each is the usual one.
+LENGTHS = (1.0, 0.25, 4.0)  # of the smooth part, over the first trial's distance from 0
+ROUGHNESSES = (3e-2, 1e-6, 3e-3, 0.3)  # the random walk's variance there, over the smooth part's
+COUPLINGS = (0.0, 0.3, 0.6, 0.9)  # the correlation between two members' defects
+DRAWS = 64  # of the errors, from which an expected gain is taken; enough to rank a few steps
 
 
 @dataclass(frozen=True)
@@ -67,114 +58,132 @@ def _matern(scaled: Array | float) -> Array:
     return -np.expm1(-scaled) - scaled * np.exp(-scaled)
 
 
-def _amplitudes(defects: Array, reaches: Array) -> Array:
-    """How large each member's defects are beside the others'. One with little rain errs little."""
-    slopes = np.linalg.norm(defects, axis=2) / np.maximum(reaches, np.finfo(float).tiny)[:, None]
-    sizes = np.nansum(slopes, axis=0) / np.maximum(np.isfinite(slopes).sum(axis=0), 1)
-    return np.where(sizes > 0, np.maximum(sizes / (sizes.mean() or 1.0), 1e-6), 1.0)
+class Forecast(NamedTuple):
+    """What is expected of some changes. Each field has one entry for each of them."""
+
+    values: Array  # of the rows, state after state
+    spreads: Array  # for each state, the factor on the surrogate's `errors`
+    reaches: Array  # the distance to no change,
+    to_trials: Array  # to each trial,
+    to_others: Array  # and to each of these changes
 
 
 class Surrogate:
-    """The outputs expected of any perturbation, member after member. `learn` must come first."""
+    """The rows' values that are expected of any change. `learn` must come first."""
 
-    def __init__(
-        self, matrix: Sensitivity, nominal: Array, column_norms: Array, members: int = 1
-    ) -> None:
-        self._matrix, self._nominal, self._members = matrix, nominal, members
+    def __init__(self, matrix: Sensitivity, nominal: Array, states: int) -> None:
+        self.matrix, self._nominal, self._states = matrix, nominal, states
+        self._weights = matrix.column_norms() ** 2 / 2
+        self.trials: list[Trial] = []
+        self._changes: list[Spread] = []
+        self._responses, self._gram = np.zeros((0, len(nominal))), np.zeros((0, 0))
         self._coupling = COUPLINGS[0]
-        self._own = np.sqrt(OWN_SHARE) * column_norms
-        self._places = np.empty((0, len(nominal) + len(column_norms)))
-        self._pulls = np.empty((0, len(column_norms)))
-        self._defects: dict[Point, Array] = {}  # as (members, outputs)
 
-    @property
-    def erring(self) -> Mask:
-        """The outputs at which the Jacobian has been wrong to any notable degree."""
-        return self._sizes > 0.1 * self._sizes.max()
-
-    def point(self, perturbation: Array) -> Point:
-        return Point(perturbation, self._matrix.times(perturbation))
-
-    def distance(self, one: Point, other: Point) -> float:
-        return float(np.linalg.norm(self._place(one) - self._place(other)))
-
-    def learn(self, runs: list[tuple[Point, Array]]) -> None:
-        """Take in all that is known at some points. A member that was not run there is NaN."""
-        new = [point for point, _ in runs if point not in self._defects]
-        self._places = np.vstack([self._places, *map(self._place, new)])
-        self._pulls = np.vstack([self._pulls, *map(self._pull, new)])
-        for point, outputs in runs:
-            defect = outputs - self._nominal - point.response
-            self._defects[point] = defect.reshape(self._members, -1)
+    def learn(self, trials: Sequence[Trial]) -> None:
+        """Take in all that is known of these trials."""
+        for trial in trials:
+            if trial.change and trial not in self.trials:
+                self.trials.append(trial)
+                self._changes.append(trial.change)
+                self._responses = np.vstack([self._responses, self.matrix.times(trial.change)])
+                self._gram = np.pad(self._gram, (0, 1))
+                self._gram[-1] = self._gram[:, -1] = self._products(
+                    [trial.change], self._responses[-1:]
+                )
         self._fit()
 
-    def expect(self, point: Point) -> tuple[Array, Array]:
-        """Each output's mean and standard deviation."""
-        apart, reach = self._distances(self._place(point))
-        covariance = (
-            self._variogram(reach) + self._variogram(self._reaches) - self._variogram(apart)
+    def at(self, trial: Trial) -> Forecast:
+        """The forecast for a trial, as a list of one."""
+        own = [self.trials.index(trial)]
+        return self._forecast(self._responses[own], self._gram[own], self._gram[own][:, own])
+
+    def foresee(self, corners: Sequence[Spread], mixes: Array) -> Forecast:
+        """For the changes that are the corners' sums with the factors in each row of `mixes`."""
+        responses = np.array([self.matrix.times(corner) for corner in corners])
+        own = responses @ responses.T + products(corners, corners, self._weights)
+        with_trials = mixes @ self._products(corners, responses)
+        return self._forecast(mixes @ responses, with_trials, mixes @ own @ mixes.T)
+
+    def tangent(self, trial: Trial) -> Sensitivity:
+        """The Jacobian of the expected values at a trial."""
+        own, slope = self.trials.index(trial), self._variogram.slope
+        slopes = np.diag(slope(self._apart[own]))
+        slopes[own] += slope(self._reaches[own]) - slope(self._apart[own])
+        pulls = self.matrix.transposed_times(self._responses.T)
+        pulls.map(_add_weighted, self._changes, self._weights)
+        return self.matrix + Sensitivity.factored(pulls, slopes @ self._coefficients)
+
+    def _products(self, changes: Sequence[Spread], responses: Array) -> Array:
+        """The inner products with every trial that go with the distance."""
+        return responses @ self._responses.T + products(changes, self._changes, self._weights)
+
+    def _forecast(self, responses: Array, with_trials: Array, own: Array) -> Forecast:
+        squares, variogram = np.maximum(own.diagonal(), 0)[:, None], self._variogram
+        apart = np.sqrt(np.maximum(squares + self._reaches**2 - 2 * with_trials, 0))
+        covariance = variogram(np.sqrt(squares)) + variogram(self._reaches) - variogram(apart)
+        with_runs = covariance.T[self._trial_of_run, :, None] * self._likeness[:, None]
+        whitened = solve_triangular(self._root, with_runs.reshape(len(with_runs), -1), lower=True)
+        explained = np.sum(whitened**2, axis=0).reshape(len(own), -1)
+        return Forecast(
+            self._nominal + responses + covariance @ self._coefficients,
+            np.sqrt(np.maximum(2 * variogram(np.sqrt(squares)) - explained, 0)),
+            np.sqrt(squares[:, 0]),
+            apart,
+            np.sqrt(np.maximum(squares + squares.T - 2 * own, 0)),
         )
-        with_runs = covariance[self._run_at, None] * self._likeness
-        explained = (with_runs * cho_solve(self._factor, with_runs)).sum(axis=0)
-        unexplained = np.maximum(2 * self._variogram(reach) - explained, 0)
-        mean = self._nominal + point.response + covariance @ self._weights
-        return mean, np.outer(self._amplitudes * np.sqrt(unexplained), self._sizes).ravel()
-
-    def tangent(self, point: Point) -> tuple[Sensitivity, Array]:
-        """The linear model that touches the expected outputs at a point, and its nominal."""
-        apart, reach = self._distances(self._place(point))
-        pull = self._pull(point)
-        directions = self._variogram.slope(reach) * pull - self._variogram.slope(apart)[:, None] * (
-            pull - self._pulls
-        )
-        change = point.response + (directions @ point.perturbation) @ self._weights
-        return self._matrix.corrected(directions, self._weights), self.expect(point)[0] - change
-
-    def _place(self, point: Point) -> Array:
-        """Coordinates in which distance is Euclidean."""
-        return np.concatenate([point.response, self._own * point.perturbation])
-
-    def _pull(self, point: Point) -> Array:
-        """The gradient of half the squared distance from 0."""
-        return self._matrix.transposed_times(point.response) + self._own**2 * point.perturbation
-
-    def _distances(self, place: Array) -> tuple[Array, float]:
-        """From a place to each run, and to 0."""
-        squares = self._reaches**2 + place @ place - 2 * self._places @ place
-        return np.sqrt(np.maximum(squares, 0)), float(np.linalg.norm(place))
 
     def _fit(self) -> None:
         """Choose the variogram, and then the coupling, that make the defects most likely."""
-        self._reaches = reaches = np.linalg.norm(self._places, axis=1)
-        apart = squareform(pdist(self._places))  # products would lose those of near neighbours
-        known = np.array(list(self._defects.values()))
-        points, members = np.nonzero(~np.isnan(known[:, :, 0]))
-        self._run_at, self._amplitudes = points, _amplitudes(known, reaches)
-        defects = known[points, members] / self._amplitudes[members, None]
-        root = np.transpose(np.linalg.qr(defects.T, mode="r"))  # of their scatter, and narrower
+        squares, axes = np.linalg.eigh(self._gram)
+        places = axes * np.sqrt(np.maximum(squares, 0))  # so that rounding leaves true distances
+        self._reaches, self._apart = np.linalg.norm(places, axis=1), squareform(pdist(places))
+        values = np.array([trial.values for trial in self.trials])
+        known = values - (self._nominal + self._responses).reshape(values.shape)
+        trials, states = np.nonzero(~np.array([trial.missing for trial in self.trials]))
+        defects = known[trials, states]
+        scatter, self.largest_defect = defects @ defects.T, np.abs(defects).max()
 
         def likeness(coupling: float) -> Array:
-            return np.maximum(np.eye(self._members), coupling)[members]
+            return np.maximum(np.eye(self._states), coupling)[states]
 
         def factor(variogram: Variogram, coupling: float) -> tuple[Array, bool]:
-            covariance = variogram(reaches)[:, None] + variogram(reaches) - variogram(apart)
-            covariance = covariance[np.ix_(points, points)] * likeness(coupling)[:, members]
-            return cho_factor(covariance + JITTER * np.diag(1 + np.diag(covariance)))
+            reaches = variogram(self._reaches)
+            covariance = reaches[:, None] + reaches - variogram(self._apart)
+            covariance = covariance[np.ix_(trials, trials)] * likeness(coupling)[:, states]
+            return cho_factor(covariance + 1e-10 * np.diag(1 + np.diag(covariance)), lower=True)
 
         def misfit(variogram: Variogram, coupling: float) -> float:
-            triangle, shape = factor(variogram, coupling), (variogram.length, variogram.roughness)
-            spread = np.sum(root * cho_solve(triangle, root)) + np.finfo(float).tiny
-            # A slight preference settles what the first few runs cannot.
-            unusual = 0.01 * np.abs(np.log(np.divide(shape, USUAL))).sum()
-            return len(points) * np.log(spread) + 2 * np.log(np.diag(triangle[0])).sum() + unusual
+            root = factor(variogram, coupling)
+            spread = abs(np.trace(cho_solve(root, scatter))) + np.finfo(float).tiny
+            # A slight preference for the usual settles what the first few trials cannot.
+            unusual = np.abs(np.log([variogram.length, variogram.roughness / ROUGHNESSES[0]])).sum()
+            return (
+                len(trials) * np.log(spread) + 2 * np.log(root[0].diagonal()).sum() + unusual / 100
+            )
 
         shapes = itertools.product(LENGTHS, ROUGHNESSES)
-        variograms = [Variogram(reaches[0] or 1.0, *shape) for shape in shapes]
+        variograms = [Variogram(self._reaches[0] or 1.0, *shape) for shape in shapes]
         self._variogram = best = min(variograms, key=lambda each: misfit(each, self._coupling))
-        if self._members > 1:
+        if self._states > 1:
             self._coupling = min(COUPLINGS, key=lambda each: misfit(best, each))
-        self._likeness, self._factor = likeness(self._coupling), factor(best, self._coupling)
-        weights, by_point = cho_solve(self._factor, defects), np.zeros(known.shape)
-        np.add.at(by_point, points, self._likeness[:, :, None] * weights[:, None])
-        self._weights = (by_point * self._amplitudes[:, None]).reshape(len(known), -1)
-        self._sizes = np.sqrt(np.maximum((defects * weights).mean(axis=0), 0))
+        self._trial_of_run, self._likeness = trials, likeness(self._coupling)
+        self._root = factor(best, self._coupling)[0]
+        weights, by_trial = cho_solve((self._root, True), defects), np.zeros(values.shape)
+        np.add.at(by_trial, trials, self._likeness[:, :, None] * weights[:, None])
+        self._coefficients = by_trial.reshape(len(values), -1)
+        # New errors are taken to have the same patterns over the rows as the defects so far.
+        patterns = solve_triangular(self._root, defects, lower=True) / np.sqrt(len(defects))
+        if "indep" in X:
+            draws = np.random.default_rng(0).standard_normal(
+                (self._states, patterns.shape[1], DRAWS // 2)
+            )
+            self.errors = np.linalg.norm(patterns, axis=0)[:, None] * np.dstack([draws, -draws])
+            return
+        draws = np.random.default_rng(0).standard_normal((len(defects), self._states, DRAWS // 2))
+        self.errors = patterns.T @ np.moveaxis(np.dstack([draws, -draws]), 1, 0)
+
+
+def _add_weighted(block: Array, vectors: list[Array], weights: Array) -> Array:
+    for slab in slabs(*block.shape):
+        block[slab] += (np.array([each[slab] for each in vectors]) * weights[slab]).T
+    return block

@@ -54,6 +54,10 @@ class MpiRanks(Ranks):
         self._meet()
         return self.comm.allgather(value)
 
+    def collect(self, value: T) -> list[T]:
+        self._meet()
+        return self.comm.gather(value) or []
+
     def sum(self, part: Array) -> Array:
         total = np.array(part, dtype=np.float64, order="C")
         self._meet()

@@ -28,6 +28,10 @@ class Ranks:
         """Every rank's value in rank order, on every rank."""
         return [value]
 
+    def collect(self, value: T) -> list[T]:
+        """Every rank's value in rank order, on rank 0 alone. The others get an empty list."""
+        return [value]
+
     def sum(self, part: Array) -> Array:
         """The sum of every rank's array, on every rank."""
         return part

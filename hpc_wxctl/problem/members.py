@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import glob
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -26,7 +27,7 @@ from hpc_wxctl.store.version import digest
 HELD_OUT = "held-out"  # the purpose of the check's runs
 COUNT, SPREAD = 8, {"THETA": 0.3}  # of drawn members, if the case doesn't say
 STATISTICS = ("mean", "mdet", "mgue", "sprd")  # folders that SCALE-LETKF keeps beside its members
-KEPT_BYTES = 2**29  # of differences, which are asked for at every run
+KEPT_BYTES = 2**27  # of differences, which are asked for at every run
 SAME_PLACE = 1e-4  # degrees, or about 10 m, which is more than single precision loses
 BAND_ROWS = 64
 NEGLIGIBLE = 1e-20  # of the kernel's weights, which are far below round-off
@@ -50,15 +51,21 @@ class Members:
         self.planned: tuple[Member, ...] = ()
         self.held_out: tuple[Member, ...] = ()
         self.own: Given | None = None  # unless they are drawn
+        self.variables: tuple[str, ...] = ()  # in which they differ
         if not settings:
             return
         drawn = settings.spread or settings.length or not (settings.configs or model.members)
         self._source = Drawn(settings, model) if drawn else Given(settings, model, controls)
         self.planned, self.held_out = self._source.planned, self._source.held_out
+        self.variables = self._source.variables
         self.own = self._source if isinstance(self._source, Given) else None
         cells = max(f.values.size for f in controls.fields.values()) if controls else 0
         each = 16 * cells * len(self._source.variables)
         self._differences: Recent[Increment] = Recent(max(KEPT_BYTES // max(each, 1), 1))
+
+    @cached_property
+    def _keys(self) -> list[set[str]]:
+        return [{member.key for member in each} for each in (self.planned, self.held_out)]
 
     def rename(self, first_key: Callable[[str, Model], str]) -> None:
         """Give the user's own members the keys that a folder knows them by, before any is run."""
@@ -71,6 +78,10 @@ class Members:
             renamed.append(replace(member, key=given.enter(key, name)))
         count = len(self.planned)
         self.planned, self.held_out = tuple(renamed[:count]), tuple(renamed[count:])
+
+    def keys(self, held_out: bool) -> Collection[str]:
+        """Of the members that are held out, or of those that are planned with."""
+        return self._keys[held_out]
 
     def difference(self, key: str) -> Increment:
         """A member's initial state less the unperturbed one."""

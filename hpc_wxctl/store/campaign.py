@@ -41,7 +41,7 @@ class Records:
             return None
         return {name: value if value.ndim else value.item() for name, value in record.items()}
 
-    def put(self, key: str, **values: Any) -> None:
+    def put(self, key: str, /, **values: Any) -> None:
         with replacing(self._folder / f"{key}.npz") as draft:
             # The version comes last: an index that is cut short then loses it, and is noticed.
             np.savez(draft, **values, format_version=FORMAT_VERSION)
@@ -74,12 +74,12 @@ class Folder:
     @property
     def manifest(self) -> dict[str, Any]:
         """Says whose runs are here, and in which format. It is empty while there are none."""
-        from hpc_wxctl.store.history import entries  # h5py may start MPI
+        from hpc_wxctl.store.runs import read_result  # h5py may start MPI
 
         worked = self.begun and (
             self.jacobian.exists()
             or Records(self.runs).matching()
-            or any(entry.result for _, entry in entries(self.runs))
+            or any(map(read_result, self.runs.glob("[!.]*.h5")))
         )
         return _read(self._manifest) if worked else {}
 

@@ -21,7 +21,7 @@ from hpc_wxctl.parallel.ranks import Ranks
 from hpc_wxctl.store.parts import check_parts
 from hpc_wxctl.store.version import check_version
 
-VERSION = 3  # of a campaign's file whose basis has times; 2 without, and 1 had other checksums
+VERSION = 4  # with `/directions`; else 3 with times and 2 without, and 1 had other checksums
 GOLDEN = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴/φ, odd, so multiplying by it loses nothing
 CACHE_WORDS = 2**15
 CGROUPS = Path("/sys/fs/cgroup")
@@ -99,10 +99,20 @@ def numbers(group: h5py.Group, name: str) -> h5py.Dataset:
     return dataset
 
 
+def controls_in(file: h5py.File) -> int:
+    """How many controls there are. With `/directions`, `/jacobian` has a row for each of those."""
+    return int(numbers(file, "directions" if is_factored(file) else "jacobian").shape[0])
+
+
+def is_factored(file: h5py.File) -> bool:
+    return "directions" in file and file.attrs.get("format_version", 0) >= 4
+
+
 def read_nominal(path: Path) -> tuple[Array, int]:
     """The nominal outputs, and the number of controls."""
     with opened(path) as file:
         shape, nominal = numbers(file, "jacobian").shape, np.ravel(numbers(file, "nominal")[()])
+        controls = len(shape) == 2 and controls_in(file)
     if len(shape) != 2 or shape[1] != len(nominal) or 0 in shape:
         raise InputError(
             f"/jacobian in {path} has shape {shape}, but must be (controls, outputs), "
@@ -110,7 +120,7 @@ def read_nominal(path: Path) -> tuple[Array, int]:
         )
     for output in np.flatnonzero(~np.isfinite(nominal)):
         raise InputError(f"/nominal in {path} is NaN or infinite at output {output}")
-    return nominal.astype(np.float64), shape[0]
+    return nominal.astype(np.float64), controls
 
 
 def read_share(ranks: Ranks, path: Path, without: Sequence[int] = ()) -> tuple[Array, float]:
@@ -124,7 +134,7 @@ def read_share(ranks: Ranks, path: Path, without: Sequence[int] = ()) -> tuple[A
         _, controls = read_nominal(path)
         share = ranks.share(controls)
         with opened(path) as file:
-            dataset = file["jacobian"]
+            dataset = file["directions" if is_factored(file) else "jacobian"]
             if ranks.rank == 0:
                 check_parts(dataset, hdf5_file)
             needed = 8 * dataset.size / ranks.size
@@ -214,6 +224,8 @@ def _copied(dataset: h5py.Dataset, share: slice) -> Array:
 
 def _missing(file: h5py.File, block: Array, share: slice, path: Path) -> Indices:
     controls = np.arange(share.start, share.stop)
+    if is_factored(file):  # which is written whole or not at all
+        return controls[:0]
     if "checksum" not in file or "format_version" not in file.attrs:
         if not file["jacobian"].id.get_storage_size() and not file["jacobian"].is_virtual:
             raise InputError(f"/jacobian in {path} was never written")

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import os
 import shutil
-import socket
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from enum import IntEnum
@@ -20,14 +19,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hpc_wxctl.controls import Controls
-from hpc_wxctl.core.atomic import cannot_write, replacing
+from hpc_wxctl.core.atomic import replacing
 from hpc_wxctl.core.errors import InputError, WxctlError
 from hpc_wxctl.core.grid import Array, Surface
 from hpc_wxctl.parallel.ranks import ALONE, Ranks
+from hpc_wxctl.parallel.spread import Spread
 from hpc_wxctl.solve.problem import Space
 from hpc_wxctl.store.columns import VERSION, checksums, hdf5_file
-from hpc_wxctl.store.lock import why_no_locks
+from hpc_wxctl.store.hdf5 import allocate, beside, shared_file, why_one_writer, writing
 from hpc_wxctl.store.space import KEYS, space_parts, write_space, write_surface
+from hpc_wxctl.store.vectors import fill
 from hpc_wxctl.store.version import check_version, digest
 
 UNWRITTEN, GAVE_UP = 0, 1  # in place of a checksum
@@ -49,15 +50,6 @@ class Census(NamedTuple):
     seconds: float  # inside the model
 
 
-def why_one_writer(ranks: Ranks, folder: Path) -> str | None:
-    """The seam between the two installs: what keeps each rank from writing its own columns."""
-    if not h5py.get_config().mpi:
-        return "h5py is serial"
-    hosts = ranks.gather(socket.gethostname())
-    first_of_node = hosts.index(hosts[ranks.rank]) == ranks.rank
-    return next(filter(None, ranks.gather(why_no_locks(folder) if first_of_node else None)), None)
-
-
 def create(
     path: Path,
     basis: Controls,
@@ -65,31 +57,44 @@ def create(
     columns: Array | h5py.Dataset | None = None,
     surface: Surface | None = None,
     about: Mapping[str, str] | None = None,
+    directions: Spread | None = None,
 ) -> None:
-    """Lay the file out, with all of its `columns` if they are known already."""
-    controls = len(basis)
+    """Lay the file out, with all of its `columns` if they are known already.
+
+    With `directions` over the controls, the columns are the responses to those.
+    """
+    controls = directions.width if directions else len(basis)
     size = 8 * (controls + 1) * (nominal.size + 7) + HEADER_BYTES  # 7: a value for each control
+    size += 8 * len(basis) * controls * bool(directions)
     if size > (free := shutil.disk_usage(path.parent).free):
         raise WxctlError(
             f"{path} needs {size / 1e6:,.1f} MB, and its disk has {free / 1e6:,.1f} free"
         )
-    with replacing(path) as draft, _writing(path), h5py.File(draft, "w", libver="earliest") as file:
-        file.attrs.update(about or {}, format_version=VERSION if basis.times else 2)
-        file["nominal"] = nominal
-        if surface:
-            write_surface(file, surface)
-        for name, values in basis.record().items():
-            file[f"basis/{name}"] = values
-        if basis.times:
-            file["time"] = np.concatenate([np.full(len(g), g.when) for g in basis.groups])
-        _allocate(file, "jacobian", (controls, nominal.size), prefill=size <= PREFILL_BYTES)
-        file["checksum"] = np.full(controls, UNWRITTEN, dtype="<u8")
-        file["seconds"] = np.zeros(controls)
-        _put_space(file, basis.space())
-        if columns is not None:
-            for slab in _slabs(slice(0, controls), nominal.size):
-                file["jacobian"][slab] = block = np.asarray(columns[slab], dtype=np.float64)
-                file["checksum"][slab] = checksums(block, np.arange(slab.start, slab.stop), VERSION)
+    version = VERSION if directions else 3 if basis.times else 2
+    with replacing(path) as draft:
+        with writing(path), h5py.File(draft, "w", libver="earliest") as file:
+            file.attrs.update(about or {}, format_version=version)
+            file["nominal"] = nominal
+            if surface:
+                write_surface(file, surface)
+            for name, values in basis.record().items():
+                file[f"basis/{name}"] = values
+            if directions:
+                allocate(file, "directions", (len(basis), controls))
+            elif basis.times:
+                file["time"] = np.concatenate([np.full(len(g), g.when) for g in basis.groups])
+            allocate(file, "jacobian", (controls, nominal.size), prefill=size <= PREFILL_BYTES)
+            file["checksum"] = np.full(controls, UNWRITTEN, dtype="<u8")
+            file["seconds"] = np.zeros(controls)
+            _put_space(file, basis.space())
+            if columns is not None:
+                for slab in _slabs(slice(0, controls), nominal.size):
+                    file["jacobian"][slab] = block = np.asarray(columns[slab], dtype=np.float64)
+                    file["checksum"][slab] = checksums(
+                        block, np.arange(slab.start, slab.stop), VERSION
+                    )
+        if directions:
+            fill(draft, "directions", directions)
 
 
 def restate(path: Path, space: Space) -> None:
@@ -97,7 +102,7 @@ def restate(path: Path, space: Space) -> None:
     with _reading(path) as file:
         if file.attrs["space_digest"] == digest(space_parts(space)):
             return
-    with replacing(path) as draft, _writing(path):
+    with replacing(path) as draft, writing(path):
         shutil.copyfile(path, draft)
         with h5py.File(draft, "r+", libver="earliest") as file:
             for name in set(file) & {*KEYS, "space"}:
@@ -123,7 +128,7 @@ class Writer:
         self._put(control, np.full(self._jacobian.shape[1], np.nan), 0.0, GAVE_UP)
 
     def _put(self, control: int, column: Array, seconds: float, checksum: int) -> None:
-        with _writing(self._path):
+        with writing(self._path):
             self._jacobian[control] = column
             self._seconds[control] = seconds
             self._checksum[control] = checksum
@@ -136,21 +141,14 @@ class Writer:
 @contextmanager
 def writer(path: Path, ranks: Ranks) -> Iterator[Writer | None]:
     """Entered by all ranks. Without parallel HDF5, or locks, only rank 0 gets a writer."""
-    shared = not why_one_writer(ranks, path.parent) and ranks.comm is not None
-    file = None
-    with ranks.together(), _writing(path):
-        path.open("r+b").close()  # fail here, together, rather than inside a collective call
-        for litter in path.parent.glob(f"{path.name}*.lock*") if ranks.rank == 0 else ():
-            litter.unlink(missing_ok=True)  # Open MPI's, from a killed job
-    with ranks.together(), _writing(path), _beside(path):
-        if shared:
-            file = h5py.File(path.name, "r+", libver="earliest", driver="mpio", comm=ranks.comm)
-        elif ranks.rank == 0:
-            file = _unbuffered(path.name)
-    # No `finally`: only a bug raises here, on one rank, and a collective close would hang on it.
+    if not why_one_writer(ranks, path.parent) and ranks.comm is not None:
+        with shared_file(path, ranks) as file:
+            yield Writer(path, file)
+        return
+    with ranks.together(), writing(path), beside(path):
+        file = _unbuffered(path.name) if ranks.rank == 0 else None
     yield None if file is None else Writer(path, file)
-    ranks.gather(None)  # wait asleep, not in the close
-    with ranks.together(), _writing(path), _beside(path):
+    with ranks.together(), writing(path):
         if file is not None:
             file.close()
 
@@ -188,7 +186,7 @@ def _unbuffered(name: str) -> h5py.File:
 
 
 def _put_space(file: h5py.File, space: Space) -> None:
-    write_space(file, space, len(file["jacobian"]))
+    write_space(file, space, 1 if "directions" in file else len(file["jacobian"]))
     file.attrs["space_digest"] = digest(space_parts(space))
 
 
@@ -205,35 +203,6 @@ def _slabs(part: slice, outputs: int) -> Iterator[slice]:
     step = max(1, SLAB_BYTES // (8 * outputs))
     for start in range(part.start, part.stop, step):
         yield slice(start, min(start + step, part.stop))
-
-
-def _allocate(file: h5py.File, name: str, shape: tuple[int, int], prefill: bool) -> None:
-    layout = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
-    layout.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
-    layout.set_fill_value(np.array(np.nan))
-    layout.set_fill_time(h5py.h5d.FILL_TIME_ALLOC if prefill else h5py.h5d.FILL_TIME_NEVER)
-    h5py.h5d.create(
-        file.id, name.encode(), h5py.h5t.IEEE_F64LE, h5py.h5s.create_simple(shape), layout
-    )
-
-
-@contextmanager
-def _beside(path: Path) -> Iterator[None]:
-    """MPI-IO gets a bare file name: MPICH misreads a colon in a path, and Open MPI a long one."""
-    before = Path.cwd()
-    os.chdir(path.parent)
-    try:
-        yield
-    finally:
-        os.chdir(before)
-
-
-@contextmanager
-def _writing(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except (OSError, RuntimeError) as error:
-        raise cannot_write(path, error) from None
 
 
 @contextmanager

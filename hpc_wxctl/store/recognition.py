@@ -16,9 +16,9 @@ from hpc_wxctl.core.grid import Array, Field
 from hpc_wxctl.core.runs import Run
 from hpc_wxctl.store.campaign import Folder, Records
 from hpc_wxctl.store.columns import opened
-from hpc_wxctl.store.history import Entry
 from hpc_wxctl.store.identity import alike
 from hpc_wxctl.store.results import read_outcome
+from hpc_wxctl.store.runs import read_about, read_result
 
 log = logging.getLogger(__name__)
 
@@ -86,10 +86,8 @@ def with_fields(controls: Controls, stored: Mapping[str, Field]) -> Controls:
 class Witness:
     """Judges a Python model's states whose checksums alone differ from an earlier release's."""
 
-    def __init__(
-        self, folder: Folder, history: Mapping[str, Entry], run: Callable[[Run], Array | None]
-    ) -> None:
-        self._folder, self._history, self._run = folder, history, run
+    def __init__(self, folder: Folder, run: Callable[[Run], Array | None]) -> None:
+        self._folder, self._run = folder, run
 
     def same_state(self, fields: Mapping[str, Field], stored: Mapping[str, Field]) -> bool:
         """By the stored fields if they show the difference, and otherwise by the nominal run."""
@@ -104,12 +102,14 @@ class Witness:
         They are paired in order, and the first pair that differs must give the same outputs.
         """
         pairs: dict[str, str] = {}
+        stored = filter(None, map(read_about, self._folder.runs.glob("[!.]*.h5")))
+        runs = [(each["uses"][0], each.get("request")) for each in stored if each.get("uses")]
         for purpose, ours in keys.items():
             firsts = sorted(
-                (entry.uses[0].order, run.member)
-                for entry in self._history.values()
-                if entry.uses and entry.uses[0].purpose == purpose
-                if "answer" not in entry.uses[0].details and (run := entry.run) and run.member
+                (use["order"], request["member"])
+                for use, request in runs
+                if use["purpose"] == purpose and "answer" not in use["details"]
+                if request and request["member"]
             )
             theirs = [member for _, member in firsts][-len(ours) :]
             if len(theirs) == len(ours) and set(ours) - {member for _, member in firsts}:
@@ -119,8 +119,9 @@ class Witness:
         return {}
 
     def _repeats(self, run: Run, key: str) -> bool:
-        entry, first_format = self._history.get(key), Records(self._folder.runs).get(key) or {}
-        then = entry.result.outputs if entry and entry.result else first_format.get("outputs")
+        folder = self._folder.runs
+        result, first_format = read_result(folder / f"{key}.h5"), Records(folder).get(key) or {}
+        then = result.outputs if result else first_format.get("outputs")
         if then is None:
             return False
         log.info(

@@ -11,7 +11,7 @@ from scipy import sparse
 from hpc_wxctl.core.errors import InputError
 from hpc_wxctl.core.grid import Surface
 from hpc_wxctl.solve.problem import Space
-from hpc_wxctl.store.columns import numbers, opened
+from hpc_wxctl.store.columns import controls_in, numbers, opened
 
 KEYS = ("lower", "upper", "measure", "scale")
 SURFACE_ARRAYS = ("y", "x", "lon", "lat")
@@ -33,20 +33,20 @@ def write_space(file: h5py.File, space: Space, controls: int) -> None:
         for part in CSR_PARTS:
             group[part] = getattr(space.basis, part)
     for key in KEYS:
-        group[key] = np.full(length, getattr(space, key), dtype=np.float64)
+        group[key] = np.full(np.shape(values := getattr(space, key)) or length, values, np.float64)
 
 
 def read_space(path: Path) -> Space:
     """What the file says; whatever it leaves out is unbounded and unweighted."""
     with opened(path) as file:
-        group, basis, length = file, None, numbers(file, "jacobian").shape[0]
+        group, basis, length = file, None, controls_in(file)
         if "space" in file:
             group, basis = file["space"], _basis(file, path)
             length = basis.shape[0]
         arrays = {}
         for key in filter(group.__contains__, KEYS):
             values = np.ravel(numbers(group, key)[()]).astype(np.float64)
-            if len(values) != length:
+            if len(values) != length and not (len(values) == 1 and "directions" in file):
                 raise InputError(
                     f"{group[key].name} in {path} has shape {group[key].shape}, not ({length},)"
                 )

@@ -1,10 +1,9 @@
 """Whether pausing the model for later changes alters its rainfall, as a lossy restart does."""
 
-from dataclasses import replace
-
 import numpy as np
 
-from hpc_wxctl.core.runs import Run
+from hpc_wxctl.core.runs import Result, Run
+from hpc_wxctl.history.runner import run_apart
 from hpc_wxctl.study.campaign import Campaign
 
 SHARE_OF_PEAK = 0.01  # a larger difference at any output matters,
@@ -21,17 +20,17 @@ def compare_pauses(campaign: Campaign, may_run: bool) -> tuple[str, ...]:
     if not any(campaign.controls.times):
         return ()
     record = records.get("unbroken")
-    made = sum(entry.result is not None for entry in runner.history.values())
+    made = sum(entry.done for entry in runner.history.values())
     if record is None and (records.get("summary") or {}).get("runs") == made:
         return ()
     unbroken, paused = (record or {}).get("outputs"), campaign.nominal
     if unbroken is None and may_run and not runner.refusal:
-        apart = replace(runner, history={}, failures={}, request=lambda run: run)
-        if result := apart.run([Run()], "unbroken", "uncontrolled run without pauses")[0]:
+        result = run_apart(runner.farm, campaign.folder, Run(), "uncontrolled run without pauses")
+        if isinstance(result, Result):
             records.put("unbroken", outputs=(unbroken := result.outputs))
         else:
             records.put("unbroken")
-            return (f"The run that tests the model's pauses failed: {apart.last_failure}",)
+            return (f"The run that tests the model's pauses failed: {result}",)
     if unbroken is None:
         records.put("unbroken")
         return (

@@ -13,37 +13,43 @@ from hpc_wxctl.assess.check import evidence, uncontrolled_runs
 from hpc_wxctl.core.amounts import TOTALS
 from hpc_wxctl.core.grid import Array
 from hpc_wxctl.core.runs import EARLIER, LONGER, Result, Run
+from hpc_wxctl.history.runner import NOMINAL_KEY
 from hpc_wxctl.models.physical import expected_amounts
-from hpc_wxctl.optimise.matrix import Linearisation
-from hpc_wxctl.optimise.planning import failed_members
-from hpc_wxctl.optimise.trials import stored_best
+from hpc_wxctl.optimise.answers import failed_members, stored_best
+from hpc_wxctl.optimise.linearisation import Linearisation
+from hpc_wxctl.optimise.sensitivity import LinearAnswer
 from hpc_wxctl.outcome import Answer, Outcome, Probe, TradeOff, Trial
 from hpc_wxctl.outcome.effects import log_lines
+from hpc_wxctl.problem.question import Question
 from hpc_wxctl.solve.petsc import petsc_available
-from hpc_wxctl.solve.problem import Solution
-from hpc_wxctl.store.jacobian import census, why_one_writer
+from hpc_wxctl.store.changes import values_of
+from hpc_wxctl.store.hdf5 import why_one_writer
+from hpc_wxctl.store.jacobian import census
 from hpc_wxctl.store.results import write_outcome
 from hpc_wxctl.store.version import digest
-from hpc_wxctl.study.campaign import Campaign, Question
+from hpc_wxctl.study.campaign import Campaign
 from hpc_wxctl.study.standalone import block_grids, unverified_answer
 
 log = logging.getLogger(__name__)
 
 
-def conclude(
-    campaign: Campaign, linearisation: Linearisation, solutions: Sequence[Solution]
-) -> tuple[Answer, ...]:
-    """Write the summary, each problem's fields and its restart files, and log a line for each."""
-    pairs = zip(campaign.questions, solutions, strict=True)
+def gather(
+    campaign: Campaign, linearisation: Linearisation, linear: Sequence[LinearAnswer]
+) -> Outcome:
+    """All that the stages have stored. Each problem's restart files are written on the way."""
+    pairs = zip(campaign.questions, linear, strict=True)
     found = (_answer(campaign, linearisation, *pair) for pair in pairs)
     answers = tuple(_with_restart(campaign, _with_effort(campaign, each)) for each in found)
-    outcome = _outcome(campaign, linearisation, answers)
+    return _outcome(campaign, linearisation, answers)
+
+
+def conclude(campaign: Campaign, outcome: Outcome) -> None:
+    """Write the summary and each problem's fields, and log a line for each."""
     write_outcome(outcome, campaign.folder.path)
-    made = sum(entry.result is not None for entry in campaign.runner.history.values())
+    made = sum(entry.done for entry in campaign.runner.history.values())
     campaign.folder.solves.put("summary", runs=made)
     for line in log_lines(outcome):
         log.info("%s", line)
-    return answers
 
 
 def curve_key(question: Question, linearisation: Linearisation) -> str:
@@ -56,30 +62,31 @@ def longer(campaign: Campaign, run: Run) -> Run:
 
 
 def _answer(
-    campaign: Campaign, linearisation: Linearisation, question: Question, solution: Solution
+    campaign: Campaign, linearisation: Linearisation, question: Question, linear: LinearAnswer
 ) -> Answer:
     """The best verified answer if there is one. Its residual and gap are the linear answer's."""
-    runner, records = campaign.runner, campaign.folder.solves
-    best, problem = stored_best(question, runner, records), question.joint or question.problem
-    if best and (run := runner.history[best["run"]].run):
-        found = {"norm": best["norm"], "outputs": best["predicted"], "conflict": ""}
-        solution = replace(solution, perturbation=linearisation.controls.nearest(run), **found)
-    answer = _predicted(question, solution, linearisation)
+    history, records = campaign.runner.history, campaign.folder.solves
+    best, problem = stored_best(question, history, records), question.joint
+    if best and (run := history[best.run].run):
+        change = values_of(run, linearisation.controls, linearisation.matrix.owners)
+        found = replace(linear.solution, norm=best.norm, outputs=best.predicted, conflict="")
+        linear = LinearAnswer(change, found)
+    answer = _predicted(question, linear, linearisation)
     if curve := records.get(curve_key(question, linearisation)):
         answer = replace(answer, trade_off=tuple(TradeOff(*p) for p in curve["points"].tolist()))
     if not best:
-        tried = runner.used_for("trial", problem=question.key, linearisation=linearisation.key)
-        members = failed_members(question, linearisation, runner)
-        if members or (tried and runner.history[tried[0][0]].failed):
+        tried = history.used_for("trial", problem=question.key, linearisation=linearisation.key)
+        members = failed_members(history, question, linearisation.key)
+        if members or (tried and history[tried[0][0]].failed):
             where = f", in {', '.join(members)}" if members else ""
             note = f"The model kept failing from this answer{where}."
             return replace(answer, status="failed", notes=(note,))
         return answer
-    entry = runner.history[best["run"]]
+    entry = history[best.run]
     run, result = entry.run, entry.result
     assert run and result
-    planned, held_out = evidence(campaign, question)
-    outputs = best.get("outputs", result.outputs)
+    planned, held_out = evidence(campaign.assessment, question)
+    outputs = result.outputs if best.outputs is None else best.outputs
     return replace(
         answer,
         status="verified",
@@ -88,20 +95,21 @@ def _answer(
         verified_miss=problem.miss(outputs),
         verified_violation=problem.goal.violation(outputs),
         diagnostics=_diagnostics(campaign, run, result),
-        trials=tuple(Trial(int(runs), *rest) for runs, *rest in best["trials"].tolist()),
-        notes=tuple(best["notes"].tolist()),
+        trials=tuple(Trial(int(runs), *rest) for runs, *rest in best.trials.tolist()),
+        notes=tuple(best.notes or ()),
         planned=planned,
         held_out=held_out,
-        margin=best.get("margin"),
+        margin=best.margin,
     )
 
 
-def _predicted(question: Question, solution: Solution, linearisation: Linearisation) -> Answer:
+def _predicted(question: Question, linear: LinearAnswer, linearisation: Linearisation) -> Answer:
     """With members, the misses are theirs and the outputs are the unperturbed state's."""
     settings, problem, joint = question.settings, question.problem, question.joint
-    if not joint:
+    solution = linear.whole()
+    if not question.members:
         return unverified_answer(settings, problem, solution, linearisation.controls)
-    outputs = problem.nominal + linearisation.matrix.times(solution.perturbation)
+    outputs = problem.nominal + linearisation.matrix.times(linear.change)
     alone = replace(solution, outputs=outputs)
     return replace(
         unverified_answer(settings, problem, alone, linearisation.controls),
@@ -143,11 +151,13 @@ def _diagnostics(campaign: Campaign, run: Run, result: Result) -> Mapping[str, A
 def _outcome(
     campaign: Campaign, linearisation: Linearisation, answers: tuple[Answer, ...]
 ) -> Outcome:
-    case, controls, runner = campaign.case, linearisation.controls, campaign.runner
-    column_norms = linearisation.matrix.column_norms().copy()
+    case, controls, guide = campaign.case, linearisation.controls, campaign.guide_runner
+    nominal = campaign.runner.history[NOMINAL_KEY].result
+    assert nominal
+    column_norms = linearisation.matrix.column_norms().whole()
     column_norms[list(linearisation.matrix.without)] = np.nan
-    made = [*runner.counted, *uncontrolled_runs(campaign)]
-    seconds = sum(entry.result.seconds for entry in made if entry.result)
+    made = [*campaign.budget.counted.values(), *uncontrolled_runs(campaign.assessment)]
+    seconds = sum(entry.seconds for entry in made)
     return Outcome(
         model=campaign.model.label,
         method=linearisation.method,
@@ -157,13 +167,13 @@ def _outcome(
         sensitivity=controls.sensitivity_map(column_norms),
         answers=answers,
         runs=len(made) + (0 if case.search or case.jacobian else controls.runs),
-        guide_runs=campaign.guide.runner.spent if campaign.guide else 0,
+        guide_runs=sum(each.attempted for each in guide.history.values()) if guide else 0,
         model_seconds=seconds + census(campaign.folder.jacobian).seconds,
         ranks=campaign.leader.size,
         parallel_hdf5=not campaign.leader.call(why_one_writer, campaign.folder.path),
         petsc=petsc_available(),
         inputs=campaign.inputs,
-        diagnostics=_diagnostics(campaign, Run(), runner.nominal()),
+        diagnostics=_diagnostics(campaign, Run(), nominal),
         until=longer(campaign, Run()).until,
         storm=campaign.model.storm(),
         probes=_probes(campaign),

@@ -11,21 +11,20 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Literal
 
-from hpc_wxctl.assess.check import check, require_runs, uncontrolled_runs
+from hpc_wxctl.assess.check import check, uncontrolled_runs
 from hpc_wxctl.assess.probe import probe
 from hpc_wxctl.case.case import Case
 from hpc_wxctl.core.errors import Infeasible, InputError, WxctlError
 from hpc_wxctl.core.runs import Run
-from hpc_wxctl.optimise.linearise import linearise
-from hpc_wxctl.optimise.matrix import Linearisation, with_rows_left_out
-from hpc_wxctl.optimise.planning import Planning, may_prove_possible, require_first_trials
-from hpc_wxctl.optimise.trials import Trials, stored_best, verify
+from hpc_wxctl.optimise.answers import stored_best
+from hpc_wxctl.optimise.linearisation import Linearisation
 from hpc_wxctl.outcome import Answer
 from hpc_wxctl.parallel.leader import Leader
-from hpc_wxctl.solve.problem import Solution
-from hpc_wxctl.study.campaign import Campaign, open_campaign
+from hpc_wxctl.study.campaign import Campaign, begin, require_runs, with_members
+from hpc_wxctl.study.linearise import end_search, goes_on, guides_nominal, linearise, loop_of
+from hpc_wxctl.study.opening import Opened, open_campaign
 from hpc_wxctl.study.pauses import compare_pauses
-from hpc_wxctl.study.results import conclude, curve_key, longer
+from hpc_wxctl.study.results import conclude, curve_key, gather, longer
 from hpc_wxctl.study.upgrade import upgrade
 
 log = logging.getLogger(__name__)
@@ -43,83 +42,78 @@ def carry_out(
     excused: Collection[str] = (),
 ) -> None:
     """Do one stage of a case, or all of them. An `excused` problem may be out of reach."""
-    with open_campaign(case, out, leader, deadline) as campaign:
-        upgrade(campaign)
-        require_runs(campaign)
-        runner = campaign.runner
+    with open_campaign(case, out, leader, deadline) as opened:
+        upgrade(opened)
         if stage in ("solve", "tradeoff", "verify"):
-            members = ", with its members' uncontrolled runs," if campaign.members.planned else ""
-            runner.refusal = InputError(
-                f"the Jacobian in {out}{members} is not complete; `wxctl jacobian` or `wxctl run` "
-                "makes it"
-            )
-            if campaign.guide:
-                campaign.guide.runner.refusal = runner.refusal
-        elif campaign.guide and stage != "probe" and not campaign.folder.solves.get("search"):
-            campaign.guide.require_fit(runner)
-        questions = campaign.questions
+            _forbid_runs(opened)
+        elif opened.guide and stage != "probe" and not opened.folder.solves.get("search"):
+            guides_nominal(opened)
+        campaign = begin(opened)
+        require_runs(campaign, to_plan=stage in ("run", "jacobian", "verify"))
         if stage == "probe":
             return _probe(campaign)
-        if stage not in ("solve", "tradeoff"):
-            require_first_trials(campaign)
         if stage in ("run", "jacobian") and not case.search:
             for note in compare_pauses(campaign, may_run=True):
                 log.warning("%s", note)
 
-        linearisation = linearise(campaign)
+        campaign = with_members(campaign)  # a member that fails should do so before the cost
+        linearisation = linearise(campaign, more=stage == "run")
         if stage == "jacobian":
             return log.info("wrote %s", campaign.folder.jacobian)
 
-        solutions = [linearisation.solve(question.posed) for question in questions]
+        answers = [linearisation.answer(question.posed) for question in campaign.questions]
         if stage == "tradeoff":
             _trace_trade_offs(campaign, linearisation)
 
         if stage in ("run", "verify"):
-            runner.refusal = None
-            _verify(campaign, linearisation, solutions)
-            while stage == "run" and (better := _next_round(campaign, linearisation)):
-                linearisation = better
-                solutions = [better.solve(question.posed) for question in questions]
-                _verify(campaign, linearisation, solutions)
+            campaign.runner.refusal, loop = None, loop_of(campaign)
+            loop.refine(linearisation, answers)
+            while stage == "run" and goes_on(campaign):
+                earlier, kept = linearisation.key, loop.kept_for_next_pass(linearisation)
+                if kept is not None:
+                    del linearisation, answers  # to make room for the next
+                    linearisation = linearise(campaign, more=True, kept=kept)
+                    answers = [linearisation.answer(each.posed) for each in campaign.questions]
+                    loop.refine(linearisation, answers)
+                if linearisation.key == earlier:
+                    end_search(campaign)
             _run_on(campaign)
-            if stage == "run" or not (campaign.folder.solves.get("search") or {}).get("more"):
-                check(campaign)
+            if not goes_on(campaign):
+                check(campaign.assessment)
         notes = compare_pauses(campaign, may_run=_has_spare_run(campaign))
         linearisation = replace(linearisation, notes=linearisation.notes + notes)
 
-        campaign.farm.close()  # the results need the memory that the models hold
+        for runner in filter(None, (campaign.runner, campaign.guide_runner)):
+            runner.farm.close()  # the results need the memory that the models hold
         if drawn := stage in ("run", "tradeoff"):
             campaign.folder.expect_report()
-        answers = conclude(campaign, linearisation, solutions)
+        outcome = gather(campaign, linearisation, answers)
+        del linearisation, answers  # as they need that of the Jacobian
+        conclude(campaign, outcome)
+        found, outcome = [a for a in outcome.answers if a.name not in excused], None
         if drawn:
             from hpc_wxctl.report import write_report  # only rank 0 needs matplotlib
 
             log.info("wrote %s", write_report(out))
-        return _raise_shortfalls(campaign, [a for a in answers if a.name not in excused])
+        return _raise_shortfalls(campaign, found)
 
 
-def _verify(campaign: Campaign, linearisation: Linearisation, solutions: list[Solution]) -> None:
-    shared = linearisation, campaign.controls, campaign.runner, campaign.folder.solves
-    trials = [
-        (Planning if question.members else Trials)(question, solution, *shared)
-        for question, solution in zip(campaign.questions, solutions, strict=True)
-        if solution.status == "optimal" or may_prove_possible(question, linearisation)
-    ]
-    verify(trials, campaign.runner, campaign.max_runs)
-
-
-def _next_round(campaign: Campaign, verified: Linearisation) -> Linearisation | None:
-    """A guided search measures more once its answers have been verified."""
-    found = linearise(campaign, again=True) if campaign.guide else verified
-    return None if found.key == verified.key else found
+def _forbid_runs(opened: Opened) -> None:
+    """A later stage does not begin the work of an earlier one."""
+    members = ", with its members' uncontrolled runs," if opened.members.planned else ""
+    for runner in filter(None, (opened.runner, opened.guide_runner)):
+        runner.refusal = InputError(
+            f"the Jacobian in {opened.folder.path}{members} is not complete; `wxctl jacobian` or "
+            "`wxctl run` makes it"
+        )
 
 
 def _has_spare_run(campaign: Campaign) -> bool:
     """Whether `max_runs` leaves a run that the search no longer wants."""
     if not (search := campaign.case.search):
         return True
-    spent = campaign.runner.spent + len(uncontrolled_runs(campaign))
-    return spent < search.max_runs and not (campaign.folder.solves.get("search") or {}).get("more")
+    spent = campaign.budget.spent + len(uncontrolled_runs(campaign.assessment))
+    return spent < search.max_runs and not goes_on(campaign)
 
 
 def _probe(campaign: Campaign) -> None:
@@ -140,15 +134,11 @@ def _probe(campaign: Campaign) -> None:
 
 def _trace_trade_offs(campaign: Campaign, linearisation: Linearisation) -> None:
     for question in campaign.questions:
-        whole = question.joint or question.problem
-        rows = linearisation.of(whole)
-        problem = rows.restrict(whole)
         try:
-            curve = rows.matrix.trade_off(problem, CURVE_POINTS)
+            curve = linearisation.trade_off(question.joint, CURVE_POINTS)
         except Infeasible:
             continue  # its answer names the conflict, once the other problems are done
-        curve = with_rows_left_out(curve, whole, problem)
-        points = [(p.norm, whole.relative(p.violation), p.violation) for p in curve]
+        points = [(point.norm, point.miss, point.violation) for point in curve]
         campaign.folder.solves.put(curve_key(question, linearisation), points=points)
         log.info("%12s %8s   of %s", "norm", "miss", question.settings.name)
         for norm, miss, _ in points:
@@ -161,11 +151,12 @@ def _run_on(campaign: Campaign) -> None:
         return
     runner, keys = campaign.runner, []
     for question in campaign.questions:
-        record = stored_best(question, runner, campaign.folder.solves)
-        if record and (run := runner.history[record["run"]].run):
+        best = stored_best(question, runner.history, campaign.folder.solves)
+        if best and (run := runner.history[best.run].run):
             keys.append(runner.ask(longer(campaign, run), "longer", problem=question.key))
     keys.append(runner.ask(longer(campaign, Run()), "longer"))
-    if None in runner.finish(keys, "longer runs"):
+    runner.finish(keys, "longer runs")
+    if any(runner.history[key].failed for key in keys):
         log.warning("a longer run kept failing: %s", runner.last_failure)
 
 

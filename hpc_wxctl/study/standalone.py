@@ -14,7 +14,7 @@ from hpc_wxctl.controls import Controls
 from hpc_wxctl.controls.bases import Blocks
 from hpc_wxctl.core.atomic import replacing
 from hpc_wxctl.core.errors import InputError
-from hpc_wxctl.optimise.matrix import Sensitivity
+from hpc_wxctl.optimise.sensitivity import Sensitivity
 from hpc_wxctl.outcome import Answer, BlockGrid, TradeOff
 from hpc_wxctl.parallel.leader import Leader
 from hpc_wxctl.problem.goals import envelope, in_words, pose

@@ -8,9 +8,9 @@ from pathlib import Path
 
 from hpc_wxctl.core.errors import InputError
 from hpc_wxctl.farm.progress import Tally
+from hpc_wxctl.history.index import History
 from hpc_wxctl.problem.members import HELD_OUT
 from hpc_wxctl.store.campaign import UNFINISHED, Folder, Records
-from hpc_wxctl.store.history import entries
 from hpc_wxctl.store.jacobian import census
 
 
@@ -19,7 +19,9 @@ def describe(path: Path) -> list[str]:
     folder = Folder(path)
     if not folder.begun:
         raise InputError(f"{path} holds no campaign")
-    made = {key: entry.uses for key, entry in entries(folder.runs) if entry.result}
+    made = {
+        key: entry.uses for key, entry in History(folder.runs, read_only=True).items() if entry.done
+    }
     lines = [f"{path}: {_state(folder, len(made))}"]
     latest = None
     with suppress(TypeError):  # there is no note, or it is not a tally
@@ -35,7 +37,8 @@ def describe(path: Path) -> list[str]:
         lines.append(str(latest))
     # Job scripts compare this line before and after, to see whether a job got anywhere.
     runs, solves = len({*made, *Records(folder.runs).matching()}), len(folder.solves.matching())
-    runs += sum(bool(e.result) for guide in folder.runs.glob("guide-*") for _, e in entries(guide))
+    guides = (History(each, read_only=True) for each in folder.runs.glob("guide-*"))
+    runs += sum(entry.done for history in guides for entry in history.values())
     lines.append(f"kept: {done:,} columns, {runs:,} other runs, {solves:,} results of stages")
     purposes = [{use.purpose for use in uses} for uses in made.values()]
     planning = sum(not each.isdisjoint(("member", "planning")) for each in purposes)

@@ -10,63 +10,63 @@ import logging
 import math
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import replace
 
 import numpy as np
 
 from hpc_wxctl.case.search import SearchSettings
 from hpc_wxctl.core.errors import InputError
-from hpc_wxctl.core.grid import Indices
+from hpc_wxctl.core.grid import Array, Indices
 from hpc_wxctl.core.runs import Result
+from hpc_wxctl.history.index import Use
 from hpc_wxctl.history.runner import NOMINAL_KEY
 from hpc_wxctl.optimise import boxes, ensemble
 from hpc_wxctl.optimise.lattice import Coarsening, extents, halves
-from hpc_wxctl.optimise.linearise import linearise, search_record
-from hpc_wxctl.optimise.matrix import Linearisation
-from hpc_wxctl.optimise.trials import answer_key, same
+from hpc_wxctl.optimise.linearisation import Linearisation
+from hpc_wxctl.optimise.trials import SAME
 from hpc_wxctl.outcome import Answer, Outcome
 from hpc_wxctl.problem.goals import envelope
+from hpc_wxctl.problem.question import Question, most_trials
 from hpc_wxctl.store import jacobian
 from hpc_wxctl.store.campaign import VERSION, Records
 from hpc_wxctl.store.columns import opened
-from hpc_wxctl.store.history import Entry, Use
 from hpc_wxctl.store.results import read_outcome
-from hpc_wxctl.study.campaign import Campaign, Question, most_trials
+from hpc_wxctl.study.campaign import Campaign, begin, with_members
+from hpc_wxctl.study.linearise import linearise, search_record
+from hpc_wxctl.study.opening import Opened
 from hpc_wxctl.study.results import curve_key
 
 log = logging.getLogger(__name__)
 
 
-def upgrade(campaign: Campaign) -> None:
+def upgrade(opened: Opened) -> None:
     """This makes no run. If it is stopped, the next command does it again."""
-    folder, runner = campaign.folder, campaign.runner
+    folder, history = opened.folder, opened.runner.history
     if folder.manifest.get("format_version", VERSION) == VERSION:
         return
     log.info("bringing %s up to format version %d", folder.path, VERSION)
     old, outcome = Records(folder.runs), None
     for key in old.matching():
-        if key not in runner.history and (run := old.get(key)):
-            runner.history[key] = Entry(None, result=Result(run["outputs"], seconds=run["seconds"]))
+        if not (key in history and history[key].done) and (run := old.get(key)):
+            history.finish(key, Result(run["outputs"], seconds=run["seconds"]))
     with suppress(InputError):
         outcome = read_outcome(folder.path)
-    if NOMINAL_KEY in runner.history:
-        questions = campaign.questions
+    if NOMINAL_KEY in history:
+        campaign = begin(opened)
         if campaign.case.search:
             _recover_search(campaign, campaign.case.search, outcome)
         if linearisation := _finished(campaign):
-            for question in questions:
+            for question in campaign.questions:
                 _recover_answer(campaign, linearisation, question, outcome)
     if folder.solves.get("probe-0"):  # max_runs never counted a probe's runs
-        for key, entry in list(runner.history.items()):
-            if not entry.uses:
-                runner.history[key] = replace(entry, uses=(Use(0, "probe", {}),))
+        for key in [key for key, entry in history.items() if not entry.uses]:
+            history.note(key, {"uses": [Use(0, "probe", {})._asdict()]})
     folder.mark_upgraded()
 
 
 def _finished(campaign: Campaign) -> Linearisation | None:
     campaign.runner.refusal = unfinished = InputError()
     try:
-        return linearise(campaign) if campaign.folder.jacobian.exists() else None
+        return linearise(with_members(campaign)) if campaign.folder.jacobian.exists() else None
     except InputError as error:
         if error is not unfinished:
             raise
@@ -96,7 +96,8 @@ def _recover_search(campaign: Campaign, settings: SearchSettings, outcome: Outco
         coarsening, matrix = Coarsening.of_cells(controls, cells), file["jacobian"][:]
     words = outcome.method if outcome else f"a search on {coarsening.controls.describe()}"
     notes = [note for note in outcome.notes if "failing" in note] if outcome else []
-    record = search_record(coarsening.linearisation(matrix, words, notes), settings, runner)
+    found = coarsening.linearisation(np.eye(len(matrix)), matrix, words, notes)
+    record = search_record(campaign, found)
     raised = record["runs"] < columns * cost  # so the case has changed since
     folder.solves.put("search", **record, max_runs=0 if raised else settings.max_runs)
 
@@ -116,7 +117,8 @@ def _recover_boxes(campaign: Campaign) -> None:
     if not any(was_run(*box) for box in found):
         return
     for table, corners in found:  # which grows
-        boxes.ask(runner, controls, table, corners)
+        for request in boxes.requests(controls, [(table, corners)]):
+            runner.ask(request.run, request.purpose, **request.details)
         for box in corners[:, None]:
             axes = np.flatnonzero(extents(box)[0] > 1)
             splits = (np.concatenate(halves(box, np.array([axis]))) for axis in axes)
@@ -136,7 +138,7 @@ def _recover_answer(
         trials = [
             each["perturbation"] for n in numbers if (each := records.get(f"{first[:-1]}{n}"))
         ]
-        ours = trials and same(trials[0], solution.perturbation)
+        ours = trials and _same(trials[0], solution.perturbation)
         for perturbation in trials[: most_trials(question.settings)] if ours else ():
             runner.ask(linearisation.controls.run(perturbation), "trial", **label)
     if answer and answer.trade_off:
@@ -144,9 +146,9 @@ def _recover_answer(
         records.put(curve_key(question, linearisation), points=points)
     if answer and answer.status == "verified":
         run = campaign.controls.run_of(answer.changes)
-        limits = most_trials(question.settings), campaign.max_runs
+        limits = most_trials(question.settings), campaign.budget.limit
         records.put(
-            answer_key(question),
+            f"answer-{question.key}",
             run=runner.ask(run, "trial", **label),
             norm=answer.norm,
             predicted=answer.predicted,
@@ -155,6 +157,10 @@ def _recover_answer(
             linearisation=linearisation.key,
             limits=np.array(limits, dtype=float),
         )
+
+
+def _same(one: Array, other: Array) -> bool:
+    return one.shape == other.shape and np.abs(one - other).max() <= SAME * np.abs(one).max()
 
 
 def _same_problem(answers: Sequence[Answer], question: Question, norm: float) -> Answer | None:

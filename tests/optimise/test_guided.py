@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
+from hpc_wxctl.optimise.matrix import Sensitivity
 from toy import Toy
 
 from hpc_wxctl.core.errors import InputError
-from hpc_wxctl.optimise.matrix import Sensitivity
 
 SHAPE = (16, 24, 1)
 PLACES = np.arange(12)

@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
+from hpc_wxctl.optimise.matrix import Sensitivity
 from toy import Toy
 
 from hpc_wxctl.case.controls import ControlSettings
 from hpc_wxctl.case.search import SearchSettings
 from hpc_wxctl.core.errors import InputError, WxctlError
-from hpc_wxctl.optimise.matrix import Sensitivity
 
 SHAPE = (12, 20, 16)
 NOMINAL = np.array([2.0, 5.0, 4.8, 1.0])

@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
+from hpc_wxctl.optimise.matrix import Linearisation, Sensitivity
 from toy import Toy
 
 from hpc_wxctl.case.controls import ControlSettings
 from hpc_wxctl.controls import build
-from hpc_wxctl.optimise.matrix import Linearisation, Sensitivity
 
 COLUMNS = np.array([[1.0], [2.0], [2.0]])
 

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
+from hpc_wxctl.optimise.matrix import Linearisation, Sensitivity
 from scipy.optimize import minimize
 from toy import Toy
 
-from hpc_wxctl.optimise.matrix import Linearisation, Sensitivity
 from hpc_wxctl.optimise.surrogate import Surrogate
 
 SHAPE = (5, 6, 1)

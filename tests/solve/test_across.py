@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from hpc_wxctl.optimise.matrix import Sensitivity
 from scipy import sparse
 from solve.ensembles import draw_ensemble
 
 from hpc_wxctl.core.errors import InputError
-from hpc_wxctl.optimise.matrix import Sensitivity
 from hpc_wxctl.solve import scaled
 from hpc_wxctl.solve.problem import Norm, Problem, Rows, Space
 

@@ -3,13 +3,13 @@ import json
 
 import numpy as np
 import pytest
+from hpc_wxctl.store.history import Entry, History, Use
 
 from hpc_wxctl.core.errors import InputError
 from hpc_wxctl.core.grid import Increment, Patch
 from hpc_wxctl.core.runs import Result, Run
 from hpc_wxctl.store.campaign import Folder
 from hpc_wxctl.store.columns import checksums
-from hpc_wxctl.store.history import Entry, History, Use
 
 
 def test_a_record_with_any_byte_changed_is_absent_or_intact(tmp_path):

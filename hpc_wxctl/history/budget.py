@@ -1,0 +1,110 @@
+"""`max_runs`: how many runs are spent, how many are left, and what they are kept for."""
+
+from __future__ import annotations
+
+import math
+from bisect import bisect_right
+from collections.abc import Callable, Sequence
+
+from hpc_wxctl.case.case import Case
+from hpc_wxctl.case.problems import ProblemSettings
+from hpc_wxctl.case.search import fewest_runs
+from hpc_wxctl.core.errors import InputError
+from hpc_wxctl.core.wording import counted
+from hpc_wxctl.history.index import Entry, History, Use
+from hpc_wxctl.problem.question import most_trials
+
+TRIALS_SHARE = 0.4  # of the runs, kept for trials; any that they leave go back to measuring
+MEMBERS_SHARE = 0.75  # likewise with members, where one trial takes many runs
+MEMBERS_TRIALS = 9  # and yet no more is kept than this many trials take, as a plan needs no more
+FEWEST_ROUNDS = 12  # that a search keeps to learn from, however many ranks it has
+
+
+class Budget:
+    """Counts the runs of a history that serve the case as it now stands."""
+
+    def __init__(
+        self, history: History, limit: int, serves: Callable[[Use], bool] = lambda use: True
+    ) -> None:
+        """Search and refinement may spend up to `limit` runs in all."""
+        self.limit, self.serves, self._history = limit, serves, history
+        self.promised: dict[object, int] = {}  # runs that are asked for or owed, by whom
+        self._counted: dict[str, Entry] = {}
+        self._news = 0
+
+    @property
+    def counted(self) -> dict[str, Entry]:
+        """The runs that have ended. One whose use is not known counts too."""
+        for entry in self._history.touched[self._news :]:
+            if entry.attempted and (not entry.uses or any(map(self.serves, entry.uses))):
+                self._counted[entry.key] = entry
+            else:
+                self._counted.pop(entry.key, None)
+        self._news = len(self._history.touched)
+        return self._counted
+
+    @property
+    def spent(self) -> int:
+        return len(self.counted)
+
+    @property
+    def left(self) -> int:
+        return self.limit - self.spent - sum(self.promised.values())
+
+    def spent_by(self, keys: Sequence[str]) -> list[int]:
+        """How many runs had been spent by the time that each of these was asked for."""
+        firsts = sorted(entry.uses[0].order if entry.uses else 0 for entry in self.counted.values())
+        return [bisect_right(firsts, self._history[key].uses[0].order) for key in keys]
+
+
+def search_limit(case: Case, held_out: int) -> int:
+    """What search and refinement may spend, once the longer runs and the check are set aside."""
+    return case.search.max_runs - case.final_runs(held_out) if case.search else 2**62
+
+
+def first_trials(problems: Sequence[ProblemSettings], members: int) -> int:
+    """The runs that try each problem's answer once, on its members and the unperturbed state."""
+    return sum(1 + members * bool(each.tables) for each in problems)
+
+
+def kept_for_trials(problems: Sequence[ProblemSettings], members: int, limit: int) -> int:
+    """The runs that a search leaves for refinement, before it knows how many that will take."""
+    wanted = sum(
+        1 + members * min(most_trials(each), MEMBERS_TRIALS)
+        if members and each.tables
+        else most_trials(each)
+        for each in problems
+    )
+    share = (MEMBERS_SHARE if members else TRIALS_SHARE) * (limit - members)
+    return max(min(wanted, int(share)), first_trials(problems, members))
+
+
+def widest_round(limit: int) -> int:
+    """The most runs that a search makes at once to keep ranks busy."""
+    return math.ceil(limit / FEWEST_ROUNDS) - 1
+
+
+def require_room(case: Case, planned: int, held_out: int, spent: int = 0, owed: int = 0) -> None:
+    """Refuse a `max_runs` that has no room for a search, a first plan on members, and the check.
+
+    A campaign that has begun has `spent` some runs, and needs `owed` more for its first trials.
+    """
+    if not case.search or not (planned or held_out):
+        return
+    most, final = case.search.max_runs, case.final_runs(held_out)
+    needed, needs = spent + owed, [f"{spent} runs are spent"]
+    if not spent:
+        needed = fewest_runs(case.controls, 0) + planned + first_trials(case.problems, planned)
+        needs = [f"planning takes at least {needed} runs"]
+    if owed:
+        needs.append(f"a first trial on {counted(planned, 'member')} takes {owed} more")
+    if held_out:
+        longer = ", with the longer ones" if case.verify else ""
+        members = counted(held_out, "held-out member")
+        needs.append(f"the check on {members} takes {counted(final, 'run')}{longer}")
+    if needed + final > most:
+        advised = needed if spent else max(needed, most)
+        raise InputError(
+            f"[search] max_runs = {most} is too few: {', and '.join(needs)}. Raise it to "
+            f"{advised + final}, or take fewer members"
+        )

@@ -1,0 +1,134 @@
+"""The one loop: estimate the Jacobian, solve on it, run the answers, and learn from them.
+
+Methods and refinement only propose runs (`search.py`). This is where those runs are entered in the
+history, counted against the budget and given to the farm. A new method is a generator in a file of
+its own, one more entry in `METHODS`, and its name and purposes in `case/search.py`.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, TypeVar
+
+from hpc_wxctl.core.runs import MAIN
+from hpc_wxctl.history.budget import first_trials, kept_for_trials
+from hpc_wxctl.history.runner import Runner
+from hpc_wxctl.optimise import adjoint, boxes, ensemble, guided
+from hpc_wxctl.optimise.answers import Best, stored_best
+from hpc_wxctl.optimise.linearisation import Linearisation
+from hpc_wxctl.optimise.refinement import Refinement
+from hpc_wxctl.optimise.search import Proposals, Search
+from hpc_wxctl.optimise.sensitivity import LinearAnswer
+from hpc_wxctl.problem.question import Question, most_trials
+from hpc_wxctl.store.campaign import Records
+
+T = TypeVar("T")
+
+METHODS: dict[str, Callable[[Search], Proposals[Linearisation]]] = {
+    "boxes": boxes.search,
+    "ensemble": ensemble.search,
+    "adjoint": adjoint.search,
+    "guided": guided.search,
+}
+TRIALS_AGAIN = 1.5  # a later pass keeps this many times the runs that the last one's trials took
+LEAST_PASS = 0.1  # of the runs: a pass that measures less would hardly change the Jacobian
+
+
+@dataclass(frozen=True, eq=False)
+class Loop:
+    """A search with the means to make its runs and to keep its answers."""
+
+    search: Search
+    runners: Mapping[str, Runner]  # by model: the case's own, and any guide
+    records: Records
+
+    def measure(
+        self, method: str, purposes: Sequence[str], kept: int | None = None
+    ) -> Linearisation:
+        """Estimate the Jacobian with all runs but those `kept` for trials."""
+        search, problems = self.search, [each.settings for each in self.search.questions]
+        if kept is None:
+            members = max(len(each.members) for each in search.questions)
+            kept = kept_for_trials(problems, members, search.budget.limit)
+            fewest = 2 * len(search.controls.groups) * search.cost
+            kept = max(min(kept, search.budget.left - fewest), first_trials(problems, members))
+        if search.guide:
+            self._resume(search.guide, ("boxes", "adjoint"))
+        self._resume(search, purposes)
+        [found] = self._drive([METHODS[method](replace(search, kept=kept))])
+        return found
+
+    def refine(self, linearisation: Linearisation, answers: Sequence[LinearAnswer]) -> None:
+        """Run every linear answer and refine all side by side, so that they share each batch."""
+        search, going = self.search, []
+        for question, linear in zip(search.questions, answers, strict=True):
+            best = stored_best(question, search.history, self.records)
+            if best and best.stands(question, linearisation, search.budget.limit):
+                continue
+            if linear.solution.status == "optimal" or _may_be_possible(question, linearisation):
+                self._resume(search, ("adjoint", "trial", "planning"), problem=question.key)
+                refinement = Refinement(search, question, linearisation, linear)
+                keep = partial(_store, question, self.records)
+                going.append(refinement.proposals(keep))
+        self._drive(going)
+
+    def kept_for_next_pass(self, linearisation: Linearisation) -> int | None:
+        """The runs to keep for trials if refinement has left enough to measure more; else None."""
+        search, label = self.search, {"linearisation": linearisation.key}
+        uses = (search.history.used_for(purpose, **label) for purpose in ("trial", "planning"))
+        kept = math.ceil(TRIALS_AGAIN * (1 + sum(map(len, uses))))
+        members = max(len(each.members) for each in search.questions)
+        kept = max(kept, first_trials([each.settings for each in search.questions], members))
+        enough = search.budget.left - kept >= max(LEAST_PASS * search.budget.limit, search.cost)
+        return kept if enough else None
+
+    def _drive(self, proposers: Sequence[Proposals[T]]) -> list[T]:
+        """Take a batch from each in turn, and make all those runs together, until all are done."""
+        promised, results = self.search.budget.promised, dict[int, T]()
+        while going := [n for n in range(len(proposers)) if n not in results]:
+            keys: dict[str, list[str]] = {}
+            labels, owed = {}, {}
+            for n in going:
+                promised.pop(n, None)
+                try:
+                    batch = next(proposers[n])
+                except StopIteration as end:
+                    results[n] = end.value
+                    continue
+                runner = self.runners[batch.model]
+                asked = [runner.ask(r.run, r.purpose, **r.details) for r in batch.requests]
+                keys.setdefault(batch.model, []).extend(asked)
+                labels[batch.model], owed[n] = batch.label, batch.owed
+                new = {key for key in asked if not runner.history[key].attempted}
+                promised[n] = batch.owed + len(new) * (batch.model == MAIN)
+            for model, asked in keys.items():
+                self.runners[model].finish(asked, labels[model])
+            promised.update(owed)
+        return [results[n] for n in range(len(proposers))]
+
+    def _resume(self, search: Search, purposes: Sequence[str], **details: Any) -> None:
+        """Finish what an earlier job asked for, as far as the budget still allows."""
+        history = search.history
+        uses = (use for purpose in purposes for use in history.used_for(purpose, **details))
+        keys = dict.fromkeys(key for key, about in uses if details or "problem" not in about)
+        failed = [key for key in keys if history[key].failed]
+        waiting = (key for key in keys if not history[key].attempted)
+        unfinished = [*failed, *itertools.islice(waiting, max(search.budget.left, 0))]
+        self.runners[search.model].finish(unfinished, "runs that were cut short")
+
+
+def _may_be_possible(question: Question, linearisation: Linearisation) -> bool:
+    """Whether to plan although the linear problem on the members is infeasible.
+
+    They use the unperturbed state's Jacobian, so their own runs may still meet the goal.
+    """
+    refined = question.members and most_trials(question.settings) > 1
+    return bool(refined) and linearisation.answer(question.problem).solution.status == "optimal"
+
+
+def _store(question: Question, records: Records, best: Best) -> None:
+    best.store(question, records)

@@ -1,0 +1,89 @@
+"""What a method is given, and what it gives back.
+
+A method is a generator. It reads what earlier runs gave, yields the runs that it wants next, and
+returns its estimate of the Jacobian. It makes no run and writes nothing: `loop.py` does both.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Generator, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeVar
+
+from hpc_wxctl.controls import Controls
+from hpc_wxctl.core.errors import InputError
+from hpc_wxctl.core.grid import Array
+from hpc_wxctl.core.runs import MAIN, Run
+from hpc_wxctl.history.budget import Budget, widest_round
+from hpc_wxctl.history.index import History
+from hpc_wxctl.parallel.leader import Leader
+from hpc_wxctl.problem.question import Question
+
+T = TypeVar("T")
+
+
+class Request(NamedTuple):
+    """A run, with all that it takes to make sense of it in the history."""
+
+    run: Run
+    purpose: str
+    details: Mapping[str, Any] = {}
+
+
+class Batch(NamedTuple):
+    """Runs that may be made side by side."""
+
+    label: str  # in the log
+    requests: Iterable[Request]  # each may be made only when it is taken, to save memory
+    model: str = MAIN
+    owed: int = 0  # further runs that it will need to have any answer, which others must leave it
+
+
+Proposals = Generator[Batch, None, T]
+
+
+@dataclass(frozen=True, eq=False)
+class Search:
+    """One model's controls, problems and runs so far."""
+
+    controls: Controls
+    questions: Sequence[Question]
+    history: History
+    budget: Budget
+    owners: Leader  # the ranks that hold the vectors over these controls
+    failures: Mapping[str, str]  # a line on each run that kept failing in this job
+    width: int = 1  # how many runs keep all ranks busy
+    kept: int = 0  # runs that measuring must leave for trials
+    model: str = MAIN
+    label: str = "the model"
+    has_adjoint: bool = False
+    guide: Search | None = None
+
+    @property
+    def nominal(self) -> Array:
+        return self.questions[0].problem.nominal
+
+    @property
+    def cost(self) -> int:
+        """The runs that one finite difference takes."""
+        return 1 + any(group.central for group in self.controls.groups)
+
+    @property
+    def differences(self) -> int:
+        """How many more finite differences the budget allows."""
+        return max(self.budget.left - self.kept, 0) // self.cost
+
+    @property
+    def last_failure(self) -> str:
+        return list(self.failures.values())[-1]
+
+    def round(self, usual: int) -> int:
+        """A method's usual round, widened for idle ranks as long as enough rounds are left."""
+        busy = -(-usual // self.width) * self.width
+        return max(usual, min(busy, widest_round(self.budget.limit)))
+
+    def exhausted(self) -> InputError:
+        return InputError(
+            f"[search] max_runs leaves no run for this method, after the {self.budget.spent} made "
+            "and those set aside to verify; raise it"
+        )
