@@ -171,3 +171,9 @@ def study(tmp_path, monkeypatch):
     from ensembles import Study
 
     return Study(tmp_path, monkeypatch)
+
+
+@pytest.fixture(autouse=True)
+def no_waiting_for_the_disk(monkeypatch):
+    """In this process only. The commands that tests start still wait."""
+    monkeypatch.setattr(os, "fsync", lambda descriptor: None)

@@ -2,7 +2,6 @@
 
 import hashlib
 import math
-from collections import defaultdict
 from contextlib import nullcontext
 from dataclasses import replace
 from typing import ClassVar
@@ -12,11 +11,12 @@ import numpy as np
 from hpc_wxctl import report
 from hpc_wxctl.case.case import Case
 from hpc_wxctl.core.errors import RunFailed
+from hpc_wxctl.history.index import History
 from hpc_wxctl.models import open_model
 from hpc_wxctl.parallel.leader import Leader
 from hpc_wxctl.parallel.ranks import ALONE
 from hpc_wxctl.store.state import read_state
-from hpc_wxctl.study import campaign, stages
+from hpc_wxctl.study import opening, stages
 
 SHAPE = (3, 8, 1)
 Z, Y, _ = np.indices(SHAPE).reshape(3, -1, 1)
@@ -66,15 +66,13 @@ class Study:
     def __init__(self, folder, monkeypatch):
         self.out, self.made, self.fails = folder / "out", [], lambda run: False
         self._monkeypatch, self.width = monkeypatch, 1
-        monkeypatch.setattr(campaign, "described", lambda model, *_: nullcontext(open_model(model)))
-        monkeypatch.setattr(campaign, "Farm", lambda _, model, *__, **___: _Farm(self, model))
+        monkeypatch.setattr(opening, "described", lambda model, *_: nullcontext(open_model(model)))
+        monkeypatch.setattr(opening, "Farm", lambda _, model, *__, **___: _Farm(self, model))
         monkeypatch.setattr(report, "write_report", lambda out: out)
 
-    def in_memory(self):
-        """Keep runs out of files, which is several times as fast."""
-        self.histories = histories = defaultdict(dict)
-        self._monkeypatch.setattr(campaign, "History", histories.__getitem__)
-        return self
+    @property
+    def history(self):
+        return History(self.out / "runs", read_only=True)
 
     def case(self, model="Shower", problem=(), **tables):
         return Case.model_validate(

@@ -1,28 +1,41 @@
-"""A function of the change to the state, as a model with a farm and a history in memory."""
+"""A function of the change to the state, as a model with a farm of its own in this process."""
 
-import sys
+import tempfile
 from dataclasses import replace
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from hpc_wxctl.optimise.linearise import SEARCHES
 
 from hpc_wxctl.case.controls import ControlSettings
 from hpc_wxctl.case.problems import ProblemSettings
+from hpc_wxctl.case.search import SearchSettings
 from hpc_wxctl.controls import build
 from hpc_wxctl.core.errors import RunFailed
 from hpc_wxctl.core.grid import Field, Surface
-from hpc_wxctl.core.runs import Result
+from hpc_wxctl.core.runs import MAIN, Result
+from hpc_wxctl.history.budget import UNLIMITED, Budget
+from hpc_wxctl.history.index import History
 from hpc_wxctl.history.runner import Runner
-from hpc_wxctl.optimise.guide import Guide
-from hpc_wxctl.optimise.trials import Trials, stored_best, verify
+from hpc_wxctl.optimise.answers import stored_best
+from hpc_wxctl.optimise.guide import GUIDE, Guide
+from hpc_wxctl.optimise.linearisation import Linearisation
+from hpc_wxctl.optimise.loop import Loop
+from hpc_wxctl.optimise.search import Search
+from hpc_wxctl.optimise.sensitivity import Sensitivity
+from hpc_wxctl.parallel.leader import Leader
+from hpc_wxctl.parallel.spread import Held, Spread
 from hpc_wxctl.problem.goals import pose
-from hpc_wxctl.study.campaign import Budget, Question
+from hpc_wxctl.problem.members import Members
+from hpc_wxctl.problem.question import Question
+from hpc_wxctl.store.campaign import Folder
+from hpc_wxctl.store.version import digest
+from hpc_wxctl.study.opening import OwnTranslation
 
 
-class Records(dict):
-    def put(self, key, **values):
-        self[key] = {k: np.array(v) if isinstance(v, list) else v for k, v in values.items()}
+def columns(found):
+    """A linearisation's matrix, as (controls, outputs)."""
+    return found.matrix.times(Spread.of(Leader(), np.eye(len(found.controls)))).T
 
 
 class Best(NamedTuple):
@@ -48,7 +61,11 @@ class Toy:
         self.changes = []  # of every run made
         self.batches = []
         self.controls = build([ControlSettings(**{"variable": "RHOT"} | t) for t in tables], self)
-        self.runner, self.records = Runner({}, self, lambda name, why: str(why), width), Records()
+        self.width, self._scratch = width, tempfile.TemporaryDirectory()
+        self.folder, self._members = Folder(Path(self._scratch.name)), Members(None, self)
+        self.history = History(self.folder.runs)
+        translation = Held.everywhere(Leader(), OwnTranslation(self.controls, self._members))
+        self.runner = Runner(self.history, self, translation, self.folder)
         self.nominal = self.runner.nominal().outputs
 
     def field(self, name):
@@ -81,44 +98,64 @@ class Toy:
             if outputs is None:
                 failures[place] = job.fail(task, RunFailed("no outputs"), True)
             elif run.weights is None:
-                job.collect(task, Result(outputs))
+                job.collect(task, job.finish(task, [Result(outputs)]))
             else:
                 gradient = (self.jacobian(*change) @ run.weights).reshape(self.shape)
-                job.collect(task, Result(outputs, gradient={0.0: {"RHOT": gradient}}))
+                result = Result(outputs, gradient={0.0: {"RHOT": gradient}})
+                job.collect(task, job.finish(task, [result]))
         return failures
 
     def ask(self, **keys):
         surface, space = Surface.of_length(self.nominal.size), self.controls.space()
         settings = ProblemSettings(name="toy", **keys)
-        return Question(settings, pose(settings, self.nominal, surface, space, len(self.controls)))
+        problem = pose(settings, self.nominal, surface, space, len(self.controls))
+        limits = problem.limits and (problem.limits.matrix, problem.limits.lower)
+        asked = problem.goal.matrix, problem.goal.lower, problem.goal.upper, limits, space.lower
+        key = digest(asked, problem.norm, problem.budget, settings.tolerance, settings.sites)
+        return Question(settings, key, problem)
 
-    def search(self, questions, max_runs, method="boxes", **guide):
-        budget = Budget(max_runs, questions, self.controls, self.runner)
-        return SEARCHES[method](self.controls, questions, self.runner, budget, **guide)
+    def given(self, matrix):
+        return Linearisation(self.controls, Sensitivity.of(matrix), "key", "a given matrix")
+
+    def loop(self, questions, max_runs=UNLIMITED, cheap=None):
+        budget, failures = Budget(self.history, max_runs), self.runner.failures
+        search = Search(self.controls, questions, self.history, budget, Leader(), failures)
+        loop = Loop(replace(search, width=self.width), {MAIN: self.runner}, self.folder.solves)
+        if not cheap:
+            return loop
+        guide = Guide(None, cheap, self, self.controls, self._members)
+        translation = Held.everywhere(Leader(), guide.translation)
+        history = History(self.folder.runs / f"guide-{id(cheap)}")
+        runner = Runner(history, cheap, translation, self.folder, GUIDE)
+        return loop.with_guide(guide, runner, runner.nominal().outputs)
+
+    def search(self, questions, max_runs, method="boxes", cheap=None, kept=None):
+        purposes = SearchSettings(max_runs=8, method=method).purposes
+        return self.loop(questions, max_runs, cheap).measure(method, purposes, kept)
+
+    def passes(self, questions, max_runs, method, cheap=None):
+        """The linearisation and the best answers of each pass, as `wxctl run` makes them."""
+        passes, kept = [], None
+        while True:
+            spent, found = self.spent, self.search(questions, max_runs, method, cheap, kept)
+            if passes and self.spent == spent:
+                return passes
+            passes.append((found, self.verify(questions, found, max_runs)))
+            if (kept := self.loop(questions, max_runs).kept_for_next_pass(found)) is None:
+                return passes
 
     def guided(self, cheap, questions, max_runs):
-        """Each round's linearisation and best answers."""
-        guide = Guide(None, cheap, self, self.controls, None)
-        guide.runner = replace(cheap.runner, request=guide.request, response=guide.response)
-        rounds = []
-        while True:
-            spent, found = self.spent, self.search(questions, max_runs, "guided", guide=guide)
-            if rounds and self.spent == spent:
-                return rounds
-            rounds.append((found, self.verify(questions, found, max_runs)))
+        return self.passes(questions, max_runs, "guided", cheap)
 
-    def verify(self, questions, found, max_runs=sys.maxsize):
-        trials = [
-            Trials(each, found.solve(each.problem), found, self.controls, self.runner, self.records)
-            for each in questions
-        ]
-        verify(trials, self.runner, max_runs)
+    def verify(self, questions, found, max_runs=UNLIMITED):
+        answers = [found.answer(each.problem) for each in questions]
+        self.loop(questions, max_runs).refine(found, answers)
         return [self._best(question) for question in questions]
 
     def _best(self, question):
-        record = stored_best(question, self.runner, self.records)
-        entry = self.runner.history[record["run"]]
+        best = stored_best(question, self.history, self.folder.solves)
+        entry = self.history[best.run]
         heat = entry.run.initial.added_to("RHOT", np.zeros(self.shape)).ravel()
-        outputs, (_, norms, misses) = entry.result.outputs, record["trials"].T
-        miss, notes = question.problem.miss(outputs), record["notes"].tolist()
-        return Best(heat, outputs, record["norm"], miss, norms, misses, notes)
+        outputs, (_, norms, misses) = entry.result.outputs, best.trials.T
+        miss = question.problem.miss(outputs)
+        return Best(heat, outputs, best.norm, miss, norms, misses, best.notes)

@@ -14,6 +14,7 @@ from hpc_wxctl.core.wording import counted
 from hpc_wxctl.history.index import Entry, History, Use
 from hpc_wxctl.problem.question import most_trials
 
+UNLIMITED = 2**62  # the runs of a case that has no search
 TRIALS_SHARE = 0.4  # of the runs, kept for trials; any that they leave go back to measuring
 MEMBERS_SHARE = 0.75  # likewise with members, where one trial takes many runs
 MEMBERS_TRIALS = 9  # and yet no more is kept than this many trials take, as a plan needs no more
@@ -59,7 +60,7 @@ class Budget:
 
 def search_limit(case: Case, held_out: int) -> int:
     """What search and refinement may spend, once the longer runs and the check are set aside."""
-    return case.search.max_runs - case.final_runs(held_out) if case.search else 2**62
+    return case.search.max_runs - case.final_runs(held_out) if case.search else UNLIMITED
 
 
 def first_trials(problems: Sequence[ProblemSettings], members: int) -> int:

@@ -14,11 +14,13 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, TypeVar
 
+from hpc_wxctl.core.grid import Array
 from hpc_wxctl.core.runs import MAIN
-from hpc_wxctl.history.budget import first_trials, kept_for_trials
+from hpc_wxctl.history.budget import Budget, first_trials, kept_for_trials
 from hpc_wxctl.history.runner import Runner
 from hpc_wxctl.optimise import adjoint, boxes, ensemble, guided
 from hpc_wxctl.optimise.answers import Best, stored_best
+from hpc_wxctl.optimise.guide import Guide
 from hpc_wxctl.optimise.linearisation import Linearisation
 from hpc_wxctl.optimise.refinement import Refinement
 from hpc_wxctl.optimise.search import Proposals, Search
@@ -34,6 +36,7 @@ METHODS: dict[str, Callable[[Search], Proposals[Linearisation]]] = {
     "adjoint": adjoint.search,
     "guided": guided.search,
 }
+GUIDE_RUNS = 200  # of a box search on a guide that has no adjoint, whose runs are cheap
 TRIALS_AGAIN = 1.5  # a later pass keeps this many times the runs that the last one's trials took
 LEAST_PASS = 0.1  # of the runs: a pass that measures less would hardly change the Jacobian
 
@@ -45,6 +48,22 @@ class Loop:
     search: Search
     runners: Mapping[str, Runner]  # by model: the case's own, and any guide
     records: Records
+
+    def with_guide(self, guide: Guide, runner: Runner, nominal: Array) -> Loop:
+        """A guide is searched like a model, for the same change of its own nominal outputs."""
+        own = replace(
+            self.search,
+            questions=[_moved(each, nominal) for each in self.search.questions],
+            history=runner.history,
+            budget=Budget(runner.history, GUIDE_RUNS),
+            failures=runner.failures,
+            model=runner.model,
+            label=guide.model.label,
+            has_adjoint=guide.model.has_adjoint,
+        )
+        return Loop(
+            replace(self.search, guide=own), {**self.runners, runner.model: runner}, self.records
+        )
 
     def measure(
         self, method: str, purposes: Sequence[str], kept: int | None = None
@@ -119,6 +138,14 @@ class Loop:
         waiting = (key for key in keys if not history[key].attempted)
         unfinished = [*failed, *itertools.islice(waiting, max(search.budget.left, 0))]
         self.runners[search.model].finish(unfinished, "runs that were cut short")
+
+
+def _moved(question: Question, nominal: Array) -> Question:
+    problem = question.problem
+    goal, shift = problem.goal, problem.goal.matrix @ (nominal - problem.nominal)
+    goal = replace(goal, lower=goal.lower + shift, upper=goal.upper + shift)
+    moved = replace(problem, nominal=nominal, goal=goal, terms=())
+    return Question(question.settings, question.key, moved)
 
 
 def _may_be_possible(question: Question, linearisation: Linearisation) -> bool:

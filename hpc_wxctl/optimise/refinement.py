@@ -14,6 +14,7 @@ from __future__ import annotations
 import logging
 import math
 from collections.abc import Callable
+from itertools import islice
 
 import numpy as np
 from scipy import sparse
@@ -25,7 +26,7 @@ from hpc_wxctl.optimise.linearisation import Linearisation
 from hpc_wxctl.optimise.margin import margin
 from hpc_wxctl.optimise.search import Batch, Proposals, Request, Search
 from hpc_wxctl.optimise.sensitivity import LinearAnswer
-from hpc_wxctl.optimise.steps import MENDING_PRICE, MISS_PRICE, Merit, Steps, Tangent
+from hpc_wxctl.optimise.steps import Merit, Steps, Tangent
 from hpc_wxctl.optimise.surrogate import Surrogate, X
 from hpc_wxctl.optimise.trials import Trial, Trials
 from hpc_wxctl.parallel.spread import Spread
@@ -38,6 +39,7 @@ LEAST_GAIN = 0.005  # of the norm, that is worth a trial once the goal is met
 PATIENCE = 12  # trials in a row that gain less than that, after which more are unlikely to
 FIRST_STATES = 0.25  # the share of the members that runs a trial before it is judged again
 GRADIENT_SHARE = 0.2  # of the runs left, for an adjoint's gradients at one trial
+NEAR = 0.3  # the miss below which the tangent is good enough to choose a margin on
 RETREATS = 3  # halvings of a change from which the model fails; less would hardly meet the goal
 
 
@@ -105,37 +107,20 @@ class Refinement:
         return self._linear.change
 
     def _steps(self, leader: Trial, room: int) -> list[Trial]:
-        """A careful step from the leader and, while that leaves ranks idle, bolder ones."""
-        surrogate, trials = self._surrogate, self._trials
+        """The most promising step from the leader. One state takes two, to keep two ranks busy."""
+        surrogate, trials, tangent = self._surrogate, self._trials, self._tangent(leader)
         assert surrogate
-        tangent = self._tangent(leader)
-        if self._states > 1 and self._question.settings.margin is None:
-            if self._miss(leader) <= 0.3:  # further off, the tangent says too little
-                found = margin(trials.problem, tangent, trials.feasible)
-                self._margin = (self._margin + found) / 2 if self._margin else found
+        if self._states > 1 and self._question.settings.margin is None and self._miss(leader) < NEAR:
+            found = margin(trials.problem, tangent, trials.feasible)
+            self._margin = (self._margin + found) / 2 if self._margin else found
         steps = Steps(tangent, surrogate, trials.feasible, self._judge)
         if steps.multipliers.any():
             self._multipliers = steps.multipliers / trials.units @ trials.weights
-        met = any(map(self._meets, self._alive))
-        least = min(LEAST_GAIN, max(self._tolerance, 1e-3)) if met else 0.0
-        if not met and not self._meets(leader):
-            least = 0.0
-        reference = min((t for t in self._alive if self._meets(t)), key=self._merit, default=leader)
-        found = [steps.best(self._merit(leader if "lead" in X else reference), MISS_PRICE, least)]
-        wanted = (
-            1
-            if self._states > 1 or "one" in X
-            else min(self._search.round(2) if self._search.budget.limit < 2**60 else 2, room)
-        )
-        if wanted > 1 or (not found[0] and "nobold" not in X):
-            price = MENDING_PRICE if met else MISS_PRICE
-            centre = min(self._alive, key=lambda trial: self._merit(trial, price))
-            if centre is not leader:
-                steps = Steps(self._tangent(centre), surrogate, trials.feasible, self._judge)
-            for _ in range(wanted - bool(found[0]) if found[0] else 1):
-                found.append(steps.best(self._merit(centre, price), price, 2 * least))
-        new = (trials.new(change) for change in found if change)
-        return [trial for trial in dict.fromkeys(new) if trial not in trials.own]
+        met = [self._merit(trial) for trial in self._alive if self._meets(trial)]
+        least = min(LEAST_GAIN, max(self._tolerance, LEAST_GAIN / 5)) if met else 0.0
+        count = 1 if self._states > 1 or "one" in X else min(self._search.round(2), room)
+        changes = islice(steps.by_promise(min(met, default=self._merit(leader)), least), count)
+        return [new for new in dict.fromkeys(map(trials.new, changes)) if new not in trials.own]
 
     def _tangent(self, trial: Trial) -> Tangent:
         assert self._surrogate and trial.change
@@ -253,8 +238,8 @@ class Refinement:
     def _meets(self, trial: Trial) -> bool:
         return self._miss(trial) <= self._tolerance
 
-    def _merit(self, trial: Trial, price: float = MISS_PRICE) -> float:
-        return float(self._judge(trial.norm, self._values(trial), price))
+    def _merit(self, trial: Trial) -> float:
+        return float(self._judge(trial.norm, self._values(trial)))
 
     def _rank(self, trial: Trial) -> tuple[float, float]:
         """The best answer has the best merit within the tolerance, or else the least miss."""

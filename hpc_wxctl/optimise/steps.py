@@ -10,6 +10,7 @@ is expected to improve most on the best trial's, given how unsure the surrogate 
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -25,7 +26,6 @@ from hpc_wxctl.problem.goals import widened, with_margin
 from hpc_wxctl.solve.problem import Problem, Rows
 
 MISS_PRICE = 20.0  # so high that meeting the goal comes first, and the norm second
-MENDING_PRICE = 1.5  # about what a miss costs in norm to mend, for steps that explore
 MARGIN_PRICE = 6.0  # of the square of what a margin lacks: it is rough, so a little costs nothing
 INSIDE = 0.25  # of the miss: steps aim this far inside the goal, as they tend to fall short
 RADII = (0.2, 0.8)  # of the trial's norm: the longest short and long corrections
@@ -48,9 +48,9 @@ class Merit:
     def miss(self, values: Array) -> float:
         return self.problem.goal.violation(values)
 
-    def __call__(self, norm: float, values: Array, price: float = MISS_PRICE) -> Array:
+    def __call__(self, norm: float, values: Array) -> Array:
         """Of one set of the rows' values, or of several side by side."""
-        cost = price * self._beyond(self.problem.goal, values)
+        cost = MISS_PRICE * self._beyond(self.problem.goal, values)
         if self.margin:
             cost += MARGIN_PRICE * self._beyond(self.aim, values) ** 2
         if (budget := self.problem.budget) is not None:  # then the norm only breaks ties
@@ -91,7 +91,7 @@ class Steps:
         self._surrogate, self._feasible, self._merit = surrogate, feasible, merit
         centre, norm, problem = tangent.change, tangent.trial.norm, merit.problem
         miss = merit.miss(tangent.values)
-        goal = widened(merit.aim, -INSIDE * min(miss, 0.2 if "cap" in X else 9))
+        goal = widened(merit.aim, -INSIDE * miss * ("noin" not in X))
         afresh = replace(problem, nominal=tangent.nominal, goal=goal)
         afresh = replace(afresh, budget=3 * norm) if problem.budget is None else afresh
         fresh, self.multipliers = tangent.solve(afresh, feasible)
@@ -100,7 +100,7 @@ class Steps:
             elsewhere, fresh = [fresh], tangent.solve(afresh, feasible.at_sites(centre))[0]
 
         corrections: list[Spread] = []
-        for radius in RADII if problem.budget is None and goal.violation(tangent.values) else ():
+        for radius in RADII["r1" in X:] if problem.budget is None and goal.violation(tangent.values) else ():
             correcting = replace(problem, nominal=tangent.values, goal=goal, budget=radius * norm)
             corrections.append(tangent.solve(correcting, feasible.around(centre))[0])
             if feasible.norm(corrections[-1]) < 0.99 * radius * norm:
@@ -124,30 +124,25 @@ class Steps:
         self._open = (forecast.to_trials > self._lengths[:, None] * clearances).all(axis=1)
         self._open &= (self._lengths > 1e-6 * forecast.reaches) & (np.array(self._norms) > 0)
 
-    def best(self, to_beat: float, price: float, least_gain: float) -> Spread | None:
-        """The step with the greatest expected gain in merit, unless that is too little.
-
-        Steps near to it are then ruled out, so that the next call gives another.
-        """
-        gains = np.array([self._gain(n, to_beat, price) for n in range(len(self._mixes))])
-        if "v" in X:
-            print(np.round(gains, 3), np.round(self._mixes[gains.argmax()], 2), to_beat)
+    def by_promise(self, to_beat: float, least_gain: float) -> Iterator[Spread]:
+        """The steps whose expected gain in merit is enough, the best first and no two alike."""
+        gains = np.array([self._gain(n, to_beat) for n in range(len(self._mixes))])
         for n in np.argsort(-gains.astype(np.float32), kind="stable"):
-            if gains[n] > least_gain and self._feasible.allows(change := self._change(n)):
-                self._open &= self._forecast.to_others[n] > self._lengths / 2
-                return change
-        return None
+            if self._open[n] and gains[n] > least_gain:
+                if self._feasible.allows(change := self._change(n)):
+                    self._open &= self._forecast.to_others[n] > self._lengths / 2
+                    yield change
 
     def _change(self, number: int) -> Spread:
         return Spread.sum(self._corners, self._mixes[number])
 
-    def _gain(self, number: int, to_beat: float, price: float) -> float:
+    def _gain(self, number: int, to_beat: float) -> float:
         if not self._open[number]:
             return -np.inf
         errors = self._forecast.spreads[number][:, None, None] * self._surrogate.errors
         values = self._forecast.values[number][:, None] + np.vstack(errors)
         return float(
-            np.maximum(to_beat - self._merit(self._norms[number], values, price), 0).mean()
+            np.maximum(to_beat - self._merit(self._norms[number], values), 0).mean()
         )
 
 

@@ -161,10 +161,10 @@ class Surrogate:
                 len(trials) * np.log(spread) + 2 * np.log(root[0].diagonal()).sum() + unusual / 100
             )
 
-        shapes = itertools.product(LENGTHS, ROUGHNESSES)
+        shapes = itertools.product(LENGTHS[:1] if "l1" in X else LENGTHS, ROUGHNESSES)
         variograms = [Variogram(self._reaches[0] or 1.0, *shape) for shape in shapes]
         self._variogram = best = min(variograms, key=lambda each: misfit(each, self._coupling))
-        if self._states > 1:
+        if self._states > 1 and "nocoup" not in X:
             self._coupling = min(COUPLINGS, key=lambda each: misfit(best, each))
         self._trial_of_run, self._likeness = trials, likeness(self._coupling)
         self._root = factor(best, self._coupling)[0]

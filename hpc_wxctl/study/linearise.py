@@ -21,11 +21,8 @@ from hpc_wxctl.controls.bases import Patterns
 from hpc_wxctl.core.errors import InputError
 from hpc_wxctl.core.grid import Array
 from hpc_wxctl.core.runs import MAIN
-from hpc_wxctl.history.budget import Budget
-from hpc_wxctl.history.runner import Runner
 from hpc_wxctl.optimise import adjoint
 from hpc_wxctl.optimise.columns import measure_columns
-from hpc_wxctl.optimise.guide import GUIDE
 from hpc_wxctl.optimise.lattice import Coarsening
 from hpc_wxctl.optimise.linearisation import Linearisation
 from hpc_wxctl.optimise.loop import Loop
@@ -33,7 +30,6 @@ from hpc_wxctl.optimise.search import Search
 from hpc_wxctl.optimise.sensitivity import Sensitivity
 from hpc_wxctl.parallel.leader import Leader
 from hpc_wxctl.parallel.spread import Spread, owners_of
-from hpc_wxctl.problem.question import Question
 from hpc_wxctl.store import jacobian
 from hpc_wxctl.store.columns import opened, read_nominal
 from hpc_wxctl.store.version import digest
@@ -41,7 +37,6 @@ from hpc_wxctl.study.campaign import Campaign
 from hpc_wxctl.study.opening import Opened
 
 NOMINAL_MISMATCH = 1e-4  # of the peak; single-precision history stays well within it
-GUIDE_RUNS = 200  # of a box search on a guide that has no adjoint
 PLAIN_VALUES = 2**22  # a search's Jacobian with more is stored as its two factors
 
 
@@ -148,7 +143,10 @@ def _searched(
         limit > record["max_runs"] or {*problems} - {*record.get("problems", problems)}
     )
     if not record or ((grown or kept is not None) and not campaign.runner.refusal):
-        found = _with_guide(campaign).measure(settings.method, settings.purposes, kept)
+        loop = loop_of(campaign)
+        if campaign.guide and campaign.guide_runner:
+            loop = loop.with_guide(campaign.guide, campaign.guide_runner, guides_nominal(campaign))
+        found = loop.measure(settings.method, settings.purposes, kept)
         if record and record["runs"] == _measured(campaign, settings):  # it has added nothing
             found = None
         else:
@@ -166,35 +164,6 @@ def _searched(
     if found.controls is not campaign.controls and any(p.sites for p in campaign.case.problems):
         return Coarsening.of(campaign.controls, found.controls).on_cells(found)
     return found
-
-
-def _with_guide(campaign: Campaign) -> Loop:
-    """A guide is searched like a model, for the same change of its own outputs."""
-    loop, guide, runner = loop_of(campaign), campaign.guide, campaign.guide_runner
-    if not guide or not runner:
-        return loop
-    nominal = guides_nominal(campaign)
-    search = replace(
-        loop.search,
-        questions=[_moved(each, nominal) for each in campaign.questions],
-        history=runner.history,
-        budget=Budget(runner.history, GUIDE_RUNS),
-        failures=runner.failures,
-        model=GUIDE,
-        label=guide.model.label,
-        has_adjoint=guide.model.has_adjoint,
-    )
-    runners: dict[str, Runner] = {**loop.runners, GUIDE: runner}
-    return replace(loop, search=replace(loop.search, guide=search), runners=runners)
-
-
-def _moved(question: Question, nominal: Array) -> Question:
-    problem = question.problem
-    goal, shift = problem.goal, problem.goal.matrix @ (nominal - problem.nominal)
-    goal = replace(goal, lower=goal.lower + shift, upper=goal.upper + shift)
-    return Question(
-        question.settings, question.key, replace(problem, nominal=nominal, goal=goal, terms=())
-    )
 
 
 def _measured(campaign: Campaign, settings: SearchSettings) -> int:

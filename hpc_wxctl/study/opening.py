@@ -1,4 +1,4 @@
-"""Opening a case in its output folder: every check that needs no run, and the means to make runs."""
+"""Opening a case in its output folder: every check that needs no run, and the farms."""
 
 from __future__ import annotations
 
@@ -66,7 +66,7 @@ class Opened:
 
 
 @dataclass(frozen=True, eq=False)
-class _OwnTranslation:
+class OwnTranslation:
     """For the case's own model, which only needs its pauses and members filled in."""
 
     controls: Controls
@@ -157,7 +157,7 @@ def open_campaign(
         own_farm, known = farm(case.model, model), Identities(folder)
         controls = _claim(case, folder, known, model, inputs, controls, members, own_farm)
         names = {each.key: each.name for each in (*members.planned, *members.held_out)}
-        translation: Held = Held.everywhere(leader, _OwnTranslation(controls.outline(), members))
+        translation: Held = Held.everywhere(leader, OwnTranslation(controls.outline(), members))
         runner = Runner(History(folder.runs), own_farm, translation, folder, members=names)
         stack.enter_context(_logging_to(folder.log))
         _log_stack(leader, folder)

@@ -9,11 +9,6 @@ from hpc_wxctl.core.errors import InputError
 CHECK = {"count": 0, "hold_out": 4, "spread": {"THETA": 0.05}}
 
 
-@pytest.fixture
-def study(study):
-    return study.in_memory()
-
-
 def heat(run):
     return run.added_to("THETA", np.zeros(SHAPE))
 

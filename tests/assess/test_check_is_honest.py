@@ -29,7 +29,6 @@ def measured_by(method, max_runs):
 def test_on_pure_chaos_the_check_finds_no_effect(study, count):
     """Any change gives rain from the same distribution, yet refinement finds one that "works"."""
     verdicts, members = [], {"count": count, "hold_out": 16 if FULL else 6}
-    study.in_memory()
     for seed in range(20):
         study.out = study.out.with_name(f"seed-{seed}") if count else study.out
         found = study.run("Chaos", {"tolerance": 0.1}, members=members | {"seed": seed})
@@ -40,7 +39,7 @@ def test_on_pure_chaos_the_check_finds_no_effect(study, count):
 
 def test_on_a_smooth_model_the_same_check_finds_the_effect(study):
     members = {"count": 0, "hold_out": 6}
-    assert study.in_memory().run(members=members).verdict == "effect"
+    assert study.run(members=members).verdict == "effect"
 
 
 @pytest.mark.parametrize(
@@ -61,7 +60,6 @@ def test_held_out_members_cannot_influence_the_answer(study, monkeypatch, method
         others = [run.key for run in study.made if run.member not in HELD_OUT]
         return (answers, others), found
 
-    study.in_memory()
     (mild, first), (wild, second) = planned("a", (1, 0.1)), planned("b", (2, 3), HELD_OUT[:1])
     assert mild == wild
     assert first.names == second.names == HELD_OUT
@@ -89,7 +87,7 @@ def test_a_campaign_stopped_again_and_again_makes_no_run_twice(study):
 def test_wxctl_check_counts_the_runs_that_members_then_take(study, monkeypatch):
     monkeypatch.setattr("hpc_wxctl.study.estimate.described", campaign.described)
     said = estimate(study.case("Ensemble", members={"hold_out": 2}), None, Leader(), 1.0)
-    study.in_memory().run("Ensemble", members={"hold_out": 2})
+    study.run("Ensemble", members={"hold_out": 2})
     assert "3 to plan with; 2 held out, which take 6 runs" in said
     assert f"at most {len(study.made)}," in said
 
@@ -100,5 +98,5 @@ def test_wxctl_check_counts_the_runs_that_members_then_take(study, monkeypatch):
 )
 def test_drawn_members_are_seen_by_their_random_numbers(change, seen, study):
     members = {"count": 2, "hold_out": 2, "spread": {"THETA": 0.1}}
-    assert not study.in_memory().run(members=members).seen
+    assert not study.run(members=members).seen
     assert len(study.run(members=members | change).seen) == seen

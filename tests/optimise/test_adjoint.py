@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from scipy.optimize import minimize
-from toy import Toy
+from toy import Toy, columns
 
 from hpc_wxctl.core.errors import InputError
 
@@ -61,7 +61,7 @@ def test_a_total_takes_one_row():
     model, best = controlled(40, total_cap=0.7, tolerance=1e-4)
     assert best.norm == pytest.approx(optimum(lambda x: 0.7 * NOMINAL.sum() - rain(x).sum()), 2e-3)
     assert (
-        len(model.runner.used_for("adjoint", goal=model.ask(total_cap=0.7, tolerance=1e-4).key))
+        len(model.history.used_for("adjoint", goal=model.ask(total_cap=0.7, tolerance=1e-4).key))
         == 1
     )
 
@@ -71,7 +71,7 @@ def test_only_rows_that_nearly_bind_are_measured_and_they_are_the_jacobians():
     found = model.search([model.ask(cap=0.9)], 100, "adjoint")
     near = 0.85 * NOMINAL.max() < NOMINAL
     assert model.spent == 1 + near.sum() + 1
-    matrix = np.array([found.matrix.times(cell) for cell in np.eye(40)])
+    matrix = columns(found)
     assert matrix == pytest.approx(slopes(np.zeros(40)) * near, abs=1e-12)
 
 
@@ -100,7 +100,7 @@ def test_a_model_in_single_precision_passes_the_check():
         return rain((300 + heat).astype("f4") - 300.0).astype("f2").astype(float)
 
     model = Toy(rounded, SHAPE, jacobian=slopes)
-    assert model.search([model.ask(cap=0.9)], 30, "adjoint").has_adjoint
+    assert model.search([model.ask(cap=0.9)], 30, "adjoint").remeasure
 
 
 def test_a_goal_left_without_rows_says_so_and_is_met_once_runs_allow():

@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
-from hpc_wxctl.optimise.matrix import Sensitivity
 from toy import Toy
 
 from hpc_wxctl.core.errors import InputError
+from hpc_wxctl.optimise.sensitivity import Sensitivity
 
 SHAPE = (16, 24, 1)
 PLACES = np.arange(12)
@@ -60,7 +60,7 @@ def test_the_guide_proposes_sites_for_l1():
 def test_a_guide_with_the_wrong_outputs_in_the_right_place_is_kept():
     shuffled = storm()[:, np.random.default_rng(0).permutation(12)] * (-1) ** PLACES
     model, found, norms = controlled(storm(), linear(shuffled, adjoint=True), 40)
-    assert model.runner.used_for("placebo")
+    assert model.history.used_for("placebo")
     assert "directions from a guide" in found.method
     assert norms[-1] < 1.05
 
@@ -70,7 +70,7 @@ def test_a_guide_of_pure_noise_gives_way_to_the_box_search(seed):
     noise = np.random.default_rng(seed).normal(size=storm().shape)
     model, found, _ = controlled(storm(), linear(noise, adjoint=True), 80)
     assert "The box search took its place" in found.notes[0]
-    assert model.spent - len(model.runner.used_for("boxes")) < 20
+    assert model.spent - len(model.history.used_for("boxes")) < 20
 
 
 def test_every_run_keeps_the_bounds():

@@ -64,11 +64,6 @@ class Uneven(Shower):
         return NOMINAL + 100 * state["QV"].mean() * ((state["THETA"] - 300).ravel() @ SLOPES)
 
 
-@pytest.fixture
-def study(study):
-    return study.in_memory()
-
-
 def plan(study, model=Curved, members=OWN, problem=None, stage="run", **tables):
     study.run(f"{__file__}:{model.__name__}", problem or {}, members=members, stage=stage, **tables)
     return study.answer
@@ -137,7 +132,7 @@ def test_the_adjoint_gives_each_member_its_own_rows(study):
 
 def test_members_that_do_not_bind_are_spared_most_trials(study):
     answer = plan(study, Bent, problem={"cap": 0.85, "tolerance": 0.002, "margin": 0})
-    history = next(iter(study.histories.values())).values()
+    history = study.history.values()
     runs = Counter(entry.run.member for entry in history if entry.run.member)
     assert answer.verified_miss <= 0.002
     assert min(runs.values()) < max(runs.values())

@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-from hpc_wxctl.optimise.matrix import Linearisation, Sensitivity
 from toy import Toy
 
 from hpc_wxctl.case.controls import ControlSettings
@@ -19,7 +18,7 @@ def test_new_bounds_or_a_budget_hold_though_the_earlier_answer_was_better(table,
     model = Toy(lambda heat, _: 10 + heat @ COLUMNS, (1, 3, 1))
 
     def answer(**more):
-        found = Linearisation(model.controls, Sensitivity.of(COLUMNS), "key", "a given matrix")
+        found = model.given(COLUMNS)
         return model.verify([model.ask(cap=0.1, tolerance=1e-6, **more)], found)[0].heat
 
     assert answer() == pytest.approx([-1, -2, -2])

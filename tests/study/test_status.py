@@ -37,7 +37,7 @@ def test_a_campaign_is_not_finished_until_its_report_is_drawn(study, monkeypatch
     ],
 )
 def test_a_damaged_note_of_progress_is_ignored(note, study):
-    study.in_memory().run()
+    study.run()
     without = describe(study.out)
     (study.out / "progress.json").write_bytes(note)
     assert describe(study.out) == without

@@ -3,12 +3,12 @@
 import numpy as np
 import pandas as pd
 import pytest
-from hpc_wxctl.optimise.matrix import Sensitivity
 
 import hpc_wxctl as wx
 from hpc_wxctl.case.load import load_case, tomllib
 from hpc_wxctl.case.problems import ProblemSettings
 from hpc_wxctl.core.grid import Surface
+from hpc_wxctl.optimise.sensitivity import Sensitivity
 from hpc_wxctl.problem.goals import pose
 from hpc_wxctl.solve.problem import Space
 

@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
-from hpc_wxctl.optimise.matrix import Sensitivity
-from toy import Toy
+from toy import Toy, columns
 
 from hpc_wxctl.case.controls import ControlSettings
 from hpc_wxctl.case.search import SearchSettings
 from hpc_wxctl.core.errors import InputError, WxctlError
+from hpc_wxctl.optimise.sensitivity import Sensitivity
 
 SHAPE = (12, 20, 16)
 NOMINAL = np.array([2.0, 5.0, 4.8, 1.0])
@@ -76,7 +76,7 @@ def test_measured_boxes_have_the_true_columns_and_runs_keep_the_bounds(tables):
     perturbation = 1e-8 * np.random.default_rng(0).uniform(-1, 0, len(found.controls))
     change = found.controls.changes(perturbation)
     outputs = model.function(change["RHOT"].ravel(), np.ravel(change.get("QV", 0)))
-    np.testing.assert_allclose(found.matrix.times(perturbation), outputs - NOMINAL, rtol=1e-5)
+    np.testing.assert_allclose(perturbation @ columns(found), outputs - NOMINAL, rtol=1e-5)
     assert miss < 1e-6
     lower, upper = model.controls.groups[0].bounds
     for heat, vapour in model.changes:
@@ -90,8 +90,8 @@ def test_kriging_comes_closer_than_boxes_and_keeps_their_sums():
     for max_runs, tolerance in ((73, None), (100, 0.01)):
         found, _, miss = solve(Toy(linear(matrix), SHAPE), max_runs, tolerance)
         assert found.method == "a search that measured 71 boxes of RHOT"
-        np.testing.assert_allclose(found.matrix.array.sum(axis=0), matrix.sum(axis=0), atol=1e-8)
-        cells = found.controls.sensitivity_map(found.matrix.array[:, 1])["RHOT"]
+        np.testing.assert_allclose(columns(found).sum(axis=0), matrix.sum(axis=0), atol=1e-8)
+        cells = found.controls.sensitivity_map(columns(found)[:, 1])["RHOT"]
         errors.append(np.linalg.norm(cells.ravel() - matrix[:, 1]))
         assert miss <= 0.01
     assert errors[1] < 0.95 * errors[0]

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
-from hpc_wxctl.optimise.matrix import Linearisation, Sensitivity
 from scipy.optimize import minimize
 from toy import Toy
 
+from hpc_wxctl.optimise.sensitivity import Sensitivity
 from hpc_wxctl.optimise.surrogate import Surrogate
 
 SHAPE = (5, 6, 1)
@@ -21,7 +21,7 @@ def rough(heat, _=None):
 
 
 def run(model, *goals, matrix=MATRIX, **limit):
-    found = Linearisation(model.controls, Sensitivity.of(matrix), "key", "a given matrix")
+    found = model.given(matrix)
     return model.verify([model.ask(**goal) for goal in goals], found, **limit)
 
 
