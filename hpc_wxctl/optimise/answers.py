@@ -39,7 +39,7 @@ class Best:
         records.put(f"answer-{question.key}", **{k: v for k, v in values.items() if v is not None})
 
     def stands(self, question: Question, linearisation: Linearisation, limit: int) -> bool:
-        """Whether it is final: the Jacobian is the same, and no limit that stopped it was raised."""
+        """Whether it is final: the Jacobian is the same, and the limit that stopped it too."""
         limits = most_trials(question.settings), limit
         return self.linearisation == linearisation.key and all(np.less_equal(limits, self.limits))
 

@@ -37,7 +37,8 @@ def search(search: Search) -> Proposals[Linearisation]:
     """Spend the runs for measuring on the boxes that lower the problems' norms most."""
     controls, model = search.controls, search.model
     if not search.history.used_for("boxes"):
-        first = coarse_boxes(controls, min(search.round(FIRST_BOXES), search.differences // 2))
+        half = min(search.differences, search.budget.left // search.cost // 2)
+        first = coarse_boxes(controls, min(search.round(FIRST_BOXES), half))
         yield Batch("coarse boxes", requests(controls, first), model)
     survey = Survey(search)
     while halves := survey.plan().halve(min(search.round(HALVINGS), search.differences), HALVINGS):

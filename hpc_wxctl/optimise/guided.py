@@ -43,7 +43,7 @@ FIRST_DIRECTIONS = 8  # by which the guide is judged; fewer would give a correla
 TRUSTED = 0.5  # the correlation with the model above which a guide needs no further test
 # Below it, the first 1, 2 or 3 directions must do this many times as much as when displaced. By
 # chance alone they seldom would.
-CONVINCING = (10.0, 5.0, 3.0)
+CONVINCING = (6.0, 3.0, 2.0)
 FEWEST_BOXES = 16  # with fewer runs left, the box search would do no better than any guide
 
 
@@ -150,10 +150,13 @@ class Survey:
         """That run's change, moved a quarter to three quarters of the way along each axis."""
         controls, run = self._search.controls, self._search.history[key].run
         assert run
-        random, parts = np.random.default_rng(self._keys.index(key)), []
+        shares, parts = (
+            np.random.default_rng(0).uniform(0.25, 0.75, (3, 3))[self._keys.index(key)],
+            [],
+        )
         for group, part in controls.split(controls.nearest(run)):
             counts = np.array(lattice_of(group).counts)
-            shift = np.rint(random.uniform(0.25, 0.75, 3) * counts).astype(int)
+            shift = np.rint(shares * counts).astype(int)
             parts.append(np.roll(part.reshape(counts), shift, (0, 1, 2)).ravel())
         return controls.run(np.concatenate(parts))
 

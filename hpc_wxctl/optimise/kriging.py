@@ -18,7 +18,6 @@ from hpc_wxctl.core.grid import Array, Indices
 from hpc_wxctl.optimise.lattice import extents, sizes
 
 NOISE = 1e-2  # the share of a box's variance that is put down to the model's roughness
-SHORTEST = 0.5  # correlation length, in cells
 VARIANCE_FLOOR = 1e-4  # of the mean, so that no box is written off for good
 
 
@@ -64,10 +63,7 @@ class Correlation:
         centres, lengths = boxes.mean(axis=1), extents(boxes)
         apart = (centres[:, None] - centres) / ((lengths[:, None] + lengths) / 2)
         nearness = np.exp(-(apart**2).sum(axis=2))
-        # Two estimates from each box: its size, and how far it is from what the others predict.
-        precision = cho_solve(self._factor(boxes), np.eye(len(boxes)))
-        surprise = ((precision @ means) ** 2).sum(axis=1) / np.diag(precision)
-        own = ((means**2).sum(axis=1) / self.of_means(boxes) + surprise) / 2
+        own = (means**2).sum(axis=1) / self.of_means(boxes)
         variances = nearness @ own / nearness.sum(axis=1)
         return variances + (VARIANCE_FLOOR * variances.mean() or 1.0)
 
@@ -81,7 +77,7 @@ class Correlation:
         for axis in np.flatnonzero(np.array(self.shape) > 1):
             for factor in (2**0.5, 2**-0.5):
                 lengths = list(best.lengths)
-                lengths[axis] = np.clip(lengths[axis] * factor, SHORTEST, self.shape[axis])
+                lengths[axis] = np.clip(lengths[axis] * factor, 0.5, self.shape[axis])
                 other = replace(self, lengths=tuple(lengths))
                 if (misfit := other._misfit(boxes, scatter)) < lowest:
                     best, lowest = other, misfit

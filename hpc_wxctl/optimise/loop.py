@@ -8,7 +8,6 @@ its own, one more entry in `METHODS`, and its name and purposes in `case/search.
 from __future__ import annotations
 
 import itertools
-import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -37,7 +36,6 @@ METHODS: dict[str, Callable[[Search], Proposals[Linearisation]]] = {
     "guided": guided.search,
 }
 GUIDE_RUNS = 200  # of a box search on a guide that has no adjoint, whose runs are cheap
-TRIALS_AGAIN = 1.5  # a later pass keeps this many times the runs that the last one's trials took
 LEAST_PASS = 0.1  # of the runs: a pass that measures less would hardly change the Jacobian
 
 
@@ -96,10 +94,10 @@ class Loop:
         self._drive(going)
 
     def kept_for_next_pass(self, linearisation: Linearisation) -> int | None:
-        """The runs to keep for trials if refinement has left enough to measure more; else None."""
+        """As many as this pass's trials took, if that leaves enough to measure more; else None."""
         search, label = self.search, {"linearisation": linearisation.key}
         uses = (search.history.used_for(purpose, **label) for purpose in ("trial", "planning"))
-        kept = math.ceil(TRIALS_AGAIN * (1 + sum(map(len, uses))))
+        kept = 2 + sum(map(len, uses))
         members = max(len(each.members) for each in search.questions)
         kept = max(kept, first_trials([each.settings for each in search.questions], members))
         enough = search.budget.left - kept >= max(LEAST_PASS * search.budget.limit, search.cost)

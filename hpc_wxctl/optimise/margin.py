@@ -15,16 +15,20 @@ from scipy.special import ndtri
 from hpc_wxctl.core.grid import Array
 from hpc_wxctl.optimise.feasible import FeasibleSet
 from hpc_wxctl.optimise.linearisation import with_rows
-from hpc_wxctl.optimise.steps import Tangent
-from hpc_wxctl.solve.problem import Problem, Rows
+from hpc_wxctl.optimise.steps import Merit, Tangent
+from hpc_wxctl.solve.problem import Rows
 
 FOLDS = 4  # a plan without a quarter of the members is still much like the whole one
 COVERED = 0.95  # the chance that the margin brings a new member, or their mean, within the goal
+NEAR = 0.3  # the miss below which the tangent says enough of the plan that will meet the goal
 MOST_MARGIN = 0.25  # more would be set by one odd member, and cost much norm
 
 
-def margin(problem: Problem, tangent: Tangent, feasible: FeasibleSet) -> float:
-    """As a share of each member's uncontrolled violation."""
+def next_margin(merit: Merit, tangent: Tangent, feasible: FeasibleSet) -> float:
+    """As a share of each member's uncontrolled violation. It is averaged with the last one."""
+    if merit.miss(tangent.values) > NEAR:
+        return merit.margin
+    problem = merit.problem
     goal, nominal, feasible = problem.goal, tangent.nominal, feasible.at_sites(tangent.change)
     budget = problem.budget or 2 * tangent.trial.norm
     folds = np.arange(len(goal.excesses(nominal))) % FOLDS
@@ -37,7 +41,8 @@ def margin(problem: Problem, tangent: Tangent, feasible: FeasibleSet) -> float:
         values = nominal + tangent.matrix.times(plan)
         short[folds == fold] = (goal.excesses(values) - others.violation(values))[folds == fold]
     share = _at_most(goal, short)
-    return float(np.clip(share / max(1 - share, 1e-9), 0, MOST_MARGIN))
+    margin = float(np.clip(share / max(1 - share, 1e-9), 0, MOST_MARGIN))
+    return (merit.margin + margin) / 2 if merit.margin else margin
 
 
 def _at_most(goal: Rows, excesses: Array) -> float:

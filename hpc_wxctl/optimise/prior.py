@@ -19,7 +19,6 @@ from scipy import linalg
 from hpc_wxctl.controls import Controls
 from hpc_wxctl.core.grid import Array
 from hpc_wxctl.optimise.smoothing import Bumps
-from hpc_wxctl.optimise.surrogate import X
 from hpc_wxctl.parallel.spread import Spread
 
 # The three parts' shares of the variance. A guide knows where better than what, so the second is
@@ -37,11 +36,11 @@ class Prior:
 
     def __init__(self, rows: Spread, controls: Controls) -> None:
         """`rows` are the guide's, side by side. They are overwritten."""
-        self._bumps = Bumps.as_smooth_as(rows, controls, 1 if "nofine" in X else FINER)
+        self._bumps = Bumps.as_smooth_as(rows, controls, FINER)
         # A guide errs in the order of its singular vectors, so their sizes are evened out.
         squares, axes = linalg.eigh(rows.inner(rows))
         kept = squares > 1e-14 * squares.max()
-        sizes = np.where(kept, squares, 1) ** (1 / 2 if "noflat" in X else 1 / 8) * kept
+        sizes = np.where(kept, squares, 1) ** (1 / 8) * kept
         sizes /= np.linalg.norm(sizes) or 1.0
         factors = sizes / np.sqrt(np.where(kept, squares, 1))
         rows.transform(axes * factors)

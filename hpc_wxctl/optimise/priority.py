@@ -19,7 +19,6 @@ from hpc_wxctl.optimise.rows import nearness
 from hpc_wxctl.solve.problem import Norm, Problem
 
 SHARPEST = 6.0  # stands for ℓ1's q = ∞, which would look at the best box alone
-UNSEEN = 0.5  # the discount on a half whose own column is not known yet
 
 
 def signals(problem: Problem, matrix: Array, multipliers: Array) -> Array:
@@ -75,7 +74,7 @@ class Plan:
         self.boxes = np.concatenate(boxes)
         self.groups = np.repeat(np.arange(len(boxes)), [len(each) for each in boxes])
         self.parents = np.arange(len(self.boxes))  # the measured box that each is part of
-        self._trust = np.where(closed, 0.0, 1.0)
+        self._open = ~closed
         self._correlations, self._interests = correlations, interests
         # Every problem gets the same share, however its gains are scaled.
         self._shares = [1 / (gains.sum() or 1.0) for gains in self._gains()]
@@ -96,11 +95,9 @@ class Plan:
             low, high = halves(self.boxes[chosen], gains[chosen].argmax(axis=1))
             splits += zip(self.groups[chosen].tolist(), np.stack([low, high], axis=1), strict=True)
             self.boxes[chosen] = low
-            self._trust[chosen] *= UNSEEN
             self.boxes = np.concatenate([self.boxes, high])
-            self.groups, self.parents, self._trust = (
-                np.append(array, array[chosen])
-                for array in (self.groups, self.parents, self._trust)
+            self.groups, self.parents, self._open = (
+                np.append(array, array[chosen]) for array in (self.groups, self.parents, self._open)
             )
         return splits
 
@@ -112,4 +109,4 @@ class Plan:
             revealed[own] = correlation.revealed(self.boxes[own])
             hidden[own] = 1 - correlation.of_means(self.boxes[own])
         weights = np.array([interest.weights(self.parents, hidden) for interest in self._interests])
-        return (weights * self._trust)[:, :, None] * revealed
+        return (weights * self._open)[:, :, None] * revealed

@@ -18,8 +18,8 @@ import numpy as np
 from hpc_wxctl.core.grid import Array, Mask
 from hpc_wxctl.optimise.feasible import FeasibleSet
 from hpc_wxctl.optimise.linearisation import with_rows
-from hpc_wxctl.optimise.sensitivity import Sensitivity
-from hpc_wxctl.optimise.surrogate import Surrogate, X
+from hpc_wxctl.optimise.sensitivity import LinearAnswer, Sensitivity
+from hpc_wxctl.optimise.surrogate import Surrogate
 from hpc_wxctl.optimise.trials import Trial
 from hpc_wxctl.parallel.spread import Spread
 from hpc_wxctl.problem.goals import widened, with_margin
@@ -28,8 +28,9 @@ from hpc_wxctl.solve.problem import Problem, Rows
 MISS_PRICE = 20.0  # so high that meeting the goal comes first, and the norm second
 MARGIN_PRICE = 6.0  # of the square of what a margin lacks: it is rough, so a little costs nothing
 INSIDE = 0.25  # of the miss: steps aim this far inside the goal, as they tend to fall short
-RADII = (0.2, 0.8)  # of the trial's norm: the longest short and long corrections
+TRUST_RADIUS = 0.8  # of the trial's norm, the longest correction: the tangent holds no further
 PARTS = (0.4, 0.8, 1.0)  # of a correction; at 0.8 it aims at the goal itself
+SINGLE_SITES = 10  # that are tried alone; the best is seldom further down the Jacobian's list
 ONWARD = (0.0, 0.1, 0.25, 0.5)  # shares of the way from there to the fresh answer
 
 
@@ -56,6 +57,13 @@ class Merit:
         if (budget := self.problem.budget) is not None:  # then the norm only breaks ties
             return cost + 1e-3 * norm / (budget or 1.0)
         return cost + math.log(norm or 1e-300)
+
+    def enough(self, values: Array) -> float:
+        """The factor on a trial's change that would just meet the goal, were the model linear."""
+        before, after = (
+            self.aim.risk(self.aim.excesses(v)) for v in (self.problem.nominal, values)
+        )
+        return float(np.clip(before / (before - after), 0, 2)) if before > after else 0.5
 
     def _beyond(self, goal: Rows, values: Array) -> Array:
         return np.maximum(goal.risk(goal.excesses(values)) - self.tolerance, 0)
@@ -88,10 +96,10 @@ class Steps:
     def __init__(
         self, tangent: Tangent, surrogate: Surrogate, feasible: FeasibleSet, merit: Merit
     ) -> None:
-        self._surrogate, self._feasible, self._merit = surrogate, feasible, merit
+        self._feasible, self._merit = feasible, merit
         centre, norm, problem = tangent.change, tangent.trial.norm, merit.problem
         miss = merit.miss(tangent.values)
-        goal = widened(merit.aim, -INSIDE * miss * ("noin" not in X))
+        goal = widened(merit.aim, -INSIDE * miss)
         afresh = replace(problem, nominal=tangent.nominal, goal=goal)
         afresh = replace(afresh, budget=3 * norm) if problem.budget is None else afresh
         fresh, self.multipliers = tangent.solve(afresh, feasible)
@@ -99,12 +107,10 @@ class Steps:
         if not feasible.few_enough_sites(abs(centre) + abs(fresh)):
             elsewhere, fresh = [fresh], tangent.solve(afresh, feasible.at_sites(centre))[0]
 
-        corrections: list[Spread] = []
-        for radius in RADII["r1" in X:] if problem.budget is None and goal.violation(tangent.values) else ():
-            correcting = replace(problem, nominal=tangent.values, goal=goal, budget=radius * norm)
-            corrections.append(tangent.solve(correcting, feasible.around(centre))[0])
-            if feasible.norm(corrections[-1]) < 0.99 * radius * norm:
-                break
+        corrections = []
+        if problem.budget is None and goal.violation(tangent.values):
+            near = replace(problem, nominal=tangent.values, goal=goal, budget=TRUST_RADIUS * norm)
+            corrections = [tangent.solve(near, feasible.around(centre))[0]]
 
         self._corners = [centre, fresh, *elsewhere, *corrections]
         at_centre, at_fresh, *others = np.eye(len(self._corners))
@@ -114,7 +120,7 @@ class Steps:
             for each in corrected or [at_centre]
             for share in ONWARD
         ]
-        mixes += [at_fresh, *others[: len(elsewhere)], _enough(merit, tangent.values) * at_centre]
+        mixes += [at_fresh, *others[: len(elsewhere)], merit.enough(tangent.values) * at_centre]
         self._mixes = np.array(mixes)
         self._norms = [feasible.norm(self._change(n)) for n in range(len(mixes))]
         self._forecast = forecast = surrogate.foresee(self._corners, self._mixes)
@@ -124,14 +130,14 @@ class Steps:
         self._open = (forecast.to_trials > self._lengths[:, None] * clearances).all(axis=1)
         self._open &= (self._lengths > 1e-6 * forecast.reaches) & (np.array(self._norms) > 0)
 
-    def by_promise(self, to_beat: float, least_gain: float) -> Iterator[Spread]:
+    def by_promise(self, to_beat: float, least_gain: float) -> Iterator[tuple[float, Spread]]:
         """The steps whose expected gain in merit is enough, the best first and no two alike."""
         gains = np.array([self._gain(n, to_beat) for n in range(len(self._mixes))])
         for n in np.argsort(-gains.astype(np.float32), kind="stable"):
-            if self._open[n] and gains[n] > least_gain:
-                if self._feasible.allows(change := self._change(n)):
-                    self._open &= self._forecast.to_others[n] > self._lengths / 2
-                    yield change
+            promising = self._open[n] and gains[n] > least_gain
+            if promising and self._feasible.allows(change := self._change(n)):
+                self._open &= self._forecast.to_others[n] > self._lengths / 2
+                yield gains[n], change
 
     def _change(self, number: int) -> Spread:
         return Spread.sum(self._corners, self._mixes[number])
@@ -139,15 +145,30 @@ class Steps:
     def _gain(self, number: int, to_beat: float) -> float:
         if not self._open[number]:
             return -np.inf
-        errors = self._forecast.spreads[number][:, None, None] * self._surrogate.errors
-        values = self._forecast.values[number][:, None] + np.vstack(errors)
-        return float(
-            np.maximum(to_beat - self._merit(self._norms[number], values), 0).mean()
-        )
+        values = self._forecast.draws(number)
+        return float(np.maximum(to_beat - self._merit(self._norms[number], values), 0).mean())
 
 
-def _enough(merit: Merit, values: Array) -> float:
-    """The factor on a trial's change that would just meet the goal, were the model linear."""
-    goal = merit.aim
-    before, after = (goal.risk(goal.excesses(each)) for each in (merit.problem.nominal, values))
-    return float(np.clip(before / (before - after), 0, 2)) if before > after else 0.5
+def single_sites(
+    matrix: Sensitivity, feasible: FeasibleSet, linear: LinearAnswer, most: int
+) -> list[Spread]:
+    """For an ℓ1 answer of a few controls, the most effective controls alone, each at its norm.
+
+    ℓ1 puts into one cell many times the step that its column was measured with. At that size
+    another cell is often the better one, and only a run can tell.
+    """
+    problem, most = feasible.held.own, min(most, SINGLE_SITES)
+    if problem.norm.p != 1 or problem.space.basis is not None or problem.limits is not None:
+        return []
+    if (used := np.sign(linear.change)).inner(used) > most / 2:
+        return []
+    gradient = matrix.transposed_times(linear.solution.multipliers)
+    cost = feasible.by_control("measure") * feasible.by_control("scale")
+    amounts = feasible.clipped(np.sign(gradient) * linear.solution.norm / cost)
+    gains, changes = gradient * amounts, []
+    while len(changes) < most and gains.largest():
+        [site] = Spread.stack([gains]).peaks(0, feasible.controls)
+        alone = Spread.unit(gains.owners, feasible.controls, site)
+        changes.append(amounts * alone)
+        gains = gains * (1 - alone)
+    return changes

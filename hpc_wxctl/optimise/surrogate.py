@@ -7,19 +7,17 @@ answer, forgets trials that are far away, and says how sure it is.
 
 Two changes are near if S gives them like outputs and they also differ little in each control:
 the square of their distance is ‖S·d‖² + ½·Σ ‖column j‖²·dⱼ², where d is their difference.
-Members' defects in one row are correlated, so a run of one tells something of all.
+Each member has a process of its own, of the same kind.
 """
 
 from __future__ import annotations
 
-import itertools
-import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve, solve_triangular
+from scipy.linalg import cho_solve, solve_triangular
 from scipy.spatial.distance import pdist, squareform
 
 from hpc_wxctl.core.grid import Array
@@ -27,12 +25,9 @@ from hpc_wxctl.optimise.sensitivity import Sensitivity
 from hpc_wxctl.optimise.trials import Trial
 from hpc_wxctl.parallel.spread import Spread, products, slabs
 
-X = os.environ.get("X", "").split()
-
-# The likeliest of these is chosen anew after each trial. The first of each is the usual one.
-LENGTHS = (1.0, 0.25, 4.0)  # of the smooth part, over the first trial's distance from 0
-ROUGHNESSES = (3e-2, 1e-6, 3e-3, 0.3)  # the random walk's variance there, over the smooth part's
-COUPLINGS = (0.0, 0.3, 0.6, 0.9)  # the correlation between two members' defects
+# The random walk's variance over the smooth part's, at the first trial's distance from 0. The
+# likeliest is chosen anew after each trial: a model's roughness is not known beforehand.
+ROUGHNESSES = (3e-2, 1e-6, 3e-3, 0.3)
 DRAWS = 64  # of the errors, from which an expected gain is taken; enough to rank a few steps
 
 
@@ -40,18 +35,16 @@ DRAWS = 64  # of the errors, from which an expected gain is taken; enough to ran
 class Variogram:
     """Half the variance of the difference between two defects, by how far apart they are."""
 
-    unit: float  # the distance at which the smooth part is 1
-    length: float  # of the smooth part, in units
-    roughness: float  # the random walk's part at one unit
+    length: float  # the distance at which the smooth part is 1
+    roughness: float  # the random walk's part there
 
     def __call__(self, distance: Array | float) -> Array:
-        units = distance / self.unit
-        return _matern(units / self.length) / _matern(1 / self.length) + self.roughness * units
+        scaled = distance / self.length
+        return _matern(scaled) / _matern(1.0) + self.roughness * scaled
 
     def slope(self, distance: Array | float) -> Array:
         """The smooth part's derivative, over the distance. A random walk has none."""
-        length = self.length * self.unit
-        return np.exp(-distance / length) / (length**2 * _matern(1 / self.length))
+        return np.exp(-distance / self.length) / (self.length**2 * _matern(1.0))
 
 
 def _matern(scaled: Array | float) -> Array:
@@ -59,25 +52,31 @@ def _matern(scaled: Array | float) -> Array:
 
 
 class Forecast(NamedTuple):
-    """What is expected of some changes. Each field has one entry for each of them."""
+    """What is expected of some changes. The first five fields have an entry for each."""
 
     values: Array  # of the rows, state after state
-    spreads: Array  # for each state, the factor on the surrogate's `errors`
+    spreads: Array  # for each state, the factor on the errors
     reaches: Array  # the distance to no change,
     to_trials: Array  # to each trial,
     to_others: Array  # and to each of these changes
+    errors: Array  # random ones, as (states, rows, draws)
+
+    def draws(self, number: int) -> Array:
+        """Values that one of the changes might give, as (rows, draws)."""
+        errors = np.vstack(list(self.spreads[number][:, None, None] * self.errors))
+        return self.values[number][:, None] + errors
 
 
 class Surrogate:
-    """The rows' values that are expected of any change. `learn` must come first."""
+    """The rows' values that are expected of any change."""
 
-    def __init__(self, matrix: Sensitivity, nominal: Array, states: int) -> None:
-        self.matrix, self._nominal, self._states = matrix, nominal, states
+    def __init__(self, matrix: Sensitivity, nominal: Array, trials: Sequence[Trial]) -> None:
+        self.matrix, self._nominal, self._states = matrix, nominal, len(trials[0].values)
         self._weights = matrix.column_norms() ** 2 / 2
         self.trials: list[Trial] = []
         self._changes: list[Spread] = []
         self._responses, self._gram = np.zeros((0, len(nominal))), np.zeros((0, 0))
-        self._coupling = COUPLINGS[0]
+        self.learn(trials)
 
     def learn(self, trials: Sequence[Trial]) -> None:
         """Take in all that is known of these trials."""
@@ -92,8 +91,11 @@ class Surrogate:
                 )
         self._fit()
 
-    def at(self, trial: Trial) -> Forecast:
-        """The forecast for a trial, as a list of one."""
+    def of(self, trial: Trial) -> Forecast:
+        """The forecast for a trial, which may be new, as a list of one."""
+        if trial not in self.trials:
+            assert trial.change
+            return self.foresee([trial.change], np.ones((1, 1)))
         own = [self.trials.index(trial)]
         return self._forecast(self._responses[own], self._gram[own], self._gram[own][:, own])
 
@@ -121,7 +123,7 @@ class Surrogate:
         squares, variogram = np.maximum(own.diagonal(), 0)[:, None], self._variogram
         apart = np.sqrt(np.maximum(squares + self._reaches**2 - 2 * with_trials, 0))
         covariance = variogram(np.sqrt(squares)) + variogram(self._reaches) - variogram(apart)
-        with_runs = covariance.T[self._trial_of_run, :, None] * self._likeness[:, None]
+        with_runs = covariance.T[self._trial_of_run, :, None] * self._state_of_run[:, None]
         whitened = solve_triangular(self._root, with_runs.reshape(len(with_runs), -1), lower=True)
         explained = np.sum(whitened**2, axis=0).reshape(len(own), -1)
         return Forecast(
@@ -130,57 +132,40 @@ class Surrogate:
             np.sqrt(squares[:, 0]),
             apart,
             np.sqrt(np.maximum(squares + squares.T - 2 * own, 0)),
+            self._errors,
         )
 
     def _fit(self) -> None:
-        """Choose the variogram, and then the coupling, that make the defects most likely."""
         squares, axes = np.linalg.eigh(self._gram)
         places = axes * np.sqrt(np.maximum(squares, 0))  # so that rounding leaves true distances
         self._reaches, self._apart = np.linalg.norm(places, axis=1), squareform(pdist(places))
         values = np.array([trial.values for trial in self.trials])
-        known = values - (self._nominal + self._responses).reshape(values.shape)
         trials, states = np.nonzero(~np.array([trial.missing for trial in self.trials]))
-        defects = known[trials, states]
-        scatter, self.largest_defect = defects @ defects.T, np.abs(defects).max()
+        defects = (values - (self._nominal + self._responses).reshape(values.shape))[trials, states]
+        self._trial_of_run, self._state_of_run = trials, np.eye(self._states)[states]
+        self.largest_defect, scatter = np.abs(defects).max(), defects @ defects.T
 
-        def likeness(coupling: float) -> Array:
-            return np.maximum(np.eye(self._states), coupling)[states]
-
-        def factor(variogram: Variogram, coupling: float) -> tuple[Array, bool]:
+        def root(variogram: Variogram) -> Array:
             reaches = variogram(self._reaches)
-            covariance = reaches[:, None] + reaches - variogram(self._apart)
-            covariance = covariance[np.ix_(trials, trials)] * likeness(coupling)[:, states]
-            return cho_factor(covariance + 1e-10 * np.diag(1 + np.diag(covariance)), lower=True)
+            covariance = (reaches[:, None] + reaches - variogram(self._apart))[trials][:, trials]
+            covariance *= states[:, None] == states
+            return np.linalg.cholesky(covariance + 1e-10 * np.diag(1 + covariance.diagonal()))
 
-        def misfit(variogram: Variogram, coupling: float) -> float:
-            root = factor(variogram, coupling)
-            spread = abs(np.trace(cho_solve(root, scatter))) + np.finfo(float).tiny
-            # A slight preference for the usual settles what the first few trials cannot.
-            unusual = np.abs(np.log([variogram.length, variogram.roughness / ROUGHNESSES[0]])).sum()
-            return (
-                len(trials) * np.log(spread) + 2 * np.log(root[0].diagonal()).sum() + unusual / 100
-            )
+        def misfit(variogram: Variogram) -> float:
+            """−2 log likelihood. A slight preference settles what the first trials cannot."""
+            factor, unusual = root(variogram), variogram.roughness != ROUGHNESSES[0]
+            spread = abs(np.trace(cho_solve((factor, True), scatter))) + np.finfo(float).tiny
+            return len(trials) * np.log(spread) + 2 * np.log(factor.diagonal()).sum() + unusual / 20
 
-        shapes = itertools.product(LENGTHS[:1] if "l1" in X else LENGTHS, ROUGHNESSES)
-        variograms = [Variogram(self._reaches[0] or 1.0, *shape) for shape in shapes]
-        self._variogram = best = min(variograms, key=lambda each: misfit(each, self._coupling))
-        if self._states > 1 and "nocoup" not in X:
-            self._coupling = min(COUPLINGS, key=lambda each: misfit(best, each))
-        self._trial_of_run, self._likeness = trials, likeness(self._coupling)
-        self._root = factor(best, self._coupling)[0]
-        weights, by_trial = cho_solve((self._root, True), defects), np.zeros(values.shape)
-        np.add.at(by_trial, trials, self._likeness[:, :, None] * weights[:, None])
-        self._coefficients = by_trial.reshape(len(values), -1)
+        variograms = (Variogram(self._reaches[0] or 1.0, each) for each in ROUGHNESSES)
+        self._variogram = min(variograms, key=misfit)
+        self._root, coefficients = root(self._variogram), np.zeros(values.shape)
+        coefficients[trials, states] = cho_solve((self._root, True), defects)
+        self._coefficients = coefficients.reshape(len(values), -1)
         # New errors are taken to have the same patterns over the rows as the defects so far.
         patterns = solve_triangular(self._root, defects, lower=True) / np.sqrt(len(defects))
-        if "indep" in X:
-            draws = np.random.default_rng(0).standard_normal(
-                (self._states, patterns.shape[1], DRAWS // 2)
-            )
-            self.errors = np.linalg.norm(patterns, axis=0)[:, None] * np.dstack([draws, -draws])
-            return
-        draws = np.random.default_rng(0).standard_normal((len(defects), self._states, DRAWS // 2))
-        self.errors = patterns.T @ np.moveaxis(np.dstack([draws, -draws]), 1, 0)
+        draws = np.random.default_rng(0).standard_normal((self._states, len(defects), DRAWS // 2))
+        self._errors = patterns.T @ np.dstack([draws, -draws])
 
 
 def _add_weighted(block: Array, vectors: list[Array], weights: Array) -> Array:

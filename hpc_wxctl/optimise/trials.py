@@ -11,7 +11,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy import sparse
 
-from hpc_wxctl.core.grid import Array, Mask
+from hpc_wxctl.core.grid import Array, Indices, Mask
 from hpc_wxctl.core.runs import Run
 from hpc_wxctl.optimise.feasible import FeasibleSet
 from hpc_wxctl.optimise.linearisation import Linearisation
@@ -35,6 +35,7 @@ class Trial:
     allowed: bool  # by this problem; another problem's may only be learnt from
     values: Array  # of the watched rows, as (states, rows); NaN for states that have not run it
     keys: dict[int, str] = field(default_factory=dict)  # of its runs, by state
+    miss: float = np.nan  # as it is reported, once all states have run it
     failed: bool = False  # on some state, so it can never be an answer
 
     @property
@@ -99,6 +100,8 @@ class Trials:
             self._watch()
         for trial in self.all if widened else changed:
             self._read(trial)
+            if trial.complete and np.isnan(trial.miss):
+                trial.miss = self._question.joint.miss(self.outputs(trial))
         return list(changed)
 
     def new(self, change: Spread) -> Trial:
@@ -112,7 +115,7 @@ class Trials:
             self._by_key[run.key] = Trial(run, change, self.feasible.norm(change), True, self._none)
         return self._by_key[run.key]
 
-    def requests(self, trial: Trial, states: Array, **details: float) -> list[Request]:
+    def requests(self, trial: Trial, states: Indices, **details: float) -> list[Request]:
         members = (self._question.states[state] for state in states)
         runs = (replace(trial.run, member=member) for member in members)
         return [Request(run, self.purpose, self.label | details) for run in runs]

@@ -80,6 +80,11 @@ class Spread(Held[Array], NDArrayOperatorsMixin):
         return cls(owners, _noise, length)
 
     @classmethod
+    def unit(cls, owners: Leader, length: int, control: int) -> Spread:
+        """1 at that control, and 0 at all others."""
+        return cls(owners, _unit, length, control)
+
+    @classmethod
     def sum(cls, vectors: Sequence[Spread], factors: Array) -> Spread:
         """The sum of the vectors, each times its factor."""
         used = np.flatnonzero(factors)
@@ -181,7 +186,7 @@ def _perform(
 
 
 def own(argument: Any) -> Any:
-    """This rank's value. Followers unpickle a handle into that, but the leader still has handles."""
+    """This rank's value. A follower unpickles a handle into that, but the leader keeps it."""
     if isinstance(argument, list):
         return [own(each) for each in argument]
     return argument.own if isinstance(argument, Held) else argument
@@ -213,6 +218,11 @@ def _noise(ranks: Ranks, length: int) -> Array:
         if slab.start < share.stop and slab.stop > share.start
     ]
     return np.concatenate([np.zeros(0), *parts])
+
+
+def _unit(ranks: Ranks, length: int, control: int) -> Array:
+    share = ranks.share(length)
+    return 1.0 * (np.arange(share.start, share.stop) == control)
 
 
 def _sum(vectors: list[Array], factors: Array) -> Array:

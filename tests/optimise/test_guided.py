@@ -46,7 +46,11 @@ def test_a_displaced_guide_on_any_grid_leads_near_the_optimum_in_twenty_runs(sha
 
 def test_more_runs_find_what_the_guide_cannot_see_and_never_raise_the_norm():
     matrix = storm() + np.abs(storm(z=11, y=19))
-    _, _, norms = controlled(matrix, linear(storm(), adjoint=True), 90)
+    model, guide = linear(matrix), linear(storm(), adjoint=True)
+    questions = [model.ask(cap=0.9, tolerance=0.01)]
+    least = Sensitivity.of(matrix).solve(questions[0].problem).norm
+    passes = [each for runs in (12, 90) for each in model.guided(guide, questions, runs)]
+    norms = [best.norm / least for _, [best] in passes]
     assert norms == sorted(norms, reverse=True)
     assert norms[0] > 1.2
     assert norms[-1] < 1.05
@@ -60,7 +64,7 @@ def test_the_guide_proposes_sites_for_l1():
 def test_a_guide_with_the_wrong_outputs_in_the_right_place_is_kept():
     shuffled = storm()[:, np.random.default_rng(0).permutation(12)] * (-1) ** PLACES
     model, found, norms = controlled(storm(), linear(shuffled, adjoint=True), 40)
-    assert model.history.used_for("placebo")
+    assert "It still finds where the model is sensitive" in found.notes[0]
     assert "directions from a guide" in found.method
     assert norms[-1] < 1.05
 

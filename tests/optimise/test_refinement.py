@@ -3,8 +3,12 @@ import pytest
 from scipy.optimize import minimize
 from toy import Toy
 
+from hpc_wxctl.core.runs import Run
 from hpc_wxctl.optimise.sensitivity import Sensitivity
 from hpc_wxctl.optimise.surrogate import Surrogate
+from hpc_wxctl.optimise.trials import Trial
+from hpc_wxctl.parallel.leader import Leader
+from hpc_wxctl.parallel.spread import Spread
 
 SHAPE = (5, 6, 1)
 RANDOM = np.random.default_rng(2)
@@ -116,7 +120,7 @@ def test_an_unreachable_tolerance_keeps_the_best_run_and_says_so():
     model = Toy(lambda heat, _: NOMINAL + 0.5 * np.sin(2 * heat @ MATRIX), SHAPE)
     [result] = run(model, {"cap": 0.85, "tolerance": 0.01})
     assert result.miss == result.misses.min() < result.misses[0]
-    assert "more promised no gain" in result.notes[0]
+    assert "not expected to improve" in result.notes[0]
     assert model.spent < 70
 
 
@@ -176,13 +180,14 @@ def test_an_exact_fit_to_noise_gets_a_warning_and_a_band():
 
 
 def test_the_surrogate_learns_the_jacobian_at_the_answer():
-    linear = Sensitivity.of(MATRIX)
-    surrogate = Surrogate(linear, NOMINAL, linear.column_norms())
     centre = 0.05 * RANDOM.normal(size=30)
     around = centre + 1e-3 * np.vstack([np.zeros(30), np.eye(30), -np.eye(30)])
-    surrogate.learn([(surrogate.point(heat), curved(heat)) for heat in around])
-    tangent, nominal = surrogate.tangent(surrogate.point(centre))
+    trials = [
+        Trial(Run(), Spread.of(Leader(), heat), 1.0, True, curved(heat)[None], {0: "run"})
+        for heat in around
+    ]
+    surrogate = Surrogate(Sensitivity.of(MATRIX), NOMINAL, trials)
+    tangent = surrogate.tangent(trials[0]).times(Spread.of(Leader(), np.eye(30))).T
     true = np.array([(curved(centre + 1e-7 * e) - curved(centre)) / 1e-7 for e in np.eye(30)])
-    error = np.linalg.norm([tangent.times(e) for e in np.eye(30)] - true)
-    assert error < 0.1 * np.linalg.norm(MATRIX - true)
-    np.testing.assert_allclose(nominal + tangent.times(centre), curved(centre), atol=1e-4)
+    assert np.linalg.norm(tangent - true) < 0.1 * np.linalg.norm(MATRIX - true)
+    np.testing.assert_allclose(surrogate.of(trials[0]).values[0], curved(centre), atol=1e-4)
