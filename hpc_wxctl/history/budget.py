@@ -18,6 +18,7 @@ UNLIMITED = 2**62  # the runs of a case that has no search
 TRIALS_SHARE = 0.4  # of the runs, kept for trials; any that they leave go back to measuring
 MEMBERS_SHARE = 0.75  # likewise with members, where one trial takes many runs
 MEMBERS_TRIALS = 9  # and yet no more is kept than this many trials take, as a plan needs no more
+SPARE_RUNS = 4  # beyond the fewest that give an answer, for one that is to hold on members
 FEWEST_ROUNDS = 12  # that a search keeps to learn from, however many ranks it has
 
 
@@ -96,6 +97,7 @@ def require_room(case: Case, planned: int, held_out: int, spent: int = 0, owed: 
     needed, needs = spent + owed, [f"{spent} runs are spent"]
     if not spent:
         needed = fewest_runs(case.controls, 0) + planned + first_trials(case.problems, planned)
+        needed += SPARE_RUNS
         needs = [f"planning takes at least {needed} runs"]
     if owed:
         needs.append(f"a first trial on {counted(planned, 'member')} takes {owed} more")
@@ -104,8 +106,10 @@ def require_room(case: Case, planned: int, held_out: int, spent: int = 0, owed: 
         members = counted(held_out, "held-out member")
         needs.append(f"the check on {members} takes {counted(final, 'run')}{longer}")
     if needed + final > most:
-        advised = needed if spent else max(needed, most)
+        advice = f"{needed + final}"
+        if not spent:
+            advice = f"{max(needed, most) + final} to plan with {max(needed, most)} runs"
         raise InputError(
-            f"[search] max_runs = {most} is too few: {', and '.join(needs)}. Raise it to "
-            f"{advised + final}, or take fewer members"
+            f"[search] max_runs = {most} is too few: {', and '.join(needs)}. Raise it to {advice}, "
+            "or take fewer members"
         )

@@ -44,7 +44,7 @@ TRUSTED = 0.5  # the correlation with the model above which a guide needs no fur
 # Below it, the first 1, 2 or 3 directions must do this many times as much as when displaced. By
 # chance alone they seldom would.
 CONVINCING = (6.0, 3.0, 2.0)
-FEWEST_BOXES = 16  # with fewer runs left, the box search would do no better than any guide
+FEWEST_BOXES = 24  # with fewer runs left, the box search would do no better than any guide
 
 
 def search(search: Search) -> Proposals[Linearisation]:
@@ -60,7 +60,7 @@ def search(search: Search) -> Proposals[Linearisation]:
     if not survey.count:
         raise search.exhausted()
     correlation, misleads = survey.correlation(), None
-    affordable = search.history.used_for("placebo") or search.differences >= FEWEST_BOXES
+    affordable = search.history.used_for("placebo") or search.budget.left >= FEWEST_BOXES
     if abs(correlation) < TRUSTED and affordable:
         misleads = yield from survey.misleads()
     verdict = _verdict(guide.label, correlation, misleads)

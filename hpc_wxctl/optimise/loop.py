@@ -101,7 +101,8 @@ class Loop:
         members = max(len(each.members) for each in search.questions)
         kept = max(kept, first_trials([each.settings for each in search.questions], members))
         enough = search.budget.left - kept >= max(LEAST_PASS * search.budget.limit, search.cost)
-        return kept if enough else None
+        capped = any(each.settings.max_trials for each in search.questions)  # in all passes
+        return kept if enough and not capped else None
 
     def _drive(self, proposers: Sequence[Proposals[T]]) -> list[T]:
         """Take a batch from each in turn, and make all those runs together, until all are done."""

@@ -58,6 +58,7 @@ class Refinement:
         self._standings = Standings(trials, linearisation.on_states(joint), tolerance, margin)
         self._multipliers = linear.solution.multipliers  # by output
         self._measured_at: set[Trial] = set()
+        self._began_at: dict[Trial, Trial] = {}
         self._limited = False  # whether `max_runs` or `max_trials` is what stops it
 
     def proposals(self, keep: Callable[[Best], None]) -> Proposals[None]:
@@ -96,6 +97,7 @@ class Refinement:
             yield from self._measure_again(leader, self._left - owed - self._states)
             room = self._room(owed)
             if new := self._new(self._single_sites(room)) or self._new(self._steps(leader, room)):
+                self._began_at |= dict.fromkeys(new, leader)
                 return (yield from self._run(new, self._at_once))
         gain = standings.merit(answer) - standings.merit(leader) if answer else math.inf
         return bool(len(due)) and gain > LEAST_GAIN and (yield from self._run([leader], len(due)))
@@ -216,18 +218,18 @@ class Refinement:
 
     def _record(self, best: Trial, finished: bool) -> Best:
         question, trials, standings = self._question, self._trials, self._standings
-        budget, joint = self._search.budget, question.joint
+        budget = self._search.budget
         listed = {trial: key for trial, key in trials.own.items() if trial.complete}
         listed.setdefault(best, best.keys[0])
         rows = zip(budget.spent_by(list(listed.values())), listed, strict=True)
         limits = (self._most, budget.limit) if self._limited else (math.inf, math.inf)
-        matrix, goal = self._linearisation.on_states(joint).matrix, trials.problem.goal
+        goal = trials.problem.goal
         kept = standings.tolerance - goal.risk(goal.excesses(best.values.ravel()))
         margin = question.settings.margin or float(np.clip(kept, 0, standings.margin))
         return Best(
             run=best.run.key,
             norm=best.norm,
-            predicted=joint.nominal + matrix.times(best.change or trials.nearest(best)),
+            predicted=self._predicted(best),
             trials=np.array([(spent, trial.norm, trial.miss) for spent, trial in rows]),
             notes=self._notes(best) if finished else None,
             linearisation=self._linearisation.key,
@@ -235,6 +237,14 @@ class Refinement:
             outputs=trials.outputs(best) if question.members else None,
             margin=margin if question.members else None,
         )
+
+    def _predicted(self, trial: Trial) -> Array:
+        """On the Jacobian, from the outputs of the trial that led when this one was chosen."""
+        joint, start = self._question.joint, self._began_at.get(trial)
+        change, outputs = trial.change or self._trials.nearest(trial), joint.nominal
+        if start and start.change and start.complete:
+            change, outputs = change - start.change, self._trials.outputs(start)
+        return outputs + self._linearisation.on_states(joint).matrix.times(change)
 
     def _notes(self, best: Trial) -> list[str]:
         question, own, notes = self._question, list(self._trials.own), []

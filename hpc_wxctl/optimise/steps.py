@@ -26,6 +26,7 @@ from hpc_wxctl.problem.goals import widened, with_margin
 from hpc_wxctl.solve.problem import Problem, Rows
 
 MISS_PRICE = 20.0  # so high that meeting the goal comes first, and the norm second
+MISS_PENALTY = 0.05  # for any miss at all, or trials would come to rest just outside the tolerance
 MARGIN_PRICE = 6.0  # of the square of what a margin lacks: it is rough, so a little costs nothing
 INSIDE = 0.25  # of the miss: steps aim this far inside the goal, as they tend to fall short
 TRUST_RADIUS = 0.8  # of the trial's norm, the longest correction: the tangent holds no further
@@ -51,7 +52,8 @@ class Merit:
 
     def __call__(self, norm: float, values: Array) -> Array:
         """Of one set of the rows' values, or of several side by side."""
-        cost = MISS_PRICE * self._beyond(self.problem.goal, values)
+        beyond = self._beyond(self.problem.goal, values)
+        cost = MISS_PRICE * beyond + MISS_PENALTY * (beyond > 0)
         if self.margin:
             cost += MARGIN_PRICE * self._beyond(self.aim, values) ** 2
         if (budget := self.problem.budget) is not None:  # then the norm only breaks ties

@@ -193,7 +193,7 @@ def own(argument: Any) -> Any:
 
 
 def _share(number: int) -> Any:
-    return _shares[number]
+    return _shares.get(number)  # the leader unpickles its own message too, and has no use for it
 
 
 def _same(ranks: Ranks, value: T) -> T:

@@ -71,6 +71,7 @@ def carry_out(
             while stage == "run" and goes_on(campaign):
                 earlier, kept = linearisation.key, loop.kept_for_next_pass(linearisation)
                 if kept is not None:
+                    log.info("%d runs are left, so the search goes on", campaign.budget.left)
                     del linearisation, answers  # to make room for the next
                     linearisation = linearise(campaign, more=True, kept=kept)
                     answers = [linearisation.answer(each.posed) for each in campaign.questions]

@@ -87,7 +87,7 @@ def test_measured_boxes_have_the_true_columns_and_runs_keep_the_bounds(tables):
 def test_kriging_comes_closer_than_boxes_and_keeps_their_sums():
     matrix = packets((5, 9, 6))
     errors = []
-    for max_runs, tolerance in ((73, None), (100, 0.01)):
+    for max_runs, tolerance in ((73, None), (119, 0.01)):
         found, _, miss = solve(Toy(linear(matrix), SHAPE), max_runs, tolerance)
         assert found.method == "a search that measured 71 boxes of RHOT"
         np.testing.assert_allclose(columns(found).sum(axis=0), matrix.sum(axis=0), atol=1e-8)
@@ -132,10 +132,13 @@ def test_an_enlarged_ensemble_uses_its_earlier_members():
     assert found.method.startswith("an ensemble of 47 runs")
 
 
-def test_batches_keep_many_ranks_busy():
-    model = Toy(linear(packets((4, 7, 7))), SHAPE, width=48)
+@pytest.mark.parametrize(
+    ("width", "batches"), [(12, [24] + [12] * 14), (1000, [24] + [16] * 10 + [8])]
+)
+def test_batches_keep_many_ranks_busy_but_leave_rounds_to_learn_from(width, batches):
+    model = Toy(linear(packets((4, 7, 7))), SHAPE, width=width)
     solve(model, 2 + 4 * 48)
-    assert model.batches == [1, 48, 48, 48, 48, 1]
+    assert model.batches == [1, *batches, 1]
 
 
 def test_a_small_grid_ends_the_search_with_every_cell():
