@@ -23,7 +23,7 @@ from typing import NamedTuple
 import h5py
 import numpy as np
 
-from hpc_wxctl.store.history import entries
+from hpc_wxctl.history.index import History
 from hpc_wxctl.store.jacobian import census
 
 RANKS, PATIENCE_SECONDS, MOST_JOBS = 4, 600, 6
@@ -65,8 +65,10 @@ def finished(folder: Path) -> list[Seen]:
 
 
 def stored(folder: Path) -> int:
-    path, others = folder / "out/jacobian.h5", entries(folder / "out/runs")
-    return sum(bool(each.result) for _, each in others) + (path.exists() and census(path).done)
+    path, others = folder / "out/jacobian.h5", History(folder / "out/runs", read_only=True)
+    return sum(bool(each.result) for each in others.values()) + (
+        path.exists() and census(path).done
+    )
 
 
 def printed(folder: Path, *command: object) -> str:

@@ -26,10 +26,10 @@ from pathlib import Path
 import h5py
 import numpy as np
 import psutil
-from hpc_wxctl.store.history import entries
 
 from hpc_wxctl.case.load import load_case
 from hpc_wxctl.core.runs import Run
+from hpc_wxctl.history.index import History
 from hpc_wxctl.models import open_model
 from hpc_wxctl.parallel.launch import outside_job
 from hpc_wxctl.parallel.ranks import ALONE
@@ -165,7 +165,7 @@ class Campaign:
         """The results in the folder, under the ledger's names for their runs."""
         found = {
             name(self.state(entry.run)): entry.result.outputs.tobytes()
-            for _, entry in entries(self.out / "runs")
+            for entry in History(self.out / "runs", read_only=True).values()
             if entry.result
         }
         if self.method == "columns" and (path := self.out / "jacobian.h5").exists():

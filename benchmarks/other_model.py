@@ -16,7 +16,7 @@ from hpc_wxctl.core.grid import Field, Increment
 from hpc_wxctl.core.runs import Run
 from hpc_wxctl.parallel.leader import Leader
 from hpc_wxctl.store.results import read_outcome
-from hpc_wxctl.study.campaign import open_campaign
+from hpc_wxctl.study.opening import open_campaign
 
 
 def one_cell(field: Field, z: float, y: float, x: float, amount: float) -> Run:

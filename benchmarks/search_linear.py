@@ -10,10 +10,10 @@ from pathlib import Path
 
 import h5py
 import numpy as np
-from hpc_wxctl.optimise.matrix import Sensitivity
 from measuring import row, table
 
 from hpc_wxctl.core.grid import Array
+from hpc_wxctl.optimise.sensitivity import Sensitivity
 
 Toy = runpy.run_path(str(Path(__file__).parents[1] / "tests" / "toy.py"))["Toy"]
 

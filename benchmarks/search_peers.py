@@ -13,21 +13,21 @@ import shutil
 import subprocess
 import sys
 from collections.abc import Callable
-from dataclasses import replace
 from pathlib import Path
 
 import cma
 import numpy as np
 import skopt
-from hpc_wxctl.store.history import History, Use
 from matplotlib.figure import Figure
 from measuring import row, table
 
 from hpc_wxctl.case.load import load_case
 from hpc_wxctl.core.grid import Array
+from hpc_wxctl.history.index import History
 from hpc_wxctl.parallel.leader import Leader
 from hpc_wxctl.report.sheet import COLOURS, MARKERS, house_style
-from hpc_wxctl.study.campaign import Campaign, open_campaign
+from hpc_wxctl.study.campaign import Campaign, begin
+from hpc_wxctl.study.opening import open_campaign
 
 CASE = Path(__file__).parents[1] / "configs" / "search" / "cap-0.9-l2.toml"
 NOISE = json.dumps(f"{Path(__file__).with_name('noise_guide.py').resolve()}:Noise")
@@ -65,9 +65,9 @@ def searched(work: Path, method: str, max_runs: int) -> tuple[int, float, float]
             for guide in other.glob("guide-*"):
                 if not (out / "runs" / guide.name).exists():
                     shutil.copytree(guide, out / "runs" / guide.name)
-            for key, entry in History(other).items():
-                if entry.result and key not in own:
-                    own[key] = replace(entry, uses=(Use(0, "another campaign", {}),))
+            for key, entry in History(other, read_only=True).items():
+                if key not in own and (result := entry.result) and (run := entry.run):
+                    own.finish(own.ask(run, "another campaign"), result)
     subprocess.run([*wxctl, "run", case, "--out", out], check=True)
     summary = json.loads((out / "summary.json").read_text())
     [answer] = summary["problems"].values()
@@ -171,8 +171,8 @@ def by_sites(campaign: Campaign) -> tuple[int, float, float]:
 def compare_sites(work: Path) -> None:
     path, text = work / "sites.toml", CASE.read_text().partition("[search]")[0]
     path.write_text(text.replace('"RHOT"', f'"THETA"\ntimes = {list(TIMES)}'))
-    with open_campaign(load_case(path), work / "sites", Leader()) as campaign:
-        runs, norm, miss = by_sites(campaign)
+    with open_campaign(load_case(path), work / "sites", Leader()) as opened:
+        runs, norm, miss = by_sites(begin(opened))
     table("Runs", "ℓ1 (K)", "Miss")
     row(runs, f"{norm:.2f}", f"{miss:.3f}")
 
@@ -196,7 +196,8 @@ def draw(points: dict[str, list[tuple[int, float, float]]], path: Path) -> None:
 
 def compare_searches(work: Path, figure: Path) -> None:
     case = load_case(case_file(work, "boxes", RUNS))
-    with open_campaign(case, work / "peers", Leader()) as campaign:
+    with open_campaign(case, work / "peers", Leader()) as opened:
+        campaign = begin(opened)
         peers = {"Bayesian optimisation": bayesian, "CMA-ES": evolution}
         points = {label: [by_peer(campaign, peer)] for label, peer in peers.items()}
     for method, (_, budgets) in SEARCHES.items():

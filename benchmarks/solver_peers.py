@@ -10,12 +10,12 @@ import clarabel
 import matrices
 import numpy as np
 import scipy
-from hpc_wxctl.optimise.matrix import Sensitivity
 from measuring import GOALS, problem_for, row, stack, table, timed
 from scipy import optimize, sparse
 from threadpoolctl import threadpool_limits
 
 from hpc_wxctl.core.grid import Array
+from hpc_wxctl.optimise.sensitivity import Sensitivity
 
 CONTROLS, OUTPUTS = 20_000, 100
 LIMIT_SECONDS = 15

@@ -27,12 +27,12 @@ WORLD = join_world()  # before h5py
 import h5py  # noqa: E402
 import matrices  # noqa: E402
 import numpy as np  # noqa: E402
-from hpc_wxctl.optimise.matrix import Sensitivity  # noqa: E402
 from measuring import GOALS, problem_for, row, stack, table, timed  # noqa: E402
 from scipy.sparse.linalg import LinearOperator, lsqr  # noqa: E402
 from threadpoolctl import threadpool_limits  # noqa: E402
 
 from hpc_wxctl import limits  # noqa: E402
+from hpc_wxctl.optimise.sensitivity import Sensitivity  # noqa: E402
 from hpc_wxctl.problem.goals import across  # noqa: E402
 from hpc_wxctl.solve import scaled  # noqa: E402
 from hpc_wxctl.solve.petsc import petsc_available  # noqa: E402

@@ -8,13 +8,13 @@ from pathlib import Path
 
 import matrices
 import numpy as np
-from hpc_wxctl.optimise.matrix import Sensitivity
 from measuring import problem_for, row, stack, table, timed
 from scipy import optimize, sparse
 from threadpoolctl import threadpool_limits
 
 import hpc_wxctl as wx
 from hpc_wxctl.core.grid import Array
+from hpc_wxctl.optimise.sensitivity import Sensitivity
 from hpc_wxctl.solve.problem import Problem, Sites, Space
 
 NODES = 200  # of the peer's search

@@ -6,6 +6,7 @@ import math
 import os
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import cached_property
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -19,7 +20,7 @@ from scipy import sparse
 
 from hpc_wxctl import outcome as stored
 from hpc_wxctl.api.results import Answer
-from hpc_wxctl.api.searched import Searched, read_search
+from hpc_wxctl.api.searched import Searched, linearisation_of, read_search
 from hpc_wxctl.case.problems import ProblemSettings
 from hpc_wxctl.case.section import first_error
 from hpc_wxctl.controls import Controls, Weights
@@ -31,16 +32,15 @@ from hpc_wxctl.inputs.arrays import read_array
 from hpc_wxctl.inputs.axes import Values, axis_named
 from hpc_wxctl.inputs.fields import as_field, is_labelled, labelled, long_axes, one_layer
 from hpc_wxctl.inputs.units import factor, units_of
-from hpc_wxctl.optimise.matrix import Sensitivity, with_rows_left_out
+from hpc_wxctl.optimise.linearisation import LEFT_OUT
 from hpc_wxctl.parallel.ranks import ALONE
 from hpc_wxctl.problem.goals import pose
-from hpc_wxctl.solve.problem import Problem, Space
+from hpc_wxctl.solve.problem import Problem, Space, excess
 from hpc_wxctl.store.campaign import Folder
-from hpc_wxctl.store.columns import opened
+from hpc_wxctl.store.columns import controls_in, opened
 from hpc_wxctl.store.exchange import Whole, is_matlab, read_whole, write_whole
 from hpc_wxctl.store.jacobian import State, survey
 from hpc_wxctl.store.results import read_outcome
-from hpc_wxctl.store.space import is_estimate
 from hpc_wxctl.study.standalone import block_grids, unverified_answer
 
 Amounts = ArrayLike | Mapping[str, ArrayLike]  # by control, or by variable and on its grid
@@ -56,12 +56,11 @@ class Jacobian:
         controls: Controls | None = None,
         without: tuple[int, ...] = (),
         search: Searched | None = None,
-        estimated: bool = False,
     ) -> None:
         self._whole, self._without, self._search = whole, without, search
         self._frame: Values = None  # the nominal outputs, if they were given as a DataArray
-        self._linear = replace(Sensitivity.of(whole.columns, without), estimated=estimated)
-        self._controls = controls or _numbered_controls(len(whole.columns), whole.times)
+        self._controls = controls or _numbered_controls(whole.columns.shape[0], whole.times)
+        self._linear = linearisation_of(whole, self._controls, without)
         if isinstance(source, str):
             source = _unknown_model(source, whole.nominal)
         fields, times = self._controls.fields, self._controls.times
@@ -77,6 +76,8 @@ class Jacobian:
                 f"S has shape {columns.T.shape}, but must be (outputs, controls), "
                 f"and there are {len(outputs):,} nominal outputs"
             )
+        if not columns.size:
+            raise InputError(f"the Jacobian has shape {columns.shape}, not (controls, outputs)")
         if not np.isfinite(outputs).all():
             raise InputError("the nominal outputs hold NaN or infinity")
         whole = Whole(np.ascontiguousarray(columns), outputs, Space())
@@ -89,10 +90,14 @@ class Jacobian:
 
     @property
     def matrix(self) -> Array:
-        """S as (outputs, controls), read-only."""
-        view = self._whole.columns.T
+        """S as (outputs, controls), read-only. A large search's is multiplied out, if it fits."""
+        view = self._columns.T
         view.flags.writeable = False
         return view
+
+    @cached_property
+    def _columns(self) -> Array:
+        return self._whole.columns[:]
 
     @property
     def nominal(self) -> Array:
@@ -122,10 +127,13 @@ class Jacobian:
             solution = self._linear.solve(problem)
             answer = unverified_answer(settings, problem, solution, self._controls)
             return Answer(self._outcome, answer, solution.perturbation)
-        measured, notes = search.restrict(settings.name, problem)
-        solution = search.matrix.solve(measured)
+        linear, goal = search.on_cells(), problem.goal
+        solution = linear.solve(problem)
         answer = unverified_answer(settings, problem, solution, search.controls)
-        answer = replace(answer, notes=answer.notes + notes)
+        broken = excess(goal.matrix @ problem.nominal, goal.lower, goal.upper) > 0
+        if left_out := np.count_nonzero(broken & ~linear.known(goal.matrix)):
+            note = LEFT_OUT.format(settings.name, left_out)
+            answer = replace(answer, notes=(*answer.notes, note))
         return Answer(self._outcome, answer, search.to_columns @ solution.perturbation)
 
     def trade_off(self, *, points: int = 11, **keys: Any) -> xr.Dataset:
@@ -134,11 +142,8 @@ class Jacobian:
             raise InputError(f"points is {points!r}, but must be a whole number from 2 up")
         settings, problem = self._pose(**keys)
         search = self._on_cells(settings)
-        measured = search.restrict(settings.name, problem)[0] if search else problem
-        found = (search.matrix if search else self._linear).trade_off(measured, points)
-        norms, misses, violations = np.array(
-            [(p.norm, p.miss, p.violation) for p in with_rows_left_out(found, problem, measured)]
-        ).T
+        found = (search.on_cells() if search else self._linear).trade_off(problem, points)
+        norms, misses, violations = np.array([(p.norm, p.miss, p.violation) for p in found]).T
         units = {"units": self._outcome.surface.units}
         curve = {"miss": ("norm", misses), "violation": ("norm", violations, units)}
         return xr.Dataset(curve, {"norm": norms})
@@ -150,7 +155,7 @@ class Jacobian:
         write_whole(self._whole, Path(path).expanduser())
 
     def __repr__(self) -> str:
-        outputs, controls = self.matrix.shape
+        controls, outputs = self._whole.columns.shape
         return f"<Jacobian: {outputs:,} outputs × {controls:,} controls; {self._outcome.model}>"
 
     def _pose(self, **keys: Any) -> tuple[ProblemSettings, Problem]:
@@ -193,7 +198,7 @@ class Jacobian:
     def _on_cells(self, settings: ProblemSettings) -> Searched | None:
         """The search, if the command would solve this problem on cells and not on columns."""
         search = self._search
-        return search if search and (search.matrix.factors or settings.sites) else None
+        return search if search and (settings.sites or not search.on_boxes) else None
 
     def _own_rows(self, settings: ProblemSettings, controls: int) -> dict[str, Any]:
         """After a search, A and A_eq may be given on the cells or on the columns of `matrix`."""
@@ -225,9 +230,9 @@ def open_jacobian(path: str | os.PathLike[str], *, skip_failed: bool = False) ->
     controls = _recorded_controls(file, outcome.fields if outcome else None)
     folder = Folder(file.parent)
     if outcome and controls and (search := read_search(folder, whole, controls, outcome.blocks)):
-        return Jacobian(whole, outcome, controls, (), search, search.matrix.estimated)
+        return Jacobian(whole, outcome, controls, (), search)
     source = outcome or f"the Jacobian in {file.name}"
-    return Jacobian(whole, source, controls, tuple(failed), estimated=is_estimate(file))
+    return Jacobian(whole, source, controls, tuple(failed))
 
 
 def _in_order(table: Any, frame: xr.DataArray) -> Any:
@@ -348,7 +353,7 @@ def _recorded_controls(path: Path, fields: Mapping[str, Field] | None) -> Contro
             fits = all(fields[name].values.shape == grid for name, grid in grids.items())
         except (AttributeError, LookupError, TypeError, ValueError):
             fits = False
-        if not fits or len(controls) != len(file["jacobian"]):
+        if not fits or len(controls) != controls_in(file):
             raise InputError(f"/basis in {path} is damaged, or belongs to other results")
     return controls
 

@@ -1,7 +1,8 @@
 """A search's linear model on the case's own cells or blocks, from what its folder holds.
 
-`jacobian.h5` has a column for each box or pattern that was measured. The command solves on the
-cells instead, always after a guided or adjoint search, and after the others to choose `sites`.
+`jacobian.h5` has a column for each box or pattern that was measured, or two factors on the cells.
+The command solves on the cells: always after a guided or adjoint search, and after the others to
+choose `sites`.
 """
 
 from __future__ import annotations
@@ -11,7 +12,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
 from hpc_wxctl.controls import Controls
 from hpc_wxctl.controls.bases import Blocks, Boxes, Patterns
@@ -19,32 +20,45 @@ from hpc_wxctl.controls.group import Group
 from hpc_wxctl.core.errors import InputError
 from hpc_wxctl.core.grid import Array
 from hpc_wxctl.optimise.lattice import Coarsening
-from hpc_wxctl.optimise.matrix import LEFT_OUT, Sensitivity, spanned
+from hpc_wxctl.optimise.linearisation import Linearisation
+from hpc_wxctl.optimise.sensitivity import Sensitivity
 from hpc_wxctl.outcome import BlockGrid
-from hpc_wxctl.problem.goals import widened
-from hpc_wxctl.solve.problem import Problem, Space, excess
+from hpc_wxctl.parallel.leader import Leader
+from hpc_wxctl.parallel.spread import Spread
+from hpc_wxctl.solve.problem import Space
 from hpc_wxctl.store.campaign import Folder
-from hpc_wxctl.store.exchange import Whole
+from hpc_wxctl.store.exchange import Factors, Whole, require_memory
 
 
 @dataclass(frozen=True, eq=False)
 class Searched:
-    """The case's controls, with their bounds, and the search's matrix on them."""
+    """The case's controls, with their bounds, and what the search found."""
 
     controls: Controls
-    matrix: Sensitivity
+    found: Linearisation  # on those controls, or on boxes of them
     to_columns: sparse.csr_matrix  # from a change of these controls to the file's with its effect
-    measured: Array | None = None  # after an adjoint search, weights that span the measured rows
 
-    def restrict(self, name: str, problem: Problem) -> tuple[Problem, tuple[str, ...]]:
-        """The problem without the rows that have no gradient, and a note if any is broken."""
-        if self.measured is None:
-            return problem, ()
-        goal, known = problem.goal, spanned(problem.goal, self.measured)
-        broken = excess(goal.matrix @ problem.nominal, goal.lower, goal.upper) > 0
-        left_out = np.count_nonzero(broken & ~known)
-        notes = (LEFT_OUT.format(name, left_out),) if left_out else ()
-        return replace(problem, goal=widened(goal, np.where(known, 0, np.inf))), notes
+    @property
+    def on_boxes(self) -> bool:
+        return self.found.controls is not self.controls
+
+    def on_cells(self) -> Linearisation:
+        if not self.on_boxes:
+            return self.found
+        require_memory(len(self.found.controls), self.found.matrix.responses.shape[0])
+        return Coarsening.of(self.controls, self.found.controls).on_cells(self.found)
+
+
+def linearisation_of(
+    whole: Whole, controls: Controls, without: Sequence[int] = ()
+) -> Linearisation:
+    """On the file's own columns."""
+    if isinstance(columns := whole.columns, Factors):
+        directions = Spread.of(Leader(), columns.directions)
+        matrix = Sensitivity((directions,), columns.responses.T, len(controls))
+    else:
+        matrix = Sensitivity.of(columns, without)
+    return Linearisation(controls, replace(matrix, estimated=whole.estimated), "", "")
 
 
 def read_search(
@@ -53,7 +67,8 @@ def read_search(
     """None if the folder has no search, or is too old to say what its blocks were."""
     record: Mapping[str, Any] = folder.solves.get("search") or {}
     on_boxes = isinstance(columns.groups[0].basis, Boxes)
-    if not on_boxes and "directions" not in record:
+    factored = bool(record) and isinstance(whole.columns, Factors)
+    if not (on_boxes or factored or "directions" in record):
         return None
     described = folder.manifest.get("fingerprint", {}).values()
     if not blocks and any("× block" in each for each in described):
@@ -66,15 +81,24 @@ def read_search(
     controls = Controls(groups, columns.fields)
     if on_boxes:
         means = Coarsening.of(controls, columns).means()
-        matrix = Sensitivity.dealt(means, whole.columns)
-        return Searched(controls, replace(matrix, estimated=True), means)
-    if record["directions"].shape[1] != len(controls):
+        return Searched(controls, linearisation_of(whole, columns), means)
+    factors = whole.columns if factored else Factors(record["directions"].T, record["responses"])
+    if factors.shape[0] != len(controls):
         raise InputError(f"the search in {folder.path} belongs to other results")
     exact = record["method"] == "adjoint"
-    matrix = Sensitivity.factored(record["directions"], record["responses"])
+    found = linearisation_of(whole._replace(columns=factors, estimated=not exact), controls)
+    if exact:
+        found = replace(found, measured=_measured(factors.responses))
+    if factored:
+        return Searched(controls, found, sparse.identity(len(controls), format="csr"))
     patterns = sparse.block_diag(list(map(_patterns, columns.groups, groups)), format="csr")
-    measured = record["responses"] if exact else None
-    return Searched(controls, replace(matrix, estimated=not exact), patterns, measured)
+    return Searched(controls, found, patterns)
+
+
+def _measured(responses: Array) -> sparse.csr_matrix:
+    """Orthonormal weights on the outputs, which span those that an adjoint was given."""
+    used = sparse.identity(responses.shape[1], format="csr")[responses.any(axis=0)]
+    return sparse.csr_matrix(linalg.orth(used @ responses.T).T) @ used if used.nnz else used
 
 
 def _lattice(group: Group, blocks: Sequence[BlockGrid]) -> Blocks:

@@ -35,7 +35,11 @@ def configure(parser: ArgumentParser) -> None:
     )
     parser.add_argument("--runs", type=count, default=8, metavar="N", help="columns a rank (8)")
     parser.add_argument(
-        "--controls", type=count, default=100_000, metavar="N", help="a rank, to solve (100000)"
+        "--controls",
+        type=count,
+        default=100_000,
+        metavar="N",
+        help="a rank, to solve and search (100000)",
     )
     add_launcher(parser)
 

@@ -1,7 +1,7 @@
 """Strong and weak scaling: measured on the ranks at hand, and projected beyond them.
 
 The farm runs real columns of a case through the real store. The solvers get a made-up Jacobian that
-is the same however it is shared out.
+is the same however it is shared out. The search is a real guided one, on a nearly free model.
 """
 
 from __future__ import annotations
@@ -22,6 +22,7 @@ from hpc_wxctl.case.case import Case
 from hpc_wxctl.case.load import load_case
 from hpc_wxctl.case.problems import ProblemSettings
 from hpc_wxctl.cluster.scaling import STUDIES, Plan, Point, Sleeper
+from hpc_wxctl.cluster.scaling.shower import Shower
 from hpc_wxctl.core.errors import WxctlError
 from hpc_wxctl.core.grid import Array, Surface
 from hpc_wxctl.optimise.columns import Columns
@@ -32,18 +33,32 @@ from hpc_wxctl.solve.matrix import Matrix
 from hpc_wxctl.solve.problem import Space
 from hpc_wxctl.solve.solver import solve
 from hpc_wxctl.study.campaign import begin
-from hpc_wxctl.study.linearise import create_jacobian
+from hpc_wxctl.study.linearise import create_jacobian, linearise, loop_of
 from hpc_wxctl.study.opening import open_campaign
 
 SLEEPING_CASE = {
     "model": {"kind": "python", "object": f"{Sleeper.__module__}:Sleeper"},
     "controls": [{"variable": "X", "step": 1.0}],
 }
+SEARCHED_CASE = {
+    "controls": [{"variable": "X", "step": 0.1}],
+    "problems": [{"name": "scaling", "cap": 0.9, "tolerance": 0.02}],
+    "search": {"method": "guided", "max_runs": 20},
+}
+SEARCHED_MODELS = f"""
+from {Shower.__module__} import Shower
+
+class Model(Shower):
+    side = {{side}}
+
+class Guide(Model):
+    reach = 1.2 * Model.reach
+"""
 SIMULATED_ROUNDS = 32  # before these, the ranks are all busy, and only the mean time matters
 OUTPUTS = 100
 SLAB = 1000  # controls that share a seed
 REPEATS = 2  # the faster counts, since the first solve also loads libraries
-LARGE_DOMAIN = 10_000_000  # controls, in a projected strong study
+LARGE_DOMAIN = 10_000_000  # controls, in a projected strong study, and at most in a search
 SMALL_SHARE = 0.1  # of the usual one, in the solve that tells fixed costs from those by control
 
 
@@ -164,6 +179,46 @@ def solver_points(leader: Leader, plan: Plan, norm: str, latency: float) -> Iter
                 kind, seconds = "projection", amdahl(ranks, size)
             efficiency = ideal * size / (ranks * seconds)
             yield Point(f"{norm} solver", study, kind, ranks, size, seconds, efficiency)
+
+
+def search_points(leader: Leader, plan: Plan) -> Iterator[Point]:
+    """Efficiency is as for a solver.
+
+    There is no projection. One rank handles the whole state for each run, and a few counts of
+    ranks cannot tell that part from the one that they share out.
+    """
+    share = min(plan.controls_per_rank, LARGE_DOMAIN // plan.counts[-1])
+
+    @cache
+    def timed(ranks: int, shares: int) -> tuple[int, float]:
+        side = round(math.sqrt(shares * share))
+        with tempfile.TemporaryDirectory(prefix=".work-", dir=plan.out) as work:
+            return side**2, leader.among(ranks, _time_search, side, Path(work))
+
+    for study in STUDIES:
+        timings = {ranks: timed(ranks, plan.shares(study, ranks)) for ranks in plan.counts}
+        rates = {ranks: size / (ranks * seconds) for ranks, (size, seconds) in timings.items()}
+        for ranks, timing in timings.items():
+            efficiency = rates[ranks] / rates[plan.counts[0]]
+            yield Point("search", study, "measured", ranks, *timing, efficiency)
+
+
+def _time_search(leader: Leader, side: int, work: Path) -> float:
+    """The seconds from the guide's first run to the refined answer, on side × side controls."""
+    (source := work / "shower.py").write_text(SEARCHED_MODELS.format(side=side), encoding="utf-8")
+    models = {
+        table: {"kind": "python", "object": f"{source.name}:{table.title()}"}
+        for table in ("model", "guide")
+    }
+    case = Case.model_validate(SEARCHED_CASE | models, context={"folder": work})
+    with open_campaign(case, work / "out", leader) as opened:
+        campaign = begin(opened)
+        for runner in filter(None, (campaign.runner, campaign.guide_runner)):
+            runner.farm.warm_up()
+        start = time.perf_counter()
+        found = linearise(campaign)
+        loop_of(campaign).refine(found, [found.answer(campaign.questions[0].posed)])
+        return time.perf_counter() - start
 
 
 def made_up_share(controls: int, share: slice) -> Array:

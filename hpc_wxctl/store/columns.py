@@ -101,11 +101,14 @@ def numbers(group: h5py.Group, name: str) -> h5py.Dataset:
 
 def controls_in(file: h5py.File) -> int:
     """How many controls there are. With `/directions`, `/jacobian` has a row for each of those."""
-    return int(numbers(file, "directions" if is_factored(file) else "jacobian").shape[0])
+    dataset = numbers(file, "directions" if is_factored(file) else "jacobian")
+    if is_factored(file) and (dataset.ndim != 2 or not dataset.size):
+        raise InputError(f"/directions in {file.filename} must have a row for each control")
+    return int(dataset.shape[0])
 
 
 def is_factored(file: h5py.File) -> bool:
-    return "directions" in file and file.attrs.get("format_version", 0) >= 4
+    return file.attrs.get("format_version", 0) >= 4
 
 
 def read_nominal(path: Path) -> tuple[Array, int]:
@@ -225,6 +228,8 @@ def _copied(dataset: h5py.Dataset, share: slice) -> Array:
 def _missing(file: h5py.File, block: Array, share: slice, path: Path) -> Indices:
     controls = np.arange(share.start, share.stop)
     if is_factored(file):  # which is written whole or not at all
+        if share.start == 0:
+            _check_responses(file, path)
         return controls[:0]
     if "checksum" not in file or "format_version" not in file.attrs:
         if not file["jacobian"].id.get_storage_size() and not file["jacobian"].is_virtual:
@@ -234,6 +239,15 @@ def _missing(file: h5py.File, block: Array, share: slice, path: Path) -> Indices
         raise InputError(f"/checksum in {path} does not have one value for each control")
     version = file.attrs["format_version"]
     return controls[checksums(block, controls, version) != file["checksum"][share]]
+
+
+def _check_responses(file: h5py.File, path: Path) -> None:
+    responses, marks = file["jacobian"], numbers(file, "checksum")[:]
+    sums = (checksums(responses[n : n + 1], np.array([n]), VERSION) for n in range(len(responses)))
+    if file["directions"].shape[1] != len(responses) or not np.array_equal(
+        np.hstack([*sums]), marks
+    ):
+        raise InputError(f"/jacobian in {path} is damaged, or does not belong to its /directions")
 
 
 def _is_fill(dataset: h5py.Dataset, block: Array) -> Mask:

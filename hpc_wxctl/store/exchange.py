@@ -10,6 +10,7 @@ from __future__ import annotations
 import io
 import logging
 import math
+import shutil
 import zlib
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -31,14 +32,23 @@ from hpc_wxctl.parallel.ranks import ALONE
 from hpc_wxctl.solve.problem import Space
 from hpc_wxctl.store.columns import (
     SLAB_BYTES,
+    available_bytes,
     hdf5_file,
+    is_factored,
     numbers,
     opened,
     rainfall_of,
     read_nominal,
     read_share,
 )
-from hpc_wxctl.store.space import KEYS, read_space, read_surface, write_space, write_surface
+from hpc_wxctl.store.space import (
+    KEYS,
+    is_estimate,
+    read_space,
+    read_surface,
+    write_space,
+    write_surface,
+)
 from hpc_wxctl.store.version import FORMAT_VERSION, check_version
 
 log = logging.getLogger(__name__)
@@ -49,6 +59,7 @@ Shape = tuple[int, ...]
 MARK = "wxctl_format_version"  # only beside it do names like `scale` have our meaning
 EXACT = "exact_rainfall"  # 0 for snapshots
 TIME = "time"
+ESTIMATED = "estimated"
 VERSION_5_BYTES = 2**31 - 1024  # MATLAB's limit for one variable, less its header
 HEADER = b"MATLAB 7.3 MAT-file, HDF5 schema 1.00 .".ljust(116) + bytes(8) + b"\x00\x02IM"
 INTEGERS = (f"{u}int{n}" for u in ("", "u") for n in (8, 16, 32, 64))
@@ -56,15 +67,33 @@ NUMERIC = {"double", "single", "sparse", "logical", *INTEGERS}
 DAMAGE = (OSError, ValueError, TypeError, LookupError, zlib.error, scipy.io.matlab.MatReadError)
 
 
+@dataclass(frozen=True, eq=False)
+class Factors:
+    """A large search's columns, directions·responses. Indexing multiplies out those asked for."""
+
+    directions: Array  # (controls, k)
+    responses: Array  # (k, outputs)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.directions), self.responses.shape[1]
+
+    def __getitem__(self, controls: slice) -> Array:
+        directions = self.directions[controls]
+        require_memory(len(directions), self.shape[1])
+        return directions @ self.responses
+
+
 class Whole(NamedTuple):
     """What it takes to solve."""
 
-    columns: Matrix  # (controls, outputs)
+    columns: Matrix  # (controls, outputs), perhaps as `Factors`
     nominal: Array
     space: Space
     surface: Surface | None = None  # MATLAB files have none
     rainfall: str = ""  # "exact" or "history", if SCALE-RM's runs made it
     times: Array | None = None  # of each control, in seconds, if the controls name any
+    estimated: bool = False  # by a search
 
 
 class Layout(NamedTuple):
@@ -79,6 +108,17 @@ class Layout(NamedTuple):
 
 def is_matlab(path: Path) -> bool:
     return path.suffix.lower() == ".mat"
+
+
+def require_memory(controls: int, outputs: int) -> None:
+    """Refuse to multiply out a matrix unless it fits twice, since most uses of it make a copy."""
+    size, free = 8 * controls * outputs, available_bytes()
+    if 2 * size > free:
+        raise InputError(
+            f"this Jacobian is stored as two factors. Multiplied out, its {outputs:,} × "
+            f"{controls:,} values take {size / 1e9:,.1f} GB, over half of the {free / 1e9:,.1f} GB "
+            "of memory that is free"
+        )
 
 
 def read_whole(path: Path, without: Sequence[int] = ()) -> Whole:
@@ -96,7 +136,10 @@ def read_whole(path: Path, without: Sequence[int] = ()) -> Whole:
             else None
         )
         times = _checked_times(times, len(columns), path)
-        return Whole(columns, nominal, read_space(path), surface, rainfall_of(stored), times)
+        if is_factored(stored):
+            columns = Factors(columns, stored["jacobian"][:])
+        about = surface, rainfall_of(stored), times, is_estimate(path)
+        return Whole(columns, nominal, read_space(path), *about)
 
 
 def _checked_times(given: Array | None, controls: int, path: Path) -> Array | None:
@@ -110,6 +153,12 @@ def _checked_times(given: Array | None, controls: int, path: Path) -> Array | No
 def write_whole(whole: Whole, path: Path, version: str | None = None) -> None:
     """Save under a name that is not in use. `version` is MATLAB's: by default 5, if S fits."""
     _check_new(path)
+    size, free = 8 * math.prod(whole.columns.shape), shutil.disk_usage(path.parent).free
+    if size > free:
+        raise InputError(
+            f"{path} needs {size / 1e9:,.1f} GB for a column of each control, and its disk has "
+            f"{free / 1e9:,.1f} free"
+        )
     if is_matlab(path):
         _write_matlab(path, whole, version)
     else:
@@ -125,21 +174,28 @@ def import_matlab(source: Path, target: Path, layout: Layout) -> None:
 
 def _write_hdf5(path: Path, whole: Whole) -> None:
     """With no checksums, since this is the user's own file to edit."""
-    columns, nominal, space, surface, rainfall, times = whole
-    controls, length = columns.shape[0], max(1, SLAB_BYTES // nominal.nbytes)
+    columns, nominal, space, surface, rainfall, times, estimated = whole
     with replacing(path) as draft, hdf5_file(draft, "w") as file:
         file.attrs["format_version"] = FORMAT_VERSION
         file["nominal"] = nominal
         if rainfall:
             file.attrs["rainfall"] = rainfall
+        if estimated:
+            file.attrs[ESTIMATED] = "search"
         if surface:
             write_surface(file, surface)
         if times is not None:
             file[TIME] = times
-        write_space(file, space, controls)
-        dataset = file.create_dataset("jacobian", columns.shape, "f8")
-        for start in range(0, controls, length):
-            dataset[start : start + length] = columns[start : start + length]
+        write_space(file, space, columns.shape[0])
+        _write_slabs(file, "jacobian", columns)
+
+
+def _write_slabs(file: h5py.File, name: str, matrix: Matrix) -> h5py.Dataset:
+    dataset = file.create_dataset(name, matrix.shape, "f8")
+    length = max(1, SLAB_BYTES // (8 * matrix.shape[1]))
+    for start in range(0, len(dataset), length):
+        dataset[start : start + length] = matrix[start : start + length]
+    return dataset
 
 
 def _check_new(path: Path) -> None:
@@ -151,18 +207,19 @@ def _check_new(path: Path) -> None:
 
 
 def _write_matlab(path: Path, whole: Whole, version: str | None) -> None:
-    columns, nominal, space, _, rainfall, times = whole
-    too_large = columns.nbytes > VERSION_5_BYTES
+    columns, nominal, space, _, rainfall, times, estimated = whole
+    size = 8 * math.prod(columns.shape)
+    too_large = size > VERSION_5_BYTES
     if version == "5" and too_large:
-        raise InputError(
-            f"S takes {columns.nbytes / 1e9:,.1f} GB, and version 5 holds 2 GB; use version 7.3"
-        )
+        raise InputError(f"S takes {size / 1e9:,.1f} GB, and version 5 holds 2 GB; use version 7.3")
     variables = {"S": columns, "Y": nominal[None], MARK: np.full((1, 1), float(FORMAT_VERSION))}
     variables |= {key: np.atleast_2d(getattr(space, key)).astype(np.float64) for key in KEYS}
     if rainfall:
         variables[EXACT] = np.full((1, 1), float(rainfall == "exact"))
     if times is not None:
         variables[TIME] = times[None]
+    if estimated:
+        variables[ESTIMATED] = np.ones((1, 1))
     if space.basis is not None:
         variables["basis"] = space.basis.T
     with replacing(path) as draft:
@@ -174,7 +231,7 @@ def _write_matlab(path: Path, whole: Whole, version: str | None) -> None:
                 stream.write(HEADER)
         else:
             with draft.open("wb") as stream:
-                scipy.io.savemat(stream, {name: matrix.T for name, matrix in variables.items()})
+                scipy.io.savemat(stream, {name: each[:].T for name, each in variables.items()})
 
 
 def _save(file: h5py.File, name: str, matrix: Matrix) -> None:
@@ -185,7 +242,7 @@ def _save(file: h5py.File, name: str, matrix: Matrix) -> None:
         item["ir"], item["jc"] = rows.indices.astype(np.uint64), rows.indptr.astype(np.uint64)
         item.attrs["MATLAB_sparse"] = np.uint64(rows.shape[1])
     else:
-        item = file.create_dataset(name, data=matrix)
+        item = _write_slabs(file, name, matrix)
     item.attrs["MATLAB_class"] = np.bytes_("double")
 
 
@@ -295,7 +352,7 @@ class _MatFile:
         wide = [name for name in wide if len(self.shapes[name]) == 2] or wide
         matrix = layout.matrix or self._choose(("S", "jacobian"), wide, "the Jacobian", "--matrix")
         shape = self._shape(matrix)
-        taken = (matrix, layout.lower, layout.upper, "lower", "upper", "lb", "ub", EXACT)
+        taken = (matrix, layout.lower, layout.upper, "lower", "upper", "lb", "ub", EXACT, ESTIMATED)
         sides = long_axes(shape[:1]), long_axes(shape[-1:])
         fitting = [n for n, s in self.shapes.items() if long_axes(s) in sides and n not in taken]
         name = layout.nominal or self._choose(("Y", "nominal"), fitting, "the outputs", "--nominal")
@@ -309,9 +366,10 @@ class _MatFile:
             rainfall = "exact" if self._values(EXACT).all() else "history"
         times = self._values(TIME) if ours and TIME in self.shapes else None
         times = _checked_times(times, columns.shape[0], self.path)
+        estimated = ours and ESTIMATED in self.shapes and bool(self._values(ESTIMATED).all())
         if unused := [name for name in self.shapes if name not in self.used]:
             log.warning("not used from %s: %s", self.path, ", ".join(unused))
-        return Whole(columns, nominal.ravel(), space, rainfall=rainfall, times=times)
+        return Whole(columns, nominal.ravel(), space, None, rainfall, times, estimated)
 
     def _columns(self, matrix: str, nominal: str, outputs: Shape, rows: str | None) -> _Columns:
         """The outputs' axes are the first or the last. The rest are the controls, first fastest."""

@@ -81,7 +81,7 @@ def create(
                 file[f"basis/{name}"] = values
             if directions:
                 allocate(file, "directions", (len(basis), controls))
-            elif basis.times:
+            if basis.times:
                 file["time"] = np.concatenate([np.full(len(g), g.when) for g in basis.groups])
             allocate(file, "jacobian", (controls, nominal.size), prefill=size <= PREFILL_BYTES)
             file["checksum"] = np.full(controls, UNWRITTEN, dtype="<u8")

@@ -11,7 +11,7 @@ from scipy import sparse
 from hpc_wxctl.core.errors import InputError
 from hpc_wxctl.core.grid import Surface
 from hpc_wxctl.solve.problem import Space
-from hpc_wxctl.store.columns import controls_in, numbers, opened
+from hpc_wxctl.store.columns import controls_in, is_factored, numbers, opened
 
 KEYS = ("lower", "upper", "measure", "scale")
 SURFACE_ARRAYS = ("y", "x", "lon", "lat")
@@ -76,9 +76,12 @@ def read_surface(path: Path) -> Surface:
 
 
 def is_estimate(path: Path) -> bool:
-    """Whether a search estimated the columns. Older files show that only by their boxes."""
+    """Whether a search estimated the columns. Older files show that only by their boxes.
+
+    Factors from an adjoint count too, since the file does not say which rows were measured.
+    """
     with opened(path) as file:
-        return "estimated" in file.attrs or "basis/0/boxes" in file
+        return "estimated" in file.attrs or "basis/0/boxes" in file or is_factored(file)
 
 
 def _basis(file: h5py.File, path: Path) -> sparse.csr_matrix:

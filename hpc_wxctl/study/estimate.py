@@ -9,77 +9,104 @@ import sys
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 from tqdm import tqdm
 
-from hpc_wxctl.assess.check import require_room, require_runs
 from hpc_wxctl.case.case import Case
 from hpc_wxctl.controls import Controls
 from hpc_wxctl.core.errors import WxctlError
 from hpc_wxctl.core.runs import Run
 from hpc_wxctl.core.wording import counted
 from hpc_wxctl.farm.farm import described
-from hpc_wxctl.optimise.adjoint import NEARLY
-from hpc_wxctl.optimise.boxes import PARTS
+from hpc_wxctl.history.budget import kept_for_trials, require_room, search_limit, widest_round
+from hpc_wxctl.history.index import KEPT_BYTES
+from hpc_wxctl.history.runner import run_apart
+from hpc_wxctl.optimise.adjoint import FIRST_SLACK
+from hpc_wxctl.optimise.boxes import HALVINGS, PARTS
 from hpc_wxctl.optimise.ensemble import BOXES_PER_MEMBER
-from hpc_wxctl.optimise.guide import Guide
-from hpc_wxctl.optimise.guided import GUIDE_ROWS, GUIDE_RUNS
+from hpc_wxctl.optimise.guide import GUIDE, Guide
+from hpc_wxctl.optimise.guided import FIRST_DIRECTIONS, GUIDE_ROWS
+from hpc_wxctl.optimise.loop import GUIDE_RUNS
 from hpc_wxctl.parallel.leader import Leader
+from hpc_wxctl.parallel.spread import SPREAD_FROM
 from hpc_wxctl.problem.members import Members
+from hpc_wxctl.problem.question import most_trials
 from hpc_wxctl.solve.problem import Problem, excess
 from hpc_wxctl.store.campaign import Folder
 from hpc_wxctl.store.columns import HEADROOM
-from hpc_wxctl.study.campaign import PLANNING_SHARE, examine, guide_of, most_trials, open_campaign
+from hpc_wxctl.study.campaign import begin, require_runs
+from hpc_wxctl.study.linearise import PLAIN_VALUES, guides_nominal
+from hpc_wxctl.study.opening import Opened, examine, guide_of, open_campaign
 from hpc_wxctl.study.pauses import compare_pauses
 from hpc_wxctl.study.upgrade import upgrade
 
 log = logging.getLogger(__name__)
 
 RECORD_BYTES = 8192  # a kept run takes about two disk blocks
-CELL_BYTES = 200  # for each controlled cell, in a search's filters and solves
-OUTPUT_BYTES = 1500  # for each output, in refinement's random draws
-USUAL_TRIALS = 50  # that a search keeps for one problem
-TRIALS_SHARE = {"boxes": 0.6, "ensemble": 0.25, "adjoint": 0.67, "guided": 0.3}  # of max_runs
+PYTHON_BYTES = 140e6  # of a rank that has loaded its libraries
+FIGURE_BYTES = 180e6  # more on rank 0, while it draws the report
+SMALL_BYTES = 1e6  # of the small arrays and records that any search holds
+WORK_VECTORS = 12  # over the controls, in a search's solves and steps
+FIELD_COPIES = 8  # of the controlled fields, on the rank that writes the results
+MANY_RANKS = 256  # the largest job whose memory is shown
+PLAIN_BYTES = 32  # on disk for each value of a small search's directions, which are kept thrice
 
 
-class GuideCost(NamedTuple):
-    """A guide with the times of its runs, which are 0 if it was not run."""
+class Sizes(NamedTuple):
+    """All that the cost depends on. Without a run, some of it is not known, and is 0."""
 
-    guide: Guide
-    run_seconds: float = 0.0
-    gradient_seconds: float = 0.0
+    case: Case
+    controls: Controls
+    members: Members
+    guide: Guide | None
+    outputs: int
+    rows: int  # of the goals, for which an adjoint search would want a gradient
+    run_seconds: float
+    model_bytes: int = 0
+    guide_seconds: tuple[float, float] = (0.0, 0.0)  # of a run and of a gradient
+
+
+class Memory(NamedTuple):
+    """In bytes, at the peak."""
+
+    shared: float  # which the ranks divide among them
+    leader: float  # which rank 0 holds alone
 
 
 def estimate(case: Case, out: Path | None, leader: Leader, run_seconds: float | None) -> str:
     """Check the case and say what it costs. Without `run_seconds`, this makes the nominal run."""
-    if run_seconds is not None:
-        with described(case.model, case.farm) as model:
-            controls, surface = examine(case, model), model.surface()
-            members = Members(case.members, model, controls)
-            guide = guide_of(case, model, controls, members)
-        require_room(case, len(members.planned), len(members.held_out))
-        outputs = surface.y.size * surface.x.size if surface else None
-        return _cost(
-            case, controls, members, outputs, run_seconds, None, GuideCost(guide) if guide else None
-        )
-    with _spare_folder() as spare, open_campaign(case, out or spare, leader) as campaign:
-        upgrade(campaign)
-        require_runs(campaign)
-        if guide := campaign.guide:
-            guide.require_fit(campaign.runner)
-        nominal = campaign.runner.nominal()
-        rows = sum(_near_rows(each.problem) for each in campaign.questions)  # posing checks them
+    sizes = _measured(case, out, leader) if run_seconds is None else _assumed(case, run_seconds)
+    return "\n".join(f"{name:12}{text}" for name, text in _lines(sizes))
+
+
+def _assumed(case: Case, run_seconds: float) -> Sizes:
+    with described(case.model, case.farm) as model:
+        controls, surface = examine(case, model), model.surface()
+        members = Members(case.members, model, controls)
+        guide = guide_of(case, model, controls, members)
+    require_room(case, len(members.planned), len(members.held_out))
+    outputs = surface.y.size * surface.x.size if surface else 0
+    return Sizes(case, controls, members, guide, outputs, outputs, run_seconds)
+
+
+def _measured(case: Case, out: Path | None, leader: Leader) -> Sizes:
+    with _spare_folder() as spare, open_campaign(case, out or spare, leader) as opened:
+        upgrade(opened)
+        if opened.guide:
+            guides_nominal(opened)
+        campaign = begin(opened)
+        require_runs(campaign, to_plan=True)
         for note in compare_pauses(campaign, may_run=True):
             log.warning("%s", note)
-        cheap = _timed(guide, campaign.controls) if guide else None
+        seconds, guide_seconds = opened.runner.nominal().seconds, _time_guide(opened)
+    rows = sum(_near_rows(each.problem) for each in campaign.questions)
     peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss
     peak_bytes = peak if sys.platform == "darwin" else 1024 * peak
-    controls, members, outputs = campaign.controls, campaign.members, nominal.outputs.size
-    return _cost(case, controls, members, outputs, nominal.seconds, peak_bytes or None, cheap, rows)
+    parts = case, opened.controls, opened.members, opened.guide
+    return Sizes(*parts, campaign.nominal.size, rows, seconds, peak_bytes, guide_seconds)
 
 
 @contextmanager
@@ -97,131 +124,133 @@ def _near_rows(problem: Problem) -> int:
     """The rows of its goal that the uncontrolled run breaks, or nearly."""
     goal, nominal = problem.goal, problem.nominal
     over = excess(goal.matrix @ nominal, goal.lower, goal.upper)
-    return int(np.count_nonzero(over > -NEARLY * goal.violation(nominal)))
+    return int(np.count_nonzero(over > -FIRST_SLACK * goal.violation(nominal)))
 
 
-def _timed(guide: Guide, controls: Controls) -> GuideCost:
-    """The guide's nominal run, and one gradient, which is not kept."""
-    runner, nominal = guide.runner, guide.runner.nominal()
+def _time_guide(opened: Opened) -> tuple[float, float]:
+    """The seconds of the guide's nominal run, and of one gradient, which is not kept."""
+    if not (guide := opened.guide) or not (runner := opened.guide_runner):
+        return 0.0, 0.0
+    nominal = runner.nominal()
     if not guide.model.has_adjoint:
-        return GuideCost(guide, nominal.seconds, nominal.seconds)
-    run = Run(weights=np.ones(nominal.outputs.size), variables=tuple(controls.fields))
-    [result] = replace(runner, history={}).run([run], "check", "gradient")
-    if not result:
-        raise WxctlError(f"the guide's adjoint failed: {runner.last_failure}")
-    return GuideCost(guide, nominal.seconds, result.seconds)
+        return nominal.seconds, 0.0
+    weights, variables = np.ones(nominal.outputs.size), tuple(opened.controls.fields)
+    run = guide.translation.request(Run(model=GUIDE, weights=weights, variables=variables))
+    if isinstance(result := run_apart(runner.farm, opened.folder, run, "guide's gradient"), str):
+        raise WxctlError(f"the guide's adjoint failed: {result}")
+    return nominal.seconds, result.seconds
 
 
-def _runs(case: Case, controls: Controls, members: Members) -> tuple[int, int]:
-    """The most runs that measure the Jacobian, and the most others, if it makes all it may."""
-    planned = len(members.planned)
-    trials = sum(
-        1 + planned * most_trials(each) if planned and each.tables else most_trials(each)
-        for each in case.problems
-    )
-    fixed = 1 + planned + case.final_runs(len(members.held_out))
+def _runs(sizes: Sizes) -> tuple[int, int, int]:
+    """The most runs that measure the Jacobian, that try answers, and that do neither."""
+    case, planned, held_out = sizes.case, len(sizes.members.planned), len(sizes.members.held_out)
+    others = 1 + planned + case.final_runs(held_out)
     if not case.search:
-        return (0 if case.jacobian else controls.runs), fixed + trials
-    left = max(case.search.max_runs - fixed, 1)
-    share = PLANNING_SHARE if planned else TRIALS_SHARE[case.search.method]
-    usual = trials if planned else min(trials, USUAL_TRIALS * len(case.problems))
-    measuring = left - min(usual, int(share * left))
-    if case.search.method in ("boxes", "guided"):
-        measuring = min(measuring, controls.runs)
-    return measuring, min(case.search.max_runs - measuring, fixed + trials)
-
-
-def _bytes(
-    case: Case, controls: Controls, members: Members, outputs: int, rows: int, guide: Guide | None
-) -> tuple[float, float]:
-    """The folder's size, and the memory that the search or the solver needs at its peak.
-
-    `rows` is how many of the goals' rows an adjoint search would measure.
-    """
-    measuring, others = _runs(case, controls, members)
-    if case.search and case.search.method == "adjoint":
-        measuring = min(measuring, rows * (1 + len(members.planned)))
-    cells, count = sum(group.initial.size for group in controls.groups), len(controls)
-    fields = sum(field.values.nbytes for field in controls.fields.values())
-    fields *= len(controls.times) or 1
-    record = 8 * outputs + RECORD_BYTES
-    # A change to every cell packs to about 7 bytes each, and one to a few sites to nothing.
-    dense = np.mean([not each.sites and each.norm != "l1" for each in case.problems] or [False])
-    disk = others * record + max(others - 1, 0) * dense * 7 * count
-    disk += 2 * (1 + len(case.problems) * (1 + len(members.held_out))) * fields  # the results
-    if not case.search:
-        return disk + count * (8 * outputs + 32), HEADROOM * 8 * count * outputs
-    disk += measuring * record
-    refined = all(each.tolerance is not None for each in case.problems)
-    memory = 8.0 * outputs * (measuring + others) + CELL_BYTES * cells + OUTPUT_BYTES * outputs
-    if case.search.method in ("boxes", "ensemble"):
-        parts = BOXES_PER_MEMBER if case.search.method == "ensemble" else PARTS if refined else 1
-        matrix = 8 * outputs * min(parts * measuring, count)
-        return disk + 2 * matrix, memory + 3 * matrix
-    # Each direction is stored as a run, in the search's result and twice in jacobian.h5.
-    if case.search.method == "adjoint":
-        gradients = measuring + (others // 2 if refined else 0)
-        disk += gradients * (fields + 8 * outputs)
-        memory += gradients * (fields + 48 * count)
-    disk += measuring * (8 * count + 24 * cells + 16 * outputs) + 32 * cells
-    memory += measuring * (80 * cells + 32 * outputs)
-    if guide:
-        runs, gradients = _guide_runs(case, members, guide, outputs)
-        gradient = sum(guide.model.field(name).values.nbytes for name in controls.fields)
-        gradient *= len(controls.times) or 1
-        disk += measuring * 4 * count + runs * record + gradients * (gradient + 2 * record)
-        memory += gradients * (gradient + 48 * count)
-    return disk, memory
-
-
-def _guide_runs(case: Case, members: Members, guide: Guide, outputs: int | None) -> tuple[int, int]:
-    """Its most runs, and its most gradients."""
-    if not guide.model.has_adjoint:
-        return GUIDE_RUNS, 0
-    goals, planned = sum(bool(each.tables) for each in case.problems), len(members.planned)
-    return 1 + planned, goals * (min(GUIDE_ROWS, outputs or GUIDE_ROWS) + planned)
-
-
-def _cost(
-    case: Case,
-    controls: Controls,
-    members: Members,
-    outputs: int | None,
-    seconds: float,
-    model_bytes: int | None,
-    cheap: GuideCost | None,
-    rows: int | None = None,
-) -> str:
-    planned, held_out = len(members.planned), len(members.held_out)
-    runs = case.search.max_runs if case.search else sum(_runs(case, controls, members))
-    guide = cheap.guide if cheap else None
-    disk_bytes, own_bytes = (
-        _bytes(case, controls, members, outputs, rows or outputs, guide) if outputs else (0, 0)
-    )
-    words = controls.describe() + (f", on {outputs:,} outputs" if outputs else "")
-    core_seconds, guided = case.cores_per_run * seconds, ""
-    total = runs * core_seconds
-    if cheap:
-        plain, gradients = _guide_runs(case, members, cheap.guide, outputs)
-        cores = case.model_copy(update={"model": cheap.guide.settings}).cores_per_run
-        extra = cores * (plain * cheap.run_seconds + gradients * cheap.gradient_seconds)
-        time = f"{extra:,.3g} core-seconds in all" if cheap.run_seconds else "not in core-hours"
-        guided = (
-            f"guide       {cheap.guide.model.label}: at most {counted(plain, 'run')} and "
-            f"{counted(gradients, 'gradient')}; {time}\n"
+        trials = sum(
+            1 + planned * most_trials(each) if planned and each.tables else most_trials(each)
+            for each in case.problems
         )
-        total += extra
-    holder = "the search and the solver, on rank 0" if case.search else "the solver, over all ranks"
-    checks = counted(case.final_runs(held_out) - case.final_runs(0), "run")
-    ensemble = f"members     {planned:,} to plan with; {held_out:,} held out, which take {checks}\n"
-    return (
-        f"controls    {words}\n{ensemble if planned or held_out else ''}"
-        f"runs        at most {runs:,}, of {core_seconds:.3g} core-seconds each\n"
-        f"{guided}core-hours  {total / 3600:,.3g}\n"
-        f"disk        {_size(disk_bytes)}, besides figures and restart files\n"
-        f"memory      {_size(model_bytes)} for each model process; "
-        f"{_size(own_bytes)} for {holder}"
+        return (0 if case.jacobian else sizes.controls.runs), trials, others
+    limit = search_limit(case, held_out)
+    trials = kept_for_trials(case.problems, planned, limit)
+    most = sizes.rows * (1 + planned) if case.search.method == "adjoint" else sizes.controls.runs
+    return max(min(limit - 1 - planned - trials, most or limit), 1), trials, others
+
+
+def _guide_runs(sizes: Sizes) -> tuple[int, int]:
+    """The guide's most runs, and its most gradients."""
+    if not sizes.guide:
+        return 0, 0
+    if not sizes.guide.model.has_adjoint:
+        return GUIDE_RUNS, 0
+    goals = sum(bool(each.tables) for each in sizes.case.problems)
+    return 1, goals * min(GUIDE_ROWS, sizes.outputs or GUIDE_ROWS)
+
+
+def _side_by_side(sizes: Sizes) -> int:
+    """How many runs a round has at most, which is also how many are worth making at once."""
+    case, (measuring, *_) = sizes.case, _runs(sizes)
+    usual = case.search and {"boxes": HALVINGS, "guided": FIRST_DIRECTIONS}.get(case.search.method)
+    if usual:  # the other methods measure in one round
+        widest = max(usual, widest_round(search_limit(case, len(sizes.members.held_out))))
+        central = any(group.central for group in sizes.controls.groups)
+        measuring = min(measuring, widest * (1 + central))
+    return max(measuring, len(case.problems) * max(len(sizes.members.planned), 1))
+
+
+def _bytes(sizes: Sizes) -> tuple[float, Memory]:
+    """The folder's size, and the memory of the search or the solver."""
+    case, controls, members = sizes.case, sizes.controls, sizes.members
+    (measuring, trials, others), (guide_runs, gradients) = _runs(sizes), _guide_runs(sizes)
+    vector, outputs = 8 * len(controls), 8 * sizes.outputs
+    fields = sum(each.values.nbytes for each in controls.fields.values())
+    fields *= len(controls.times) or 1
+    changes = trials / max(len(members.planned), 1)  # members share each
+    records = trials + others + guide_runs + 2 * gradients + measuring * bool(case.search)
+    disk = records * (outputs + RECORD_BYTES) + len(members.held_out) * len(case.problems) * fields
+    disk += 2 * (1 + len(case.problems)) * fields  # the results
+    leader = FIELD_COPIES * fields
+    if not case.search:
+        matrix = len(controls) * outputs
+        return disk + matrix + (4 + changes) * vector, Memory(
+            HEADROOM * matrix + changes * vector, leader
+        )
+
+    responses = measuring * outputs
+    leader += SMALL_BYTES + 4 * responses + min(records * outputs, KEPT_BYTES)
+    if case.search.method in ("boxes", "ensemble"):  # whose changes pack to little
+        boxes = measuring * (PARTS if case.search.method == "boxes" else BOXES_PER_MEMBER)
+        matrix = min(boxes, len(controls)) * outputs
+        disk += 2 * matrix if matrix <= 8 * PLAIN_VALUES else responses
+        return disk, Memory(0, leader + WORK_VECTORS * vector)
+
+    # Each direction is kept as a run's change or gradient, and once more in jacobian.h5.
+    # An adjoint search that refines takes half of its gradients later, and keeps those only once.
+    later = case.search.method == "adjoint" and trials > len(case.problems) and not members.planned
+    directions = measuring * len(controls) / (1 + later)
+    disk += (gradients + measuring + changes) * vector + responses
+    disk += directions * (PLAIN_BYTES if directions <= PLAIN_VALUES else 8)
+    shared = (gradients + measuring + changes + WORK_VECTORS) * vector
+    return disk, Memory(shared, leader) if len(controls) >= SPREAD_FROM else Memory(
+        0, shared + leader
     )
+
+
+def _lines(sizes: Sizes) -> Iterator[tuple[str, str]]:
+    case, planned, held_out = sizes.case, len(sizes.members.planned), len(sizes.members.held_out)
+    on_outputs = f", on {sizes.outputs:,} outputs" if sizes.outputs else ""
+    yield "controls", sizes.controls.describe() + on_outputs
+    if planned or held_out:
+        checks = counted(case.final_runs(held_out) - case.final_runs(0), "run")
+        yield "members", f"{planned:,} to plan with; {held_out:,} held out, which take {checks}"
+
+    runs = case.search.max_runs if case.search else sum(_runs(sizes))
+    core_seconds, for_guide = case.cores_per_run * sizes.run_seconds, 0.0
+    yield "runs", f"at most {runs:,}, of {core_seconds:.3g} core-seconds each"
+    if guide := sizes.guide:
+        plain, gradients = counts = _guide_runs(sizes)
+        cores = case.model_copy(update={"model": guide.settings}).cores_per_run
+        for_guide = cores * float(np.dot(counts, sizes.guide_seconds))
+        most = f"at most {counted(plain, 'run')} and {counted(gradients, 'gradient')}"
+        time = f"{for_guide:,.3g} core-seconds in all" if for_guide else "not in core-hours"
+        yield "guide", f"{guide.model.label}: {most}; {time}"
+    yield "core-hours", f"{(runs * core_seconds + for_guide) / 3600:,.3g}"
+
+    disk, (shared, leader) = _bytes(sizes) if sizes.outputs else (0, Memory(0, 0))
+    own = f"{_size(shared + leader)} for the {'search' if case.search else 'solver'}"
+    yield "disk", f"{_size(disk)}, besides figures and restart files"
+    yield "memory", f"{_size(sizes.model_bytes)} for each model process; {own}, over all ranks"
+    width = _side_by_side(sizes)
+    paying = width * case.cores_per_run
+    yield (
+        "ranks",
+        f"up to {paying:,} pay, for {counted(width, 'run')} at a time; more share only the algebra",
+    )
+    for ranks in sorted({1, 4, min(paying, MANY_RANKS)}) if sizes.outputs else ():
+        each, more = PYTHON_BYTES + shared / ranks, leader + FIGURE_BYTES
+        text = f"on {ranks:,}, rank 0 needs {_size(each + more)} besides its model"
+        rest = f"; each other {_size(each)}, and all {_size(ranks * each + more)}"
+        yield "", text + rest * (ranks > 1)
 
 
 def _size(count: float | None) -> str:

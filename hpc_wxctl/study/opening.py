@@ -35,7 +35,7 @@ from hpc_wxctl.solve.petsc import why_no_petsc
 from hpc_wxctl.solve.problem import Problem
 from hpc_wxctl.store import jacobian
 from hpc_wxctl.store.campaign import Folder
-from hpc_wxctl.store.columns import opened, rainfall_of, read_nominal
+from hpc_wxctl.store.columns import is_factored, opened, rainfall_of, read_nominal
 from hpc_wxctl.store.identity import Identities
 from hpc_wxctl.store.recognition import Witness, stored_fields, with_fields, with_stored_patterns
 from hpc_wxctl.store.version import digest
@@ -109,11 +109,8 @@ def examine(case: Case, model: Model) -> Controls:
             )
         if case.search.method == "adjoint":
             model.check(controls.paused(Run(weights=np.ones(1))))
-    if case.jacobian and (columns := read_nominal(case.jacobian.file)[1]) != len(controls):
-        raise InputError(
-            f"{case.jacobian.file} has {columns:,} columns, but the controls are "
-            f"{controls.describe()}"
-        )
+    if case.jacobian:
+        _check_given(case.jacobian.file, controls)
     if surface := model.surface():
         for settings in case.problems:
             posed(settings, controls, surface, None)
@@ -125,6 +122,20 @@ def examine(case: Case, model: Model) -> Controls:
     if case.verify and not (surface and surface.period):
         raise InputError(f"[verify] until needs a model that can run on, and {model.label} cannot")
     return controls
+
+
+def _check_given(path: Path, controls: Controls) -> None:
+    if (columns := read_nominal(path)[1]) != len(controls):
+        raise InputError(
+            f"{path} has {columns:,} columns, but the controls are {controls.describe()}"
+        )
+    with opened(path) as file:
+        if is_factored(file):
+            raise InputError(
+                f"{path} holds a search's Jacobian as two factors, and [jacobian] file needs its "
+                "columns. Add the problems to that search's own case, or write the columns to a "
+                "new file with open_jacobian(...).save(...)"
+            )
 
 
 @contextmanager

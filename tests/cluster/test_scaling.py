@@ -13,7 +13,7 @@ def test_a_study_measures_here_and_labels_the_rest_a_projection(linear_case):
     with (linear_case.out / "scaling.csv").open() as file:
         rows = list(csv.DictReader(file))
     assert all((row["kind"] == "measured") == (int(row["ranks"]) <= 2) for row in rows)
-    assert len({(row["part"], row["study"], row["kind"]) for row in rows}) == 3 * 2 * 2
+    assert len({(row["part"], row["study"], row["kind"]) for row in rows}) == 3 * 2 * 2 + 2
     farm = [row for row in rows if row["part"] == "farm" and row["kind"] == "measured"]
     assert [int(row["size"]) for row in farm] == [6, 6, 3, 6]
     assert all(float(row["seconds"]) >= 0.05 * int(row["size"]) / int(row["ranks"]) for row in farm)
@@ -21,12 +21,15 @@ def test_a_study_measures_here_and_labels_the_rest_a_projection(linear_case):
         asleep = 0.05 * int(row["size"]) / (int(row["ranks"]) * float(row["seconds"]))
         assert asleep <= float(row["efficiency"])
     assert float(farm[0]["efficiency"]) < 1
-    one, two, *_ = (row for row in rows if (row["part"], row["study"]) == ("l2 solver", "strong"))
-    speed_up = float(one["seconds"]) / float(two["seconds"])
-    assert [float(row["efficiency"]) for row in (one, two)] == pytest.approx([1, speed_up / 2])
+    for part in ("l2 solver", "search"):
+        one, two, *_ = (row for row in rows if (row["part"], row["study"]) == (part, "strong"))
+        speed_up = float(one["seconds"]) / float(two["seconds"])
+        assert [float(row["efficiency"]) for row in (one, two)] == pytest.approx([1, speed_up / 2])
+    sizes = [int(row["size"]) for row in rows if row["part"] == "search"]
+    assert sizes == [45**2, 45**2, 32**2, 45**2]  # the squares nearest to 2,000 and 1,000
     assert len(linear_case.runs) == 1 + 6 + 6 + 3
     assert printed == (linear_case.out / "scaling.md").read_text()
-    assert printed.count("| projection |") == len(rows) - 12
+    assert printed.count("| projection |") == len(rows) - 16
     names = {path.name for path in linear_case.out.iterdir()}
     assert names == {"scaling.md", "scaling.csv", "scaling.png"}
 

@@ -4,11 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from hpc_wxctl.optimise.matrix import Sensitivity
 from scipy import sparse
 from solve.ensembles import draw_ensemble
 
 from hpc_wxctl.core.errors import InputError
+from hpc_wxctl.optimise.sensitivity import Sensitivity
+from hpc_wxctl.parallel.leader import Leader
+from hpc_wxctl.parallel.spread import Spread
 from hpc_wxctl.solve import scaled
 from hpc_wxctl.solve.problem import Norm, Problem, Rows, Space
 
@@ -46,8 +48,11 @@ def test_rows_taken_in_as_they_bind_on_a_factored_matrix_give_the_same(monkeypat
     monkeypatch.setattr(scaled, "FEW_ROWS", 8)
     drawn = draw_ensemble(2, norm, "cap", "free", "plain", 0.5)
     directions, responses = np.eye(len(drawn.jacobian)), drawn.jacobian
-    linear = Sensitivity.factored(directions[2:], responses[2:])
-    assert_is_cvxpys(drawn, linear.corrected(directions[:2], responses[:2]))
+    mean, correction = (
+        Sensitivity.factored(Spread.of(Leader(), directions[part].T.copy()), responses[part])
+        for part in (slice(2, None), slice(2))
+    )
+    assert_is_cvxpys(drawn, mean + correction)
 
 
 @pytest.mark.parametrize(("norm", "share"), [("l1", 0.0), ("l2", 0.6)])

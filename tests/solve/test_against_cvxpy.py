@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 import cvxpy as cp
 import numpy as np
 import pytest
-from hpc_wxctl.optimise.matrix import Sensitivity
 from scipy import sparse
 
 from hpc_wxctl.case.problems import ProblemSettings
 from hpc_wxctl.core.grid import Surface
+from hpc_wxctl.optimise.sensitivity import Sensitivity
 from hpc_wxctl.problem.goals import pose
 from hpc_wxctl.solve.problem import Rows, Space
 

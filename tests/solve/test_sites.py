@@ -7,12 +7,12 @@ from pathlib import Path
 import cvxpy as cp
 import numpy as np
 import pytest
-from hpc_wxctl.optimise.matrix import Sensitivity
 from solve.ensembles import draw_ensemble
 from solve.test_against_cvxpy import GOALS, MATRICES, draw
 
 import hpc_wxctl as wx
 from hpc_wxctl.core.errors import InputError
+from hpc_wxctl.optimise.sensitivity import Sensitivity
 from hpc_wxctl.solve import sites as choosing
 from hpc_wxctl.solve import small
 from hpc_wxctl.solve.problem import Sites

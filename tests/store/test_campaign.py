@@ -1,15 +1,19 @@
 import fcntl
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
-from hpc_wxctl.store.history import Entry, History, Use
 
 from hpc_wxctl.core.errors import InputError
 from hpc_wxctl.core.grid import Increment, Patch
 from hpc_wxctl.core.runs import Result, Run
+from hpc_wxctl.history.index import History
+from hpc_wxctl.parallel.leader import Leader
+from hpc_wxctl.parallel.spread import Spread
 from hpc_wxctl.store.campaign import Folder
 from hpc_wxctl.store.columns import checksums
+from hpc_wxctl.store.vectors import checksum, read_vector, write_vector
 
 
 def test_a_record_with_any_byte_changed_is_absent_or_intact(tmp_path):
@@ -43,23 +47,35 @@ def test_a_checksum_notices_any_two_flipped_bits():
 def test_the_history_gives_back_a_request_and_its_result_and_no_damaged_one(tmp_path):
     change = Increment({"a/b": Patch(np.array([3, 4, 90]), np.array([0.5, 0.0, -1e-9]))})
     run = Run({0.0: change, 600.0: change}, "guide", 0, 7200.0, np.ones(2), ("a/b",))
-    result = Result(np.arange(2.0), {"late": np.ones(2)}, {600.0: {"a/b": np.ones((1, 2, 3))}}, 4.5)
-    History(tmp_path)[run.key] = Entry(run, (Use(1, "trial", {"problem": "p"}),), result)
+    result, history = Result(np.arange(2.0), {"late": np.ones(2)}, seconds=4.5), History(tmp_path)
+    history.finish(history.ask(run, "trial", problem="p"), result)
 
     [(key, entry)] = History(tmp_path).items()
-    assert key == entry.run.key == run.key
-    assert entry.uses == ((1, "trial", {"problem": "p"}),)
+    assert (
+        key == entry.run.key == run.key == replace(run, increments=dict(entry.run.increments)).key
+    )
+    assert entry.uses == [(1, "trial", {"problem": "p"})]
     np.testing.assert_equal(vars(entry.result), vars(result))
     path = tmp_path / f"{key}.h5"
     path.write_bytes(path.read_bytes().replace(np.float64(4.5).tobytes(), bytes(8)))
-    assert not History(tmp_path)
+    assert History(tmp_path)[key].result is None
+    assert not History(tmp_path)[key].done
+
+
+def test_a_gradient_comes_back_from_its_own_file_unless_that_is_damaged(tmp_path):
+    path, gradient = tmp_path / "gradient.h5", Spread.of(Leader(), np.array([1.0, 4.5, -2.0]))
+    write_vector(path, gradient, 3, {"checksum": checksum(gradient)})
+    assert read_vector(path, Leader()).whole().tolist() == [1.0, 4.5, -2.0]
+    path.write_bytes(path.read_bytes().replace(np.float64(4.5).tobytes(), bytes(8)))
+    with pytest.raises(InputError, match="damaged"):
+        read_vector(path, Leader())
 
 
 def test_a_box_of_a_million_cells_takes_kilobytes(tmp_path):
     change = np.zeros((60, 200, 200))
     change[10:35] = 1e-4
-    History(tmp_path)["key"] = Entry(Run.of(Increment.of({"RHOT": change})))
-    assert (tmp_path / "key.h5").stat().st_size < 50_000
+    History(tmp_path).ask(Run.of(Increment.of({"RHOT": change})), "boxes")
+    assert 0 < sum(path.stat().st_size for path in tmp_path.rglob("*.*")) < 50_000
 
 
 def test_a_jacobian_that_another_process_holds_locked_is_read(linear_case, python):

@@ -13,7 +13,10 @@ from hpc_wxctl.core.errors import InputError
 from hpc_wxctl.models import open_model
 from hpc_wxctl.parallel.leader import Leader
 from hpc_wxctl.store.identity import alike
-from hpc_wxctl.study.campaign import open_campaign
+from hpc_wxctl.store.space import space_parts
+from hpc_wxctl.store.version import digest
+from hpc_wxctl.study.campaign import begin
+from hpc_wxctl.study.opening import open_campaign
 from hpc_wxctl.study.stages import carry_out
 
 MODEL = """
@@ -128,8 +131,9 @@ def test_the_built_in_models_problems_keep_their_keys(study, move):
     )
 
     def posed():
-        with open_campaign(case, study.out, Leader()) as campaign:
-            return campaign.questions[0].key, campaign.questions[0].digest()
+        with open_campaign(case, study.out, Leader()) as opened:
+            [question] = begin(opened).questions
+            return question.key, digest(space_parts(question.problem.space))
 
     key, exact = posed()
     move()

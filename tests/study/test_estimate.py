@@ -1,3 +1,12 @@
+import re
+from pathlib import Path
+
+import pytest
+
+from hpc_wxctl.parallel.leader import Leader
+from hpc_wxctl.study.estimate import estimate
+
+
 def test_check_counts_the_runs_that_the_campaign_then_makes(linear_case):
     said = linear_case.run("check").stdout
     assert linear_case.runs == ["nominal"]
@@ -34,3 +43,16 @@ def test_the_log_that_a_failed_check_names_is_there_to_read(linear_case, wxctl, 
     (log,) = tmp_path.glob("wxctl-check-*/failures/*.log")
     assert str(log) in said
     assert "ZeroDivisionError" in log.read_text()
+
+
+@pytest.mark.parametrize(("max_runs", "ranks"), [(60, 8), (240, 19)])
+def test_check_says_how_many_ranks_a_search_can_keep_busy(study, max_runs, ranks):
+    """Its usual round of 8, or as many as leave it more than twelve rounds."""
+    model = f"{Path(__file__).with_name('wide_model.py')}:Wide"
+    tables = {
+        "controls": [{"variable": "T", "step": 0.05}],
+        "search": {"method": "guided", "max_runs": max_runs},
+        "guide": {"kind": "python", "object": model},
+    }
+    said = estimate(study.case(model, **tables), None, Leader(), 1.0)
+    assert re.search(f"ranks +up to {ranks} pay", said)

@@ -58,7 +58,7 @@ class Point(NamedTuple):
     study: str  # "strong" or "weak"
     kind: str  # "measured" or "projection"
     ranks: int
-    size: int  # columns for the farm, controls for a solver
+    size: int  # columns for the farm, controls for a solver or the search
     seconds: float
     efficiency: float
 
@@ -79,7 +79,7 @@ class Sleeper:
 
 
 def measure(leader: Leader, plan: Plan) -> list[Point]:
-    """The farm's points, then each solver's."""
+    """The farm's points, then each solver's, and the search's."""
     from hpc_wxctl.cluster import timing  # h5py starts MPI, which only ranks may do
 
     latency = leader.among(plan.counts[-1], Leader.call, timing.latency)
@@ -87,6 +87,7 @@ def measure(leader: Leader, plan: Plan) -> list[Point]:
         *timing.farm_points(leader, plan, latency),
         *timing.solver_points(leader, plan, "l2", latency),
         *timing.solver_points(leader, plan, "l1", latency),
+        *timing.search_points(leader, plan),
     ]
 
 
@@ -110,7 +111,10 @@ def _table(plan: Plan, points: Sequence[Point]) -> str:
     rows.insert(1, tuple("-" * width for width in widths))
     lines = ["| " + " | ".join(map(str.rjust, row, widths)) + " |" for row in rows]
     model = f"the model of {plan.case.name}" if plan.case else "a model that sleeps"
-    about = f"The farm ran {model}. Its size is in columns, and a solver's in controls."
+    about = (
+        f"The farm ran {model}. Its size is in columns, and the others are in controls. "
+        "The search was a guided one on a nearly free model, and is not projected."
+    )
     return "\n".join([*lines, "", about, CAVEAT, ""])
 
 
