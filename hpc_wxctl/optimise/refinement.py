@@ -18,6 +18,7 @@ from itertools import islice
 
 import numpy as np
 
+from hpc_wxctl.core.grid import Array
 from hpc_wxctl.core.wording import counted
 from hpc_wxctl.optimise.answers import Best, failed_members, noise_warning
 from hpc_wxctl.optimise.linearisation import Linearisation

@@ -70,7 +70,7 @@ class Standings:
         return min(near, key=self.merit, default=None)
 
     def best_if_shortened(self) -> Trial:
-        """A trial that overshoots the goal may prove better than the leader once it is shortened."""
+        """A trial that overshoots the goal may beat the leader once it is shortened."""
 
         def merit(trial: Trial) -> float:
             values = self.values(trial)

@@ -282,7 +282,8 @@ def test_a_bound_in_other_units_or_on_another_grid_is_refused(jacobian, lower, c
 def test_a_plain_table_loads_neither_xarray_nor_pint(python, tmp_path):
     (tmp_path / "rain.csv").write_text("1,2\n3,4\n")
     code = (
-        "import sys, pathlib, hpc_wxctl.problem.goals as g; g.read_array(pathlib.Path(sys.argv[1]));"
+        "import sys, pathlib, hpc_wxctl.problem.goals as g;"
+        "g.read_array(pathlib.Path(sys.argv[1]));"
         "print({'xarray', 'pint'} & set(sys.modules))"
     )
     assert python("-c", code, tmp_path / "rain.csv").stdout == "set()\n"

@@ -63,7 +63,7 @@ def test_the_guide_proposes_sites_for_l1():
 
 def test_a_guide_with_the_wrong_outputs_in_the_right_place_is_kept():
     shuffled = storm()[:, np.random.default_rng(0).permutation(12)] * (-1) ** PLACES
-    model, found, norms = controlled(storm(), linear(shuffled, adjoint=True), 40)
+    _, found, norms = controlled(storm(), linear(shuffled, adjoint=True), 40)
     assert "It still finds where the model is sensitive" in found.notes[0]
     assert "directions from a guide" in found.method
     assert norms[-1] < 1.05

@@ -7,7 +7,7 @@ from hpc_wxctl.case.load import load_case
 from hpc_wxctl.cli import main
 from hpc_wxctl.core.runs import Run
 from hpc_wxctl.models.scale import Restart, ScaleModel
-from hpc_wxctl.study.campaign import examine
+from hpc_wxctl.study.opening import examine
 
 
 @pytest.fixture(autouse=True)
