@@ -49,7 +49,7 @@ SEARCHED_MODELS = f"""
 from {Shower.__module__} import Shower
 
 class Model(Shower):
-    side = {{side}}
+    cells = {{cells}}
 
 class Guide(Model):
     reach = 1.2 * Model.reach
@@ -191,9 +191,8 @@ def search_points(leader: Leader, plan: Plan) -> Iterator[Point]:
 
     @cache
     def timed(ranks: int, shares: int) -> tuple[int, float]:
-        side = round(math.sqrt(shares * share))
         with tempfile.TemporaryDirectory(prefix=".work-", dir=plan.out) as work:
-            return side**2, leader.among(ranks, _time_search, side, Path(work))
+            return shares * share, leader.among(ranks, _time_search, shares * share, Path(work))
 
     for study in STUDIES:
         timings = {ranks: timed(ranks, plan.shares(study, ranks)) for ranks in plan.counts}
@@ -203,9 +202,10 @@ def search_points(leader: Leader, plan: Plan) -> Iterator[Point]:
             yield Point("search", study, "measured", ranks, *timing, efficiency)
 
 
-def _time_search(leader: Leader, side: int, work: Path) -> float:
-    """The seconds from the guide's first run to the refined answer, on side × side controls."""
-    (source := work / "shower.py").write_text(SEARCHED_MODELS.format(side=side), encoding="utf-8")
+def _time_search(leader: Leader, cells: int, work: Path) -> float:
+    """The seconds from the guide's first run to the refined answer, on so many controls."""
+    source = work / "shower.py"
+    source.write_text(SEARCHED_MODELS.format(cells=cells), encoding="utf-8")
     models = {
         table: {"kind": "python", "object": f"{source.name}:{table.title()}"}
         for table in ("model", "guide")

@@ -30,7 +30,7 @@ class Budget:
     ) -> None:
         """Search and refinement may spend up to `limit` runs in all."""
         self.limit, self.serves, self._history = limit, serves, history
-        self.promised: dict[object, int] = {}  # runs that are asked for or owed, by whom
+        self.promised: dict[int, int] = {}  # runs that are asked for or owed, by whom
         self._counted: dict[str, Entry] = {}
         self._news = 0
 

@@ -189,8 +189,8 @@ def _check(search: Search, key: str) -> Proposals[None]:
     weights = _weights(search, [key], [None]).toarray()[0]
     gradient = read_vector(gradient_path(history.folder, key), search.owners)
     steps = steps_of(controls, search.owners)
-    parts = gradient * steps, Spread.noise(search.owners, len(controls))
-    direction = steps * sum(each / (each.length() or 1.0) for each in parts).single()
+    along, across = gradient * steps, Spread.noise(search.owners, len(controls))
+    direction = steps * (along / (along.length() or 1.0) + across / across.length()).single()
     bounded = replace(search.questions[0].problem, space=controls.space(), limits=None, sites=None)
     feasible, slopes = FeasibleSet.of(bounded, len(controls), search.owners), []
     for size in CHECK_STEPS:

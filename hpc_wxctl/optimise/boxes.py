@@ -16,7 +16,7 @@ from scipy import linalg, sparse
 from hpc_wxctl.controls import Controls, Difference
 from hpc_wxctl.controls.group import Group
 from hpc_wxctl.core.errors import WxctlError
-from hpc_wxctl.core.grid import Array, Indices
+from hpc_wxctl.core.grid import Array, Indices, Mask
 from hpc_wxctl.core.runs import Result
 from hpc_wxctl.optimise.kriging import Correlation
 from hpc_wxctl.optimise.lattice import Coarsening, along, even_boxes, lattice_of, shares, sizes
@@ -137,7 +137,7 @@ class Columns:
         return np.array([column for kept in self._columns for column in kept.values()])
 
     @property
-    def closed(self) -> Array:
+    def closed(self) -> Mask:
         """Which boxes cannot be halved, because that run kept failing."""
         boxes = ((table, box) for table, kept in enumerate(self._columns) for box in kept)
         return np.array([each in self._closed for each in boxes])

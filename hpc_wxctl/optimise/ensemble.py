@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 
 import numpy as np
+from scipy.linalg import solve
 from scipy.ndimage import gaussian_filter
 
 from hpc_wxctl.controls import Controls
@@ -94,7 +95,7 @@ def _regress(increments: Array, responses: Array, shapes: list[Shape]) -> Array:
         weighted = increments * weights
         gram = weighted @ increments.T
         gram += (NOISE * np.diag(gram).mean() or 1.0) * np.eye(len(gram))
-        matrix = np.linalg.solve(gram, weighted).T
+        matrix = solve(gram, weighted).T
         norms = np.sqrt(np.abs(np.sum(matrix @ scatter * matrix, axis=1)))
         parts = zip(np.split(norms, ends), shapes, strict=True)
         maps = [gaussian_filter(part.reshape(shape), LOCALISATION) for part, shape in parts]

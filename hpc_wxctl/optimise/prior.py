@@ -97,7 +97,7 @@ class Prior:
     def _regression(self) -> Array:
         spread = self._covariance(self._directions)
         gram = self._directions.T @ spread + NOISE * np.eye(spread.shape[1])
-        return np.linalg.solve(gram, spread.T).T
+        return linalg.solve(gram, spread.T).T
 
     def _look_at(self, places: Array) -> None:
         cells_each = self._controls / len(places)

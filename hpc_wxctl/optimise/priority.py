@@ -96,9 +96,9 @@ class Plan:
             splits += zip(self.groups[chosen].tolist(), np.stack([low, high], axis=1), strict=True)
             self.boxes[chosen] = low
             self.boxes = np.concatenate([self.boxes, high])
-            self.groups, self.parents, self._open = (
-                np.append(array, array[chosen]) for array in (self.groups, self.parents, self._open)
-            )
+            self.groups = np.append(self.groups, self.groups[chosen])
+            self.parents = np.append(self.parents, self.parents[chosen])
+            self._open = np.append(self._open, self._open[chosen])
         return splits
 
     def _gains(self) -> Array:

@@ -123,7 +123,7 @@ class Refinement:
 
     def _steps(self, leader: Trial, room: int) -> list[Spread]:
         """The most promising step. One state takes two or more, to keep the ranks busy."""
-        standings, trials, found = self._standings, self._trials, []
+        standings, trials, found = self._standings, self._trials, list[tuple[float, Spread]]()
         count = min(self._search.round(2) if self._states == 1 else 1, room)
         for centre in dict.fromkeys([leader, standings.best_if_shortened()]):
             tangent = standings.tangent(centre)

@@ -196,9 +196,7 @@ def _on_matrix(
 
 
 def _solve(matrix: Matrix, problem: Problem, asked: dict, without: tuple) -> Solution:
-    solution = solver.solve(matrix, replace(problem, **asked), without)
-    share = slice(None) if problem.shared else matrix.share  # a problem with a basis stays whole
-    return replace(solution, perturbation=solution.perturbation[share])
+    return solver.solve(matrix, replace(problem, **asked), without)
 
 
 def _perturbation(ranks: Ranks, solution: Solution) -> Array:

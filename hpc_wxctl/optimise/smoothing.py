@@ -131,7 +131,9 @@ def _stretches(
     firsts = np.cumsum(sizes, axis=0) - sizes
     for (z, y, x), (cells, knots), (first, first_knot) in zip(groups, sizes, firsts, strict=True):
         start, stop, nx = max(share.start - first, 0), min(share.stop - first, cells), x.shape[0]
-        across = sparse.kron(z, y, format="csr") if start < stop else None
+        if start >= stop:
+            continue
+        across = sparse.kron(z, y, format="csr")
         for slab in slabs(stop - start, 1):
             low, high = start + slab.start, start + slab.stop
             lines = slice(low // nx, -(-high // nx))

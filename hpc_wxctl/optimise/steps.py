@@ -167,7 +167,7 @@ def single_sites(
     gradient = matrix.transposed_times(linear.solution.multipliers)
     cost = feasible.by_control("measure") * feasible.by_control("scale")
     amounts = feasible.clipped(np.sign(gradient) * linear.solution.norm / cost)
-    gains, changes = gradient * amounts, []
+    gains, changes = gradient * amounts, list[Spread]()
     while len(changes) < most and gains.largest():
         [site] = Spread.stack([gains]).peaks(0, feasible.controls)
         alone = Spread.unit(gains.owners, feasible.controls, site)

@@ -17,7 +17,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import cho_solve, solve_triangular
+from scipy.linalg import cho_solve, cholesky, solve_triangular
 from scipy.spatial.distance import pdist, squareform
 
 from hpc_wxctl.core.grid import Array
@@ -149,7 +149,7 @@ class Surrogate:
             reaches = variogram(self._reaches)
             covariance = (reaches[:, None] + reaches - variogram(self._apart))[trials][:, trials]
             covariance *= states[:, None] == states
-            return np.linalg.cholesky(covariance + 1e-10 * np.diag(1 + covariance.diagonal()))
+            return cholesky(covariance + 1e-10 * np.diag(1 + covariance.diagonal()), lower=True)
 
         def misfit(variogram: Variogram) -> float:
             """−2 log likelihood. A slight preference settles what the first trials cannot."""

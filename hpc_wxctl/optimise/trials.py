@@ -77,7 +77,7 @@ class Trials:
 
         Without a tolerance the answer is a linear one, so other problems' trials do not count.
         """
-        history, states, changed = self._search.history, self._question.states, {}
+        history, states, changed = self._search.history, self._question.states, dict[Trial, None]()
         refined, watched = self._question.settings.tolerance is not None, len(self._watched)
         which = {} if refined else {"problem": self._question.key}
         for key, about in history.used_for(self.purpose, **which):
@@ -139,7 +139,7 @@ class Trials:
             return trial
         search, on_cells = self._search, self._on_cells
         change: Spread | None
-        change = cells = values_of(run, search.controls, search.owners)
+        change = cells = values_of(run, search.controls, on_cells.held.owners)
         if self._controls is not search.controls:
             change = values_of(run, self._controls, self._owners)
             made = values_of(run_of(self._controls, change), search.controls, search.owners)

@@ -87,7 +87,7 @@ class Spread(Held[Array], NDArrayOperatorsMixin):
     @classmethod
     def sum(cls, vectors: Sequence[Spread], factors: Array) -> Spread:
         """The sum of the vectors, each times its factor."""
-        used = np.flatnonzero(factors)
+        used = np.flatnonzero(factors).tolist()
         terms = [vectors[n] for n in used] or [vectors[0]]
         return cls(vectors[0].owners, _local, _sum, terms, factors[used] if len(used) else [0.0])
 
@@ -270,7 +270,7 @@ def _peaks(ranks: Ranks, share: Array, start: int, stop: int) -> Indices:
         larger = part.max(axis=0) > sizes
         places[larger] = slab.start + part[:, larger].argmax(axis=0)
         sizes[larger] = part[:, larger].max(axis=0)
-    all_sizes, all_places = np.moveaxis(ranks.gather((sizes, places + first)), 1, 0)
+    all_sizes, all_places = np.stack(ranks.gather(np.array([sizes, places + first])), axis=1)
     return all_places[all_sizes.argmax(axis=0), np.arange(len(sizes))].astype(np.int64)
 
 

@@ -286,7 +286,9 @@ def _draw_arrows(panel: Axes, across: Array, up: Array, *winds: Array) -> None:
         some = (wind[np.ix_(rows, columns)] for wind in winds)
         arrows = panel.quiver(across[columns], up[rows], *some, scale=speed / ARROW_INCHES, **ARROW)
         key = float(f"{speed:.1g}")
-        size = panel.get_position().transformed(panel.figure.transFigure).size / panel.figure.dpi
+        size = np.divide(
+            panel.get_position().transformed(panel.figure.transFigure).size, panel.figure.dpi
+        )
         x, y = (1, 0) + ARROW_KEY_INCHES / size
         panel.quiverkey(arrows, x, y, key, f"{key:g} m s⁻¹", **ARROW_KEY)
 

@@ -31,12 +31,12 @@ class SpreadChange(Change):
     """A value for each cell or block, which is still on the ranks that worked it out."""
 
     def __init__(self, controls: Controls, values: Spread) -> None:
-        self.values, self.length = values, len(controls)
+        self.vector, self.length = values, len(controls)
         self.about = {"layout": _layout(controls), "checksum": checksum(values)}
         self.digests = {0.0: digest(*self.about.values())}
 
     def fetch(self) -> Mapping[float, Increment]:
-        return _on_grid(self.about["layout"], self.values.whole())
+        return _on_grid(self.about["layout"], self.vector.whole())
 
 
 class StoredChange(Change):
@@ -79,7 +79,7 @@ def store(run: Run, folder: Path) -> Mapping[float, Increment]:
     if path.exists():
         return stored
     if isinstance(change, SpreadChange):
-        write_vector(path, change.values, change.length, change.about)
+        write_vector(path, change.vector, change.length, change.about)
         return stored
     with replacing(path) as draft, in_memory(draft) as file:
         file.attrs["format_version"] = FORMAT_VERSION

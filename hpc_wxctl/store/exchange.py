@@ -136,10 +136,9 @@ def read_whole(path: Path, without: Sequence[int] = ()) -> Whole:
             else None
         )
         times = _checked_times(times, len(columns), path)
-        if is_factored(stored):
-            columns = Factors(columns, stored["jacobian"][:])
+        matrix = Factors(columns, stored["jacobian"][:]) if is_factored(stored) else columns
         about = surface, rainfall_of(stored), times, is_estimate(path)
-        return Whole(columns, nominal, read_space(path), *about)
+        return Whole(matrix, nominal, read_space(path), *about)
 
 
 def _checked_times(given: Array | None, controls: int, path: Path) -> Array | None:

@@ -112,7 +112,8 @@ def _read(ranks: Ranks, paths: list[Path], combinations: Array) -> Array:
                         row[:] = dataset[start:stop]
                 sums[some] += _sums(values, start)
                 block[slab] += values.T @ combinations[some]
-    for path, found, mark in zip(paths, ranks.reduce(sums, np.add), marks, strict=True):
+    sums = ranks.reduce(sums, np.add)
+    for path, found, mark in zip(paths, sums, marks, strict=True):
         with intact(path):
             if f"{found:016x}" != mark:
                 raise ValueError("wrong checksum")

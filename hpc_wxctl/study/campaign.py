@@ -70,7 +70,14 @@ def begin(opened: Opened) -> Campaign:
     limit = search_limit(case, len(members.held_out))
     budget = Budget(history, limit, partial(_serves, case, questions, members))
     bounded = opened.controls.leaving(members.least)
-    campaign = Campaign(*vars(opened).values(), nominal, surface, bounded, questions, budget)
+    campaign = Campaign(
+        **vars(opened),
+        nominal=nominal,
+        surface=surface,
+        bounded=bounded,
+        questions=questions,
+        budget=budget,
+    )
     for settings in case.problems:
         problem, planned = campaign.pose(settings, nominal), members.planned * bool(settings.tables)
         question = Question(settings, "", problem, planned)
@@ -129,7 +136,7 @@ def require_runs(campaign: Campaign, to_plan: bool) -> None:
 def _on_members(campaign: Campaign, question: Question) -> Question:
     """Those whose uncontrolled runs are in the history."""
     entries = (campaign.runner.history.get(Run(member=each.key).key) for each in question.members)
-    results = filter(None, (entry and entry.result for entry in entries))
+    results = filter(None, (entry.result for entry in entries if entry))
     by_member = (campaign.pose(question.settings, each.outputs) for each in results)
     space = question.problem.space  # which is as long as the controls, and the same for all
     return replace(question, by_member=tuple(replace(each, space=space) for each in by_member))
@@ -179,7 +186,7 @@ def _key_of_plan(campaign: Campaign, question: Question, key: str) -> str:
     `cap = 0.9` and `cap_mm = 9` may do so. They differ on made-up outputs, and the first to
     come keeps `key`. An older folder's plan keeps it if its stored miss is that of this goal.
     """
-    known, made_up = campaign.identities, -math.pi * (1 + np.arange(campaign.nominal.size))
+    known, made_up = campaign.identities, -math.pi * np.cumsum(np.ones_like(campaign.nominal))
     space, controls = question.problem.space, len(campaign.controls)
     goal = pose(question.settings, made_up, campaign.surface, space, controls).goal
     sides = digest(np.array([goal.lower, goal.upper], dtype=np.float32))

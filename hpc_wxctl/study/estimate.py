@@ -99,7 +99,7 @@ def _measured(case: Case, out: Path | None, leader: Leader) -> Sizes:
             guides_nominal(opened)
         campaign = begin(opened)
         require_runs(campaign, to_plan=True)
-        for note in compare_pauses(campaign, may_run=True):
+        for note in compare_pauses(campaign, may_run=True, counted=False):
             log.warning("%s", note)
         seconds, guide_seconds = opened.runner.nominal().seconds, _time_guide(opened)
     rows = sum(_near_rows(each.problem) for each in campaign.questions)
@@ -187,9 +187,11 @@ def _bytes(sizes: Sizes) -> tuple[float, Memory]:
     fields *= len(controls.times) or 1
     changes = trials / max(len(members.planned), 1)  # members share each
     records = trials + others + guide_runs + 2 * gradients + measuring * bool(case.search)
-    disk = records * (outputs + RECORD_BYTES) + len(members.held_out) * len(case.problems) * fields
+    disk: float = (
+        records * (outputs + RECORD_BYTES) + len(members.held_out) * len(case.problems) * fields
+    )
     disk += 2 * (1 + len(case.problems)) * fields  # the results
-    leader = FIELD_COPIES * fields
+    leader: float = FIELD_COPIES * fields
     if not case.search:
         matrix = len(controls) * outputs
         return disk + matrix + (4 + changes) * vector, Memory(

@@ -117,8 +117,8 @@ def search_record(campaign: Campaign, found: Linearisation) -> dict[str, Any]:
     """A small Jacobian goes into the record itself, and a large one only into `jacobian.h5`."""
     settings, matrix = campaign.case.search, found.matrix
     assert settings
-    record = {"method": settings.method, "runs": _measured(campaign, settings), "key": found.key}
-    record |= {"words": found.method, "notes": np.array(found.notes, dtype=str)}
+    record: dict[str, Any] = {"method": settings.method, "runs": _measured(campaign, settings)}
+    record |= {"key": found.key, "words": found.method, "notes": np.array(found.notes, dtype=str)}
     [directions], responses = matrix.directions, matrix.responses.T
     if found.controls is not campaign.controls:
         tables = enumerate(found.controls.groups)
@@ -138,7 +138,8 @@ def _searched(
     record, problems = folder.solves.get("search"), [each.key for each in campaign.questions]
     if record and (record["method"] != settings.method or not _has_matrix(record, folder.jacobian)):
         record = None
-    asked, found = {"max_runs": limit, "problems": problems, "more": more}, None
+    asked: dict[str, Any] = {"max_runs": limit, "problems": problems, "more": more}
+    found = None
     grown = record and (
         limit > record["max_runs"] or {*problems} - {*record.get("problems", problems)}
     )

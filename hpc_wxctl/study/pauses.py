@@ -10,7 +10,12 @@ SHARE_OF_PEAK = 0.01  # a larger difference at any output matters,
 SHARE_OF_GOAL = 0.1  # and so does one that moves the distance to a goal by more than this
 
 
-def compare_pauses(campaign: Campaign, may_run: bool) -> tuple[str, ...]:
+def unbroken_runs(campaign: Campaign) -> int:
+    """1 if the campaign has spent a run on the comparison, which `wxctl check` spares it."""
+    return int((campaign.folder.solves.get("unbroken") or {}).get("counted", 0))
+
+
+def compare_pauses(campaign: Campaign, may_run: bool, counted: bool = True) -> tuple[str, ...]:
     """A note if the uncontrolled run, which pauses as all do, differs from an unbroken one.
 
     The unbroken run is made once, if `may_run`. It is kept outside the history, so that no search
@@ -27,7 +32,7 @@ def compare_pauses(campaign: Campaign, may_run: bool) -> tuple[str, ...]:
     if unbroken is None and may_run and not runner.refusal:
         result = run_apart(runner.farm, campaign.folder, Run(), "uncontrolled run without pauses")
         if isinstance(result, Result):
-            records.put("unbroken", outputs=(unbroken := result.outputs))
+            records.put("unbroken", outputs=(unbroken := result.outputs), counted=counted)
         else:
             records.put("unbroken")
             return (f"The run that tests the model's pauses failed: {result}",)

@@ -28,6 +28,7 @@ from hpc_wxctl.store.jacobian import census
 from hpc_wxctl.store.results import write_outcome
 from hpc_wxctl.store.version import digest
 from hpc_wxctl.study.campaign import Campaign
+from hpc_wxctl.study.pauses import unbroken_runs
 from hpc_wxctl.study.standalone import block_grids, unverified_answer
 
 log = logging.getLogger(__name__)
@@ -158,6 +159,7 @@ def _outcome(
     column_norms[list(linearisation.matrix.without)] = np.nan
     made = [*campaign.budget.counted.values(), *uncontrolled_runs(campaign.assessment)]
     seconds = sum(entry.seconds for entry in made)
+    columns = 0 if case.search or case.jacobian else controls.runs
     return Outcome(
         model=campaign.model.label,
         method=linearisation.method,
@@ -166,7 +168,7 @@ def _outcome(
         nominal=campaign.nominal,
         sensitivity=controls.sensitivity_map(column_norms),
         answers=answers,
-        runs=len(made) + (0 if case.search or case.jacobian else controls.runs),
+        runs=len(made) + columns + unbroken_runs(campaign),
         guide_runs=sum(each.attempted for each in guide.history.values()) if guide else 0,
         model_seconds=seconds + census(campaign.folder.jacobian).seconds,
         ranks=campaign.leader.size,

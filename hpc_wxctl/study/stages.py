@@ -91,7 +91,8 @@ def carry_out(
         outcome = gather(campaign, linearisation, answers)
         del linearisation, answers  # as they need that of the Jacobian
         conclude(campaign, outcome)
-        found, outcome = [a for a in outcome.answers if a.name not in excused], None
+        found = [each for each in outcome.answers if each.name not in excused]
+        del outcome
         if drawn:
             from hpc_wxctl.report import write_report  # only rank 0 needs matplotlib
 
