@@ -119,7 +119,7 @@ class Trials(list[Trial]):
     def cut(self, change: Array) -> float:
         campaign, change = self._campaign, np.clip(change, -self._largest, self._largest)
         [name] = campaign.controls.fields
-        run = campaign.controls.run_of({name: change.astype(np.float32).astype(float)})
+        run = campaign.controls.run_of({name: change[None].astype(np.float32).astype(float)})
         [result] = campaign.runner.run([run], self._purpose, self._purpose)
         self.append((10 * (1 - result.outputs.max() / campaign.nominal.max()), change))
         return self[-1][0]

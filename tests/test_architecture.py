@@ -31,6 +31,10 @@ def test_the_manual_lists_every_package():
     assert sorted(ORDER) == sorted(file.parent.name for file in PACKAGE.glob("*/__init__.py"))
 
 
+def test_no_module_lies_outside_a_package():
+    assert sorted(file.name for file in PACKAGE.glob("*.py")) == ["__init__.py", "__main__.py"]
+
+
 @pytest.mark.parametrize("package", ORDER)
 def test_a_package_imports_only_earlier_ones(package):
     barred = set(ORDER[ORDER.index(package) + 1 :]) | STRANGERS.get(package, set())

@@ -63,7 +63,7 @@ class Jacobian:
         self._linear = linearisation_of(whole, self._controls, without)
         if isinstance(source, str):
             source = _unknown_model(source, whole.nominal)
-        fields, times = self._controls.fields, self._controls.times
+        fields, times = self._controls.fields, self._controls.named_times
         blocks = block_grids(search.controls if search else self._controls)
         self._outcome = replace(source, fields=fields, times=times, blocks=blocks, answers=())
 
@@ -173,7 +173,11 @@ class Jacobian:
             raise InputError("tolerance needs model runs; put the problem in the case file")
         for key in sorted({"across", "margin"} & settings.model_fields_set):
             raise InputError(f"{key} needs [members]; put the problem in the case file")
-        if settings.sites and self._controls.times and list(self._controls.fields) == ["control"]:
+        if (
+            settings.sites
+            and self._controls.named_times
+            and list(self._controls.fields) == ["control"]
+        ):
             raise InputError("sites needs the controls' places, and this Jacobian has only times")
         search = self._on_cells(settings)
         controls = search.controls if search else self._controls

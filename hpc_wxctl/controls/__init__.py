@@ -49,9 +49,13 @@ class Controls:
 
     @property
     def times(self) -> tuple[float, ...]:
-        """Every time of a change, in order; none if no table names any."""
-        named = any(group.time is not None for group in self.groups)
-        return tuple(sorted({group.when for group in self.groups})) if named else ()
+        """The time axis: every time of a change, in order. It is 0 alone if none is named."""
+        return tuple(sorted({group.when for group in self.groups}))
+
+    @property
+    def named_times(self) -> tuple[float, ...]:
+        """The times as files and messages give them: none, unless some table names its own."""
+        return self.times if any(group.time is not None for group in self.groups) else ()
 
     @property
     def steps(self) -> Array:
@@ -87,7 +91,7 @@ class Controls:
         return zip(self.groups, np.split(values, ends[:-1]), strict=True)
 
     def changes(self, perturbation: Array) -> dict[str, Array]:
-        """Each variable's increment on its whole grid: (z, y, x), or with times (time, z, y, x)."""
+        """Each variable's increment on its whole grid, as (time, z, y, x)."""
         return self._on_grid([group.change(part) for group, part in self.split(perturbation)], 0.0)
 
     def changes_in(self, run: Run) -> dict[str, Array]:
@@ -101,16 +105,16 @@ class Controls:
     def run_of(self, changes: Mapping[str, Array]) -> Run:
         """The run that makes these `changes`."""
         increments = {
-            time: Increment.of(
-                {name: each[n] if self.times else each for name, each in changes.items()}
-            )
-            for n, time in enumerate(self.times or (0.0,))
+            time: Increment.of({name: each[n] for name, each in changes.items()})
+            for n, time in enumerate(self.times)
         }
         return Run({time: each for time, each in increments.items() if each.patches})
 
     def paused(self, run: Run) -> Run:
         """The run with a pause at every time of a change, since a pause may have an effect."""
-        return replace(run, increments=dict.fromkeys(self.times, NOMINAL) | dict(run.increments))
+        return replace(
+            run, increments=dict.fromkeys(self.named_times, NOMINAL) | dict(run.increments)
+        )
 
     def nearest(self, run: Run) -> Array:
         """The perturbation whose run is nearest to this one, in least squares."""
@@ -126,11 +130,11 @@ class Controls:
         return self._on_grid([g.sensitivity(each) for g, each in self.split(column_norms)], np.nan)
 
     def _on_grid(self, parts: Sequence[Array], fill: float) -> dict[str, Array]:
-        times = self.times or (0.0,)
+        times = self.times
         whole = {group.variable: np.full((len(times), *group.grid), fill) for group in self.groups}
         for group, part in zip(self.groups, parts, strict=True):
             whole[group.variable][times.index(group.when)][group.window] = part
-        return whole if self.times else {name: each[0] for name, each in whole.items()}
+        return whole
 
     def leaving(self, least: Callable[[Field], Array]) -> Controls:
         """With bounds that leave amounts non-negative even where they are as low as this."""
@@ -160,7 +164,7 @@ class Controls:
 
         With `times`, the controls of all other times are held at zero.
         """
-        for time in sorted(set(times or ()) - set(self.times or (0.0,))):
+        for time in sorted(set(times or ()) - set(self.times)):
             raise InputError(f"no [[controls]] table has {time:g} among its times")
         spaces = [
             (g if not times or g.when in times else replace(g, bounds=(0.0, 0.0))).space(

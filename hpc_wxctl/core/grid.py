@@ -38,7 +38,10 @@ class Field:
 
 @dataclass(frozen=True, eq=False)
 class Surface:
-    """Where the outputs lie: they are a (y, x) array, flattened."""
+    """A named block of outputs: where they lie, their units and their period.
+
+    They are a (y, x) array, flattened.
+    """
 
     y: Array
     x: Array
@@ -50,6 +53,7 @@ class Surface:
     lon: Array | None = None  # as in `Field`
     lat: Array | None = None
     thickness: float = 0.0  # in metres, if the domain is a slice whose cells have volumes
+    name: str = "rain"  # by which results refer to the block
 
     @classmethod
     def of_length(cls, outputs: int) -> Surface:
@@ -59,6 +63,11 @@ class Surface:
     @property
     def shape(self) -> tuple[int, int]:
         return len(self.y), len(self.x)
+
+    @property
+    def is_rain(self) -> bool:
+        """Whether the block is a depth of rain. A Python model's may be anything."""
+        return self.units == "mm"
 
 
 def cell_edges(centres: Array) -> Array:

@@ -149,4 +149,4 @@ def output_place(surface: Surface, output: int | np.integer) -> str:
 
 def output_noun(surface: Surface) -> str:
     """What the outputs are called. A Python model's need not be rain."""
-    return "rainfall" if surface.units == "mm" else "output"
+    return "rainfall" if surface.is_rain else "output"

@@ -117,7 +117,7 @@ class Answer:
     goal: str  # all of it in words; problems with the same goal share a figure
     norm_name: str  # "l1", "l2", "linf", "1.5", ...
     status: str  # "solved" (not verified yet), "verified", "infeasible" or "failed"
-    changes: Mapping[str, Array]  # by variable, as (z, y, x), or with times (time, z, y, x)
+    changes: Mapping[str, Array]  # by variable, as (time, z, y, x)
     norm: float  # as minimised, with its weights
     residual: float
     gap: float
@@ -211,10 +211,13 @@ class Outcome:
 
     def by_time(self, values: Array) -> dict[float, Array]:
         """A change or a sensitivity as (z, y, x) at each time, which is only 0 if none is named."""
-        return dict(zip(self.times, values, strict=True)) if self.times else {0.0: values}
+        return dict(zip(self.times or (0.0,), values, strict=True))
+
+    def as_filed(self, values: Array) -> Array:
+        """A change or a sensitivity as files hold it: with no time axis unless times are named."""
+        return values if self.times else values[0]
 
     def change(self, answer: Answer, name: str) -> Array:
         """An answer's change to one of the `fields`, which is zero if it has none."""
         shape = self.fields[name].values.shape
-        nothing = np.zeros((len(self.times), *shape) if self.times else shape)
-        return answer.changes.get(name, nothing)
+        return answer.changes.get(name, np.zeros((len(self.times) or 1, *shape)))

@@ -238,12 +238,12 @@ def _reference(table: Constraint, chosen: Indices, nominal: Array, surface: Surf
             f"{label} has no value at {place}{mark}; leave such outputs out with a mask"
         )
     # A Python model's outputs are in mm unless it says otherwise, and yet may have either sign.
-    is_rain = surface.period or (nominal.min() >= 0 and np.ptp(nominal) > 0)
+    never_negative = surface.period or (nominal.min() >= 0 and np.ptp(nominal) > 0)
     floor = -ROUND_OFF * np.abs(target).max() / per_unit
     low = lowest_in(blanked(field), surface, label, floor).ravel()[chosen]
-    if is_rain and low.min() < 0:
+    if never_negative and low.min() < 0:
         lowest = f"{label} is {low.min():g} at {_places(chosen[[low.argmin()]], surface)[0]}"
-        if surface.units == "mm":
+        if surface.is_rain:
             raise InputError(f"{lowest}, but rain can't be negative; correct it, or mask it out")
         warn_once(f"{lowest}, though no uncontrolled output is negative")
     return target

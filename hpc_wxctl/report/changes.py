@@ -29,7 +29,7 @@ def extents(outcome: Outcome, answer: Answer) -> Iterator[dict[str, Any]]:
         ends = np.unique([values.min(), values.max()]) if units and cells.size else ()
         yield {
             "field": field,
-            "cells": np.count_nonzero(np.any([*outcome.by_time(change).values()], axis=0)),
+            "cells": np.count_nonzero(change.any(axis=0)),
             "lowest": min(change.min(), 0),
             "highest": max(change.max(), 0),
             "converted": converted,

@@ -70,7 +70,7 @@ def create(
         raise WxctlError(
             f"{path} needs {size / 1e6:,.1f} MB, and its disk has {free / 1e6:,.1f} free"
         )
-    version = VERSION if directions else 3 if basis.times else 2
+    version = VERSION if directions else 3 if basis.named_times else 2
     with replacing(path) as draft:
         with writing(path), h5py.File(draft, "w", libver="earliest") as file:
             file.attrs.update(about or {}, format_version=version)
@@ -81,7 +81,7 @@ def create(
                 file[f"basis/{name}"] = values
             if directions:
                 allocate(file, "directions", (len(basis), controls))
-            if basis.times:
+            if basis.named_times:
                 file["time"] = np.concatenate([np.full(len(g), g.when) for g in basis.groups])
             allocate(file, "jacobian", (controls, nominal.size), prefill=size <= PREFILL_BYTES)
             file["checksum"] = np.full(controls, UNWRITTEN, dtype="<u8")

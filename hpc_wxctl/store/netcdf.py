@@ -137,7 +137,7 @@ def _on_surface(surface: Surface) -> tuple[dict[str, Variable], dict[str, str]]:
     """The coordinates of outputs, and their attributes."""
     variables = {axis: _coordinate(axis, surface, axis) for axis in "yx"}
     about = {"units": surface.units} | _locate(surface, ("y", "x"), "", variables, ())
-    if surface.units == "mm":
+    if surface.is_rain:
         about["standard_name"] = "lwe_thickness_of_precipitation_amount"
     return variables, about
 
@@ -175,7 +175,9 @@ def gridded(
     for name, values in arrays.items():
         meaning = f"{long_name} {name}" if when else f"{long_name} the initial {name}"
         about = {"long_name": meaning, "units": units(outcome.fields[name].units)} | located[name]
-        variables[names[name]] = Variable((*when, *dimensions[name]), values, about)
+        variables[names[name]] = Variable(
+            (*when, *dimensions[name]), outcome.as_filed(values), about
+        )
     return variables
 
 

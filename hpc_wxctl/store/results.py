@@ -153,7 +153,7 @@ def _goal(outcome: Outcome, answer: Answer, goal: Goal) -> dict[str, Any]:
     unverified = {} if answer.status == "verified" else {"controlled": None}
     return {
         "goal": goal.words,
-        "output": "rain",
+        "output": outcome.surface.name,
         **parts[PERIOD] | unverified,
         "predicted": None if answer.status == "infeasible" else goal.of(answer.predicted, nominal),
         "at_least": limit if goal.rising else None,

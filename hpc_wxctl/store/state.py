@@ -23,10 +23,11 @@ from hpc_wxctl.store.netcdf import Contents, Variable, reading_netcdf, write_net
 
 VERSION = 3  # with times or members; an outcome with neither is still marked 2
 PLAIN, ARRAY, MASK = "plain", "array", "mask"
+BY_TIME = "by time"  # an array that may be stored without its time axis
 
 
 def _keys(plain: str, arrays: str = "", **others: Any) -> dict[str, Any]:
-    """Each key's layout: one of those three, a record's class, [a list] or {str: a mapping}."""
+    """Each key's layout: one of those four, a record's class, [a list] or {str: a mapping}."""
     return dict.fromkeys(plain.split(), PLAIN) | dict.fromkeys(arrays.split(), ARRAY) | others
 
 
@@ -38,13 +39,15 @@ SCHEMA: dict[type, dict[str, Any]] = {
         surface=Surface,
         fields={str: Field},
         storm={str: Field},
-        sensitivity={str: ARRAY},
+        sensitivity={str: BY_TIME},
         diagnostics={str: ARRAY},
         problems=[Answer],
         probes=[Probe],
         blocks=[BlockGrid],
     ),
-    Surface: _keys("units length_units period periodic sampling thickness", arrays="y x lon lat"),
+    Surface: _keys(
+        "name units length_units period periodic sampling thickness", arrays="y x lon lat"
+    ),
     Field: _keys(
         "name units length_units non_negative downward",
         arrays="values z y x volume mass lon lat height energy",
@@ -54,7 +57,7 @@ SCHEMA: dict[type, dict[str, Any]] = {
         "predicted_miss predicted_violation verified_miss verified_violation tolerance notes "
         "sites_proof times question restart margin",
         arrays="lower upper direction predicted verified",
-        perturbation={str: ARRAY},
+        perturbation={str: BY_TIME},
         diagnostics={str: ARRAY},
         trials=[Trial],
         trade_off=[TradeOff],
@@ -83,7 +86,9 @@ ATTRIBUTES: dict[tuple[type, str], str] = {  # of the keys that are not their at
 def write_state(outcome: Outcome, path: Path) -> None:
     """Save the outcome, bit for bit."""
     arrays: dict[str, Array] = {}
-    outline = json.dumps(_stored(outcome, Outcome, arrays), default=np.generic.item)
+    outline = json.dumps(
+        _stored(outcome, Outcome, arrays, bool(outcome.times)), default=np.generic.item
+    )
     variables = {name: Variable((f"n{flat.size}",), flat, {}) for name, flat in arrays.items()}
     attributes = {"outline": outline, "crc32": _checksum(outline, arrays.values())}
     members = any(answer.planned or answer.held_out for answer in outcome.answers)
@@ -102,20 +107,22 @@ def read_state(path: Path) -> Outcome:
         return _restored(outline, Outcome, arrays)
 
 
-def _stored(value: Any, layout: Any, arrays: dict[str, Array]) -> Any:
+def _stored(value: Any, layout: Any, arrays: dict[str, Array], timed: bool) -> Any:
     """The value as JSON, with its arrays moved into `arrays`."""
     if value is None or layout == PLAIN:
         return dict(value) if isinstance(value, Mapping) else value
-    if layout in (ARRAY, MASK):
+    if layout == BY_TIME and not timed:
+        value = value[0]
+    if layout in (ARRAY, MASK, BY_TIME):
         name = f"array{len(arrays)}"
         arrays[name] = np.ascontiguousarray(value, dtype=np.float64).ravel()
         return {"array": name, "shape": value.shape}
     if isinstance(layout, list):
-        return [_stored(item, layout[0], arrays) for item in value]
+        return [_stored(item, layout[0], arrays, timed) for item in value]
     if isinstance(layout, dict):
-        return {name: _stored(item, layout[str], arrays) for name, item in value.items()}
+        return {name: _stored(item, layout[str], arrays, timed) for name, item in value.items()}
     return {
-        key: _stored(getattr(value, ATTRIBUTES.get((layout, key), key)), inner, arrays)
+        key: _stored(getattr(value, ATTRIBUTES.get((layout, key), key)), inner, arrays, timed)
         for key, inner in SCHEMA[layout].items()
     }
 
@@ -123,6 +130,8 @@ def _stored(value: Any, layout: Any, arrays: dict[str, Array]) -> Any:
 def _restored(value: Any, layout: Any, arrays: Mapping[str, Array]) -> Any:
     if value is None or layout == PLAIN:
         return tuple(value) if isinstance(value, list) else value
+    if layout == BY_TIME:
+        return arrays[value["array"]].reshape(-1, *value["shape"][-3:])
     if layout in (ARRAY, MASK):
         array = arrays[value["array"]].reshape(value["shape"])
         return array != 0 if layout == MASK else array

@@ -184,7 +184,7 @@ def _bytes(sizes: Sizes) -> tuple[float, Memory]:
     (measuring, trials, others), (guide_runs, gradients) = _runs(sizes), _guide_runs(sizes)
     vector, outputs = 8 * len(controls), 8 * sizes.outputs
     fields = sum(each.values.nbytes for each in controls.fields.values())
-    fields *= len(controls.times) or 1
+    fields *= len(controls.times)
     changes = trials / max(len(members.planned), 1)  # members share each
     records = trials + others + guide_runs + 2 * gradients + measuring * bool(case.search)
     disk: float = (

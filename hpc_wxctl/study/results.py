@@ -180,7 +180,7 @@ def _outcome(
         storm=campaign.model.storm(),
         probes=_probes(campaign),
         notes=linearisation.notes,
-        times=controls.times,
+        times=controls.named_times,
         blocks=block_grids(campaign.controls),
     )
 

@@ -55,7 +55,7 @@ def unverified_answer(
         tolerance=settings.tolerance,
         notes=(solution.conflict,) if solution.conflict else (),
         sites_proof=solution.note,
-        times=controls.times and (settings.times or controls.times),
+        times=controls.named_times and (settings.times or controls.times),
         question=digest([each for each in settings if each[0] not in NOT_THE_QUESTION]),
     )
 

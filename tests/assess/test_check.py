@@ -14,7 +14,7 @@ def heat(run):
 
 
 def answer(study):
-    return study.answer.changes["THETA"]
+    return study.answer.changes["THETA"][0]
 
 
 def summary(study):

@@ -64,7 +64,7 @@ def test_columns_times_a_perturbation_give_the_response_to_its_field(basis, cent
         for each in differences
     ]
     perturbation = RANDOM.normal(size=len(made))
-    field = made.changes(perturbation)["RHOT"]
+    field = made.changes(perturbation)["RHOT"][0]
     np.testing.assert_allclose(perturbation @ columns, field.ravel() @ matrix, rtol=1e-9)
     assert made.runs == sum(len(each.runs) for each in differences)
     assert not field[:, 0].any()
@@ -84,15 +84,15 @@ def test_the_norm_is_that_of_the_fields_on_the_grid(basis, weights, p):
 
 def test_bumps_add_up_to_one_and_are_smooth():
     made = controls(BASES[2])
-    np.testing.assert_allclose(made.changes(np.ones(len(made)))["RHOT"], 1)
-    first = made.changes(np.eye(len(made))[0])["RHOT"]
+    np.testing.assert_allclose(made.changes(np.ones(len(made)))["RHOT"][0], 1)
+    first = made.changes(np.eye(len(made))[0])["RHOT"][0]
     np.testing.assert_allclose(first[0, :4, 0], [1, 0.75, 0.25, 0], atol=1e-12)
 
 
 def test_a_block_of_humidity_may_dry_as_far_as_its_driest_cell():
     made = controls({"variable": "QV", "lower": -1.0} | BASES[1])
     assert made.space().lower[0] == -STATE["QV"][:2, :3, 0].min()
-    dried = STATE["QV"] + made.changes(made.space().lower * (1 + 1e-9))["QV"]
+    dried = STATE["QV"] + made.changes(made.space().lower * (1 + 1e-9))["QV"][0]
     assert dried.min() == 0
 
 
@@ -142,7 +142,7 @@ def test_the_users_patterns_are_cut_to_the_region(tmp_path, shape):
     made = controls({"basis": "file", "file": tmp_path / "own.npy", "region": {"z": [0, 100]}})
     patterns[:, 2:] = 0
     np.testing.assert_allclose(
-        made.changes(np.array([2, -1]))["RHOT"], 2 * patterns[0] - patterns[1]
+        made.changes(np.array([2, -1]))["RHOT"][0], 2 * patterns[0] - patterns[1]
     )
     assert np.abs(change(made.column(1).runs[0])).max() == pytest.approx(0.1)
 
@@ -193,7 +193,7 @@ def test_weights_that_the_model_lacks_are_refused():
 
 def test_the_sensitivity_map_is_per_cell_and_blank_outside_the_region():
     made = controls({"basis": "blocks", "size": {"y": 2}, "region": {"y": [0, 200]}})
-    row = made.sensitivity_map(np.ones(len(made)))["RHOT"][0, :4, 0]
+    row = made.sensitivity_map(np.ones(len(made)))["RHOT"][0][0, :4, 0]
     np.testing.assert_array_equal(row, [0.5, 0.5, 1, np.nan])
 
 

@@ -18,7 +18,7 @@ def levels(**region):
     field = Field("THETA", np.full(HEIGHT.shape, 300.0), Z, Y, np.zeros(1), height=HEIGHT)
     model = SimpleNamespace(variables=("THETA",), field=lambda name: field)
     controls = build([ControlSettings(variable="THETA", region=region)], model)
-    changed = controls.changes(np.ones(len(controls)))["THETA"]
+    changed = controls.changes(np.ones(len(controls)))["THETA"][0]
     return np.flatnonzero(changed.any(axis=(1, 2))).tolist()
 
 

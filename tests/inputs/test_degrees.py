@@ -141,7 +141,7 @@ def test_a_goal_takes_its_cells_an_area_all_of_them_and_controls_no_other(east):
     field = Field("QV", np.ones((1, 7, 9)), np.zeros(1), surface.y, surface.x, **degrees)
     model = SimpleNamespace(variables=("QV",), field=lambda name: field)
     controls = build([ControlSettings(variable="QV", region=spans)], model)
-    changed = controls.changes(np.ones(len(controls)))["QV"][0] != 0
+    changed = controls.changes(np.ones(len(controls)))["QV"][0][0] != 0
     assert wanted[changed].all()
     assert changed.sum() == max(wanted[b].size for b in boxes if wanted[b].all())
 

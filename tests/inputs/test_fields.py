@@ -86,7 +86,7 @@ def test_basis_patterns_are_placed_by_their_labels(tmp_path, order):
     controls = build(
         [ControlSettings(variable="QV", basis="file", file=tmp_path / "basis.nc")], MODEL
     )
-    assert controls.changes(np.array([0, 1.0]))["QV"] == pytest.approx(-2 * CUBE.values)
+    assert controls.changes(np.array([0, 1.0]))["QV"][0] == pytest.approx(-2 * CUBE.values)
 
 
 @pytest.mark.parametrize(

@@ -91,7 +91,7 @@ def test_kriging_comes_closer_than_boxes_and_keeps_their_sums():
         found, _, miss = solve(Toy(linear(matrix), SHAPE), max_runs, tolerance)
         assert found.method == "a search that measured 71 boxes of RHOT"
         np.testing.assert_allclose(columns(found).sum(axis=0), matrix.sum(axis=0), atol=1e-8)
-        cells = found.controls.sensitivity_map(columns(found)[:, 1])["RHOT"]
+        cells = found.controls.sensitivity_map(columns(found)[:, 1])["RHOT"][0]
         errors.append(np.linalg.norm(cells.ravel() - matrix[:, 1]))
         assert miss <= 0.01
     assert errors[1] < 0.95 * errors[0]

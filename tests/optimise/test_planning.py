@@ -119,7 +119,7 @@ def test_every_search_plans_for_all_members_within_its_runs(study, method):
     )
     search = {"method": method, "max_runs": 110}
     answer = plan(study, problem={"tolerance": 0.02, "margin": 0}, search=search, **guide)
-    assert cuts(Curved, answer.changes["THETA"]).min() >= 0.098
+    assert cuts(Curved, answer.changes["THETA"][0]).min() >= 0.098
     assert answer.norm < 1.3 * optimum(Curved, "all")
     assert answer.trials[-1].runs <= 110
 
@@ -159,13 +159,13 @@ def test_a_budget_is_kept_and_spent_on_the_worst_member(study):
     budget = 0.6 * optimum(Curved, "all")
     answer = plan(study, problem={"budget": budget, "tolerance": 0})
     assert answer.norm <= budget * (1 + 1e-9)
-    assert cuts(Curved, answer.changes["THETA"]).min() > 0.055
+    assert cuts(Curved, answer.changes["THETA"][0]).min() > 0.055
 
 
 def test_sites_and_bounds_hold_through_planning(study):
     controls = [{"variable": "THETA", "step": 0.05, "upper": 0.6, "lower": -0.6}]
     answer = plan(study, problem={"sites": 4, "tolerance": 0.01}, controls=controls)
-    change = answer.changes["THETA"]
+    change = answer.changes["THETA"][0]
     assert np.count_nonzero(change) <= 4
     assert np.abs(change).max() <= 0.6 + 1e-9
     assert cuts(Curved, change).min() >= 0.099

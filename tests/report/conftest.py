@@ -44,7 +44,7 @@ def outcome_of():
         nominal[nominal.size // 2] = 10
         verified = np.minimum(nominal, 8.5)
         verified[0] += 1
-        whole = (len(settings["times"]), *shape) if "times" in settings else shape
+        whole = (len(settings.get("times", [0])), *shape)
         changes = {name: np.zeros(whole) for name in variables}
         changes[variables[0]].flat[[0, -1]] = 0.8, -0.6
         usual = {

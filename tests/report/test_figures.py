@@ -98,7 +98,7 @@ def test_each_time_that_acts_has_a_panel_and_only_the_start_has_the_storm(outcom
 
 def test_a_map_has_the_wind_of_the_level_that_is_changed_most(outcome_of):
     outcome = stormy(outcome_of({}, shape=(3, 4, 5)))
-    outcome.answers[0].changes["RHOT"][2, 0, 0] = 5
+    outcome.answers[0].changes["RHOT"][0, 2, 0, 0] = 5
     arrows = drawn(four_panels(outcome).axes[0], Quiver)
     assert (set(arrows.U), set(arrows.V)) == ({1}, {12.5})
 

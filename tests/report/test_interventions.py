@@ -122,7 +122,7 @@ def test_the_page_lists_effort_sites_and_the_files_for_a_run_by_hand(folder, wor
 
 
 def test_a_spread_answer_has_no_table_of_sites_and_an_earlier_one_goes(outcome_of, tmp_path):
-    spread = {"changes": {"RHOT": np.ones((7, 6, 1))}}
+    spread = {"changes": {"RHOT": np.ones((1, 7, 6, 1))}}
     write_outcome(outcome_of(spread, shape=(7, 6, 1)), tmp_path)
     assert len(rows_of(tmp_path / "p0/sites.csv")) == 42
     write_outcome(outcome_of(spread | {"norm_name": "l2"}, shape=(7, 6, 1)), tmp_path)

@@ -24,7 +24,7 @@ def nested(outcome_of):
     inner = Surface(250.0 * np.arange(9) + 250, 250.0 * np.arange(13) + 250)
     surface = located(inner, 179, east_of=4000, north_of=4000)
     outcome = outcome_of({}, shape=(2, 20, 24), variables=("MOMY", "RHOT"), surface=surface)
-    outcome.answers[0].changes["RHOT"][0, 3, 3] = 1
+    outcome.answers[0].changes["RHOT"][0, 0, 3, 3] = 1
     faces = replace(outcome.fields["MOMY"], y=outcome.fields["MOMY"].y + 250)
     fields = {"MOMY": located(faces, 179), "RHOT": located(outcome.fields["RHOT"], 179)}
     return replace(outcome, fields=fields)

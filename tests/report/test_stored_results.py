@@ -50,7 +50,7 @@ def test_an_outcome_comes_back_as_it_was_from_any_folder(outcome_of, tmp_path, f
         {"name": "<豪雨>", "trials": (Trial(np.int64(3), 1.0, 0.1),), "gap": np.nan},
         UNVERIFIED | {"trade_off": (TradeOff(0.0, 1.0),), "notes": ("ℓ1 is\nnoisy",)},
         variables=("θ", "a/b"),
-        sensitivity={"θ": np.full((4, 6, 1), np.nan)},
+        sensitivity={"θ": np.full((1, 4, 6, 1), np.nan)},
         probes=(Probe("θ", (0.1, 1.0), (0.5, np.inf), (0.0, 1 / 3), 0.1),),
         inputs={"array": "ab12"},
         diagnostics={"late": np.arange(6.0), "outside": np.zeros(0)},
