@@ -119,7 +119,8 @@ class Trials(list[Trial]):
     def cut(self, change: Array) -> float:
         campaign, change = self._campaign, np.clip(change, -self._largest, self._largest)
         [name] = campaign.controls.fields
-        run = campaign.controls.run_of({name: change[None].astype(np.float32).astype(float)})
+        by_time = change.reshape(-1, *change.shape[-3:])
+        run = campaign.controls.run_of({name: by_time.astype(np.float32).astype(float)})
         [result] = campaign.runner.run([run], self._purpose, self._purpose)
         self.append((10 * (1 - result.outputs.max() / campaign.nominal.max()), change))
         return self[-1][0]
