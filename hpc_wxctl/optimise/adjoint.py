@@ -1,8 +1,11 @@
 """The adjoint search: each run gives the gradient of one weighted sum of the outputs.
 
-With the weights as the rows of W and the gradients as those of G, the estimate is
-S = Wᵀ·(W·Wᵀ)⁺·G. It is exact for the goal's rows that W spans, and the others are left out.
-Refinement measures again at each trial, and newer gradients then take the place of older ones.
+With the weights as the rows of W and the gradients as those of G, the estimate is the least update
+
+    S ← S + Wᵀ·(W·Wᵀ)⁺·(G − W·S),
+
+from S = 0 at first. It is exact for the goal's rows that W spans, and the others are left out.
+Refinement measures again at its best trials, and the same update takes those gradients in.
 Where it comes to rest, the answer is optimal on the Jacobian at the answer itself.
 """
 
@@ -11,6 +14,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import groupby
 
 import numpy as np
 from scipy import linalg, sparse
@@ -32,11 +36,9 @@ from hpc_wxctl.store.changes import run_of
 from hpc_wxctl.store.vectors import read_vector, read_vectors
 from hpc_wxctl.store.version import digest
 
-FIRST_SLACK = 0.5  # as a miss: rows this near their limit may bind, and are measured at the start
-LATER_SLACK = 0.1  # likewise at a trial, from which the next step is short
+SLACK = 0.5  # as a miss: rows this near their limit may bind, and so get a gradient
 CHECK_STEPS = (0.01, 1.0)  # the sizes of the check; the second is for a model that rounds or jumps
 CHECK_ERROR = 0.25  # beyond rounding and curvature, and below any slip of a sign or a factor
-MEMORY = 100.0  # the trials over which a gradient is forgotten; long, so that rows are never lost
 
 States = Sequence[str | None]
 
@@ -59,7 +61,7 @@ def search(search: Search) -> Proposals[Linearisation]:
         details = {"goal": question.key} | ({"member": state} if state else {})
         made = len(history.used_for("adjoint", goal=question.key, member=state))
         count = min(each_goal - made, search.budget.left - search.kept - len(requests))
-        rows = sample(_need(search, [state], problem, FIRST_SLACK), max(count, 0))
+        rows = sample(_need(search, [state], problem, SLACK), max(count, 0))
         requests += gradient_requests(search, Run(), problem.goal.matrix[rows], [state], **details)
     yield Batch("gradients", requests, search.model)
 
@@ -92,22 +94,29 @@ def estimate(search: Search, states: States, at_trials: bool) -> Linearisation:
     keys, history = _keys(search, states, at_trials), search.history
     weights, outputs = _weights(search, keys, states), len(states) * len(search.nominal)
     if keys:
-        points = [history[key].change for key in keys]
-        latest = {point: place for place, point in enumerate(points)}
-        age = np.array([sum(later > latest[each] for later in latest.values()) for each in points])
-        covariance = (weights @ weights.T).toarray() * np.exp(-np.abs(age[:, None] - age) / MEMORY)
-        kriging = linalg.pinvh(covariance, rtol=1e-12) * np.exp(-age / MEMORY)
+        gram = (weights @ weights.T).toarray()
+        factors = _updates(gram, [history[key].change for key in keys])
         # A row that was measured again needs no direction of its own.
-        values, axes = linalg.eigh((weights @ weights.T).toarray())
+        values, axes = linalg.eigh(gram)
         axes = axes[:, values > 1e-12 * values.max()]
         paths = [gradient_path(history.folder, key) for key in keys]
-        directions = read_vectors(paths, search.owners, kriging @ axes)
+        directions = read_vectors(paths, search.owners, factors.T @ axes)
         matrix = Sensitivity.factored(directions, (weights.T @ axes).T)
     else:
         nothing = Spread.stack([0 * steps_of(search.controls, search.owners)])
         matrix = Sensitivity.factored(nothing, np.zeros((1, outputs)))
     words, again = f"the adjoint, on {search.controls.describe()}", partial(_remeasure, search)
     return Linearisation(search.controls, matrix, "", words, measured=weights, remeasure=again)
+
+
+def _updates(gram: Array, points: Sequence[str]) -> Array:
+    """The A for which S = Wᵀ·A·G after the gradients at each point have updated it in turn."""
+    factors = np.zeros_like(gram)
+    for _, group in groupby(range(len(points)), points.__getitem__):
+        own = list(group)
+        errors = np.eye(len(gram))[own] - gram[own] @ factors
+        factors[own] += linalg.pinvh(gram[np.ix_(own, own)], rtol=1e-12) @ errors
+    return factors
 
 
 def gradient_requests(
@@ -139,8 +148,8 @@ def _remeasure(
     states = question.states
     known = spanned(rows, _weights(search, _keys(search, states, at_trials=True), states))
     binding = np.flatnonzero(known & (np.abs(multipliers) > 1e-6 * np.abs(multipliers).max()))
-    need = np.where(known, 0, np.maximum(misses + LATER_SLACK, 0))
-    new = sample(need, max(count - bool(len(binding)), int(need.max() > LATER_SLACK)))
+    need = np.where(known, 0, np.maximum(misses, 0))
+    new = sample(need, max(count - bool(len(binding)), int(need.max() > 0)))
     again = rows[binding]
     if len(binding) > count - len(new):
         owners = again.indices[again.indptr[:-1]] // len(search.nominal)

@@ -23,13 +23,12 @@ from hpc_wxctl.optimise.lattice import Coarsening, along, even_boxes, lattice_of
 from hpc_wxctl.optimise.linearisation import Linearisation
 from hpc_wxctl.optimise.priority import Interest, Plan, dual_exponent, signals
 from hpc_wxctl.optimise.rows import may_bind, on_rows
-from hpc_wxctl.optimise.search import Batch, Proposals, Request, Search
+from hpc_wxctl.optimise.search import ROUND, Batch, Proposals, Request, Search
 from hpc_wxctl.optimise.sensitivity import Sensitivity
 from hpc_wxctl.problem.question import most_trials
 from hpc_wxctl.solve.problem import Problem
 
 FIRST_BOXES = 24  # even ones: enough that a storm seldom cancels out within a single box
-HALVINGS = 8  # between two solves; fewer gain little and leave ranks idle
 PARTS = 8  # into which kriging cuts a box on average: one halving along each axis
 
 
@@ -41,7 +40,7 @@ def search(search: Search) -> Proposals[Linearisation]:
         first = coarse_boxes(controls, min(search.round(FIRST_BOXES), half))
         yield Batch("coarse boxes", requests(controls, first), model)
     survey = Survey(search)
-    while halves := survey.plan().halve(min(search.round(HALVINGS), search.differences), HALVINGS):
+    while halves := survey.plan().halve(min(search.round(), search.differences), ROUND):
         yield Batch("halving boxes", requests(controls, halves), model)
         survey.update()
 

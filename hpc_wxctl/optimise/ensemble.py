@@ -15,13 +15,12 @@ from hpc_wxctl.core.grid import Array
 from hpc_wxctl.core.runs import Run
 from hpc_wxctl.optimise.lattice import Coarsening, even_boxes, lattice_of, shares, sizes
 from hpc_wxctl.optimise.linearisation import Linearisation
-from hpc_wxctl.optimise.search import Batch, Proposals, Request, Search
+from hpc_wxctl.optimise.search import ROUGHNESS, Batch, Proposals, Request, Search
 
 BOXES_PER_MEMBER = 24  # the increments live on this many even boxes, however fine the grid
 LOCALISATION = 1.5  # smoothing of the map of where the model is sensitive, in boxes
-REWEIGHTINGS = 4
+REWEIGHTINGS = 4  # after which the map hardly changes
 FOCUS = 1.5  # the power of that map in the weights; at 2 it narrows to a few boxes
-NOISE = 1e-2  # share of the members' variance
 
 
 def search(search: Search) -> Proposals[Linearisation]:
@@ -94,7 +93,7 @@ def _regress(increments: Array, responses: Array, shapes: list[Shape]) -> Array:
     for _ in range(REWEIGHTINGS + 1):
         weighted = increments * weights
         gram = weighted @ increments.T
-        gram += (NOISE * np.diag(gram).mean() or 1.0) * np.eye(len(gram))
+        gram += (ROUGHNESS * np.diag(gram).mean() or 1.0) * np.eye(len(gram))
         matrix = solve(gram, weighted).T
         norms = np.sqrt(np.abs(np.sum(matrix @ scatter * matrix, axis=1)))
         parts = zip(np.split(norms, ends), shapes, strict=True)

@@ -26,7 +26,7 @@ from hpc_wxctl.optimise.lattice import Coarsening, lattice_of, steps_of
 from hpc_wxctl.optimise.linearisation import Linearisation
 from hpc_wxctl.optimise.prior import Prior
 from hpc_wxctl.optimise.rows import nearness, sample
-from hpc_wxctl.optimise.search import Batch, Proposals, Request, Search
+from hpc_wxctl.optimise.search import ROUND, Batch, Proposals, Request, Search
 from hpc_wxctl.optimise.sensitivity import Sensitivity
 from hpc_wxctl.parallel.ranks import Ranks
 from hpc_wxctl.parallel.spread import Spread
@@ -38,13 +38,10 @@ from hpc_wxctl.store.version import digest
 log = logging.getLogger(__name__)
 
 GUIDE_ROWS = 24  # for each problem; neighbouring outputs have nearly the same row
-LEAST_NEARNESS = 0.1  # rows that are further from binding than this are of no interest
-FIRST_DIRECTIONS = 8  # by which the guide is judged; fewer would give a correlation by chance
 TRUSTED = 0.5  # the correlation with the model above which a guide needs no further test
 # Below it, the first 1, 2 or 3 directions must do this many times as much as when displaced. By
 # chance alone they seldom would.
 CONVINCING = (6.0, 3.0, 2.0)
-FEWEST_BOXES = 24  # with fewer runs left, the box search would do no better than any guide
 
 
 def search(search: Search) -> Proposals[Linearisation]:
@@ -55,12 +52,12 @@ def search(search: Search) -> Proposals[Linearisation]:
 
     survey = Survey(search, (yield from _guides_rows(guide, weights.tocsr())), weights.tocsr())
 
-    if judged_now := survey.count < FIRST_DIRECTIONS:
-        yield from survey.extend(FIRST_DIRECTIONS - survey.count)
+    if judged_now := survey.count < ROUND:
+        yield from survey.extend(ROUND - survey.count)
     if not survey.count:
         raise search.exhausted()
     correlation, misleads = survey.correlation(), None
-    affordable = search.history.used_for("placebo") or search.budget.left >= FEWEST_BOXES
+    affordable = search.history.used_for("placebo") or search.budget.left >= boxes.FIRST_BOXES
     if abs(correlation) < TRUSTED and affordable:
         misleads = yield from survey.misleads()
     verdict = _verdict(guide.label, correlation, misleads)
@@ -72,7 +69,7 @@ def search(search: Search) -> Proposals[Linearisation]:
 
     problems = [question.posed for question in questions]
     needed = any(each.limits or each.goal.violation(each.nominal) for each in problems)
-    while needed and (yield from survey.extend(max(FIRST_DIRECTIONS // 2, survey.count // 4))):
+    while needed and (yield from survey.extend(max(ROUND // 2, survey.count // 4))):
         pass
     return survey.linearisation(verdict)
 
@@ -109,8 +106,8 @@ class Survey:
 
     def correlation(self) -> float:
         """Of the responses to the first directions with the guide's forecast of them."""
-        foreseen = np.array(self._foreseen[:FIRST_DIRECTIONS])
-        found = np.array([self._weights @ each for each in self._responses[:FIRST_DIRECTIONS]])
+        foreseen = np.array(self._foreseen[:ROUND])
+        found = np.array([self._weights @ each for each in self._responses[:ROUND]])
         sizes = np.linalg.norm(foreseen) * np.linalg.norm(found)
         return float(np.sum(foreseen * found) / (sizes or 1.0))
 
@@ -188,7 +185,7 @@ def _of_interest(problem: Problem, guide_nominal: Array) -> sparse.csr_matrix:
     """Weights on the outputs: the goal's rows that are near to binding, in the model or guide."""
     as_high = guide_nominal * np.abs(problem.nominal).max() / (np.abs(guide_nominal).max() or 1.0)
     near = np.maximum(nearness(problem, problem.nominal), nearness(problem, as_high))
-    rows = sample(np.where(near > LEAST_NEARNESS * near.max(initial=0.0), near, 0), GUIDE_ROWS)
+    rows = sample(near**2, GUIDE_ROWS)
     return sparse.csr_matrix(problem.goal.matrix[rows].multiply(near[rows, None]))
 
 

@@ -16,9 +16,7 @@ from scipy.linalg import cho_factor, cho_solve
 from hpc_wxctl.controls.bases import Shape
 from hpc_wxctl.core.grid import Array, Indices
 from hpc_wxctl.optimise.lattice import extents, sizes
-
-NOISE = 1e-2  # the share of a box's variance that is put down to the model's roughness
-VARIANCE_FLOOR = 1e-4  # of the mean, so that no box is written off for good
+from hpc_wxctl.optimise.search import ROUGHNESS
 
 
 @dataclass(frozen=True)
@@ -65,7 +63,7 @@ class Correlation:
         nearness = np.exp(-(apart**2).sum(axis=2))
         own = (means**2).sum(axis=1) / self.of_means(boxes)
         variances = nearness @ own / nearness.sum(axis=1)
-        return variances + (VARIANCE_FLOOR * variances.mean() or 1.0)
+        return variances + (ROUGHNESS * variances.mean() or 1.0)  # no box is written off for good
 
     def improved(self, boxes: Indices, means: Array) -> Correlation:
         """One step along each axis towards the lengths that make the means most likely."""
@@ -91,7 +89,7 @@ class Correlation:
         return len(boxes) * np.log(spread) + 2 * np.log(np.diag(factor[0])).sum()
 
     def _factor(self, boxes: Indices) -> tuple[Array, bool]:
-        return cho_factor(self.between(boxes, boxes) + np.diag(NOISE * self.of_means(boxes)))
+        return cho_factor(self.between(boxes, boxes) + np.diag(ROUGHNESS * self.of_means(boxes)))
 
     def inside(self, boxes: Indices, means: Array, parts: Indices, parents: Indices) -> Array:
         """The weights, as (parts, boxes), that give the mean expected over each part of a box.

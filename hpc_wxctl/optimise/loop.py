@@ -15,7 +15,7 @@ from typing import Any, TypeVar
 
 from hpc_wxctl.core.grid import Array
 from hpc_wxctl.core.runs import MAIN
-from hpc_wxctl.history.budget import Budget, first_trials, kept_for_trials
+from hpc_wxctl.history.budget import Budget, first_trials, kept_for_trials, widest_round
 from hpc_wxctl.history.runner import Runner
 from hpc_wxctl.optimise import adjoint, boxes, ensemble, guided
 from hpc_wxctl.optimise.answers import Best, stored_best
@@ -36,7 +36,6 @@ METHODS: dict[str, Callable[[Search], Proposals[Linearisation]]] = {
     "guided": guided.search,
 }
 GUIDE_RUNS = 200  # of a box search on a guide that has no adjoint, whose runs are cheap
-LEAST_PASS = 0.1  # of the runs: a pass that measures less would hardly change the Jacobian
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,13 +93,14 @@ class Loop:
         self._drive(going)
 
     def kept_for_next_pass(self, linearisation: Linearisation) -> int | None:
-        """As many as this pass's trials took, if that leaves enough to measure more; else None."""
+        """As many as this pass's trials took, if that leaves a wide round to measure; else None."""
         search, label = self.search, {"linearisation": linearisation.key}
         uses = (search.history.used_for(purpose, **label) for purpose in ("trial", "planning"))
         kept = 2 + sum(map(len, uses))
         members = max(len(each.members) for each in search.questions)
         kept = max(kept, first_trials([each.settings for each in search.questions], members))
-        enough = search.budget.left - kept >= max(LEAST_PASS * search.budget.limit, search.cost)
+        least = max(widest_round(search.budget.limit) + 1, search.cost)
+        enough = search.budget.left - kept >= least
         capped = any(each.settings.max_trials for each in search.questions)  # in all passes
         return kept if enough and not capped else None
 

@@ -15,18 +15,16 @@ from scipy.special import ndtri
 from hpc_wxctl.core.grid import Array
 from hpc_wxctl.optimise.feasible import FeasibleSet
 from hpc_wxctl.optimise.linearisation import with_rows
-from hpc_wxctl.optimise.steps import Merit, Tangent
+from hpc_wxctl.optimise.steps import CONFIDENCE, Merit, Tangent
 from hpc_wxctl.solve.problem import Rows
 
 FOLDS = 4  # a plan without a quarter of the members is still much like the whole one
-COVERED = 0.95  # the chance that the margin brings a new member, or their mean, within the goal
-NEAR = 0.3  # the miss below which the tangent says enough of the plan that will meet the goal
 MOST_MARGIN = 0.25  # more would be set by one odd member, and cost much norm
 
 
 def next_margin(merit: Merit, tangent: Tangent, feasible: FeasibleSet) -> float:
     """As a share of each member's uncontrolled violation. It is averaged with the last one."""
-    if merit.miss(tangent.values) > NEAR:
+    if merit.miss(tangent.values) > MOST_MARGIN:  # the plan is still too far off to tell
         return merit.margin
     problem = merit.problem
     goal, nominal, feasible = problem.goal, tangent.nominal, feasible.at_sites(tangent.change)
@@ -51,7 +49,7 @@ def _at_most(goal: Rows, excesses: Array) -> float:
     A mean, or that of the worst share, gets its standard error from its terms past the quantile.
     """
     if goal.tail == 1:
-        return float(np.quantile(excesses, COVERED))
+        return float(np.quantile(excesses, CONFIDENCE))
     terms = np.maximum(excesses - np.sort(excesses)[-math.ceil(goal.tail)], 0)
     error = math.sqrt(len(terms)) * terms.std(ddof=1) / goal.tail
-    return float(goal.risk(excesses) + ndtri(COVERED) * error)
+    return float(goal.risk(excesses) + ndtri(CONFIDENCE) * error)

@@ -18,6 +18,7 @@ from scipy import linalg
 
 from hpc_wxctl.controls import Controls
 from hpc_wxctl.core.grid import Array
+from hpc_wxctl.optimise.search import ROUND
 from hpc_wxctl.optimise.smoothing import Bumps
 from hpc_wxctl.parallel.spread import Spread
 
@@ -26,7 +27,6 @@ from hpc_wxctl.parallel.spread import Spread
 SHARES = (0.75, 0.23, 0.02)
 FINER = 0.7  # a model has finer detail than its guide, by about this factor in length
 BREADTH = 1 / 8  # of the domain, the broad field's correlation length: a storm's size or so
-EQUAL_SAY = 12  # the runs at which the measured rows count as the guide's in saying where to look
 NOISE = 1e-5  # of the variance, for a model's roughness; it also keeps like directions apart
 SWEEPS = 6  # of the subspace iteration; the directions need only be roughly the best
 
@@ -63,12 +63,13 @@ class Prior:
         """Look also around the places where the rows with these (runs, rows) responses are large.
 
         Those are found under the guide's prior alone, so that the order of the runs is no matter.
+        Each round of runs has as much say as the guide.
         """
         self._look_at(self._guides_places)
         rows = self._overlaps(self._regression() @ responses)[len(self._squares) :]
         squares = _summed_squares(rows)
         around = self._bumps.along_axes(self._bumps.blurs(knots=1.5), squares)[:, 0]
-        say = len(responses) / EQUAL_SAY * self._guides_places.sum() / (around.sum() or 1.0)
+        say = len(responses) / ROUND * self._guides_places.sum() / (around.sum() or 1.0)
         self._look_at(self._guides_places + say * around)
 
     def most_telling(self, count: int) -> Spread:

@@ -21,6 +21,9 @@ from hpc_wxctl.problem.question import Question
 
 T = TypeVar("T")
 
+ROUND = 8  # runs between two looks at the results: fewer would tell little, and leave ranks idle
+ROUGHNESS = 1e-2  # the share of a response's variance that is put down to the model's jumps
+
 
 class Request(NamedTuple):
     """A run, with all that it takes to make sense of it in the history."""
@@ -77,7 +80,7 @@ class Search:
     def last_failure(self) -> str:
         return list(self.failures.values())[-1]
 
-    def round(self, usual: int) -> int:
+    def round(self, usual: int = ROUND) -> int:
         """A method's usual round, widened for idle ranks as long as enough rounds are left."""
         busy = -(-usual // self.width) * self.width
         return max(usual, min(busy, widest_round(self.budget.limit)))

@@ -12,11 +12,9 @@ from scipy import sparse
 
 from hpc_wxctl.core.grid import Array, Indices
 from hpc_wxctl.optimise.linearisation import Linearisation
-from hpc_wxctl.optimise.steps import Merit, Tangent
+from hpc_wxctl.optimise.steps import CONFIDENCE, Merit, Tangent
 from hpc_wxctl.optimise.surrogate import Surrogate
 from hpc_wxctl.optimise.trials import Trial, Trials
-
-UNLIKELY = 0.07  # a member is spared a trial while its chance of binding is below this
 
 
 class Standings:
@@ -107,7 +105,7 @@ class Standings:
         missing, aim = trial.missing, self.judge.aim
         if missing.sum() < 1 or len(missing) == 1 or not trial.norm or not self._learnt_from:
             return np.flatnonzero(missing), int(missing.sum())
-        feared = np.quantile(aim.excesses(self.surrogate.of(trial).draws(0)), 1 - UNLIKELY, axis=1)
+        feared = np.quantile(aim.excesses(self.surrogate.of(trial).draws(0)), CONFIDENCE, axis=1)
         binding = np.sort(aim.excesses(self.values(trial)))[-math.ceil(aim.tail)]
         order = np.argsort(-feared.astype(np.float32), kind="stable")
         order = order[missing[order]]

@@ -1,8 +1,9 @@
 """Which change to try next, from the best trial so far. All keep the problem's limits.
 
 Two kinds of problem are solved on the surrogate's tangent at that trial. A *correction* is the
-least addition to the trial that meets the goal; it stays near what is known. The *fresh answer* is
-the least change of all that meets it; it has the lower norm, but may land far from any trial.
+least addition to the trial that meets the goal; it is no longer than the trial itself, and so stays
+near what is known. The *fresh answer* is the least change of all that meets it; it has the lower
+norm, but may land far from any trial.
 Changes between the two meet the goal on the tangent as well. Of these, the one is run whose merit
 is expected to improve most on the best trial's, given how unsure the surrogate is there.
 """
@@ -18,6 +19,7 @@ import numpy as np
 from hpc_wxctl.core.grid import Array, Mask
 from hpc_wxctl.optimise.feasible import FeasibleSet
 from hpc_wxctl.optimise.linearisation import with_rows
+from hpc_wxctl.optimise.search import ROUND
 from hpc_wxctl.optimise.sensitivity import LinearAnswer, Sensitivity
 from hpc_wxctl.optimise.surrogate import Surrogate
 from hpc_wxctl.optimise.trials import Trial
@@ -29,9 +31,7 @@ MISS_PRICE = 20.0  # so high that meeting the goal comes first, and the norm sec
 MISS_PENALTY = 0.05  # for any miss at all, or trials would come to rest just outside the tolerance
 MARGIN_PRICE = 6.0  # of the square of what a margin lacks: it is rough, so a little costs nothing
 INSIDE = 0.25  # of the miss: steps aim this far inside the goal, as they tend to fall short
-TRUST_RADIUS = 0.8  # of the trial's norm, the longest correction: the tangent holds no further
-PARTS = (0.4, 0.8, 1.0)  # of a correction; at 0.8 it aims at the goal itself
-SINGLE_SITES = 10  # that are tried alone; the best is seldom further down the Jacobian's list
+CONFIDENCE = 0.95  # with which a member that was not run is to be within the goal
 ONWARD = (0.0, 0.1, 0.25, 0.5)  # shares of the way from there to the fresh answer
 
 
@@ -111,12 +111,13 @@ class Steps:
 
         corrections = []
         if problem.budget is None and goal.violation(tangent.values):
-            near = replace(problem, nominal=tangent.values, goal=goal, budget=TRUST_RADIUS * norm)
+            near = replace(problem, nominal=tangent.values, goal=goal, budget=norm)
             corrections = [tangent.solve(near, feasible.around(centre))[0]]
 
         self._corners = [centre, fresh, *elsewhere, *corrections]
         at_centre, at_fresh, *others = np.eye(len(self._corners))
-        corrected = [at_centre + part * each for each in others[len(elsewhere) :] for part in PARTS]
+        parts = np.array([0.5, 1, 1 + INSIDE]) / (1 + INSIDE)  # half-way, to the goal, and inside
+        corrected = [at_centre + part * each for each in others[len(elsewhere) :] for part in parts]
         mixes = [
             each + share * (at_fresh - each)
             for each in corrected or [at_centre]
@@ -159,7 +160,7 @@ def single_sites(
     ℓ1 puts into one cell many times the step that its column was measured with. At that size
     another cell is often the better one, and only a run can tell.
     """
-    problem, most = feasible.held.own, min(most, SINGLE_SITES)
+    problem, most = feasible.held.own, min(most, ROUND)
     if problem.norm.p != 1 or problem.space.basis is not None or problem.limits is not None:
         return []
     if (used := np.sign(linear.change)).inner(used) > most / 2:

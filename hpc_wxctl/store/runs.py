@@ -56,7 +56,7 @@ def read_about(path: Path) -> dict[str, Any] | None:
         attributes = file.attrs
         about = json.loads(attributes["about"]) if "about" in attributes else _version_2(file, path)
         if "outputs" in file:
-            about["ended"] = {"seconds": attributes["seconds"], "bytes": path.stat().st_size}
+            about["ended"] = {"seconds": float(attributes["seconds"]), "bytes": path.stat().st_size}
         return about
 
 

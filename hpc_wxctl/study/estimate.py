@@ -24,12 +24,13 @@ from hpc_wxctl.farm.farm import described
 from hpc_wxctl.history.budget import kept_for_trials, require_room, search_limit, widest_round
 from hpc_wxctl.history.index import KEPT_BYTES
 from hpc_wxctl.history.runner import run_apart
-from hpc_wxctl.optimise.adjoint import FIRST_SLACK
-from hpc_wxctl.optimise.boxes import HALVINGS, PARTS
+from hpc_wxctl.optimise.adjoint import SLACK
+from hpc_wxctl.optimise.boxes import PARTS
 from hpc_wxctl.optimise.ensemble import BOXES_PER_MEMBER
 from hpc_wxctl.optimise.guide import GUIDE, Guide
-from hpc_wxctl.optimise.guided import FIRST_DIRECTIONS, GUIDE_ROWS
+from hpc_wxctl.optimise.guided import GUIDE_ROWS
 from hpc_wxctl.optimise.loop import GUIDE_RUNS
+from hpc_wxctl.optimise.search import ROUND
 from hpc_wxctl.parallel.leader import Leader
 from hpc_wxctl.parallel.spread import SPREAD_FROM
 from hpc_wxctl.problem.members import Members
@@ -124,7 +125,7 @@ def _near_rows(problem: Problem) -> int:
     """The rows of its goal that the uncontrolled run breaks, or nearly."""
     goal, nominal = problem.goal, problem.nominal
     over = excess(goal.matrix @ nominal, goal.lower, goal.upper)
-    return int(np.count_nonzero(over > -FIRST_SLACK * goal.violation(nominal)))
+    return int(np.count_nonzero(over > -SLACK * goal.violation(nominal)))
 
 
 def _time_guide(opened: Opened) -> tuple[float, float]:
@@ -170,9 +171,8 @@ def _guide_runs(sizes: Sizes) -> tuple[int, int]:
 def _side_by_side(sizes: Sizes) -> int:
     """How many runs a round has at most, which is also how many are worth making at once."""
     case, (measuring, *_) = sizes.case, _runs(sizes)
-    usual = case.search and {"boxes": HALVINGS, "guided": FIRST_DIRECTIONS}.get(case.search.method)
-    if usual:  # the other methods measure in one round
-        widest = max(usual, widest_round(search_limit(case, len(sizes.members.held_out))))
+    if case.search and case.search.method in ("boxes", "guided"):  # the others have one round
+        widest = max(ROUND, widest_round(search_limit(case, len(sizes.members.held_out))))
         central = any(group.central for group in sizes.controls.groups)
         measuring = min(measuring, widest * (1 + central))
     return max(measuring, len(case.problems) * max(len(sizes.members.planned), 1))

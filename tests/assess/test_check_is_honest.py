@@ -7,7 +7,7 @@ from ensembles import Ensemble
 
 from hpc_wxctl.core.errors import Stopped
 from hpc_wxctl.parallel.leader import Leader
-from hpc_wxctl.study import campaign
+from hpc_wxctl.study import opening
 from hpc_wxctl.study.estimate import estimate
 from hpc_wxctl.study.status import describe
 
@@ -85,7 +85,7 @@ def test_a_campaign_stopped_again_and_again_makes_no_run_twice(study):
 
 
 def test_wxctl_check_counts_the_runs_that_members_then_take(study, monkeypatch):
-    monkeypatch.setattr("hpc_wxctl.study.estimate.described", campaign.described)
+    monkeypatch.setattr("hpc_wxctl.study.estimate.described", opening.described)
     said = estimate(study.case("Ensemble", members={"hold_out": 2}), None, Leader(), 1.0)
     study.run("Ensemble", members={"hold_out": 2})
     assert "3 to plan with; 2 held out, which take 6 runs" in said

@@ -26,7 +26,7 @@ def test_a_study_measures_here_and_labels_the_rest_a_projection(linear_case):
         speed_up = float(one["seconds"]) / float(two["seconds"])
         assert [float(row["efficiency"]) for row in (one, two)] == pytest.approx([1, speed_up / 2])
     sizes = [int(row["size"]) for row in rows if row["part"] == "search"]
-    assert sizes == [45**2, 45**2, 32**2, 45**2]  # the squares nearest to 2,000 and 1,000
+    assert sizes == [2000, 2000, 1000, 2000]
     assert len(linear_case.runs) == 1 + 6 + 6 + 3
     assert printed == (linear_case.out / "scaling.md").read_text()
     assert printed.count("| projection |") == len(rows) - 16

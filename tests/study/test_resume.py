@@ -18,7 +18,7 @@ def test_a_torn_column_or_run_is_made_again_and_nothing_else(linear_case):
     whole = linear_case.jacobian
     with h5py.File(linear_case.out / "jacobian.h5", "r+") as file:
         file["jacobian"][7, 3:] = 0
-    [nominal] = (linear_case.out / "runs").iterdir()
+    [nominal] = (linear_case.out / "runs").glob("*.h5")
     nominal.write_bytes(nominal.read_bytes()[:100])
     linear_case.run("jacobian", ranks=2)
     assert linear_case.runs[25:] == ["nominal", "7"]

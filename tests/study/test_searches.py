@@ -18,12 +18,17 @@ CAP = '[[problems]]\nname = "cap"\ncap = 0.9\ntolerance = 0.01\n'
 GUIDE = '[guide]\nkind = "python"\nobject = "model.py:Coarse"\n'
 OTHER_CONSTANTS = """
 import runpy
-from hpc_wxctl.study import campaign
-from hpc_wxctl.optimise import boxes, guided, kriging, prior, priority
-from hpc_wxctl.optimise import refinement, steps
-boxes.COARSE, boxes.BATCH, boxes.PARTS, kriging.NOISE, priority.UNSEEN = 10, 5, 3, 0.1, 0.9
-guided.BATCH, guided.GROWTH, guided.TRIALS, prior.FINER = 3, 9, 4, 0.4
-campaign.FIRST_TRIALS, refinement.LEAST_GAIN, steps.INSIDE = 3, 0.0, 0.1
+from hpc_wxctl.history import budget
+from hpc_wxctl.optimise import boxes, guided, kriging, prior, refinement, steps
+boxes.FIRST_BOXES, boxes.ROUND, boxes.PARTS, kriging.ROUGHNESS = 10, 5, 3, 0.1
+guided.ROUND, prior.FINER = 3, 0.4
+budget.TRIALS_SHARE, refinement.LEAST_GAIN, steps.INSIDE = 0.3, 0.0, 0.1
+runpy.run_module("hpc_wxctl", run_name="__main__")
+"""
+ALWAYS_SPREAD = """
+import runpy
+from hpc_wxctl.parallel import spread
+spread.SPREAD_FROM = 0
 runpy.run_module("hpc_wxctl", run_name="__main__")
 """
 OTHER_PROCESSOR = {"OPENBLAS_CORETYPE": "Nehalem", "OPENBLAS_NUM_THREADS": "1"}
@@ -100,7 +105,7 @@ def test_a_probe_resumes_and_reaches_the_summary(shower):
 
 @pytest.mark.parallel
 def test_a_check_on_one_rank_does_not_narrow_the_batches_of_the_search(shower):
-    case = shower(HEAT, CAP, "[search]\nmax_runs = 60\n")
+    case = shower(HEAT, CAP, "[search]\nmax_runs = 120\n")
     case.run("check")
     assert "halving boxes: 9 of 9 done" in case.run("jacobian", ranks=3).stderr
 
@@ -127,13 +132,41 @@ def test_a_stopped_search_goes_on_under_other_constants_and_a_finished_one_stand
     with h5py.File(case.out / "jacobian.h5") as file:  # each run gave one column, or one halving
         measured = sum(f'"{method}"' in uses for uses in uses_of_runs(case))
         assert len(file["jacobian"]) == measured * (3 if method == "boxes" else 1)
-    assert resume(OTHER_CONSTANTS.replace("= 3,", "= 1,")) == (runs, *answer)
+    assert resume(OTHER_CONSTANTS.replace("0.4", "0.9")) == (runs, *answer)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(
+    ("method", "tables"),
+    [
+        ("guided", VAPOUR + GUIDE),
+        ("adjoint", '[[problems]]\nname = "few"\ncap = 0.95\nnorm = "l1"\nsites = 2\n'),
+        ("boxes", "[members]\ncount = 2\nhold_out = 0\nspread = { RHOT = 0.001 }\n"),
+    ],
+    ids=["guided", "adjoint", "boxes"],
+)
+def test_a_search_that_is_spread_over_the_ranks_gives_one_ranks_answer(
+    shower, python, method, tables
+):
+    search = f'[search]\nmax_runs = 40\nmethod = "{method}"\n'
+    case, found = shower(HEAT, CAP, tables, search, name="WithAdjoint"), []
+    ledger = {"LEDGER": str(case.folder / "ledger")}
+    for ranks in (None, 2):
+        shutil.rmtree(case.out, ignore_errors=True)
+        for command in ("jacobian", "verify"):
+            python(
+                "-c", ALWAYS_SPREAD, command, case.path, "--out", case.out, ranks=ranks, env=ledger
+            )
+        trials = [trial for each in case.summary["problems"].values() for trial in each["trials"]]
+        found.append([(trial["runs"], trial["norm"], trial["miss"]) for trial in trials])
+    assert found[0][-1][2] < 0.5
+    np.testing.assert_allclose(*found, rtol=1e-6, atol=1e-7)
 
 
 def uses_of_runs(case):
     for path in (case.out / "runs").glob("*.h5"):
         with h5py.File(path) as file:
-            yield file.attrs["uses"] if "outputs" in file else ""
+            yield file.attrs["about"] if "outputs" in file else ""
 
 
 def test_a_goal_of_another_kind_and_norm_is_added_in_thirty_runs_and_spoils_no_answer(shower):

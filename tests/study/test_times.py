@@ -112,7 +112,7 @@ def test_leadtime_gives_each_starts_optimum_from_one_set_of_columns(wxctl, tmp_p
     norms = [np.linalg.norm(least_squares(start <= WHEN)) for start in (1, 2)]
     assert [row["problem"] for row in rows] == ["dry-from-300s", "dry-from-600s"]
     assert [float(row["least_norm"]) for row in rows] == pytest.approx(norms, rel=1e-6)
-    assert wx.open_results(tmp_path / "out").summary["runs"] == 1 + 36 + 2
+    assert wx.open_results(tmp_path / "out").summary["runs"] == 2 + 36 + 2  # one is unbroken
     for text in (log, (tmp_path / "out/report.html").read_text("utf-8")):
         assert f"is at 10 min, with {norms[1] / norms[0]:.2f} times the norm" in text
 
