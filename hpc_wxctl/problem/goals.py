@@ -304,11 +304,9 @@ def _label(key: str, source: Any) -> str:
 def _places(outputs: Indices, surface: Surface) -> list[str]:
     if surface.length_units == "1":
         return [f"output {output}" for output in outputs]
-    rows, columns = np.unravel_index(outputs, surface.shape)
-    return [
-        f"output {output} (y {y:g}, x {x:g})"
-        for output, y, x in zip(outputs, surface.y[rows], surface.x[columns], strict=True)
-    ]
+    ys, xs = ([f"{each:g}" for each in axis] for axis in (surface.y, surface.x))
+    width = len(xs)
+    return [f"output {n} (y {ys[n // width]}, x {xs[n % width]})" for n in outputs.tolist()]
 
 
 def _rows(matrix: sparse.csr_matrix, lower: Any, upper: Any, names: Sequence[str]) -> Rows:

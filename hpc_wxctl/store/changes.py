@@ -102,7 +102,7 @@ def _write_patches(parts: h5py.Group, increments: Mapping[float, Increment]) -> 
             part = parts.create_group(str(len(parts)))  # a variable's name may be any text
             part.attrs.update(time=time, variable=variable)
             for name, values in (("gaps", np.diff(cells, prepend=0)), ("amounts", amounts)):
-                part.create_dataset(name, data=values, compression=1, shuffle=True, fletcher32=True)
+                part.create_dataset(name, data=values, compression=4, shuffle=True, fletcher32=True)
 
 
 @lru_cache(maxsize=1)  # members' runs of one change follow one another

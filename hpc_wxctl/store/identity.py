@@ -30,14 +30,16 @@ class Sums:
     @classmethod
     def of(cls, array: Array) -> Sums:
         """The terms are asinh of the values, so that a fill value such as 1e30 hides no others."""
-        flat, count = np.ravel(array).astype(np.float64), max(min(STRETCHES, array.size), 1)
-        weights = np.random.RandomState(0).uniform(-1, 1, flat.size)  # NumPy has frozen this stream
-        terms = (weights + np.sign(weights)) * np.arcsinh(flat)
-        with np.errstate(over="ignore"):
-            single = np.array_equal(flat, flat.astype(np.float32))
-        size = np.linalg.norm(flat / np.hypot(1, flat)) / np.sqrt(count)
-        slack = float(size * (SINGLE_ROUND_OFF if single else DOUBLE_ROUND_OFF))
-        return cls([float(part.sum()) for part in np.array_split(terms, count)], slack)
+        random = np.random.RandomState(0)  # NumPy has frozen this stream
+        sums, squares, single = [], 0.0, True
+        for stretch in np.array_split(np.ravel(array), max(min(STRETCHES, array.size), 1)):
+            part, weights = stretch.astype(np.float64), random.uniform(-1, 1, stretch.size)
+            sums.append(float(np.sum((weights + np.sign(weights)) * np.arcsinh(part))))
+            squares += np.sum((part / np.hypot(1, part)) ** 2)
+            with np.errstate(over="ignore"):
+                single &= np.array_equal(part, part.astype(np.float32))
+        size = np.sqrt(squares / len(sums))
+        return cls(sums, float(size * (SINGLE_ROUND_OFF if single else DOUBLE_ROUND_OFF)))
 
     def agree(self, other: Sums) -> bool:
         slack = min(self.slack, other.slack)

@@ -6,6 +6,7 @@ or cannot encode, and never calls HDF5, whose copies in the h5py and netCDF4 whe
 other.
 """
 
+import os
 import re
 from collections.abc import Callable, Container, Iterable, Iterator, Mapping
 from contextlib import contextmanager
@@ -72,7 +73,9 @@ def write_netcdf(contents: Contents, path: Path) -> None:
 def reading_netcdf(path: Path, newest: int) -> Iterator[netCDF4.Dataset]:
     """One of our files. Whatever the block fails to find or decode in it counts as damage."""
     try:
-        image = path.read_bytes() + bytes(READ_AHEAD_BYTES)
+        with path.open("rb") as file:
+            image = bytearray(os.fstat(file.fileno()).st_size + READ_AHEAD_BYTES)
+            file.readinto(image)
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
     try:

@@ -6,6 +6,7 @@ A command for a later stage passes through the earlier ones, finding their resul
 from __future__ import annotations
 
 import logging
+import socket
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -20,6 +21,7 @@ from hpc_wxctl.optimise.answers import stored_best
 from hpc_wxctl.optimise.linearisation import Linearisation
 from hpc_wxctl.outcome import Answer
 from hpc_wxctl.parallel.leader import Leader
+from hpc_wxctl.parallel.ranks import Ranks
 from hpc_wxctl.study.campaign import Campaign, begin, require_runs, with_members
 from hpc_wxctl.study.linearise import end_search, goes_on, guides_nominal, linearise, loop_of
 from hpc_wxctl.study.opening import Opened, open_campaign
@@ -94,10 +96,22 @@ def carry_out(
         found = [each for each in outcome.answers if each.name not in excused]
         del outcome
         if drawn:
-            from hpc_wxctl.report import write_report  # only rank 0 needs matplotlib
-
-            log.info("wrote %s", write_report(out))
+            log.info("wrote %s", leader.call(_draw_report, out))
         return _raise_shortfalls(campaign, found)
+
+
+def _draw_report(ranks: Ranks, out: Path) -> Path:
+    """It reads all results back, so it is left to a rank that does not hold the model's state.
+
+    One on rank 0's node is sure to see the files that have just been written.
+    """
+    hosts, page = ranks.gather(socket.gethostname()), None
+    with ranks.together():
+        if ranks.rank == max(rank for rank, host in enumerate(hosts) if host == hosts[0]):
+            from hpc_wxctl.report import write_report  # no other rank needs matplotlib
+
+            page = write_report(out)
+    return next(filter(None, ranks.gather(page)))
 
 
 def _forbid_runs(opened: Opened) -> None:
