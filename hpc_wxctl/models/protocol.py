@@ -30,7 +30,10 @@ class Host(Protocol):
 
 
 class Model(Protocol):
-    """Made from its settings alone, once to be described and once in each child that runs it."""
+    """Made from its settings alone, once to be described and once in each child that runs it.
+
+    It can be pickled, since every rank reads the user's own members through it.
+    """
 
     @property
     def label(self) -> str:

@@ -77,6 +77,10 @@ class BuiltinModel:
         self._paused: Recent[Moment] = Recent(states_to_keep(sum(each.nbytes for each in air)))
         self._member: Recent[BuiltinModel] = Recent(1)  # it is asked for one variable at a time
 
+    def __reduce__(self) -> tuple[type[BuiltinModel], tuple[BuiltinSettings]]:
+        """Another rank opens it afresh, so that no state is sent."""
+        return type(self), (self.settings,)
+
     def member(self, name: str) -> BuiltinModel:
         """The same settings, from the restart files of another `run.conf`."""
         if not self.settings.restart:

@@ -55,6 +55,10 @@ class ScaleModel:
         self._digest = cache(file_digest)
         self.check(Run())
 
+    def __reduce__(self) -> tuple[type[ScaleModel], tuple[ScaleSettings]]:
+        """Another rank opens it afresh, so that no state is sent."""
+        return type(self), (self.settings,)
+
     @cached_property
     def _version(self) -> str:
         """The executable's own. A script that starts SCALE-RM has none."""

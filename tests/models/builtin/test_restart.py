@@ -1,3 +1,4 @@
+import pickle
 import shutil
 from itertools import product
 
@@ -22,6 +23,12 @@ def test_the_core_starts_from_scale_rms_own_temperature(builtin, paper):
     temperature = DRY_AIR.pressure(air.rho_theta) / (air.density * (R_DRY + R_VAPOUR * air.vapour))
     with Dataset(paper / "history.pe000001.nc") as tile:
         np.testing.assert_allclose(temperature[:, 20:], tile["T"][0], atol=1e-3)
+
+
+def test_another_rank_gets_the_model_without_its_state_being_sent(builtin, paper):
+    model = builtin(restart=paper / "run.conf")
+    assert len(sent := pickle.dumps(model)) < model.state["RHOT"].nbytes / 10
+    np.testing.assert_array_equal(pickle.loads(sent).state["RHOT"], model.state["RHOT"])
 
 
 def test_the_papers_case_rains_as_much_as_in_scale_rm_and_where(builtin, paper):

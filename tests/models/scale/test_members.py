@@ -1,5 +1,6 @@
 """The user's own ensemble: a folder for each member, with its own `run.conf`."""
 
+import json
 import shutil
 
 import numpy as np
@@ -149,6 +150,25 @@ def test_members_are_twins_if_only_the_names_of_their_files_differ(case, member)
     member("0005", 2.0)
     first = "ens/0001/run.conf"
     assert [each.twin for each in held_out(case, 5)] == ["", first, first, "", ""]
+
+
+@pytest.mark.parallel
+def test_a_campaign_on_two_ranks_checks_its_answer_on_the_users_members(case, member, wxctl):
+    for name, warmer in ("0001", 1.0), ("0002", 2.0), ("0003", 1.0):
+        member(name, warmer)
+    path, out = case.config.with_name("case.toml"), case.config.with_name("results")
+    path.write_text(
+        f'[model]\nkind = "scale-rm"\nexecutable = "{case.executable}"\nconfig = "run.conf"\n'
+        '[[controls]]\nvariable = "RHOT"\nstep = 0.1\nbasis = "blocks"\n'
+        "size = { x = 6, y = 8, z = 3 }\n"
+        '[[problems]]\nname = "less"\ntotal_cap = 0.9\n'
+        '[members]\nconfigs = "ens/*/run.conf"\ncount = 0\nhold_out = 3\n'
+    )
+    ended = wxctl("run", path, "--out", out, ranks=2)
+    assert "ens/0003/run.conf has the same inputs as ens/0001" in ended.stdout + ended.stderr
+    check = json.loads((out / "summary.json").read_text())["problems"]["less"]["held_out"]
+    first, second, third = check["uncontrolled"]
+    assert first == third < second
 
 
 def test_a_member_whose_files_lie_elsewhere_on_the_globe_is_named(case, member):
