@@ -9,6 +9,7 @@ leave out: on the peak for a cap, and on the total of the goal's cells for any o
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -42,6 +43,7 @@ from hpc_wxctl.outcome.evidence import NOTICEABLE, ROUND_OFF, Evidence
 PERIOD = "period"  # the outputs themselves, beside the diagnostics' names
 PARTS = (PERIOD, FALLEN, OUTSIDE, EARLIER, LATE, LONGER)
 GOAL_PARTS = (PERIOD, LONGER, EARLIER, FALLEN)  # those in which a goal's own figures are given
+NO_RAIN = 1e-12  # of the uncontrolled peak: less is the round-off of a difference
 OFFSET = 0.25  # the share of a gain whose loss is warned of
 RAINING, RAINED_ON = "raining", "rained on"  # the period ends too soon: it may, or it does
 OFFSETS = {
@@ -90,8 +92,13 @@ class Effect(NamedTuple):
 
     def words(self, units: str) -> str:
         """Such as "peak 6.20 to 5.58 mm (down 10.0%), mean …"."""
-        peaks, means = [each.max() for each in self], [each.mean() for each in self]
-        return f"{Change(PEAK, *peaks).words(units)}, {Change(MEAN, *means).words(units)}"
+        peak, mean = self.change(PEAK, np.max), self.change(MEAN, np.mean)
+        return f"{peak.words(units)}, {mean.words(units)}"
+
+    def change(self, quantity: str, of: Callable[[Array], Any]) -> Change:
+        """What differs from zero only by round-off is given as zero."""
+        least = NO_RAIN * np.abs(self.before).max()
+        return Change(quantity, *(0.0 if abs(value) < least else value for value in map(of, self)))
 
 
 class Verdict(NamedTuple):
@@ -148,8 +155,8 @@ def goal_changes(outcome: Outcome, answer: Answer, goal: Goal) -> dict[str, list
     parts, changes = effects(outcome, answer), {}
     for part in (part for part in GOAL_PARTS if part in parts):
         runs = parts[part]
-        own = Change(goal.quantity, *(goal.of(run, runs.before) for run in runs))
-        mean = Change(MEAN, *(run[goal.inside].mean() for run in runs))
+        own = runs.change(goal.quantity, partial(goal.of, uncontrolled=runs.before))
+        mean = runs.change(MEAN, lambda run: run[goal.inside].mean())
         if goal.quantity in (SHORTFALL, DISTANCE):
             changes[part] = [own, mean] if part == PERIOD else [mean]
         else:

@@ -110,6 +110,13 @@ def test_a_reference_is_followed_into_the_longer_run_by_its_regions_mean(village
     assert goal["longer"] == {"quantity": "mean", "uncontrolled": 4, "controlled": 3.95}
 
 
+@pytest.mark.parametrize("left", [3e-15, -6e-14])
+def test_round_off_is_not_given_as_rain(village, left):
+    outcome = village({"cap_mm": 0, "region": VILLAGE})
+    answer = replace(outcome.answers[0], verified=np.array([left, left, *AFTER[2:]]))
+    assert "peak 4.00 to 0 mm (down 100.0%)" in log_lines(replace(outcome, answers=(answer,)))[0]
+
+
 def test_a_prediction_is_not_given_as_the_controlled_value(village):
     outcome = village(CUT)
     answer = replace(outcome.answers[0], status="solved", verified=None, verified_miss=None)
