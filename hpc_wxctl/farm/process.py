@@ -22,7 +22,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hpc_wxctl.core.errors import RunFailed, WxctlError
-from hpc_wxctl.core.limits import BLOWN_UP
 from hpc_wxctl.core.runs import Result, Run
 from hpc_wxctl.farm.launcher import Launcher
 from hpc_wxctl.farm.placement import Hosts
@@ -34,6 +33,7 @@ if TYPE_CHECKING:
     from hpc_wxctl.case.case import ModelSettings
 
 LOG_BYTES = 1 << 16
+BLOWN_UP = 1e60  # an output or gradient this large counts as infinite: its powers would overflow
 MEMBERS_KEPT = 4  # in a child, each with its initial state and those at which it paused
 START_KEEPER = "import runpy; runpy.run_module('hpc_wxctl.farm.keeper', run_name='__main__')"
 LOADING_SECONDS = 600.0  # besides a run's timeout: all ranks may be reading the inputs at once
