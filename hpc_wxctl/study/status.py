@@ -39,7 +39,8 @@ def describe(path: Path) -> list[str]:
     runs, solves = len({*made, *Records(folder.runs).matching()}), len(folder.solves.matching())
     guides = (History(each, read_only=True) for each in folder.runs.glob("guide-*"))
     runs += sum(entry.done for history in guides for entry in history.values())
-    lines.append(f"kept: {done:,} columns, {runs:,} other runs, {solves:,} results of stages")
+    noun = "runs in all" if folder.solves.get("search") else "other runs"  # columns are among them
+    lines.append(f"kept: {done:,} columns, {runs:,} {noun}, {solves:,} results of stages")
     purposes = [{use.purpose for use in uses} for uses in made.values()]
     planning = sum(not each.isdisjoint(("member", "planning")) for each in purposes)
     checking = sum(HELD_OUT in each for each in purposes)

@@ -20,6 +20,7 @@ from hpc_wxctl.study import linearise
 from hpc_wxctl.study.estimate import estimate
 from hpc_wxctl.study.stages import carry_out
 from hpc_wxctl.study.standalone import solve_file, trade_off_file
+from hpc_wxctl.study.status import describe
 
 MODEL = Path(__file__).with_name("wide_model.py")
 WIDE = f"{MODEL}:Wide"
@@ -245,6 +246,7 @@ def test_each_trial_is_logged_and_the_guide_is_judged_in_words(study, caplog):
     for trial in first, last:
         assert f"of cap: norm {trial.norm:.4g}, miss {trial.miss:.3f}" in caplog.text
     assert "predicts this model well, with a correlation of 1.00" in caplog.text
+    assert " runs in all, " in "".join(describe(study.out))  # its columns are among them
 
 
 def test_each_trial_on_members_is_logged(study, caplog):
