@@ -121,7 +121,8 @@ def test_a_warning_stands_in_the_heading_and_before_any_figure(outcome_of, words
     outcome = outcome_of({"tolerance": 0.3}, sensitivity={})
     surface = replace(outcome.surface, sampling="snapshots every 300 s", periodic="yx")
     opening = words_of(replace(outcome, surface=surface)).partition("Each problem asks")[0]
-    assert "Sampled rainfall in the first 60 min: 1 of 1 goal met, 1 of them with a" in opening
+    assert "Sampled rainfall in the first 60 min: 1 of 1 goal met, with a warning" in opening
     assert "periodic along y:" in opening
     assert "snapshots every 300 s, not the rain that fell" in opening
     assert "Met as sampled" in opening
+    assert 'them. rainfall = "exact" controls' in opening  # set as code, with no backticks
