@@ -27,7 +27,8 @@ def test_the_core_starts_from_scale_rms_own_temperature(builtin, paper):
 
 def test_another_rank_gets_the_model_without_its_state_being_sent(builtin, paper):
     model = builtin(restart=paper / "run.conf")
-    assert len(sent := pickle.dumps(model)) < model.state["RHOT"].nbytes / 10
+    sent = pickle.dumps(model)
+    assert len(sent) < model.state["RHOT"].nbytes / 10
     np.testing.assert_array_equal(pickle.loads(sent).state["RHOT"], model.state["RHOT"])
 
 
