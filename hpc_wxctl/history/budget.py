@@ -17,6 +17,7 @@ from hpc_wxctl.problem.question import most_trials
 UNLIMITED = 2**62  # the runs of a case that has no search
 TRIALS_SHARE = 0.4  # of the runs, kept for trials; any that they leave go back to measuring
 MEMBERS_SHARE = 0.75  # likewise with members, where one trial takes many runs
+MEMBERS_TRIALS = 9  # and yet no more is kept than this many trials take, as a plan needs no more
 SPARE_RUNS = 4  # beyond the fewest that give an answer, for one that is to hold on members
 FEWEST_ROUNDS = 12  # that a search keeps to learn from, however many ranks it has
 
@@ -71,7 +72,9 @@ def first_trials(problems: Sequence[ProblemSettings], members: int) -> int:
 def kept_for_trials(problems: Sequence[ProblemSettings], members: int, limit: int) -> int:
     """The runs that a search leaves for refinement, before it knows how many that will take."""
     wanted = sum(
-        1 + members * most_trials(each) if members and each.tables else most_trials(each)
+        1 + members * min(most_trials(each), MEMBERS_TRIALS)
+        if members and each.tables
+        else most_trials(each)
         for each in problems
     )
     share = (MEMBERS_SHARE if members else TRIALS_SHARE) * (limit - members)

@@ -29,9 +29,10 @@ def placebos(change, table=(), seeds=range(6), **keys):
     problem = pose(
         settings, np.ones(1), Surface.of_length(1), controls.space(), len(controls), places
     )
-    answer = controls.run(controls.nearest(controls.run_of({table.variable: change[None]})))
+    by_time = change.reshape(-1, *change.shape[-3:])
+    answer = controls.run(controls.nearest(controls.run_of({table.variable: by_time})))
     runs = [answer, *(placebo(answer, controls, problem, seed) for seed in seeds)]
-    return [controls.changes_in(run)[table.variable][0] for run in runs]
+    return [controls.changes_in(run)[table.variable].reshape(change.shape) for run in runs]
 
 
 def roughness(change):
