@@ -225,7 +225,7 @@ class Refinement:
         rows = zip(budget.spent_by(list(listed.values())), listed, strict=True)
         limits = (self._most, budget.limit) if self._limited else (math.inf, math.inf)
         goal = trials.problem.goal
-        kept = standings.tolerance - goal.risk(goal.excesses(best.values.ravel()))
+        kept = -goal.risk(goal.excesses(best.values.ravel()))
         margin = question.settings.margin or float(np.clip(kept, 0, standings.margin))
         return Best(
             run=best.run.key,

@@ -29,7 +29,7 @@ from hpc_wxctl.solve.problem import Problem, Rows
 
 MISS_PRICE = 20.0  # so high that meeting the goal comes first, and the norm second
 MISS_PENALTY = 0.05  # for any miss at all, or trials would come to rest just outside the tolerance
-MARGIN_PRICE = 6.0  # of the square of what a margin lacks: it is rough, so a little costs nothing
+MARGIN_PRICE = 3.0  # of the square of what a margin lacks; it is given up where it is dear
 INSIDE = 0.25  # of the miss: steps aim this far inside the goal, as they tend to fall short
 CONFIDENCE = 0.95  # with which a member that was not run is to be within the goal
 ONWARD = (0.0, 0.1, 0.25, 0.5)  # shares of the way from there to the fresh answer
@@ -52,23 +52,25 @@ class Merit:
 
     def __call__(self, norm: float, values: Array) -> Array:
         """Of one set of the rows' values, or of several side by side."""
-        beyond = self._beyond(self.problem.goal, values)
+        beyond = np.maximum(_excess(self.problem.goal, values) - self.tolerance, 0)
         cost = MISS_PRICE * beyond + MISS_PENALTY * (beyond > 0)
         if self.margin:
-            cost += MARGIN_PRICE * self._beyond(self.aim, values) ** 2
+            # The first term is the norm that a margin costs in a linear model, which so keeps it.
+            lack = np.maximum(_excess(self.aim, values), 0)
+            cost += lack + MARGIN_PRICE * lack**2
         if (budget := self.problem.budget) is not None:  # then the norm only breaks ties
             return cost + 1e-3 * norm / (budget or 1.0)
         return cost + math.log(norm or 1e-300)
 
     def enough(self, values: Array) -> float:
         """The factor on a trial's change that would just meet the goal, were the model linear."""
-        before, after = (
-            self.aim.risk(self.aim.excesses(v)) for v in (self.problem.nominal, values)
-        )
+        before, after = _excess(self.aim, self.problem.nominal), _excess(self.aim, values)
         return float(np.clip(before / (before - after), 0, 2)) if before > after else 0.5
 
-    def _beyond(self, goal: Rows, values: Array) -> Array:
-        return np.maximum(goal.risk(goal.excesses(values)) - self.tolerance, 0)
+
+def _excess(goal: Rows, values: Array) -> Array:
+    """How far the states together are outside the goal; negative if they are inside it."""
+    return goal.risk(goal.excesses(values))
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,7 +118,8 @@ class Steps:
 
         self._corners = [centre, fresh, *elsewhere, *corrections]
         at_centre, at_fresh, *others = np.eye(len(self._corners))
-        parts = np.array([0.5, 1, 1 + INSIDE]) / (1 + INSIDE)  # half-way, to the goal, and inside
+        to_aim = merit.aim.violation(tangent.values) / (goal.violation(tangent.values) or 1.0)
+        parts = to_aim / 2, to_aim, 1.0  # of the correction
         corrected = [at_centre + part * each for each in others[len(elsewhere) :] for part in parts]
         mixes = [
             each + share * (at_fresh - each)

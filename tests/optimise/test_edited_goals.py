@@ -24,6 +24,21 @@ class Dry:
         return (state["B"] * (1 + state["THETA"])).ravel()
 
 
+class Alike(Dry):
+    """The planned members' peaks are 10, 10.1 and 10.2."""
+
+    def members(self):
+        state = self.initial_state()
+        return [state | {"B": state["B"] + n / 10} for n in range(4)]
+
+
+def test_a_small_margin_is_kept_whole(study):
+    """A plan for the other two cuts by 1.1, which leaves the wettest 0.1 short of its 1.2."""
+    study.run(f"{__file__}:Alike", AMOUNT | {"margin": None}, members=MEMBERS)
+    assert study.answer.margin == pytest.approx(0.1 / 1.2, rel=0.3)
+    assert study.answer.norm == pytest.approx((1 + study.answer.margin) * 1.2 / 10.2, rel=1e-3)
+
+
 @pytest.mark.parametrize("released", [False, True])
 def test_an_edited_goal_is_planned_again_and_the_first_plan_is_kept(study, released):
     def norm_for(goal):
