@@ -23,7 +23,7 @@ from hpc_wxctl.core.wording import counted
 from hpc_wxctl.optimise.answers import Best, failed_members, noise_warning
 from hpc_wxctl.optimise.linearisation import Linearisation
 from hpc_wxctl.optimise.margin import next_margin
-from hpc_wxctl.optimise.search import Batch, Proposals, Request, Search
+from hpc_wxctl.optimise.search import ROUND, Batch, Proposals, Request, Search
 from hpc_wxctl.optimise.sensitivity import LinearAnswer
 from hpc_wxctl.optimise.standings import Standings
 from hpc_wxctl.optimise.steps import Steps, single_sites
@@ -36,8 +36,6 @@ log = logging.getLogger(__name__)
 
 LEAST_GAIN = 0.005  # of the norm, that is worth a trial; down to a fifth of it for a fine tolerance
 PATIENCE = 12  # trials in a row with no clear gain, after which more are unlikely to bring one
-FIRST_MEMBERS = 0.25  # the share that runs a trial before it is judged: enough to show a poor one
-GRADIENT_SHARE = 0.2  # of the runs left, for an adjoint at one trial, so that several more follow
 RETREATS = 3  # halvings of a change from which the model fails; less would hardly meet the goal
 
 
@@ -152,7 +150,7 @@ class Refinement:
         misses = np.max([excess(standings.values(t), aim.lower, aim.upper) for t in latest], axis=0)
         multipliers = trials.weights @ self._multipliers * (leader not in self._measured_at)
         self._measured_at.add(leader)
-        count = max(int(GRADIENT_SHARE * spare), 1)
+        count = max(min(ROUND, spare // 2), 1)  # so that runs are left for further trials
         standings.measured_again(self._linearisation)  # which frees the last one's memory
         asked = self._question, leader.run, trials.weights, misses, multipliers, count
         standings.measured_again((yield from again(*asked)))
@@ -204,8 +202,8 @@ class Refinement:
 
     @property
     def _at_once(self) -> int:
-        """How many states run a trial before it is judged again."""
-        return self._search.round(max(2, math.ceil(FIRST_MEMBERS * self._states)))
+        """How many states run a trial before it is judged again. A few show up a poor one."""
+        return self._search.round(max(2, math.isqrt(self._states)))
 
     def _result(self, trial: Trial) -> str:
         members = counted(self._states, "member")
