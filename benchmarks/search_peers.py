@@ -67,7 +67,7 @@ def searched(work: Path, method: str, max_runs: int) -> tuple[int, float, float]
                     shutil.copytree(guide, out / "runs" / guide.name)
             for key, entry in History(other, read_only=True).items():
                 if key not in own and (result := entry.result) and (run := entry.run):
-                    own.finish(own.ask(run, "another campaign"), result)
+                    own.record(own.ask(run, "another campaign"), result)
     subprocess.run([*wxctl, "run", case, "--out", out], check=True)
     summary = json.loads((out / "summary.json").read_text())
     [answer] = summary["problems"].values()

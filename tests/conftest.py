@@ -18,6 +18,7 @@ MPI_ANYWHERE = {
     "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
     "OMPI_MCA_rmaps_base_oversubscribe": "1",
     "OMPI_MCA_hwloc_base_binding_policy": "none",
+    "OMPI_MCA_pml": "ob1",  # or each start would first look for a fast network
     "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
 }
 os.environ.update(MPI_ANYWHERE)

@@ -93,7 +93,7 @@ def uncontrolled_runs(assessment: Assessment) -> list[Entry]:
     entries = (
         assessment.runner.history.get(Run(member=m.key).key) for m in assessment.members.held_out
     )
-    return [entry for entry in entries if entry and entry.attempted]
+    return [entry for entry in entries if entry and entry.has_ended]
 
 
 def evidence(assessment: Assessment, question: Question) -> tuple[Evidence | None, Evidence | None]:
@@ -117,7 +117,7 @@ def _held_out(assessment: Assessment, question: Question, answer: str) -> Eviden
     ]
     never = Entry(runner.history, "")
     entries = [[runner.history.get(key or "", never) for key in row] for row in rows]
-    if not members or not all(row[0].failed or all(e.attempted for e in row) for row in entries):
+    if not members or not all(row[0].failed or all(e.has_ended for e in row) for row in entries):
         return None
     controlled, placebos = (_outputs(assessment, [row[n] for row in rows]) for n in (1, 2))
     found = _weighed(assessment, question, members, controlled, placebos)

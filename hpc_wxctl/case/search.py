@@ -28,7 +28,10 @@ class SearchSettings(Section):
 
     @property
     def purposes(self) -> tuple[str, ...]:
-        """What the history calls the runs that this method makes."""
+        """What the history calls the runs that this method makes.
+
+        A `check` tests the adjoint, and a `placebo` is a guide's direction, displaced.
+        """
         others = {"adjoint": ("check",), "guided": ("placebo", "boxes")}
         return self.method, *others.get(self.method, ())
 

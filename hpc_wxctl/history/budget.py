@@ -15,9 +15,9 @@ from hpc_wxctl.history.index import Entry, History, Use
 from hpc_wxctl.problem.question import most_trials
 
 UNLIMITED = 2**62  # the runs of a case that has no search
-TRIALS_SHARE = 0.4  # of the runs, kept for trials; any that they leave go back to measuring
-MEMBERS_SHARE = 0.75  # likewise with members, where one trial takes many runs
-MEMBERS_TRIALS = 9  # and yet no more is kept than this many trials take, as a plan needs no more
+TRIALS_PER_ROOT = 2.0  # times √max_runs, kept for a problem: a better Jacobian needs few more
+MEMBERS_TRIALS = 9  # kept for a plan on members, where one trial takes many runs
+TRIALS_SHARE = 0.75  # of the runs, at most, for all problems; what they leave goes to measuring
 SPARE_RUNS = 4  # beyond the fewest that give an answer, for one that is to hold on members
 FEWEST_ROUNDS = 12  # that a search keeps to learn from, however many ranks it has
 
@@ -30,7 +30,7 @@ class Budget:
     ) -> None:
         """Search and refinement may spend up to `limit` runs in all."""
         self.limit, self.serves, self._history = limit, serves, history
-        self.promised: dict[int, int] = {}  # runs that are asked for or owed, by whom
+        self.promised: dict[int, int] = {}  # runs asked for or owed, by each proposer in a `Loop`
         self._counted: dict[str, Entry] = {}
         self._news = 0
 
@@ -38,7 +38,7 @@ class Budget:
     def counted(self) -> dict[str, Entry]:
         """The runs that have ended. One whose use is not known counts too."""
         for entry in self._history.touched[self._news :]:
-            if entry.attempted and (not entry.uses or any(map(self.serves, entry.uses))):
+            if entry.has_ended and (not entry.uses or any(map(self.serves, entry.uses))):
                 self._counted[entry.key] = entry
             else:
                 self._counted.pop(entry.key, None)
@@ -74,11 +74,11 @@ def kept_for_trials(problems: Sequence[ProblemSettings], members: int, limit: in
     wanted = sum(
         1 + members * min(most_trials(each), MEMBERS_TRIALS)
         if members and each.tables
-        else most_trials(each)
+        else min(most_trials(each), round(TRIALS_PER_ROOT * math.sqrt(limit)))
         for each in problems
     )
-    share = (MEMBERS_SHARE if members else TRIALS_SHARE) * (limit - members)
-    return max(min(wanted, int(share)), first_trials(problems, members))
+    share = int(TRIALS_SHARE * (limit - members))
+    return max(min(wanted, share), first_trials(problems, members))
 
 
 def widest_round(limit: int) -> int:

@@ -52,7 +52,7 @@ class Entry:
         return "failed" in self.ended
 
     @property
-    def attempted(self) -> bool:
+    def has_ended(self) -> bool:
         return bool(self.ended)
 
     @property
@@ -143,7 +143,7 @@ class History(Mapping[str, Entry]):
         """The run with its change in a file, so that it is light to keep and to send."""
         return replace(run, increments=changes.store(run, self.folder / "changes"))
 
-    def finish(self, key: str, result: Result) -> None:
+    def record(self, key: str, result: Result) -> None:
         entry = self._entries.get(key) or Entry(self, key)
         about = {"request": entry.request, "uses": [use._asdict() for use in entry.uses]}
         size = runs.write_run(self.path(key), about, result=result)

@@ -83,14 +83,14 @@ class Runner:
     def ask(self, run: Run, purpose: str, **details: Any) -> str:
         """Enter a request, or one more use of a stored run. Returns its key."""
         run = replace(run, model=self.model)
-        if self.refusal and not ((entry := self.history.get(run.key)) and entry.attempted):
+        if self.refusal and not ((entry := self.history.get(run.key)) and entry.has_ended):
             raise self.refusal
         return self.history.ask(run, purpose, **details)
 
     def finish(self, keys: Sequence[str], label: str) -> None:
-        """Make the requests that have no result. Failures of an earlier job are retried."""
+        """Make the requests that have no sound result. Failures of an earlier job are retried."""
         asked = [self.history[key] for key in dict.fromkeys(keys)]
-        new = [entry for entry in asked if not entry.done and entry.key not in self.failures]
+        new = [entry for entry in asked if not entry.result and entry.key not in self.failures]
         if new and self.refusal:
             raise self.refusal
         tasks = [(entry.key, run) for entry in new if (run := entry.run)]
@@ -131,7 +131,7 @@ class _Runs:
         return translation.response(replace(result, gradient=None))
 
     def collect(self, task: tuple[str, Run], result: Result) -> None:
-        self.runner.history.finish(task[0], result)
+        self.runner.history.record(task[0], result)
 
     def fail(self, task: tuple[str, Run], failure: RunFailed, last: bool) -> str:
         key, run = task

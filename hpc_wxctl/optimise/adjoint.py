@@ -199,7 +199,7 @@ def _check(search: Search, key: str) -> Proposals[None]:
     gradient = read_vector(gradient_path(history.folder, key), search.owners)
     steps = steps_of(controls, search.owners)
     along, across = gradient * steps, Spread.noise(search.owners, len(controls))
-    direction = steps * (along / (along.length() or 1.0) + across / across.length()).single()
+    direction = steps * (along / (along.l2_norm() or 1.0) + across / across.l2_norm()).rounded()
     bounded = replace(search.questions[0].problem, space=controls.space(), limits=None, sites=None)
     feasible, slopes = FeasibleSet.of(bounded, len(controls), search.owners), []
     for size in CHECK_STEPS:

@@ -1,4 +1,7 @@
-"""The Jacobian estimated from smooth random increments, with no regard to the goals."""
+"""The Jacobian estimated from smooth random increments, with no regard to the goals.
+
+This ensemble of random fields has nothing to do with a case's `[members]`.
+"""
 
 from __future__ import annotations
 
@@ -17,7 +20,7 @@ from hpc_wxctl.optimise.lattice import Coarsening, even_boxes, lattice_of, share
 from hpc_wxctl.optimise.linearisation import Linearisation
 from hpc_wxctl.optimise.search import ROUGHNESS, Batch, Proposals, Request, Search
 
-BOXES_PER_MEMBER = 24  # the increments live on this many even boxes, however fine the grid
+BOXES_PER_FIELD = 24  # the increments live on this many even boxes, however fine the grid
 LOCALISATION = 1.5  # smoothing of the map of where the model is sensitive, in boxes
 REWEIGHTINGS = 4  # after which the map hardly changes
 FOCUS = 1.5  # the power of that map in the weights; at 2 it narrows to a few boxes
@@ -50,11 +53,11 @@ def search(search: Search) -> Proposals[Linearisation]:
     )
 
 
-def draw(eligible: Controls, members: int, first: int = 0) -> list[Run]:
-    """The runs of an ensemble's members from `first` on, in opposed pairs if `central` is set."""
-    coarsening, shapes, units = _lattice(eligible, members)
+def draw(eligible: Controls, count: int, first: int = 0) -> list[Run]:
+    """The runs of `count` random fields, from `first` on, in opposed pairs if `central` is set."""
+    coarsening, shapes, units = _lattice(eligible, count)
     random = np.random.default_rng(0)
-    fields = np.hstack([_smooth_fields(shape, members, random) for shape in shapes])[first:]
+    fields = np.hstack([_smooth_fields(shape, count, random) for shape in shapes])[first:]
     drawn = units * fields.astype(np.float32)  # the last bits depend on the processor
     if any(group.central for group in eligible.groups):
         drawn = np.vstack([drawn, -drawn])
@@ -62,10 +65,10 @@ def draw(eligible: Controls, members: int, first: int = 0) -> list[Run]:
     return [controls.run(each) for each in np.clip(drawn, space.lower, space.upper)]
 
 
-def _lattice(eligible: Controls, members: int) -> tuple[Coarsening, list[Shape], Array]:
-    """Even boxes, their counts by table, and units in which a member has the ℓ2 size of a step."""
+def _lattice(eligible: Controls, count: int) -> tuple[Coarsening, list[Shape], Array]:
+    """Even boxes, their counts by table, and units in which a field has the ℓ2 size of a step."""
     groups = eligible.groups
-    counts = shares(groups, BOXES_PER_MEMBER * members)
+    counts = shares(groups, BOXES_PER_FIELD * count)
     boxes = [even_boxes(lattice_of(g).counts, n) for g, n in zip(groups, counts, strict=True)]
     shapes = [tuple(len(np.unique(starts)) for starts in each[:, 0].T) for each in boxes]
     units = [abs(g.step) / np.sqrt(sizes(each)) for g, each in zip(groups, boxes, strict=True)]

@@ -117,8 +117,9 @@ class Survey:
         for number, (key, factor) in enumerate(zip(self._keys, CONVINCING, strict=False)):
             if len(history.used_for("placebo")) <= number:
                 yield Batch("displaced directions", [Request(self._displaced(key), "placebo")])
-            if observed := self._observed(history.used_for("placebo")[: number + 1][-1][0]):
-                displaced += np.sum((self._weights @ observed[1]) ** 2)
+            if not (observed := self._observed(history.used_for("placebo")[: number + 1][-1][0])):
+                continue  # a run that failed says nothing for the guide
+            displaced += np.sum((self._weights @ observed[1]) ** 2)
             own += np.sum((self._weights @ self._responses[number]) ** 2)
             if own > factor**2 * displaced:
                 return False
@@ -138,9 +139,9 @@ class Survey:
     def _runs(self, direction: Spread) -> list[Run]:
         """With the ℓ2 size of one step, and the sign that the bounds cut least."""
         search, change = self._search, direction / self._units
-        change = (change / (change / steps_of(search.controls, search.owners)).length()).single()
+        change = (change / (change / steps_of(search.controls, search.owners)).l2_norm()).rounded()
         signs = [self._bounds.clipped(sign * change) for sign in (1.0, -1.0)]
-        signs.sort(key=lambda each: -np.float32(each.length()))
+        signs.sort(key=lambda each: -np.float32(each.l2_norm()))
         return [run_of(search.controls, each) for each in signs[: search.cost] if each.largest()]
 
     def _displaced(self, key: str) -> Run:
@@ -163,7 +164,7 @@ class Survey:
         if not (result := entry.result) or not (run := entry.run):
             return None
         change = values_of(run, search.controls, search.owners) * self._units
-        length = change.length() or 1.0
+        length = change.l2_norm() or 1.0
         return change / length, (result.outputs - search.nominal) / length
 
     def _read(self) -> None:

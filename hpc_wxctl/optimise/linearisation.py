@@ -37,8 +37,8 @@ class Linearisation:
 
     controls: Controls
     matrix: Sensitivity
-    key: str  # differs between any two of one campaign
-    method: str  # in words
+    key: str  # names it to the trials that are made on it; empty if none will be
+    method: str  # how it was measured, in words
     notes: tuple[str, ...] = ()
     restrict: Callable[[Problem], Problem] = lambda problem: problem  # to these controls
     measured: sparse.csr_matrix | None = None  # if only these weights on the outputs have a row

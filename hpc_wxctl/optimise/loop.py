@@ -1,8 +1,8 @@
-"""The one loop: estimate the Jacobian, solve on it, run the answers, and learn from them.
+"""The one driver of the runs that searches and refinements ask for.
 
 Methods and refinement only propose runs (`search.py`). This is where those runs are entered in the
-history, counted against the budget and given to the farm. A new method is a generator in a file of
-its own, one more entry in `METHODS`, and its name and purposes in `case/search.py`.
+history, counted and given to the farm. `carry_out` in `study/stages.py` alternates `measure` and
+`refine`. "One loop" in `docs/architecture.md` says how to add a method.
 """
 
 from __future__ import annotations
@@ -93,7 +93,10 @@ class Loop:
         self._drive(going)
 
     def kept_for_next_pass(self, linearisation: Linearisation) -> int | None:
-        """As many as this pass's trials took, if that leaves a wide round to measure; else None."""
+        """The runs to keep for a further pass's trials: two more than this pass's took.
+
+        None says to stop, since too few would be left to measure, or `max_trials` is set.
+        """
         search, label = self.search, {"linearisation": linearisation.key}
         uses = (search.history.used_for(purpose, **label) for purpose in ("trial", "planning"))
         kept = 2 + sum(map(len, uses))
@@ -121,7 +124,7 @@ class Loop:
                 asked = [runner.ask(r.run, r.purpose, **r.details) for r in batch.requests]
                 keys.setdefault(batch.model, []).extend(asked)
                 labels[batch.model], owed[n] = batch.label, batch.owed
-                new = {key for key in asked if not runner.history[key].attempted}
+                new = {key for key in asked if not runner.history[key].has_ended}
                 promised[n] = batch.owed + len(new) * (batch.model == MAIN)
             for model, asked in keys.items():
                 self.runners[model].finish(asked, labels[model])
@@ -134,7 +137,7 @@ class Loop:
         uses = (use for purpose in purposes for use in history.used_for(purpose, **details))
         keys = dict.fromkeys(key for key, about in uses if details or "problem" not in about)
         failed = [key for key in keys if history[key].failed]
-        waiting = (key for key in keys if not history[key].attempted)
+        waiting = (key for key in keys if not history[key].has_ended)
         unfinished = [*failed, *itertools.islice(waiting, max(search.budget.left, 0))]
         self.runners[search.model].finish(unfinished, "runs that were cut short")
 

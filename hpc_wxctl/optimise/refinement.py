@@ -1,12 +1,12 @@
-"""The paper's step 3: run a problem's linear answer on the model, and correct it with more trials.
+"""Refinement: run a problem's linear answer on the model, and correct it with more trials.
 
 One state is an ensemble of one, so the same rounds serve with and without members:
 
-1. The *leader* is the trial of best merit so far (`standings.py`).
+1. The *favourite* is the trial of best merit so far (`standings.py`).
 2. If members that have not run it may bind, they run it next, so a poor trial costs few runs.
 3. Otherwise a new trial is chosen (`steps.py`). It runs first on the members that are likeliest to
    break the goal.
-4. When no step promises enough, the leader is completed. The answer is the best complete trial.
+4. When no step promises enough, the favourite is completed. The answer is the best complete trial.
 """
 
 from __future__ import annotations
@@ -49,7 +49,7 @@ class Refinement:
         self._linearisation, self._linear = linearisation, linear
         self._trials = trials = Trials(search, question, linearisation)
         self._states, self._most = len(question.states), most_trials(question.settings)
-        self._last_run = int(bool(question.members))  # of the unperturbed state, for the report
+        self._kept_for_report = int(bool(question.members))  # a run of the unperturbed state
         asked = search.history.used_for(trials.purpose, problem=question.key)
         margin = asked[-1][1].get("margin", 0.0) if asked else 0.0
         joint, tolerance = question.joint, question.settings.tolerance or 0.0
@@ -68,7 +68,7 @@ class Refinement:
             first = self._trials.new(self._start())
             yield from self._run([first], self._at_once if standings.answer() else self._states)
         while True:
-            if not self._last_run and (best := standings.answer()):
+            if not self._kept_for_report and (best := standings.answer()):
                 keep(self._record(best, finished=False))
             if not (yield from self._round()):
                 break
@@ -81,28 +81,30 @@ class Refinement:
             keep(self._record(best, finished=True))
 
     def _round(self) -> Proposals[bool]:
-        """Ask for runs of the leader or of new trials. Says whether there were any."""
+        """Ask for runs of the favourite or of new trials. Says whether there were any."""
         standings, answer = self._standings, self._standings.answer()
-        if not (leader := standings.leader(self._left if answer else self._states)):
+        if not (favourite := standings.favourite(self._left if answer else self._states)):
             return (yield from self._retreat())
-        due, binding = standings.due(leader)
-        # A new trial must leave the runs that complete the leader, in case it does not overtake it.
-        owed = len(due) * (not answer or standings.rank(leader) < standings.rank(answer))
+        due, binding = standings.due(favourite)
+        # A new trial must leave the runs that complete the favourite, which it may not overtake.
+        owed = len(due) * (not answer or standings.sort_key(favourite) < standings.sort_key(answer))
         self._limited = not self._room(owed)
-        first_to_meet = standings.meets(leader) and not (answer and standings.meets(answer))
+        first_to_meet = standings.meets(favourite) and not (answer and standings.meets(answer))
         if len(due) and (binding or first_to_meet or (owed and self._limited)):
-            return (yield from self._run([leader], min(binding, self._at_once) or len(due)))
-        if not self._limited and leader.norm and self._patient():
-            yield from self._measure_again(leader, self._left - owed - self._states)
+            return (yield from self._run([favourite], min(binding, self._at_once) or len(due)))
+        if not self._limited and favourite.norm and self._patient():
+            yield from self._measure_again(favourite, self._left - owed - self._states)
             room = self._room(owed)
-            if new := self._new(self._single_sites(room)) or self._new(self._steps(leader, room)):
-                self._began_at |= dict.fromkeys(new, leader)
+            new = self._new(self._single_sites(room)) or self._new(self._steps(favourite, room))
+            if new:
+                self._began_at |= dict.fromkeys(new, favourite)
                 return (yield from self._run(new, self._at_once))
-        gain = standings.merit(answer) - standings.merit(leader) if answer else math.inf
-        return bool(len(due)) and gain > LEAST_GAIN and (yield from self._run([leader], len(due)))
+        gain = standings.merit(answer) - standings.merit(favourite) if answer else math.inf
+        worth_it = bool(len(due)) and gain > LEAST_GAIN
+        return worth_it and (yield from self._run([favourite], len(due)))
 
     def _start(self) -> Spread:
-        """The linear answer. A plan starts from one state's, as members may respond otherwise."""
+        """The linear answer. A plan starts from that of the unperturbed state, where S holds."""
         question, posed = self._question, self._question.posed
         if question.members and self._most > 1:
             needed = self._linear.solution.norm or posed.goal.violation(posed.nominal)
@@ -119,44 +121,44 @@ class Refinement:
             return []
         return single_sites(linearisation.matrix, trials.feasible, self._linear, room // 3)
 
-    def _steps(self, leader: Trial, room: int) -> list[Spread]:
+    def _steps(self, favourite: Trial, room: int) -> list[Spread]:
         """The most promising step. One state takes two or more, to keep the ranks busy."""
         standings, trials, found = self._standings, self._trials, list[tuple[float, Spread]]()
         count = min(self._search.round(2) if self._states == 1 else 1, room)
-        for centre in dict.fromkeys([leader, standings.best_if_shortened()]):
+        for centre in dict.fromkeys([favourite, standings.best_if_shortened()]):
             tangent = standings.tangent(centre)
-            if centre is leader and self._states > 1 and self._question.settings.margin is None:
+            if centre is favourite and self._states > 1 and self._question.settings.margin is None:
                 standings.margin = next_margin(standings.judge, tangent, trials.feasible)
             steps = Steps(tangent, standings.surrogate, trials.feasible, standings.judge)
-            if centre is leader and steps.multipliers.any():
+            if centre is favourite and steps.multipliers.any():
                 self._multipliers = steps.multipliers / trials.units @ trials.weights
-            found += islice(steps.by_promise(*self._to_beat(leader)), count)
+            found += islice(steps.by_promise(*self._to_beat(favourite)), count)
             del tangent, steps  # each holds several vectors over the controls
         return [change for _, change in sorted(found, key=lambda pair: -pair[0])[:count]]
 
-    def _to_beat(self, leader: Trial) -> tuple[float, float]:
-        """The merit that a step should improve on, and by how much. The last of a miss is cheap."""
+    def _to_beat(self, favourite: Trial) -> tuple[float, float]:
+        """The merit to improve on, and by how much: less, if the tolerance is nearly met."""
         standings, tolerance = self._standings, self._standings.tolerance
         if met := [standings.merit(each) for each in standings.alive if standings.meets(each)]:
             return min(met), float(np.clip(tolerance, LEAST_GAIN / 5, LEAST_GAIN))
-        return standings.merit(leader), min(standings.miss(leader) - tolerance, LEAST_GAIN)
+        return standings.merit(favourite), min(standings.miss(favourite) - tolerance, LEAST_GAIN)
 
-    def _measure_again(self, leader: Trial, spare: int) -> Proposals[None]:
-        """With an adjoint: the rows that bind at the leader, or that the latest trial broke."""
+    def _measure_again(self, favourite: Trial, spare: int) -> Proposals[None]:
+        """With an adjoint: the rows that bind at the favourite, or that the latest trial broke."""
         again, trials, standings = self._linearisation.remeasure, self._trials, self._standings
         if not again or spare < 1:
             return
-        aim, latest = standings.judge.aim, {leader, list(trials.own)[-1]} & {*standings.alive}
+        aim, latest = standings.judge.aim, {favourite, list(trials.own)[-1]} & {*standings.alive}
         misses = np.max([excess(standings.values(t), aim.lower, aim.upper) for t in latest], axis=0)
-        multipliers = trials.weights @ self._multipliers * (leader not in self._measured_at)
-        self._measured_at.add(leader)
+        multipliers = trials.weights @ self._multipliers * (favourite not in self._measured_at)
+        self._measured_at.add(favourite)
         count = max(min(ROUND, spare // 2), 1)  # so that runs are left for further trials
         standings.measured_again(self._linearisation)  # which frees the last one's memory
-        asked = self._question, leader.run, trials.weights, misses, multipliers, count
+        asked = self._question, favourite.run, trials.weights, misses, multipliers, count
         standings.measured_again((yield from again(*asked)))
 
     def _retreat(self) -> Proposals[bool]:
-        """Half the last change, while the model has failed from every one."""
+        """If the model has failed on every trial, try half of the last change."""
         own, free = list(self._trials.own), self._question.problem.limits is None
         if not free or len(own) > RETREATS or not self._room(0) or not own[-1].change:
             return False
@@ -165,7 +167,10 @@ class Refinement:
     def _patient(self) -> bool:
         """Whether the latest trials have clearly gained on all before them."""
         own, alive = list(self._trials.own), {*self._standings.alive}
-        earlier, ranks = own[:-PATIENCE], {t: self._standings.rank(t) for t in own if t in alive}
+        earlier, ranks = (
+            own[:-PATIENCE],
+            {t: self._standings.sort_key(t) for t in own if t in alive},
+        )
         before = min((ranks[each] for each in earlier if each in ranks), default=None)
         if not before:
             return True
@@ -174,7 +179,7 @@ class Refinement:
 
     def _run(self, trials: list[Trial], count: int) -> Proposals[bool]:
         """Run each on so many of the states that are due. Says whether that told anything new."""
-        standings, requests, owed = self._standings, list[Request](), self._last_run
+        standings, requests, owed = self._standings, list[Request](), self._kept_for_report
         details = {"margin": standings.margin} if self._question.members else {}
         for trial in trials:
             due = np.arange(self._states) if trial.complete else standings.due(trial)[0]
@@ -194,7 +199,7 @@ class Refinement:
 
     @property
     def _left(self) -> int:
-        return self._search.budget.left - self._last_run
+        return self._search.budget.left - self._kept_for_report
 
     def _room(self, owed: int) -> int:
         """How many more trials the limits allow."""

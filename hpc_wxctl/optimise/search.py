@@ -2,6 +2,11 @@
 
 A method is a generator. It reads what earlier runs gave, yields the runs that it wants next, and
 returns its estimate of the Jacobian. It makes no run and writes nothing: `loop.py` does both.
+
+- Every run that it yields is made, so it must keep within `Search.differences`.
+- Only runs with a purpose in `SearchSettings.purposes` are counted and resumed.
+- It returns `Sensitivity.factored` on `Search.controls`, or `Coarsening.linearisation` on boxes,
+  under a key that changes whenever runs are added.
 """
 
 from __future__ import annotations
@@ -37,7 +42,7 @@ class Batch(NamedTuple):
     """Runs that may be made side by side."""
 
     label: str  # in the log
-    requests: Iterable[Request]  # each may be made only when it is taken, to save memory
+    requests: Iterable[Request]  # a generator may build each as it is taken, to save memory
     model: str = MAIN
     owed: int = 0  # further runs that it will need to have any answer, which others must leave it
 
@@ -59,7 +64,7 @@ class Search:
     kept: int = 0  # runs that measuring must leave for trials
     model: str = MAIN
     label: str = "the model"
-    has_adjoint: bool = False
+    has_adjoint: bool = False  # set only for a guide, whose method is chosen by it
     guide: Search | None = None
 
     @property

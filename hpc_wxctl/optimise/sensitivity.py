@@ -75,7 +75,7 @@ class Sensitivity:
     def factored(cls, directions: Spread, responses: Array) -> Sensitivity:
         """From (controls, k) and (k, outputs). The directions are made orthonormal in place."""
         mixing = directions.orthonormalise()
-        return cls((directions,), (mixing @ responses).T, directions.rows())
+        return cls((directions,), (mixing @ responses).T, directions.size())
 
     @classmethod
     def stored(cls, leader: Leader, path: Path, without: Sequence[int] = ()) -> Sensitivity:
@@ -88,7 +88,7 @@ class Sensitivity:
         with columns.opened(path) as file:
             factored = columns.is_factored(file)
             responses = file["jacobian"][:].T if factored else sparse.eye(block.width, format="csr")
-        return cls((block,), responses, block.rows(), without=held, spare_bytes=shares.own[1])
+        return cls((block,), responses, block.size(), without=held, spare_bytes=shares.own[1])
 
     @property
     def owners(self) -> Leader:

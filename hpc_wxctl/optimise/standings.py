@@ -62,13 +62,13 @@ class Standings:
         begun = (t for t in self.trials.all if t.allowed and t.change and t.keys and not t.failed)
         return [trial for trial in begun if trial.complete or trial.norm]
 
-    def leader(self, runs: int) -> Trial | None:
+    def favourite(self, runs: int) -> Trial | None:
         """The trial of best merit among those that so many more runs would complete."""
         near = (trial for trial in self.alive if trial.missing.sum() <= max(runs, 0))
         return min(near, key=self.merit, default=None)
 
     def best_if_shortened(self) -> Trial:
-        """A trial that overshoots the goal may beat the leader once it is shortened."""
+        """A trial that overshoots the goal may beat the favourite once it is shortened."""
 
         def merit(trial: Trial) -> float:
             values = self.values(trial)
@@ -77,8 +77,9 @@ class Standings:
         return min(self.alive, key=merit)
 
     def answer(self) -> Trial | None:
+        """The best trial that is complete, which the favourite need not be."""
         complete = (each for each in self.trials.all if each.allowed and each.complete)
-        return min(complete, key=self.rank, default=None)
+        return min(complete, key=self.sort_key, default=None)
 
     def values(self, trial: Trial) -> Array:
         """The rows' values in all states, as they were run or as they are foreseen."""
@@ -96,8 +97,8 @@ class Standings:
     def merit(self, trial: Trial) -> float:
         return float(self.judge(trial.norm, self.values(trial)))
 
-    def rank(self, trial: Trial) -> tuple[float, float]:
-        """The best answer has the best merit within the tolerance, or else the least miss."""
+    def sort_key(self, trial: Trial) -> tuple[float, float]:
+        """Answers are ordered first by their miss beyond the tolerance, and then by merit."""
         return max(self.miss(trial), self.tolerance), self.merit(trial)
 
     def due(self, trial: Trial) -> tuple[Indices, int]:

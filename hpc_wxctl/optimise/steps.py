@@ -32,12 +32,15 @@ MISS_PENALTY = 0.05  # for any miss at all, or trials would come to rest just ou
 MARGIN_PRICE = 3.0  # of the square of what a margin lacks; it is given up where it is dear
 INSIDE = 0.25  # of the miss: steps aim this far inside the goal, as they tend to fall short
 CONFIDENCE = 0.95  # with which a member that was not run is to be within the goal
-ONWARD = (0.0, 0.1, 0.25, 0.5)  # shares of the way from there to the fresh answer
+ONWARD = (0.0, 0.1, 0.25, 0.5)  # shares of the way from a corrected trial to the fresh answer
 
 
 @dataclass(frozen=True, eq=False)
 class Merit:
-    """What a trial is judged by; less is better. It is log(norm), plus a price for the miss."""
+    """What a trial is judged by; less is better. It is log(norm), plus a price for the miss.
+
+    A problem's `budget` bounds its norm, and has nothing to do with the `Budget` of runs.
+    """
 
     problem: Problem  # in units in which an excess is a miss
     tolerance: float

@@ -82,7 +82,7 @@ class Trials:
         which = {} if refined else {"problem": self._question.key}
         for key, about in history.used_for(self.purpose, **which):
             entry, own = history[key], self.label.items() <= about.items()
-            if (key, own) in self._taken or not entry.attempted or entry.member not in states:
+            if (key, own) in self._taken or not entry.has_ended or entry.member not in states:
                 continue
             self._taken.add((key, own))
             if not (run := entry.run) or not (own or run.digests):  # no change would lead by norm

@@ -35,7 +35,7 @@ def software_versions() -> dict[str, str]:
 
 @dataclass(frozen=True)
 class Trial:
-    """One verification run of a refinement."""
+    """What the results keep of a complete trial of a refinement."""
 
     runs: int  # model runs that the case had spent by then
     norm: float

@@ -1,7 +1,8 @@
 """Arrays as long as the controls, of which each rank holds only its own share.
 
 The leader works with a handle on such an array, in ordinary serial code. Each operation on a handle
-is done by all ranks on their shares, and only sums and maxima travel between them.
+is done by all ranks on their shares, and only small results travel between them. `of` and `whole`
+alone send a whole array; on one rank they do not copy it.
 """
 
 from __future__ import annotations
@@ -62,7 +63,7 @@ def on_shares(owners: Leader, task: Callable[..., T], *args: Any) -> T:
 class Spread(Held[Array], NDArrayOperatorsMixin):
     """A vector over the controls, or several side by side as (controls, vectors).
 
-    Arithmetic and NumPy's ufuncs give new ones, and so does `vectors @ small_matrix`.
+    Arithmetic, `+=` included, and NumPy's ufuncs give new ones, as does `vectors @ small_matrix`.
     """
 
     @classmethod
@@ -76,7 +77,7 @@ class Spread(Held[Array], NDArrayOperatorsMixin):
 
     @classmethod
     def noise(cls, owners: Leader, length: int) -> Spread:
-        """White noise, which is the same on any number of ranks."""
+        """One fixed vector of white noise: the same at every call, and on any number of ranks."""
         return cls(owners, _noise, length)
 
     @classmethod
@@ -91,13 +92,13 @@ class Spread(Held[Array], NDArrayOperatorsMixin):
         terms = [vectors[n] for n in used] or [vectors[0]]
         return cls(vectors[0].owners, _local, _sum, terms, factors[used] if len(used) else [0.0])
 
-    def rows(self) -> int:
+    def size(self) -> int:
         """The number of controls."""
-        return on_shares(self.owners, _rows, self)
+        return on_shares(self.owners, _size, self)
 
-    def single(self) -> Spread:
+    def rounded(self) -> Spread:
         """Rounded to single precision, so that any processor and any ranks give the same."""
-        return self.map(_single)
+        return self.map(_rounded)
 
     @property
     def width(self) -> int:
@@ -108,15 +109,16 @@ class Spread(Held[Array], NDArrayOperatorsMixin):
         """`function(share, *args)` of every share."""
         return Spread(self.owners, _local, function, self, *args)
 
-    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **_: Any) -> Spread:
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Spread:
+        if method != "__call__" or options.keys() - {"out"}:
+            raise TypeError("a Spread takes only plain elementwise calls")
         return Spread(self.owners, _local, ufunc, *inputs)
 
     def inner(self, other: Spread) -> Any:
         """selfᵀ·other."""
         return on_shares(self.owners, _inner, self, other)
 
-    def length(self) -> float:
-        """The ℓ2 norm."""
+    def l2_norm(self) -> float:
         return float(np.sqrt(self.inner(self)))
 
     def largest(self) -> float:
@@ -232,11 +234,11 @@ def _sum(vectors: list[Array], factors: Array) -> Array:
     return total
 
 
-def _single(share: Array) -> Array:
+def _rounded(share: Array) -> Array:
     return share.astype(np.float32).astype(np.float64)
 
 
-def _rows(ranks: Ranks, share: Array) -> int:
+def _size(ranks: Ranks, share: Array) -> int:
     return sum(ranks.gather(share.shape[0]))
 
 

@@ -113,7 +113,7 @@ def require_runs(campaign: Campaign, to_plan: bool) -> None:
         if to_plan and each.members and each.key not in provided_for
         if not history.used_for("planning", problem=each.key)
     ]
-    begun = {about["member"] for key, about in history.used_for("member") if history[key].attempted}
+    begun = {about["member"] for key, about in history.used_for("member") if history[key].has_ended}
     owed = len(new) * (1 + planned) + bool(new) * len({m.key for m in members.planned} - begun)
     standing = [(question.key, answer) for question, answer in campaign.assessment.answers()]
     if not standing:

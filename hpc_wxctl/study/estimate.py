@@ -26,7 +26,7 @@ from hpc_wxctl.history.index import KEPT_BYTES
 from hpc_wxctl.history.runner import run_apart
 from hpc_wxctl.optimise.adjoint import SLACK
 from hpc_wxctl.optimise.boxes import PARTS
-from hpc_wxctl.optimise.ensemble import BOXES_PER_MEMBER
+from hpc_wxctl.optimise.ensemble import BOXES_PER_FIELD
 from hpc_wxctl.optimise.guide import GUIDE, Guide
 from hpc_wxctl.optimise.guided import GUIDE_ROWS
 from hpc_wxctl.optimise.loop import GUIDE_RUNS
@@ -171,7 +171,7 @@ def _guide_runs(sizes: Sizes) -> tuple[int, int]:
 def _side_by_side(sizes: Sizes) -> int:
     """How many runs a round has at most, which is also how many are worth making at once."""
     case, (measuring, *_) = sizes.case, _runs(sizes)
-    if case.search and case.search.method in ("boxes", "guided"):  # the others have one round
+    if case.search and case.search.method not in ("adjoint", "ensemble"):  # these have one round
         widest = max(ROUND, widest_round(search_limit(case, len(sizes.members.held_out))))
         central = any(group.central for group in sizes.controls.groups)
         measuring = min(measuring, widest * (1 + central))
@@ -201,7 +201,7 @@ def _bytes(sizes: Sizes) -> tuple[float, Memory]:
     responses = measuring * outputs
     leader += SMALL_BYTES + 4 * responses + min(records * outputs, KEPT_BYTES)
     if case.search.method in ("boxes", "ensemble"):  # whose changes pack to little
-        boxes = measuring * (PARTS if case.search.method == "boxes" else BOXES_PER_MEMBER)
+        boxes = measuring * (PARTS if case.search.method == "boxes" else BOXES_PER_FIELD)
         matrix = min(boxes, len(controls)) * outputs
         disk += 2 * matrix if matrix <= 8 * PLAIN_VALUES else responses
         return disk, Memory(0, leader + WORK_VECTORS * vector)

@@ -169,7 +169,7 @@ def _outcome(
         sensitivity=controls.sensitivity_map(column_norms),
         answers=answers,
         runs=len(made) + columns + unbroken_runs(campaign),
-        guide_runs=sum(each.attempted for each in guide.history.values()) if guide else 0,
+        guide_runs=sum(each.has_ended for each in guide.history.values()) if guide else 0,
         model_seconds=seconds + census(campaign.folder.jacobian).seconds,
         ranks=campaign.leader.size,
         parallel_hdf5=not campaign.leader.call(why_one_writer, campaign.folder.path),

@@ -1,6 +1,7 @@
-"""The paper's three steps in order, and the results that they leave.
+"""A case's way from opening its folder to drawing its report.
 
-A command for a later stage passes through the earlier ones, finding their results stored.
+A command for a later stage passes through the earlier ones, finding their results stored. A search
+makes further passes only if `wxctl run` began it, and the check on members waits for their end.
 """
 
 from __future__ import annotations
@@ -80,9 +81,11 @@ def carry_out(
                     loop.refine(linearisation, answers)
                 if linearisation.key == earlier:
                     end_search(campaign)
-            _run_on(campaign)
+            _make_longer_runs(campaign)
             if not goes_on(campaign):
                 check(campaign.assessment)
+            elif campaign.members.held_out:
+                log.info("the check on members waits until `wxctl run` has ended the search")
         notes = compare_pauses(campaign, may_run=_has_spare_run(campaign))
         linearisation = replace(linearisation, notes=linearisation.notes + notes)
 
@@ -161,7 +164,7 @@ def _trace_trade_offs(campaign: Campaign, linearisation: Linearisation) -> None:
             log.info("%12.6g %8.3f", norm, miss)
 
 
-def _run_on(campaign: Campaign) -> None:
+def _make_longer_runs(campaign: Campaign) -> None:
     """Run the nominal state and each answer to `[verify] until`."""
     if not campaign.case.verify:
         return

@@ -47,7 +47,7 @@ def upgrade(opened: Opened) -> None:
     old, outcome = Records(folder.runs), None
     for key in old.matching():
         if not (key in history and history[key].done) and (run := old.get(key)):
-            history.finish(key, Result(run["outputs"], seconds=run["seconds"]))
+            history.record(key, Result(run["outputs"], seconds=run["seconds"]))
     with suppress(InputError):
         outcome = read_outcome(folder.path)
     if NOMINAL_KEY in history:

@@ -20,8 +20,8 @@ def folder(tmp_path):
     """Runs that warm by 1 and 2 K have ended, one by 3 K has failed, and one by 4 K is waiting."""
     history = History(tmp_path)
     keys = [history.ask(warming(n), "trial", problem="ab"[n % 2]) for n in (1, 2, 3, 4)]
-    history.finish(keys[0], Result(np.array([10.0]), seconds=1))
-    history.finish(keys[1], Result(np.array([20.0]), seconds=1))
+    history.record(keys[0], Result(np.array([10.0]), seconds=1))
+    history.record(keys[1], Result(np.array([20.0]), seconds=1))
     history.fail(keys[2])
     return tmp_path
 

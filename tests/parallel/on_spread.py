@@ -34,7 +34,7 @@ def algebra(leader):
     assert_allclose(Spread.sum([a, b], np.array([2.0, -3.0])).whole(), 2 * A - 3 * B)
     assert_array_equal(block.peaks(20, 200), 20 + abs(BLOCK[20:200]).argmax(axis=0))
     assert_array_equal(block.take(np.array([230, 0, 77])), BLOCK[[230, 0, 77]])
-    assert (a.largest(), a.rows()) == (abs(A).max(), len(A))
+    assert (a.largest(), a.size()) == (abs(A).max(), len(A))
     assert_array_equal(Spread.noise(leader, 200).whole(), Spread.noise(Leader(), 200).whole())
     triangle = block.orthonormalise()
     assert_allclose(block.whole() @ triangle, BLOCK)

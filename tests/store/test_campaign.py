@@ -48,7 +48,7 @@ def test_the_history_gives_back_a_request_and_its_result_and_no_damaged_one(tmp_
     change = Increment({"a/b": Patch(np.array([3, 4, 90]), np.array([0.5, 0.0, -1e-9]))})
     run = Run({0.0: change, 600.0: change}, "guide", 0, 7200.0, np.ones(2), ("a/b",))
     result, history = Result(np.arange(2.0), {"late": np.ones(2)}, seconds=4.5), History(tmp_path)
-    history.finish(history.ask(run, "trial", problem="p"), result)
+    history.record(history.ask(run, "trial", problem="p"), result)
 
     [(key, entry)] = History(tmp_path).items()
     assert (
