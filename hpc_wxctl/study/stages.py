@@ -99,22 +99,31 @@ def carry_out(
         found = [each for each in outcome.answers if each.name not in excused]
         del outcome
         if drawn:
-            log.info("wrote %s", leader.call(_draw_report, out))
+            leader.call(_draw_report, out)
+            log.info("wrote %s", out / "report.html")
         return _raise_shortfalls(campaign, found)
 
 
-def _draw_report(ranks: Ranks, out: Path) -> Path:
+def _draw_report(ranks: Ranks, out: Path) -> None:
     """It reads all results back, so it is left to a rank that does not hold the model's state.
 
     One on rank 0's node is sure to see the files that have just been written.
     """
-    hosts, page = ranks.gather(socket.gethostname()), None
+    hosts = ranks.gather(socket.gethostname())
     with ranks.together():
-        if ranks.rank == max(rank for rank, host in enumerate(hosts) if host == hosts[0]):
+        if ranks.rank != max(rank for rank, host in enumerate(hosts) if host == hosts[0]):
+            return
+        try:
             from hpc_wxctl.report import write_report  # no other rank needs matplotlib
 
-            page = write_report(out)
-    return next(filter(None, ranks.gather(page)))
+            write_report(out)
+        except WxctlError:
+            raise
+        except Exception as error:  # which would otherwise abort the job without a word of this
+            raise WxctlError(
+                f"the results are stored, but drawing the report ended with "
+                f"{type(error).__name__}: {error}. `wxctl report` draws it again"
+            ) from error
 
 
 def _forbid_runs(opened: Opened) -> None:

@@ -87,7 +87,7 @@ def test_measured_boxes_have_the_true_columns_and_runs_keep_the_bounds(tables):
 def test_kriging_comes_closer_than_boxes_and_keeps_their_sums():
     matrix = packets((5, 9, 6))
     errors = []
-    for max_runs, tolerance in ((73, None), (119, 0.01)):
+    for max_runs, tolerance in ((73, None), (91, 0.01)):
         found, _, miss = solve(Toy(linear(matrix), SHAPE), max_runs, tolerance)
         assert found.method == "a search that measured 71 boxes of RHOT"
         np.testing.assert_allclose(columns(found).sum(axis=0), matrix.sum(axis=0), atol=1e-8)

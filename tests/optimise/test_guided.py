@@ -1,5 +1,7 @@
 """`method = "guided"`, on a linear model, where one solve on the whole matrix is the optimum."""
 
+import itertools
+
 import numpy as np
 import pytest
 from toy import Toy
@@ -75,6 +77,20 @@ def test_a_guide_of_pure_noise_gives_way_to_the_box_search(seed):
     model, found, _ = controlled(storm(), linear(noise, adjoint=True), 80)
     assert "The box search took its place" in found.notes[0]
     assert model.spent - len(model.history.used_for("boxes")) < 20
+
+
+def test_a_displaced_run_that_fails_does_not_clear_a_guide_of_noise():
+    made = itertools.count()  # the nominal run and eight directions come first
+
+    def fails_once(heat, _):
+        return None if next(made) == 9 else NOMINAL + heat @ storm()
+
+    model, noise = Toy(fails_once, SHAPE), np.random.default_rng(0).normal(size=storm().shape)
+    questions = [model.ask(cap=0.9, tolerance=0.01)]
+    found, _ = model.guided(linear(noise, adjoint=True), questions, 80)[-1]
+    [(displaced, _), *_] = model.history.used_for("placebo")
+    assert list(model.runner.failures) == [displaced]
+    assert "The box search took its place" in found.notes[0]
 
 
 def test_every_run_keeps_the_bounds():

@@ -25,6 +25,14 @@ def test_a_torn_column_or_run_is_made_again_and_nothing_else(linear_case):
     np.testing.assert_array_equal(linear_case.jacobian, whole)
 
 
+def test_a_run_that_is_damaged_but_keeps_its_size_is_made_again(linear_case):
+    linear_case.run("jacobian")
+    [nominal] = (linear_case.out / "runs").glob("*.h5")
+    nominal.write_bytes(bytes(nominal.stat().st_size))
+    linear_case.run("jacobian")
+    assert linear_case.runs[25:] == ["nominal"]
+
+
 def test_a_kill_costs_at_most_the_runs_in_flight(python):
     benchmark = Path(__file__).parents[2] / "benchmarks" / "kill_resume.py"
     stages = "start-up", "columns", "columns", "solve"
