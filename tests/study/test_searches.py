@@ -123,7 +123,9 @@ def test_a_stopped_search_goes_on_under_other_constants_and_a_finished_one_stand
     def resume(constants):
         ledger = {"LEDGER": str(case.folder / "ledger")}
         python("-c", constants, "run", case.path, "--out", case.out, ranks=2, env=ledger)
-        return case.runs, case.summary["problems"], written(case)[0].tolist()
+        problems = case.summary["problems"]
+        assert problems["cap"].pop("duality_gap") < 1e-12  # its last bits may differ
+        return case.runs, problems, written(case)[0].tolist()
 
     runs, *answer = resume(OTHER_CONSTANTS)
     assert 30 < case.summary["runs"] == len(runs) == len(set(runs)) <= 70
