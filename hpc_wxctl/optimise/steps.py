@@ -4,8 +4,12 @@ Two kinds of problem are solved on the surrogate's tangent at that trial. A *cor
 least addition to the trial that meets the goal; it is no longer than the trial itself, and so stays
 near what is known. The *fresh answer* is the least change of all that meets it; it has the lower
 norm, but may land far from any trial.
-Changes between the two meet the goal on the tangent as well. Of these, the one is run whose merit
-is expected to improve most on the best trial's, given how unsure the surrogate is there.
+Of the changes between the two, the one is run whose merit is expected to improve most on the best
+trial's, given how unsure the surrogate is there.
+
+Where many outputs bind, the last part of an exact fit costs most and is least sure. So a second
+correction goes only halfway, and the fresh answer may miss by as much as the trial does, up to half
+the tolerance.
 """
 
 from __future__ import annotations
@@ -30,7 +34,7 @@ from hpc_wxctl.solve.problem import Problem, Rows
 MISS_PRICE = 20.0  # so high that meeting the goal comes first, and the norm second
 MISS_PENALTY = 0.05  # for any miss at all, or trials would come to rest just outside the tolerance
 MARGIN_PRICE = 3.0  # of the square of what a margin lacks; it is given up where it is dear
-INSIDE = 0.25  # of the miss: steps aim this far inside the goal, as they tend to fall short
+INSIDE = 0.25  # of the miss: corrections aim this far inside the goal, as they tend to fall short
 CONFIDENCE = 0.95  # with which a member that was not run is to be within the goal
 ONWARD = (0.0, 0.1, 0.25, 0.5)  # shares of the way from a corrected trial to the fresh answer
 
@@ -105,9 +109,9 @@ class Steps:
     ) -> None:
         self._feasible, self._merit = feasible, merit
         centre, norm, problem = tangent.change, tangent.trial.norm, merit.problem
-        miss = merit.miss(tangent.values)
-        goal = widened(merit.aim, -INSIDE * miss)
-        afresh = replace(problem, nominal=tangent.nominal, goal=goal)
+        miss, short = merit.miss(tangent.values), merit.aim.violation(tangent.values)
+        lenient = widened(merit.aim, min(miss, merit.tolerance / 2))
+        afresh = replace(problem, nominal=tangent.nominal, goal=lenient)
         afresh = replace(afresh, budget=3 * norm) if problem.budget is None else afresh
         fresh, self.multipliers = tangent.solve(afresh, feasible)
         elsewhere = []
@@ -115,15 +119,19 @@ class Steps:
             elsewhere, fresh = [fresh], tangent.solve(afresh, feasible.at_sites(centre))[0]
 
         corrections = []
-        if problem.budget is None and goal.violation(tangent.values):
-            near = replace(problem, nominal=tangent.values, goal=goal, budget=norm)
-            corrections = [tangent.solve(near, feasible.around(centre))[0]]
+        if problem.budget is None and short:
+            near = replace(problem, nominal=tangent.values, budget=norm)
+            for goal in widened(merit.aim, short / 2), widened(merit.aim, -INSIDE * miss):
+                change, _ = tangent.solve(replace(near, goal=goal), feasible.around(centre))
+                corrections.append(change)
 
         self._corners = [centre, fresh, *elsewhere, *corrections]
         at_centre, at_fresh, *others = np.eye(len(self._corners))
-        to_aim = merit.aim.violation(tangent.values) / (goal.violation(tangent.values) or 1.0)
-        parts = to_aim / 2, to_aim, 1.0  # of the correction
-        corrected = [at_centre + part * each for each in others[len(elsewhere) :] for part in parts]
+        corrected = []
+        if corrections:
+            halfway, inside = others[-2:]
+            just_enough = inside * short / (short + INSIDE * miss)
+            corrected = [at_centre + each for each in (halfway, just_enough, inside)]
         mixes = [
             each + share * (at_fresh - each)
             for each in corrected or [at_centre]
