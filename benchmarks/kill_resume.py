@@ -153,7 +153,7 @@ class Campaign:
 
     def asked(self, purpose: str) -> bool:
         return any(
-            f'"{purpose}"'.encode() in run.read_bytes() for run in self.out.glob("runs/[!.]*")
+            f'"{purpose}"'.encode() in run.read_bytes() for run in self.out.glob("runs/[!.]*.h5")
         )
 
     def state(self, run: Run) -> np.ndarray:
