@@ -145,11 +145,12 @@ def test_an_answer_that_crashes_the_model_is_shortened():
 def test_a_changed_problem_starts_from_the_earlier_trials_and_is_never_worse():
     model, alone = Toy(rough, SHAPE), Toy(rough, SHAPE)
     [first] = run(model, {"cap": 0.8, "tolerance": 0.01})
-    [looser], [afresh] = (run(each, {"cap": 0.8, "tolerance": 0.02}) for each in (model, alone))
+    before = model.spent
+    [looser] = run(model, {"cap": 0.8, "tolerance": 0.02})
+    run(alone, {"cap": 0.8, "tolerance": 0.02})
     assert looser.norm <= first.norm
     assert rough(looser.heat).max() <= 6.4 + 0.02 * 1.6
-    as_good = (looser.misses <= 0.02) & (looser.norms <= afresh.norm)
-    assert np.flatnonzero(as_good)[0] < len(afresh.norms) / 2
+    assert model.spent - before < (alone.spent - 1) / 2
 
 
 def test_an_earlier_trial_that_breaks_the_new_rows_is_no_answer():
