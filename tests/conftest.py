@@ -22,6 +22,20 @@ MPI_ANYWHERE = {
     "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
 }
 os.environ.update(MPI_ANYWHERE)
+# `wxctl`, but its PDF figures are left empty, since they take half the time of a small campaign.
+WITHOUT_PDF = """
+import runpy, sys, types
+
+def blank_canvas(name):
+    if name != "FigureCanvas":
+        raise AttributeError(name)
+    from matplotlib.backend_bases import FigureCanvasBase
+    return type(name, (FigureCanvasBase,), {"print_pdf": lambda *_, **__: None})
+
+backend = sys.modules["matplotlib.backends.backend_pdf"] = types.ModuleType("backend_pdf")
+backend.__getattr__ = blank_canvas
+runpy.run_module("hpc_wxctl", run_name="__main__")
+"""
 
 
 @pytest.fixture(scope="session")
@@ -82,8 +96,13 @@ def python(launch):
 
 @pytest.fixture(scope="session")
 def wxctl(python):
-    """Like `python`, for the command line."""
-    return lambda *args, **options: python("-m", "hpc_wxctl", *args, **options)
+    """Like `python`, for the command line. `run` leaves out its PDF figures."""
+
+    def run(*args, **options):
+        program = ("-c", WITHOUT_PDF) if args[:1] == ("run",) else ("-m", "hpc_wxctl")
+        return python(*program, *args, **options)
+
+    return run
 
 
 @pytest.fixture
