@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import ctypes
+import mmap
 from collections.abc import Callable
 from contextlib import ExitStack
 from functools import cache
@@ -20,6 +22,8 @@ Operator = Callable[[Array], Array]
 
 NEWTON_STEPS = 10
 UNFINISHED = ("DIVERGED_MAXITS", "DIVERGED_LS_FAILURE")  # TAO's point is still a better one
+# M_TRIM_THRESHOLD, M_MMAP_THRESHOLD and M_MMAP_MAX, as glibc has them once large arrays are in use.
+USUAL_MALLOC = {-1: 2**26, -3: 2**25, -4: 2**16}
 
 
 def petsc_available() -> bool:
@@ -41,7 +45,21 @@ def why_no_petsc() -> str | None:
 
 @cache
 def _petsc() -> Any:
-    return import_module("petsc4py.lib").ImportPETSc()
+    """Load it, and undo what a library that it links may do to malloc.
+
+    With Debian's build a rank would never again return freed memory to the system.
+    """
+    before = _arrays_are_mapped()
+    petsc = import_module("petsc4py.lib").ImportPETSc()
+    if before and not _arrays_are_mapped():
+        for option, value in USUAL_MALLOC.items():
+            ctypes.CDLL(None).mallopt(option, value)
+    return petsc
+
+
+def _arrays_are_mapped() -> bool:
+    """Whether glibc gives a large array pages of its own, behind a header of 16 bytes."""
+    return bool(np.empty(2**26, np.uint8).ctypes.data % mmap.PAGESIZE == 16)
 
 
 def started(ranks: Ranks) -> Any:

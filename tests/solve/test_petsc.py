@@ -1,6 +1,7 @@
 """Large ℓ2 problems, made small by lowering the sizes at which PETSc takes over."""
 
 import re
+import sys
 from dataclasses import replace
 from pathlib import Path
 
@@ -195,3 +196,19 @@ def test_without_petsc_a_large_goal_is_refused_before_any_column(linear_case, tm
     assert re.search(r"12,001 constraints .* install PETSc.*built for another MPI", result.stderr)
     assert re.search(r"NumPy .*built for another MPI", result.stderr)
     assert linear_case.runs == ["nominal"]
+
+
+FREES_AN_ARRAY = """
+import numpy as np, psutil
+from hpc_wxctl.solve.petsc import why_no_petsc
+
+why_no_petsc()
+before = psutil.Process().memory_info().rss
+np.ones(2**25)
+print((psutil.Process().memory_info().rss - before) / 2**28)
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it is a matter of glibc's malloc")
+def test_a_rank_that_has_loaded_petsc_still_returns_freed_memory(python):
+    assert float(python("-c", FREES_AN_ARRAY).stdout) < 0.1
