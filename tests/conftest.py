@@ -19,6 +19,7 @@ MPI_ANYWHERE = {
     "OMPI_MCA_rmaps_base_oversubscribe": "1",
     "OMPI_MCA_hwloc_base_binding_policy": "none",
     "OMPI_MCA_pml": "ob1",  # or each start would first look for a fast network
+    "OMPI_MCA_mpi_yield_when_idle": "1",  # the rank that is waited for may need this core
     "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
 }
 os.environ.update(MPI_ANYWHERE)
