@@ -106,7 +106,7 @@ def test_scale_rm_spans_nodes(pbs, wxctl, scale_rm, shared_data, tmp_path, runs,
     wxctl("jacobian", tmp_path / "one.toml", "--out", tmp_path / "one")
     commands = first + SCRIPT.format(f"--ranks {runs} --cores-per-node 1 --time 00:15:00")
     nodes = runs * ranks
-    [log] = pbs(commands + "qsub job.sh", ssh, NODES=str(nodes), OMPI_MCA_mpi_yield_when_idle="1")
+    [log] = pbs(commands + "qsub job.sh", ssh, NODES=str(nodes))
     assert "columns: 2 of 2 done" in log
     started = (tmp_path / "nodes").read_text().split()
     assert (set(started), len(started)) == ({f"node{n + 1}" for n in range(nodes)}, 3 * ranks)

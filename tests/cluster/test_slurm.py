@@ -116,7 +116,7 @@ def test_two_rank_runs_inside_a_job_give_the_one_rank_columns(
         '[[controls]]\nvariable = "RHOT"\nstep = 0.1\nregion = { y = [9500, 10500], z = [0, 50] }\n'
     )
     flags = "--ranks", 1, "--time", "00:10:00"
-    env = {"SLURM_MPI_TYPE": "pmix", "OMPI_MCA_mpi_yield_when_idle": "1"}  # the cores may be busy
+    env = {"SLURM_MPI_TYPE": "pmix"}
     [log] = slurm(case, tmp_path / "out", *flags, env=env)
     assert "columns: 2 of 2 done" in log
     with h5py.File(tmp_path / "out/jacobian.h5") as ours, h5py.File(data / "jacobian-rhot.h5") as f:

@@ -167,7 +167,7 @@ def run_script():
     """Runs a folder's `run.sh` as a user would, who has no wxctl on the path."""
 
     def run(folder, mpiexec="mpiexec --oversubscribe"):
-        env = outside_job(os.environ) | {"OMPI_MCA_mpi_yield_when_idle": "1", "MPIEXEC": mpiexec}
+        env = outside_job(os.environ) | {"MPIEXEC": mpiexec}
         env.pop("PYTHONPATH", None)
         done = subprocess.run([folder / "run.sh"], env=env, capture_output=True, text=True)
         assert done.returncode == 0, done.stdout + done.stderr
@@ -183,7 +183,7 @@ def by_hand():
         done = subprocess.run(
             ["mpiexec", "-n", str(ranks), program, "run.conf"],
             cwd=folder,
-            env=outside_job(os.environ) | {"OMPI_MCA_mpi_yield_when_idle": "1"},
+            env=outside_job(os.environ),
             capture_output=True,
             text=True,
         )

@@ -24,7 +24,7 @@ SUBMIT = """
 "$PYTHON" -m hpc_wxctl jobscript case.toml --out out --scheduler slurm --time 00:10:00 {} >job.sh
 sbatch --wait job.sh || true; cat wxctl-1.log
 """
-QUIET = {"SLURM_MPI_TYPE": "pmix", "OMPI_MCA_mpi_yield_when_idle": "1"}
+PMIX = {"SLURM_MPI_TYPE": "pmix"}
 
 
 @pytest.fixture
@@ -68,27 +68,27 @@ def nodes_of_runs(folder):
 )
 def test_four_rank_runs_go_two_at_a_time_on_disjoint_nodes(cluster, case, tmp_path, outer, inner):
     case(ranks=4, launcher=inner)
-    cluster(SUBMIT.format(f"--ranks 2 --launcher {outer}"), nodes=4, **QUIET)
+    cluster(SUBMIT.format(f"--ranks 2 --launcher {outer}"), nodes=4, **PMIX)
     runs = nodes_of_runs(tmp_path)
     assert (set(runs), runs.total()) == ({"1 1 2 2", "3 3 4 4"}, 5)
 
 
 def test_srun_with_pmix_starts_runs_on_every_node(cluster, case, tmp_path):
     case(ranks=2, launcher="srun")
-    cluster(SUBMIT.format("--ranks 3"), nodes=3, **QUIET)
+    cluster(SUBMIT.format("--ranks 3"), nodes=3, **PMIX)
     assert set(nodes_of_runs(tmp_path)) == {"1 1", "2 2", "3 3"}
 
 
 def test_a_bulk_job_spans_the_allocation(cluster, case, tmp_path):
     case(ranks=2, bulk=2)
-    cluster(SUBMIT.format("--ranks 2"), nodes=2, **QUIET)
+    cluster(SUBMIT.format("--ranks 2"), nodes=2, **PMIX)
     assert nodes_of_runs(tmp_path) == {"1 1": 1, "1 1 2 2": 2}
 
 
 def test_a_scratch_folder_on_each_nodes_own_disk_is_refused(cluster, case, tmp_path):
     case(ranks=4)
     own_disk = """printf '[farm]\\nshared_scratch = "%s"' "$TMPDIR" >>case.toml"""
-    printed = cluster(own_disk + SUBMIT.format("--ranks 1"), nodes=2, **QUIET)
+    printed = cluster(own_disk + SUBMIT.format("--ranks 1"), nodes=2, **PMIX)
     assert "is another folder on node2; set shared_scratch" in printed
     assert not (tmp_path / "ledger").exists()
 
@@ -102,7 +102,7 @@ script -qec "srun --nodes=2 --ntasks=4 --pty sh -c 'test -t 0 && $check; true'" 
 
 def test_check_refuses_a_small_job_and_spans_a_larger_one_from_its_shell(cluster, case, tmp_path):
     case(ranks=4)
-    printed = cluster(CHECKS, nodes=2, **QUIET)
+    printed = cluster(CHECKS, nodes=2, **PMIX)
     assert "model.ranks is 4, but this job has cores for 2, on 1 node" in printed
     assert "status 2" in printed
     assert "case.toml is valid" in printed
