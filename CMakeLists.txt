@@ -42,8 +42,8 @@ if(CLOUD_SANITIZE)
 endif()
 
 set(core ${CMAKE_CURRENT_SOURCE_DIR}/hpc_wxctl/models/builtin/core)
-set(processes advance.c diagnose.c gradient.c limits.c rain.c relax.c sound.c storage.c
-  tendencies.c transport.c)
+set(processes advance.c bulk.c diagnose.c gradient.c limiter.c limits.c rain.c relax.c sound.c
+  storage.c tendencies.c transport.c turbulence.c)
 list(TRANSFORM processes PREPEND ${core}/)
 
 add_library(cloud MODULE ${core}/dispatch.c)
@@ -76,4 +76,8 @@ if(HAS_AVX512_FLAG AND HAS_X86_DISPATCH AND NOT CLOUD_COMPLEX)
   add_variant(avx2 4 -mavx2 -mfma)
   add_variant(avx512 8 -mavx512f -mfma)
   target_compile_definitions(cloud PRIVATE CLOUD_X86_VARIANTS)
+  if(CMAKE_C_COMPILER_ID STREQUAL "GNU" AND CLOUD_VECTORISE)
+    add_variant(avx2_single 8 -mavx2 -mfma -fsingle-precision-constant -DCLOUD_SINGLE)
+    target_compile_definitions(cloud PRIVATE CLOUD_SINGLE_VARIANT)
+  endif()
 endif()

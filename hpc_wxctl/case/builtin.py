@@ -113,6 +113,42 @@ class BuiltinSettings(Section):
     sponge: float = Field(
         0.25, ge=0, le=1, description="The share of the domain's depth in which w is damped."
     )
+    advection: Literal["upwind3", "centred4", "upwind5"] | None = Field(
+        None, description='The kind and order of advection; "upwind5" if left out.'
+    )
+    limiter: bool | None = Field(
+        None, description="Carry water with Koren's limiter, in place of `advection`."
+    )
+    numerical_diffusion: float | None = Field(
+        None,
+        ge=0,
+        description="The rate in 1/s at which fourth-order diffusion damps a wave of two cells in "
+        "wind and heat.",
+    )
+    turbulence: Literal["smagorinsky", "horizontal"] | None = Field(
+        None, description="Smagorinsky's eddy viscosity, in all directions or only horizontally."
+    )
+    smagorinsky_constant: float | None = Field(None, gt=0, description="0.13 if left out.")
+    microphysics: Literal["tomita", "kessler"] | None = Field(
+        None,
+        description="The laws of rain, and the moist thermodynamics, of that scheme of SCALE-RM's. "
+        'If left out, those of Klemp and Wilhelmson, or "tomita" with `ice`.',
+    )
+    autoconversion: Literal["kessler", "berry"] | None = Field(
+        None, description='How cloud turns to rain by itself; "kessler" if left out.'
+    )
+    droplets: float | None = Field(
+        None, ge=1, le=10_000, description="Per cm³, in Berry's autoconversion; 50 if left out."
+    )
+    ice: bool | None = Field(None, description="Cloud ice, snow and graupel.")
+    phase_lag: float | None = Field(
+        None,
+        ge=0,
+        description="Seconds by which condensation and freezing lag, with `microphysics` or `ice`.",
+    )
+    precision: Literal["single", "double"] | None = Field(
+        None, description='Of the arithmetic; "double" if left out. "single" is faster.'
+    )
 
     @model_validator(mode="after")
     def _agree(self) -> BuiltinSettings:

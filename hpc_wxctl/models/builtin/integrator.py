@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hpc_wxctl.case.builtin import BuiltinSettings
 from hpc_wxctl.core.errors import RunFailed
 from hpc_wxctl.core.grid import Array
 from hpc_wxctl.core.limits import BUILTIN_STEPS
@@ -18,9 +19,13 @@ from hpc_wxctl.models.builtin.library import (
     Setup,
     Stepping,
     fastest_kernel,
+    kernels,
 )
 from hpc_wxctl.models.builtin.mesh import Mesh
+from hpc_wxctl.models.builtin.particles import Column, laws
+from hpc_wxctl.models.builtin.schemes import core_schemes, mixing_length
 
+RAIN, ICE = 7, 8  # among the core's variables
 COMPRESSION_LIMIT = 0.25  # of ρθ's departure from rest, as a share; the core's series end there
 SPONGE_RATE = 0.1  # 1/s, at the lid
 LATE_SHARE = 0.1  # of the period
@@ -56,18 +61,19 @@ class Integrator:
         mesh: Mesh,
         nominal: DryForm,
         stepping: Stepping,
-        diffusivity: float,
-        sponge: float,
+        settings: BuiltinSettings,
         held: DryForm,
         start: float,
     ) -> None:
         """What is `held` returns to the nominal after each step. Rain counts from `start`."""
-        self.mesh, self.stepping, self.diffusivity = mesh, stepping, diffusivity
-        self.kernel = fastest_kernel()
+        self.mesh, self.stepping, self.diffusivity = mesh, stepping, settings.diffusivity
+        single = settings.precision == "single" and bool(kernels(single=True))
+        self.kernel = fastest_kernel(single=single)
+        self.dtype = np.dtype(np.float32 if single else np.float64)
         self.along_y = len(mesh.y) >= min(len(mesh.x), 8)
         self.resting = DryForm(*(np.median(field, axis=(1, 2)) for field in nominal))
         along, across = self._in_slab_order(self.resting)[2:4]
-        depth = max(sponge * mesh.faces[-1], 1e-9)
+        depth = max(settings.sponge * mesh.faces[-1], 1e-9)
         within_sponge = np.clip(1 - (mesh.faces[-1] - mesh.faces) / depth, 0, 1)
         level = {
             "thickness": mesh.thickness,
@@ -77,8 +83,16 @@ class Integrator:
             "wind_along": along / self.resting.density,
             "wind_across": across / self.resting.density,
             "sponge": SPONGE_RATE * np.sin(np.pi / 2 * within_sponge) ** 2,
+            "mixing_length": mixing_length(settings, mesh),
         }
-        self.levels = np.stack([level[name] for name in LEVEL], axis=1)
+        self.levels = np.stack([level[name] for name in LEVEL], axis=1).astype(self.dtype)
+        self._schemes = core_schemes(settings, stepping.time_step)
+        column = Column.of(self.resting)
+        if microphysics := settings.microphysics or (settings.ice and "tomita"):
+            self._laws = np.ascontiguousarray(laws(microphysics, column), self.dtype)
+            self._schemes.laws = self._laws.ctypes.data
+        # The share of the air's rain that the core holds as ice, if it has any.
+        self._frozen = (column.celsius < 0)[:, None] if settings.ice else None
         # The core takes density and ρθ as departures from these.
         rest = np.array([level["density"], level["density"] * level["theta"]])
         self._rest = rest[:, None, :, None]
@@ -86,20 +100,24 @@ class Integrator:
         self.tape_bytes = max(TAPE_BYTES * nominal.density.size, SMALL_TAPE_BYTES)
         self._relaxing: dict[str, Array] = {}
         if np.any(held):
-            share = self.packed(held).astype(np.float64)
-            self._relaxing = {"target": self.packed(nominal), "relaxation": share}
+            share = self._alike(self.packed(held)).astype(self.dtype)
+            target = self._divided(self.packed(nominal)).astype(self.dtype)
+            self._relaxing = {"target": target, "relaxation": share}
 
     def beginning(self, air: DryForm) -> Moment:
-        departures = self.packed(air)
+        departures = self._divided(self.packed(air))
         departures[:2] -= self._rest
         _, slabs, _, columns = departures.shape
         return Moment(0, departures, np.zeros((2, slabs, columns), departures.dtype))
 
     def shifted(self, moment: Moment, change: DryForm) -> Moment:
-        return moment._replace(departures=moment.departures + self.packed(change))
+        return moment._replace(departures=moment.departures + self._divided(self.packed(change)))
 
     def air(self, moment: Moment) -> DryForm:
-        return self._unpacked([*(moment.departures[:2] + self._rest), *moment.departures[2:]])
+        """Any ice counts as rain."""
+        departures = moment.departures
+        rain = departures[RAIN:].sum(axis=0)
+        return self._unpacked([*(departures[:2] + self._rest), *departures[2:RAIN], rain])
 
     def forecast(self, moment: Moment) -> Forecast:
         return Forecast(self.air(moment), *self._turned(moment.rain))
@@ -114,20 +132,48 @@ class Integrator:
         stop: int | None,
         until: float | None,
         weights: Array,
-        duals: Sequence[DryForm],
-    ) -> tuple[Moment, list[DryForm]]:
+        duals: Array | None,
+    ) -> tuple[Moment, Array]:
         """The same, and the gradient of Σ weights·rainfall for each (y, x) array of `weights`.
 
-        `duals` are the gradients with respect to the air at `stop`, if the run goes on from there.
+        Gradients are in the core's layout. `duals` are those at `stop`, if the run goes on.
         """
-        rows = np.ascontiguousarray(self._turned(weights), np.float64)
-        gradients = np.zeros((len(rows), *moment.departures.shape))
-        for number, dual in enumerate(duals):
-            gradients[number] = self.packed(dual)
+        rows = np.ascontiguousarray(self._turned(weights), self.dtype)
+        gradients = np.zeros((len(rows), *moment.departures.shape), self.dtype)
+        if duals is not None:
+            gradients[...] = duals
         end = self._call(self.kernel.differentiate, moment, stop, until, len(rows), rows, gradients)
         if not np.isfinite(gradients).all():
             raise RunFailed("the built-in model's gradient overflowed; try a shorter run")
-        return end, [self._unpacked(gradient) for gradient in gradients]
+        return end, gradients.astype(np.float64, copy=False)
+
+    def by_air(self, duals: Array) -> list[DryForm]:
+        """The core's gradients, with respect to a change of the air."""
+        if self._frozen is None:
+            return [self._unpacked(dual) for dual in duals]
+        return [
+            self._unpacked([*dual[:RAIN], np.where(self._frozen, dual[ICE], dual[RAIN])])
+            for dual in duals
+        ]
+
+    def replaced(self, duals: Array, by_air: Sequence[DryForm]) -> Array:
+        """The core's gradients before a pause, from those after it and those `by_air` before."""
+        gains = (
+            np.subtract(*map(self.packed, both))
+            for both in zip(by_air, self.by_air(duals), strict=True)
+        )
+        return duals + [self._alike(gain) for gain in gains]
+
+    def _divided(self, packed: Array) -> Array:
+        """With the rain on cold levels as ice."""
+        if self._frozen is None:
+            return packed
+        ice = packed[RAIN] * self._frozen
+        return np.array([*packed[:RAIN], packed[RAIN] - ice, ice])
+
+    def _alike(self, packed: Array) -> Array:
+        """With the same values for ice as for rain."""
+        return packed if self._frozen is None else np.array([*packed, packed[RAIN]])
 
     def _call(
         self,
@@ -138,11 +184,11 @@ class Integrator:
         *more: object,
     ) -> Moment:
         setup = self.setup(until, moment.step, stop)
-        departures, rain = moment.departures.copy(), moment.rain.copy()
+        departures, rain = moment.departures.astype(self.dtype), moment.rain.astype(self.dtype)
         taken = entry(setup, self.levels, departures, rain, *more)
         if taken == OUT_OF_MEMORY:
             raise MemoryError
-        end = Moment(moment.step + taken, departures, rain)
+        end = Moment(moment.step + taken, *(np.asarray(each, float) for each in (departures, rain)))
         self._check(self.forecast(end), end.step, stopped=taken < setup.steps)
         return end
 
@@ -191,6 +237,7 @@ class Integrator:
             courant_limit=COURANT_LIMIT,
             compression_limit=COMPRESSION_LIMIT,
             divergence_damping=damping,
+            schemes=self._schemes,
             periods=tuple(at - first for at in (start, end, *second)),
             tape_bytes=self.tape_bytes,
             **{name: values.ctypes.data for name, values in self._relaxing.items()},

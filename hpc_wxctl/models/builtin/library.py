@@ -18,16 +18,34 @@ from hpc_wxctl.models.builtin.mesh import Mesh
 
 LIBRARY = Path(__file__).with_name("cloud.core.so")
 OUT_OF_MEMORY = -1
-LEVEL = ("thickness", "density", "theta", "vapour", "wind_along", "wind_across", "sponge")
+LEVEL = (
+    *("thickness", "density", "theta", "vapour", "wind_along", "wind_across"),
+    *("sponge", "mixing_length"),
+)
+SINGLE = "_single"  # ends the name of an instruction set that works in single precision
 
 COURANT_LIMIT = 1.42  # of third-order Runge–Kutta with fifth-order advection (WS2002)
 DIFFUSION_LIMIT = 0.5  # of K Δt Σ 1/Δ²
+DECAY_LIMIT = 0.8  # of Δt times the rate of numerical diffusion, which acts in three directions
 SOUND_MARGIN = 0.942  # share of the sound step's limit, a Courant number of 1 / √(1 + 2 damping)
 WEAK_DAMPING, STRONG_DAMPING = 0.1, 0.5  # of divergence; stable up to Mach 0.17 and 0.3
 STRONG_WIND = 20.0  # m/s
 STORM_WIND = 50.0  # m/s, added to the initial wind, that the chosen step is to bear
 STORM_UPDRAFT = 42.0  # m/s, likewise
 ROUNDING = 1e-9
+
+
+class Schemes(ctypes.Structure):
+    _fields_ = (
+        ("advection", ctypes.c_int),
+        ("turbulence", ctypes.c_int),
+        ("limiter", ctypes.c_int),
+        ("ice", ctypes.c_int),
+        ("numerical_diffusion", ctypes.c_double),
+        ("droplets", ctypes.c_double),
+        ("phase_change", ctypes.c_double),
+        ("laws", ctypes.c_void_p),
+    )
 
 
 class Setup(ctypes.Structure):
@@ -45,6 +63,7 @@ class Setup(ctypes.Structure):
         ("courant_limit", ctypes.c_double),
         ("compression_limit", ctypes.c_double),
         ("divergence_damping", ctypes.c_double),
+        ("schemes", Schemes),
         ("periods", ctypes.c_double * 4),
         ("target", ctypes.c_void_p),
         ("relaxation", ctypes.c_void_p),
@@ -60,20 +79,25 @@ class Kernel(NamedTuple):
 
 
 @cache
-def kernels(path: Path = LIBRARY) -> dict[str, Kernel]:
-    """The core, for each instruction set that this processor has, fastest first."""
+def kernels(path: Path = LIBRARY, single: bool = False) -> dict[str, Kernel]:
+    """The core, for each instruction set that this processor has, fastest first.
+
+    Those in `single` precision are there only if the compiler and the processor allow.
+    """
     try:
         library = ctypes.CDLL(str(path))
-        library.cloud_interface_2()
+        library.cloud_interface_3()
     except (OSError, AttributeError) as error:
         raise WxctlError(
             f"cannot load the built-in model's core ({error}); "
             "install the package again with pip, which compiles it"
         ) from None
     library.cloud_instruction_sets.restype = ctypes.c_char_p
-    array = np.ctypeslib.ndpointer(np.float64, flags="C")
+    array = np.ctypeslib.ndpointer(np.float32 if single else np.float64, flags="C")
     found = {}
     for name in library.cloud_instruction_sets().decode().split():
+        if name.endswith(SINGLE) != single:
+            continue
         advance, differentiate = (library[f"cloud_{part}_{name}"] for part in Kernel._fields)
         advance.argtypes = run = (ctypes.POINTER(Setup), array, array, array)
         differentiate.argtypes = (*run, ctypes.c_int, array, array)
@@ -81,8 +105,8 @@ def kernels(path: Path = LIBRARY) -> dict[str, Kernel]:
     return found
 
 
-def fastest_kernel(path: Path = LIBRARY) -> Kernel:
-    return next(iter(kernels(path).values()))
+def fastest_kernel(path: Path = LIBRARY, single: bool = False) -> Kernel:
+    return next(iter(kernels(path, single).values()))
 
 
 class Stepping(NamedTuple):
@@ -97,12 +121,14 @@ class Stepping(NamedTuple):
 def choose_steps(mesh: Mesh, air: DryForm, duration: float, settings: BuiltinSettings) -> Stepping:
     """Whole steps no longer than the one asked for, or else than one that a storm allows."""
     asked, diffusivity = settings.time_step, settings.diffusivity
+    decay = settings.numerical_diffusion or 0
     wind = max(np.abs(flux / air.density).max() for flux in (air.momentum_x, air.momentum_y))
     spacing = min(mesh.dx, mesh.dy)
     curvature = mesh.dx**-2 + mesh.dy**-2 + mesh.thickness.min() ** -2
     limits = {
         f"the initial wind of {wind:.3g} m/s": _quotient(COURANT_LIMIT * spacing, wind),
         f"diffusivity = {diffusivity:g}": _quotient(DIFFUSION_LIMIT, diffusivity * curvature),
+        f"numerical_diffusion = {decay:g}": _quotient(DECAY_LIMIT, decay),
     }
     for cause, limit in limits.items():
         if asked and asked > limit:

@@ -8,9 +8,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from itertools import groupby
-from math import inf
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -27,17 +25,16 @@ from hpc_wxctl.models.builtin.initial import idealised_state, restart_mesh, rest
 from hpc_wxctl.models.builtin.integrator import Forecast, Integrator, Moment, unphysical
 from hpc_wxctl.models.builtin.library import choose_steps
 from hpc_wxctl.models.builtin.mesh import CELL_BYTES, Mesh, memory_shortage, on_centres, on_faces
+from hpc_wxctl.models.builtin.mirror import guide_for
+from hpc_wxctl.models.builtin.schemes import other_schemes
 from hpc_wxctl.models.physical import PRODUCTS
 from hpc_wxctl.models.protocol import Host
 from hpc_wxctl.models.recent import Recent, past, states_to_keep
 
-if TYPE_CHECKING:
-    from hpc_wxctl.case.case import ModelSettings
+__all__ = ["BuiltinModel", "guide_for"]
 
 EQUATIONS = 1  # raise it with any change that alters rainfall, so that old columns are refused
 HOUR = 3600.0
-GUIDE_CELLS = 200_000  # whose gradient takes about 1.2 GB
-GUIDE_UPDRAFT = 70.0  # m/s, about the fastest in any storm, since nobody chose the guide's step
 GRADIENT_BYTES = 250  # for each cell, of every gradient that is found at once
 BATCH_BYTES = 2**29  # of them all
 
@@ -68,21 +65,28 @@ class BuiltinModel:
         ground = Surface(case.y, case.x, lon=self._lon, lat=self._lat)
         self.area = covering(ground, self.mesh, settings.area)
         self.domain = domain = Domain(self.mesh, self.state)
-        air, diffusivity = DryForm.of(domain.state), settings.diffusivity
+        air = DryForm.of(domain.state)
         stepping = choose_steps(domain.mesh, air, self.duration, settings)
-        self.integrator = Integrator(
-            domain.mesh, air, stepping, diffusivity, settings.sponge, domain.held, self.start
-        )
+        self.integrator = Integrator(domain.mesh, air, stepping, settings, domain.held, self.start)
         self._air = air_on(self.mesh, self.state)
         self._paused: Recent[Moment] = Recent(states_to_keep(sum(each.nbytes for each in air)))
         self._member: Recent[BuiltinModel] = Recent(1)  # it is asked for one variable at a time
+        self._variant: Recent[BuiltinModel] = Recent(len(self.schemes))
 
     def __reduce__(self) -> tuple[type[BuiltinModel], tuple[BuiltinSettings]]:
         """Another rank opens it afresh, so that no state is sent."""
         return type(self), (self.settings,)
 
+    @property
+    def schemes(self) -> tuple[str, ...]:
+        """Names for `member` of this model with another advection, and with other rain."""
+        return tuple(other_schemes(self.settings))
+
     def member(self, name: str) -> BuiltinModel:
-        """The same settings, from the restart files of another `run.conf`."""
+        """This model with one of the other `schemes`, or from another `run.conf`'s restart files."""
+        if keys := other_schemes(self.settings).get(name):
+            variant = self.settings.model_copy(update=keys)
+            return self._variant.get(name, partial(BuiltinModel, variant))
         if not self.settings.restart:
             raise InputError(
                 "the built-in model can take members from configs only if it has a restart itself"
@@ -170,12 +174,12 @@ class BuiltinModel:
             planes[:, self.area] = weights.reshape(len(weights), -1)
             planes = self.domain.padded(planes)
             starts = [first.after, *(change.after for change in pauses)]
-            end, duals = core.differentiate(starts.pop(), None, run.until, planes, [])
+            end, duals = core.differentiate(starts.pop(), None, run.until, planes, None)
             for change in reversed(pauses):
-                duals, gradients[change.time] = change.back(duals, names)
-                stop = change.after.step
+                earlier, gradients[change.time] = change.back(core.by_air(duals), names)
+                stop, duals = change.after.step, core.replaced(duals, earlier)
                 _, duals = core.differentiate(starts.pop(), stop, run.until, planes, duals)
-            gradients[0.0] = first.back(duals, names)
+            gradients[0.0] = first.back(core.by_air(duals), names)
             account = joined([first.account, *(change.account for change in pauses)])
             return self._inside(end), account, dict(reversed(gradients.items()))
 
@@ -266,28 +270,3 @@ class BuiltinModel:
 
     def write_restart(self, run: Run, folder: Path) -> None:
         """The built-in model has no input files of its own."""
-
-
-def guide_for(model: ModelSettings) -> BuiltinSettings:
-    """The default guide: the built-in model, with a model's initial state, period and area."""
-    if model.kind == "builtin":
-        return model.model_copy(update={"max_cells": min(model.max_cells or inf, GUIDE_CELLS)})
-    if model.kind != "scale-rm":
-        raise InputError("a Python model has no default guide; give one as [guide]")
-    from hpc_wxctl.models.scale.nest import Nest
-
-    nest = Nest(model.config, model.control_domain, model.output_domain)
-    if nest.controlled is not nest.innermost:
-        raise InputError(
-            f"the default guide has one domain, but {model.config} has {nest.roles}; "
-            "give another as [guide]"
-        )
-    return BuiltinSettings(
-        kind="builtin",
-        restart=nest.innermost.config.path.absolute(),
-        open_sides=True,
-        max_cells=GUIDE_CELLS,
-        updraft=GUIDE_UPDRAFT,
-        window=model.window,
-        area=model.area,
-    )

@@ -10,7 +10,7 @@ from hpc_wxctl.core.errors import InputError, RunFailed
 from hpc_wxctl.core.grid import NOMINAL, Increment
 from hpc_wxctl.core.runs import EARLIER, LATE, Run
 from hpc_wxctl.models.builtin.air import CP_DRY, GRAVITY, R_DRY, DryForm, Mixture
-from hpc_wxctl.models.builtin.model import GUIDE_UPDRAFT
+from hpc_wxctl.models.builtin.mirror import GUIDE_UPDRAFT
 
 NEUTRAL = "1000 300 0\n1000 300 0 2 -4\n9000 300 0 2 -4\n"
 

@@ -28,87 +28,127 @@ static void swap_water(real **a, real **b) {
  * `behind` slabs before it and the `ahead` slabs after it. */
 typedef struct {
     Process *process;
-    Sweep sweep;
     int behind, ahead;
 } Task;
 
-typedef Task Schedule(Sweep sweep, int number);
+enum { MOST_TASKS = 16 };
 
-static int task_count(const Stage *stage) { return 2 * stage->steps + 3; }
+/* A stage's sweeps: the `slow` ones, with two for each sound step after the first `before`. */
+typedef struct {
+    Sweep sweep;
+    Task slow[MOST_TASKS];
+    int count, before;
+    bool backward;
+} Plan;
 
-static Task forward_task(Sweep sweep, int number) {
-    if (number == 0)
-        return (Task){diagnose, sweep, 0, 0};
-    if (number == 1)
-        return (Task){slow_tendencies, sweep, REACH, REACH};
-    if (number == task_count(sweep.stage) - 1)
-        return (Task){transport_water, sweep, 0, 0};
-    const int step = number / 2 - 1;
-    sweep.first = step == 0;
-    sweep.last = step == sweep.stage->steps - 1;
-    if (number % 2)
-        return (Task){sound_within, sweep, 1, 0};
-    return (Task){sound_across, sweep, sweep.first ? 1 : 0, 1};
+static void then(Plan *plan, Process *process, int behind, int ahead) {
+    plan->slow[plan->count++] = (Task){process, behind, ahead};
 }
 
-static int adjoint_task_count(const Stage *stage) { return 2 * stage->steps + 7; }
+/* Turbulence acts in the last stage alone, which spans the whole step. */
+static bool is_turbulent(const Model *model, const Sweep *sweep) {
+    return model->setup.schemes.turbulence && sweep->stage == &model->stages[STAGES - 1];
+}
+
+static void plan_diagnosis(Plan *plan, const Model *model) {
+    then(plan, diagnose, 0, 0);
+    if (is_turbulent(model, &plan->sweep)) {
+        then(plan, eddy_viscosity, 1, 1);
+        then(plan, stagger_viscosity, 0, 1);
+    }
+}
+
+static Plan forward_plan(const Model *model, Sweep sweep) {
+    Plan plan = {.sweep = sweep};
+    plan_diagnosis(&plan, model);
+    then(&plan, slow_tendencies, REACH, REACH);
+    if (is_turbulent(model, &sweep))
+        then(&plan, mix_air, 0, 0);
+    plan.before = plan.count;
+    if (model->setup.schemes.limiter) {
+        then(&plan, limited_fluxes, 0, 0);
+        then(&plan, limited_transport, 1, 0);
+    } else {
+        then(&plan, transport_water, 0, 0);
+    }
+    if (is_turbulent(model, &sweep))
+        then(&plan, mix_water, 0, 0);
+    return plan;
+}
 
 /* The diagnosis is repeated, which is cheaper than keeping it. */
-static Task adjoint_task(Sweep sweep, int number) {
-    const Task before[] = {{water_update_adjoint, sweep, 0, 0},
-                           {water_advection_adjoint, sweep, REACH, REACH},
-                           {mean_upward_flux_adjoint, sweep, 0, 0}};
-    const Task after[] = {{sound_start_adjoint, sweep, 1, 0},
-                          {diagnose, sweep, 0, 0},
-                          {slow_tendencies_adjoint, sweep, REACH, REACH},
-                          {diagnose_adjoint, sweep, 1, 1}};
-    const int sound = number - (int)(sizeof before / sizeof *before);
-    if (sound < 0)
-        return before[number];
-    if (sound >= 2 * sweep.stage->steps)
-        return after[sound - 2 * sweep.stage->steps];
-    sweep.last = sound < 2;
-    if (sound % 2)
-        return (Task){sound_across_adjoint, sweep, 0, 1};
-    return (Task){sound_within_adjoint, sweep, 1, 0};
+static Plan adjoint_plan(const Model *model, Sweep sweep) {
+    Plan plan = {.sweep = sweep, .backward = true};
+    then(&plan, water_update_adjoint, 0, 0);
+    if (model->setup.schemes.limiter) {
+        then(&plan, limited_transport_adjoint, 1, 1);
+        then(&plan, limited_fluxes_adjoint, 1, 1);
+    } else {
+        then(&plan, water_advection_adjoint, REACH, REACH);
+    }
+    then(&plan, mean_upward_flux_adjoint, 0, 0);
+    plan.before = plan.count;
+    then(&plan, sound_start_adjoint, 1, 0);
+    plan_diagnosis(&plan, model);
+    then(&plan, slow_tendencies_adjoint, REACH, REACH);
+    if (is_turbulent(model, &sweep)) {
+        then(&plan, mixing_adjoint, 0, 0);
+        then(&plan, eddy_viscosity_adjoint, 1, 0);
+        then(&plan, strain_adjoint, 1, 1);
+    }
+    then(&plan, diagnose_adjoint, 1, 1);
+    return plan;
 }
 
-INLINE void sweep_in_turn(const Model *model, Sweep sweep, Schedule *task_of, int tasks) {
-    for (int number = 0; number < tasks; number++) {
-        const Task task = task_of(sweep, number);
-        each_slab(model, task.process, &task.sweep);
-    }
+static int task_count(const Plan *plan) { return plan->count + 2 * plan->sweep.stage->steps; }
+
+/* Also tells the plan's sweep which sound step it is at. */
+INLINE Task task_of(Plan *plan, int number) {
+    const int sound = number - plan->before, sweeps = 2 * plan->sweep.stage->steps;
+    if (sound < 0 || sound >= sweeps)
+        return plan->slow[sound < 0 ? number : number - sweeps];
+    const int step = (plan->backward ? sweeps - 1 - sound : sound) / 2;
+    plan->sweep.first = step == 0;
+    plan->sweep.last = step == plan->sweep.stage->steps - 1;
+    if (plan->backward)
+        return sound % 2 ? (Task){sound_across_adjoint, 0, 1} : (Task){sound_within_adjoint, 1, 0};
+    return sound % 2 ? (Task){sound_within, 1, 0} : (Task){sound_across, step == 0, 1};
+}
+
+static void sweep_in_turn(const Model *model, Plan *plan) {
+    for (int number = 0; number < task_count(plan); number++)
+        each_slab(model, task_of(plan, number).process, &plan->sweep);
 }
 
 /* The same work, with each sweep following the one before as closely as it can, so that a large box
  * comes from memory once a stage. The domain is periodic, so each starts `behind` slabs later. */
-INLINE void sweep_as_wavefront(const Model *model, Sweep sweep, Schedule *task_of, int tasks) {
-    const int slabs = model->setup.slabs;
+static void sweep_as_wavefront(const Model *model, Plan *plan) {
+    const int slabs = model->setup.slabs, tasks = task_count(plan);
     for (int tick = 0, finished = 0; finished < tasks; tick++) {
         int origin = 0, taken = tick;
         for (int number = 0; number < tasks; number++) {
-            const Task task = task_of(sweep, number);
+            const Task task = task_of(plan, number);
             origin += task.behind;
             taken -= task.behind + task.ahead;
             if (0 <= taken && taken < slabs)
-                task.process(model, &task.sweep, (origin + taken) % slabs);
+                task.process(model, &plan->sweep, (origin + taken) % slabs);
             finished += taken == slabs - 1;
         }
     }
 }
 
-INLINE void sweep_stage(const Model *model, Sweep sweep, Schedule *task_of, int tasks) {
+static void sweep_stage(const Model *model, Plan plan) {
     if (is_box(model) && model->setup.threads == 1)
-        sweep_as_wavefront(model, sweep, task_of, tasks);
+        sweep_as_wavefront(model, &plan);
     else
-        sweep_in_turn(model, sweep, task_of, tasks);
+        sweep_in_turn(model, &plan);
 }
 
 static void take_stage(Model *model, int number) {
     const Sweep sweep = {.stage = &model->stages[number],
                          .air = number ? &model->latest : &model->start,
                          .water = number ? model->water_latest : model->water_start};
-    sweep_stage(model, sweep, forward_task, task_count(sweep.stage));
+    sweep_stage(model, forward_plan(model, sweep));
     swap_water(model->water_latest, model->water_next);
 }
 
@@ -117,7 +157,7 @@ static void take_stage_back(const Model *model, const Record *record, int number
                          .air = &record->states[number].air,
                          .water = record->states[number].water,
                          .record = record};
-    sweep_stage(model, sweep, adjoint_task, adjoint_task_count(sweep.stage));
+    sweep_stage(model, adjoint_plan(model, sweep));
 }
 
 /* The adjoint of advection reads the vertical fluxes in the ghost rows too. */
@@ -150,7 +190,7 @@ void take_step(Model *model, const Record *record) {
     model->start = finished;
     swap_water(model->water_start, model->water_latest);
     const Sweep sweep = {.air = &model->start, .water = model->water_start, .record = record};
-    each_slab(model, warm_rain, &sweep);
+    each_slab(model, model->setup.schemes.laws ? bulk_water : warm_rain, &sweep);
     if (model->setup.relaxation)
         each_slab(model, relax, &sweep);
 }
@@ -162,7 +202,7 @@ static double share_of_step(Period period, int step) {
 /* Every stage read the start of the step, and the first read it as the latest state too. */
 static void join_duals(const Model *model, const Sweep *sweep, int slab) {
     (void)sweep;
-    for (int variable = 0; variable < VARIABLES; variable++) {
+    for (int variable = 0; variable < variables_of(&model->setup); variable++) {
         if (variable == ACROSS && !is_box(model))
             continue;
         real *start = field_of(&model->dual.start, variable);
@@ -188,7 +228,7 @@ void take_step_back(const Model *model, const Record *record, int step, const re
     }
     if (setup->relaxation)
         each_slab(model, relax_adjoint, &sweep);
-    each_slab(model, warm_rain_adjoint, &sweep);
+    each_slab(model, setup->schemes.laws ? bulk_water_adjoint : warm_rain_adjoint, &sweep);
     for (int number = STAGES - 1; number >= 0; number--)
         take_stage_back(model, record, number);
     each_slab(model, join_duals, &sweep);

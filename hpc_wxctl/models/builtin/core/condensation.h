@@ -17,6 +17,10 @@
 
 #define SATURATION_SPREAD 0.02 /* of humidity within a cell, as a share of saturation */
 
+#define TYPICAL_RAIN 1.0e-3 /* kg/m³ */
+#define DRIZZLE 1.0e-3      /* share of TYPICAL_RAIN below which rates become linear in rain */
+#define NEGLIGIBLE 1.0e-30
+
 typedef struct {
     vec vapour, cloud, rain;
 } Water;
@@ -25,6 +29,9 @@ typedef struct {
     vec ratio;    /* the mixing ratio r_s */
     vec feedback; /* 1 + (L / c_p) ∂r_s/∂T */
 } Saturation;
+
+/* Keeps out subnormal numbers, which are slow on many processors. */
+INLINE vec flushed(vec ratio) { return (ratio + NEGLIGIBLE) - NEGLIGIBLE; }
 
 /* max(x, 0), averaged over x ± spread. */
 INLINE vec ramp(vec x, vec spread) {
@@ -51,11 +58,13 @@ INLINE vec exponential(vec x) {
     return power;
 }
 
-/* The slope of the series is the series less its last term. */
-INLINE vec exponential_slope(vec x) {
+/* The slope of its logarithm. That of the series is the series less its last term. */
+INLINE vec exponential_growth(vec x) {
     const vec y = x * (1.0 / 64), y3 = y * y * y;
-    return exponential(x) * (1 - y3 * y3 * (1.0 / 720) / exponential_series(y));
+    return 1 - y3 * y3 * (1.0 / 720) / exponential_series(y);
 }
+
+INLINE vec exponential_slope(vec x) { return exponential(x) * exponential_growth(x); }
 
 INLINE Saturation saturation_of(vec temperature, vec pressure) {
     const vec per_warmth = 1 / (larger(temperature, splat(COLDEST)) - MAGNUS_POLE);

@@ -1,14 +1,26 @@
 /* What follows from the prognostic variables: the equation of state, and velocities. */
 #include "model.h"
 
-void describe_rows(const Model *model, const Level *levels) {
+static Level mirrored(const Model *model, const Level *levels, int k) {
     const int top = model->setup.levels - 1;
-    for (int k = -1; k <= top + 1; k++) {
-        const Level base = levels[k < 0 ? 0 : k > top ? top : k];
-        const Level above = levels[k < top ? k + 1 : top];
-        const double rho_theta = base.density * base.theta;
-        const double ratio = pow(R_DRY * rho_theta / REFERENCE_PRESSURE, GAMMA);
-        const double per_gap = 2 / (base.thickness + above.thickness);
+    return levels[k < 0 ? -1 - k : k > top ? 2 * top + 1 - k : k];
+}
+
+/* The resting θ on a level's top face. The narrow stencils take it to their own order. */
+static scalar theta_on_top(const Model *model, const Level *levels, int k) {
+    const scalar near = mirrored(model, levels, k).theta + mirrored(model, levels, k + 1).theta;
+    if (model->setup.schemes.advection == UPWIND5 || k < 1 || k > model->setup.levels - 3)
+        return near / 2;
+    return (7 * near - (levels[k - 1].theta + levels[k + 2].theta)) / 12;
+}
+
+void describe_rows(const Model *model, const Level *levels) {
+    const scalar damping = model->setup.schemes.numerical_diffusion / 16;
+    for (int k = -2; k <= model->setup.levels + 1; k++) {
+        const Level base = mirrored(model, levels, k), above = mirrored(model, levels, k + 1);
+        const scalar rho_theta = base.density * base.theta;
+        const scalar ratio = pow(R_DRY * rho_theta / REFERENCE_PRESSURE, GAMMA);
+        const scalar per_gap = 2 / (base.thickness + above.thickness);
         model->rows[k] = (Row){
             .base = base,
             .per_thickness = 1 / base.thickness,
@@ -18,8 +30,10 @@ void describe_rows(const Model *model, const Level *levels) {
             .pressure = REFERENCE_PRESSURE * ratio,
             .exner = pow(ratio, R_DRY / CP_DRY),
             .dp_drhot = GAMMA * REFERENCE_PRESSURE * ratio / rho_theta,
-            .theta_top = (base.theta + above.theta) / 2,
+            .theta_top = theta_on_top(model, levels, k),
             .mixing_top = model->setup.diffusivity * (base.density + above.density) / 2 * per_gap,
+            .damping = damping * base.density * base.thickness,
+            .damping_top = damping * (base.density + above.density) / 2 / per_gap,
             .fall_factor = sqrt(levels[0].density / base.density),
         };
     }
@@ -29,18 +43,20 @@ void diagnose(const Model *model, const Sweep *sweep, int slab) {
     const Air air = *sweep->air;
     const Vector velocity = model->velocity;
     const int columns = model->setup.columns;
-    const bool box = is_box(model);
+    const bool box = is_box(model), ice = model->setup.schemes.ice;
     const ptrdiff_t next = slab_offset(model, slab, 1), up = model->pitch;
     real *const *water = sweep->water;
 
     for (int k = 0; k < model->setup.levels; k++) {
         const Row row = model->rows[k];
-        const double density_above = model->rows[k + 1].base.density;
+        const scalar density_above = model->rows[k + 1].base.density;
         const ptrdiff_t first = row_start(model, slab, k);
         for (ptrdiff_t at = first; at < first + columns; at += LANES) {
             const vec excess = load(air.density + at), rho_theta = load(air.rho_theta + at);
             const vec density = row.base.density + excess;
-            const vec water_ratio = load(water[0] + at) + load(water[1] + at) + load(water[2] + at);
+            vec water_ratio = load(water[0] + at) + load(water[1] + at) + load(water[2] + at);
+            if (ice)
+                water_ratio += load(water[3] + at);
             store(model->theta + at, (rho_theta - row.base.theta * excess) / density);
             store(model->pressure + at,
                   row.pressure * binomial(rho_theta * row.per_rho_theta, GAMMA));
@@ -80,8 +96,8 @@ typedef struct {
 /* One direction of a row of faces. */
 typedef struct {
     const real *velocity, *d_velocity, *d_force;
-    double resting_density, resting_pressure; /* the two cells' sum, and their difference */
-    double push;                              /* from the force's dual to that of the push */
+    scalar resting_density, resting_pressure; /* the two cells' sum, and their difference */
+    scalar push;                              /* from the force's dual to that of the push */
 } FaceRow;
 
 INLINE FaceDuals face_adjoint(const Model *model, const real *density, const FaceRow *faces,
@@ -124,7 +140,8 @@ INLINE void diagnose_row_adjoint(const Model *model, const Air air, int slab, in
     const Dual *dual = &model->dual;
     const State d = dual->latest;
     const Row row = model->rows[k];
-    const double resting = 2 * row.base.density, thickness = row.base.thickness;
+    const int species = species_of(model);
+    const scalar resting = 2 * row.base.density, thickness = row.base.thickness;
     const FaceRow along = {model->velocity.along, dual->velocity.along, dual->force.along,
                            resting, 0, thickness / model->setup.spacing_along};
     const FaceRow across = {model->velocity.across, dual->velocity.across, dual->force.across,
@@ -156,7 +173,7 @@ INLINE void diagnose_row_adjoint(const Model *model, const Air air, int slab, in
         store(d.air.rho_theta + at,
               row.dp_drhot * sum.rho_theta + slope * sum.pressure + d_theta * per_density);
         store(d.air.density + at, sum.density + by_density * per_density);
-        for (int s = 0; s < SPECIES; s++)
+        for (int s = 0; s < SPECIES && s < species; s++)
             add(d.water[s] + at, sum.moist_density * density);
     }
 }
@@ -164,8 +181,8 @@ INLINE void diagnose_row_adjoint(const Model *model, const Air air, int slab, in
 /* One component of a row's momentum was averaged into the flows that carry u, v and w. */
 INLINE void averaging_adjoint(const Model *model, real *d_momentum, const real *of_u,
                               const real *of_v, const real *of_w, int slab, int k, bool upward) {
-    const double here = upward ? 0.5 : lower_share(&model->rows[k]);
-    const double below = upward ? 0.5 : 1 - lower_share(&model->rows[k - 1]);
+    const scalar here = upward ? 0.5 : lower_share(&model->rows[k]);
+    const scalar below = upward ? 0.5 : 1 - lower_share(&model->rows[k - 1]);
     const ptrdiff_t previous = slab_offset(model, slab, -1), up = model->pitch;
     const ptrdiff_t first = row_start(model, slab, k), end = first + model->setup.columns;
     const bool box = is_box(model);

@@ -1,12 +1,19 @@
 /* Which of the compiled instruction sets this processor has. */
 #include "cloud.h"
 
-void cloud_interface_2(void) {}
+void cloud_interface_3(void) {}
+
+#ifdef CLOUD_SINGLE_VARIANT
+#define SINGLE " avx2_single"
+#else
+#define SINGLE ""
+#endif
 
 const char *cloud_instruction_sets(void) {
 #ifdef CLOUD_X86_VARIANTS
     if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))
-        return __builtin_cpu_supports("avx512f") ? "avx512 avx2 baseline" : "avx2 baseline";
+        return __builtin_cpu_supports("avx512f") ? "avx512 avx2 baseline" SINGLE
+                                                 : "avx2 baseline" SINGLE;
 #endif
     return "baseline";
 }

@@ -5,11 +5,6 @@
  * 25 √steps fields every step is taken twice at most. A shorter tape takes some more often. */
 #include "model.h"
 
-enum {
-    CHECKPOINT = VARIABLES,                            /* fields */
-    RECORD = STAGES * (VARIABLES + 3) + SPECIES + 4, /* fields, as laid out by push_record */
-};
-
 typedef struct {
     Model model;
     int size, used; /* of the tape, in fields */
@@ -28,36 +23,52 @@ static Vector push_vector(Reversal *run) {
 }
 
 static State push_state(Reversal *run, bool moving) {
-    return (State){{push_field(run), push_field(run), moving ? push_vector(run) : (Vector){0}},
-                   {push_field(run), push_field(run), push_field(run)}};
+    State state = {.air = {.density = push_field(run), .rho_theta = push_field(run)}};
+    if (moving)
+        state.air.momentum = push_vector(run);
+    for (int s = 0; s < species_of(&run->model); s++)
+        state.water[s] = push_field(run);
+    return state;
 }
 
 static Record push_record(Reversal *run) {
-    Record record = {.falling = push_field(run), .deficit = push_field(run)};
+    Record record = {.falling = push_field(run)};
     for (int stage = 0; stage < STAGES; stage++) {
         record.states[stage] = push_state(run, true);
         record.mean_flux[stage] = push_vector(run);
     }
     record.states[STAGES] = push_state(run, false);
+    if (run->model.setup.schemes.laws) {
+        record.falling_ice = push_field(run);
+        record.states[STAGES].air.momentum.upward = push_field(run);
+    } else {
+        record.deficit = push_field(run);
+    }
     return record;
 }
 
+/* The most fields that push_record takes. A checkpoint takes one for each variable. */
+static int record_size(const Setup *setup) {
+    const int variables = variables_of(setup), species = variables - VAPOUR;
+    return STAGES * (variables + 3) + species + 4 + (setup->schemes.laws != NULL);
+}
+
 /* How many steps so many fields can undo without taking any more than twice. */
-static int capacity(int fields) {
+static int capacity(const Setup *setup, int fields) {
     int steps = 0;
-    for (; fields >= RECORD; fields -= CHECKPOINT)
-        steps += fields / RECORD;
+    for (; fields >= record_size(setup); fields -= variables_of(setup))
+        steps += fields / record_size(setup);
     return steps;
 }
 
 /* The fields that take each step twice, if they are allowed, and at least those for bisection. */
 static int tape_size(const Setup *setup) {
     const size_t allowed = setup->tape_bytes / sizeof(real) / (size_t)field_size_of(setup);
-    int fields = RECORD;
+    int fields = record_size(setup);
     for (int steps = setup->steps; steps > 1; steps -= steps / 2)
-        fields += CHECKPOINT;
-    while ((size_t)(fields + CHECKPOINT) <= allowed && capacity(fields) < setup->steps)
-        fields += CHECKPOINT;
+        fields += variables_of(setup);
+    while ((size_t)(fields + variables_of(setup)) <= allowed && capacity(setup, fields) < setup->steps)
+        fields += variables_of(setup);
     return fields;
 }
 
@@ -102,9 +113,11 @@ static bool reverse_recorded(Reversal *run, int first, int end) {
 /* Takes and undoes the steps from `first` up to `end`. The model is at `first`. */
 static bool reverse(Reversal *run, int first, int end) {
     Model *model = &run->model;
-    const int used = run->used, room = run->size - used, fitting = room / RECORD;
+    const Setup *setup = &model->setup;
+    const int used = run->used, room = run->size - used, fitting = room / record_size(setup);
     while (end - first > fitting) {
-        const int steps = end - first, surplus = steps - capacity(room - CHECKPOINT);
+        const int steps = end - first;
+        const int surplus = steps - capacity(setup, room - variables_of(setup));
         const int wanted = surplus < steps / 2 ? surplus : steps / 2;
         const int middle = first + (wanted > fitting ? wanted : fitting);
 
@@ -135,7 +148,8 @@ int differentiate(const Setup *setup, const Level *levels, real *state, real *ra
         return OUT_OF_MEMORY;
     const State start = state_of(&run.model.start, run.model.water_start);
     import_state(&run.model, &start, state);
-    const ptrdiff_t size = (ptrdiff_t)VARIABLES * setup->slabs * setup->levels * setup->columns;
+    const ptrdiff_t size =
+        (ptrdiff_t)variables_of(setup) * setup->slabs * setup->levels * setup->columns;
     for (int number = 0; number < count; number++)
         import_state(&run.model, &run.model.duals[number], gradients + number * size);
     if (reverse(&run, 0, setup->steps))

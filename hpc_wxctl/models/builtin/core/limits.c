@@ -9,10 +9,10 @@ void check_limits(const Model *model, const Sweep *sweep, int slab) {
 
     for (int k = 0; k < setup->levels; k++) {
         const Row *row = &model->rows[k];
-        const double travel = setup->time_step / (setup->courant_limit * row->base.density);
-        const double along = travel / setup->spacing_along, upward = travel * row->per_gap;
-        const double across = travel / setup->spacing_across;
-        const double squeeze = 1 / (setup->compression_limit * row->rho_theta);
+        const scalar travel = setup->time_step / (setup->courant_limit * row->base.density);
+        const scalar along = travel / setup->spacing_along, upward = travel * row->per_gap;
+        const scalar across = travel / setup->spacing_across;
+        const scalar squeeze = 1 / (setup->compression_limit * row->rho_theta);
         for (int i = 0; i < setup->columns; i += LANES) {
             const ptrdiff_t at = row_start(model, slab, k) + i;
             vec share = larger(along * magnitude(load(air.momentum.along + at)),

@@ -23,28 +23,30 @@ enum {
     HALO = 4,  /* periodic copies at each end of a row */
     LINE = 8,  /* doubles in a cache line */
     STAGES = 3,
-    SPECIES = VARIABLES - VAPOUR,
+    SPECIES = VARIABLES - VAPOUR, /* at most */
+    STRAINS = 7,                  /* six of the wind, and the stratification */
 };
 
 /* A level's constants. "Top" is its top face, and `gap` the distance to the next level's centre. */
 typedef struct {
     Level base;
-    double per_thickness, per_gap;
-    double rho_theta, per_rho_theta, pressure, exner;
-    double dp_drhot; /* ∂p/∂(ρθ) */
-    double theta_top;
-    double mixing_top;  /* ρ K / gap */
-    double fall_factor; /* √(ρ at the ground / ρ) */
+    scalar per_thickness, per_gap;
+    scalar rho_theta, per_rho_theta, pressure, exner;
+    scalar dp_drhot; /* ∂p/∂(ρθ) */
+    scalar theta_top;
+    scalar mixing_top;  /* ρ K / gap */
+    scalar damping, damping_top; /* ρ Δz / 16 times the rate of numerical diffusion */
+    scalar fall_factor; /* √(ρ at the ground / ρ) */
 } Row;
 
 /* A row of the factorised tridiagonal system for the vertical momentum. */
 typedef struct {
-    double lower, per_pivot, upper;
+    scalar lower, per_pivot, upper;
 } Factors;
 
 /* One Runge–Kutta stage, taken in `steps` sound steps of length `step`. */
 typedef struct {
-    double length, step;
+    scalar length, step;
     int steps;
     Factors *factors;
 } Stage;
@@ -65,11 +67,22 @@ typedef struct {
     real *water[SPECIES];
 } State;
 
+/* The eddy viscosity at the cell centres, and where each momentum lies. */
+typedef struct {
+    real *centre;
+    Vector face;
+} Viscosity;
+
+/* What the limiter hands from a cell to its two neighbours along one axis. */
+typedef struct {
+    real *low, *high;
+} Handed;
+
 /* What the adjoint needs of one time step. The sound steps are linear, and need nothing. */
 typedef struct {
     State states[STAGES + 1]; /* before each stage, and before the rain */
     Vector mean_flux[STAGES];
-    real *falling, *deficit; /* as each level received them from above */
+    real *falling, *falling_ice, *deficit; /* as each level received them from above */
 } Record;
 
 /* Duals of the model's fields. Those of tendencies are divided by their control volume's depth,
@@ -81,13 +94,15 @@ typedef struct {
     Vector mean_flux, velocity;
     real *theta, *outflow;
     Vector carrying_along, carrying_across, carrying_upward; /* the flows that carry momentum */
-    real *falling, *deficit;                                 /* one row a slab */
+    real *falling, *falling_ice, *deficit;                   /* one row a slab */
+    Viscosity viscosity;
+    real *strain[STRAINS];
 } Dual;
 
 typedef struct {
     Setup setup;
     ptrdiff_t pitch, slab_size, field_size;
-    Row *rows; /* from level -1 to `levels` */
+    Row *rows; /* from level -2 to `levels` + 1, mirrored in the ground and lid */
     Stage stages[STAGES];
 
     Air start, latest; /* at the start of the step, and after its latest stage */
@@ -101,8 +116,11 @@ typedef struct {
     real *damped;   /* ρθ extrapolated in time, whose gradient damps divergence */
     Vector mean_flux; /* of dry air over the stage */
 
-    real *carry, *deficit, *fallen; /* one row a slab; `fallen` is the latest step's rain */
-    bool *within_limits;              /* one a slab */
+    Viscosity viscosity;                    /* only with turbulence */
+    Handed within_slab, across[SPECIES];    /* only with the limiter */
+
+    real *carry, *deficit, *fallen, *fallen_ice; /* one row a slab; `fallen` is the step's rain */
+    bool *within_limits;                         /* one a slab */
 
     Dual dual; /* only in a model that is to give gradients, as are the next two */
     State *duals; /* of the latest state, for each set of weights */
@@ -145,6 +163,13 @@ typedef void Process(const Model *model, const Sweep *sweep, int slab);
 #define sound_within JOIN(sound_within, VARIANT)
 #define transport_water JOIN(transport_water, VARIANT)
 #define warm_rain JOIN(warm_rain, VARIANT)
+#define limited_fluxes JOIN(limited_fluxes, VARIANT)
+#define limited_transport JOIN(limited_transport, VARIANT)
+#define bulk_water JOIN(bulk_water, VARIANT)
+#define eddy_viscosity JOIN(eddy_viscosity, VARIANT)
+#define stagger_viscosity JOIN(stagger_viscosity, VARIANT)
+#define mix_air JOIN(mix_air, VARIANT)
+#define mix_water JOIN(mix_water, VARIANT)
 #define relax JOIN(relax, VARIANT)
 #define check_limits JOIN(check_limits, VARIANT)
 #define diagnose_adjoint JOIN(diagnose_adjoint, VARIANT)
@@ -156,6 +181,12 @@ typedef void Process(const Model *model, const Sweep *sweep, int slab);
 #define water_update_adjoint JOIN(water_update_adjoint, VARIANT)
 #define water_advection_adjoint JOIN(water_advection_adjoint, VARIANT)
 #define warm_rain_adjoint JOIN(warm_rain_adjoint, VARIANT)
+#define limited_fluxes_adjoint JOIN(limited_fluxes_adjoint, VARIANT)
+#define limited_transport_adjoint JOIN(limited_transport_adjoint, VARIANT)
+#define bulk_water_adjoint JOIN(bulk_water_adjoint, VARIANT)
+#define mixing_adjoint JOIN(mixing_adjoint, VARIANT)
+#define eddy_viscosity_adjoint JOIN(eddy_viscosity_adjoint, VARIANT)
+#define strain_adjoint JOIN(strain_adjoint, VARIANT)
 #define relax_adjoint JOIN(relax_adjoint, VARIANT)
 
 Advance advance;
@@ -176,8 +207,16 @@ Process diagnose, slow_tendencies, sound_across, sound_within, transport_water, 
 Process diagnose_adjoint, slow_tendencies_adjoint, sound_start_adjoint, sound_across_adjoint,
     sound_within_adjoint, mean_upward_flux_adjoint, water_update_adjoint, water_advection_adjoint,
     warm_rain_adjoint, relax_adjoint;
+Process limited_fluxes, limited_transport, limited_fluxes_adjoint, limited_transport_adjoint;
+Process bulk_water, bulk_water_adjoint;
+Process eddy_viscosity, stagger_viscosity, mix_air, mix_water, mixing_adjoint,
+    eddy_viscosity_adjoint, strain_adjoint;
 
 INLINE bool is_box(const Model *model) { return model->setup.slabs > 1; }
+
+INLINE int variables_of(const Setup *setup) { return setup->schemes.ice ? VARIABLES : ICE; }
+
+INLINE int species_of(const Model *model) { return variables_of(&model->setup) - VAPOUR; }
 
 INLINE ptrdiff_t pitch_of(const Setup *setup) {
     return (setup->columns + LINE - 1) / LINE * LINE + 2 * HALO;
@@ -189,7 +228,7 @@ INLINE ptrdiff_t field_size_of(const Setup *setup) {
 }
 
 INLINE State state_of(const Air *air, real *const *water) {
-    return (State){*air, {water[0], water[1], water[2]}};
+    return (State){*air, {water[0], water[1], water[2], water[3]}};
 }
 
 INLINE real *field_of(const State *state, int variable) {
@@ -199,12 +238,19 @@ INLINE real *field_of(const State *state, int variable) {
     return variable < VAPOUR ? fields[variable] : state->water[variable - VAPOUR];
 }
 
-INLINE double resting_value(const Row *row, int variable) {
+/* A direction is named by its momentum: ALONG, ACROSS or UPWARD. */
+INLINE real *component(const Vector *vector, int direction) {
+    if (direction == ALONG)
+        return vector->along;
+    return direction == ACROSS ? vector->across : vector->upward;
+}
+
+INLINE scalar resting_value(const Row *row, int variable) {
     return variable == DENSITY ? row->base.density : variable == RHO_THETA ? row->rho_theta : 0;
 }
 
 /* The lower level's share of the control volume on its top face. */
-INLINE double lower_share(const Row *row) { return row->base.thickness * row->per_gap / 2; }
+INLINE scalar lower_share(const Row *row) { return row->base.thickness * row->per_gap / 2; }
 
 INLINE ptrdiff_t row_start(const Model *model, int slab, int level) {
     return slab * model->slab_size + level * model->pitch;
@@ -214,6 +260,13 @@ INLINE ptrdiff_t row_start(const Model *model, int slab, int level) {
 INLINE ptrdiff_t slab_offset(const Model *model, int slab, int shift) {
     const int slabs = model->setup.slabs;
     return ((slab + shift + REACH * slabs) % slabs - slab) * model->slab_size;
+}
+
+/* From a cell to the one before it (`shift` is -1) or after it (1) in a direction. */
+INLINE ptrdiff_t neighbour(const Model *model, int slab, int direction, int shift) {
+    if (direction == ACROSS)
+        return slab_offset(model, slab, shift);
+    return direction == ALONG ? shift : shift * model->pitch;
 }
 
 /* Fills a row's halos. Lanes beyond them hold values that nothing reads. */
@@ -253,16 +306,25 @@ INLINE void reflect(const Model *model, real *w, int slab) {
         }
 }
 
+/* How much leaves the cell at `at` sideways, given each direction's time over its spacing. */
+INLINE vec sideways_outflow(const Vector *flux, ptrdiff_t at, ptrdiff_t previous, scalar along,
+                            scalar across, bool box) {
+    const vec in_slab = along * (load(flux->along + at) - load(flux->along + at - 1));
+    if (!box)
+        return in_slab;
+    return in_slab + across * (load(flux->across + at) - load(flux->across + at + previous));
+}
+
 /* (1 + x)^power − 1 by its binomial series; within 2e-6 for |x| < 0.25 and the powers used. */
-INLINE vec binomial(vec x, double power) {
-    const double c2 = power * (power - 1) / 2, c3 = c2 * (power - 2) / 3;
-    const double c4 = c3 * (power - 3) / 4, c5 = c4 * (power - 4) / 5, c6 = c5 * (power - 5) / 6;
+INLINE vec binomial(vec x, scalar power) {
+    const scalar c2 = power * (power - 1) / 2, c3 = c2 * (power - 2) / 3;
+    const scalar c4 = c3 * (power - 3) / 4, c5 = c4 * (power - 4) / 5, c6 = c5 * (power - 5) / 6;
     return x * (power + x * (c2 + x * (c3 + x * (c4 + x * (c5 + x * c6)))));
 }
 
-INLINE vec binomial_slope(vec x, double power) {
-    const double c2 = power * (power - 1), c3 = c2 * (power - 2) / 2, c4 = c3 * (power - 3) / 3;
-    const double c5 = c4 * (power - 4) / 4, c6 = c5 * (power - 5) / 5;
+INLINE vec binomial_slope(vec x, scalar power) {
+    const scalar c2 = power * (power - 1), c3 = c2 * (power - 2) / 2, c4 = c3 * (power - 3) / 3;
+    const scalar c5 = c4 * (power - 4) / 4, c6 = c5 * (power - 5) / 5;
     return power + x * (c2 + x * (c3 + x * (c4 + x * (c5 + x * c6))));
 }
 

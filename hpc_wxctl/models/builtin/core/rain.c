@@ -2,24 +2,17 @@
  *
  * Their powers of the rain content are taken to the nearest eighth, and matched at 1 g/m³, so that
  * three square roots give them all. */
-#include "condensation.h"
+#include "autoconversion.h"
 
-#define AUTOCONVERSION_RATE 1.0e-3
-#define AUTOCONVERSION_THRESHOLD 1.0e-3
-#define AUTOCONVERSION_SPREAD 5.0e-4
 #define ACCRETION_RATE 2.2
 
-#define TYPICAL_RAIN 1.0e-3 /* kg/m³ */
-#define GRAM_PER_CC 1.0e3   /* kg/m³ */
-#define DRIZZLE 1.0e-3      /* share of TYPICAL_RAIN below which rates become linear in rain */
+#define GRAM_PER_CC 1.0e3 /* kg/m³ */
 
 #define FALL_SPEED 5.52                 /* 36.34 (1e-6 g/cm³)^0.1364 */
 #define STILL_EVAPORATION 1.133e-3      /* 1.6 (1e-6)^0.525 */
 #define VENTILATED_EVAPORATION 5.235e-3 /* 124.9 (1e-6)^(0.525 + 0.2046) */
 #define CONDUCTION_RESISTANCE 5.4e5
 #define DIFFUSION_RESISTANCE 2.55e8 /* for pressure in Pa */
-
-#define NEGLIGIBLE 1.0e-30
 
 /* The air in a cell. `mass` is that of the dry air, in kg/m². */
 typedef struct {
@@ -56,9 +49,9 @@ INLINE void cell_adjoint(const Row *row, const Cell *cell, vec extra_rho_theta, 
 }
 
 /* The share of a store that a rate removes in one step, by the backward Euler rule. */
-INLINE vec depletion(vec rate, double step) { return rate * step / (1 + rate * step); }
+INLINE vec depletion(vec rate, scalar step) { return rate * step / (1 + rate * step); }
 
-INLINE vec depletion_slope(vec rate, double step) {
+INLINE vec depletion_slope(vec rate, scalar step) {
     const vec kept = 1 - depletion(rate, step);
     return step * kept * kept;
 }
@@ -115,20 +108,20 @@ INLINE vec evaporation_adjoint(vec vapour, vec saturated, vec pressure, vec per_
            (2 * STILL_EVAPORATION * per_quarter + VENTILATED_EVAPORATION);
 }
 
-INLINE double accretion_of(const Row *row) {
+INLINE scalar accretion_of(const Row *row) {
     return ACCRETION_RATE * sqrt(sqrt(sqrt(row->base.density / TYPICAL_RAIN)));
 }
 
 /* Condensation, evaporation, autoconversion and accretion. Returns the vapour that condensed. */
-INLINE vec convert(Water *water, const Cell *cell, const Row *row, vec per_eighth, double step) {
+INLINE vec convert(Water *water, const Cell *cell, const Row *row, Autoconversion law,
+                   vec per_eighth, scalar step) {
     const Saturation saturation = saturation_of(cell->theta * cell->exner, cell->pressure);
     const vec cloud = equilibrium_cloud(*water, saturation);
     const vec drying =
         evaporation_rate(water->vapour, saturation.ratio, cell->pressure, per_eighth);
     const vec evaporated = water->rain * depletion(drying, step);
-    const vec converted = AUTOCONVERSION_RATE * step *
-                          ramp(cloud - AUTOCONVERSION_THRESHOLD, splat(AUTOCONVERSION_SPREAD));
-    const double accretion = accretion_of(row);
+    const vec converted = autoconverted(law, cloud);
+    const scalar accretion = accretion_of(row);
     const vec collected =
         (cloud - converted) * depletion(accretion * water->rain * per_eighth, step);
     const vec condensed = cloud - water->cloud - evaporated;
@@ -139,22 +132,20 @@ INLINE vec convert(Water *water, const Cell *cell, const Row *row, vec per_eight
 }
 
 /* `water` is as it was before. Returns the dual of `per_eighth`. */
-INLINE vec convert_adjoint(Water water, const Cell *cell, const Row *row, vec per_eighth,
-                           double step, vec d_condensed, Water *d, Cell *d_cell) {
+INLINE vec convert_adjoint(Water water, const Cell *cell, const Row *row, Autoconversion law,
+                           vec per_eighth, scalar step, vec d_condensed, Water *d, Cell *d_cell) {
     const vec temperature = cell->theta * cell->exner;
     const Saturation saturation = saturation_of(temperature, cell->pressure);
     const vec cloud = equilibrium_cloud(water, saturation);
     const vec drying = evaporation_rate(water.vapour, saturation.ratio, cell->pressure, per_eighth);
-    const vec thick = cloud - AUTOCONVERSION_THRESHOLD, spread = splat(AUTOCONVERSION_SPREAD);
-    const vec converted = AUTOCONVERSION_RATE * step * ramp(thick, spread);
-    const double accretion = accretion_of(row);
+    const vec converted = autoconverted(law, cloud);
+    const scalar accretion = accretion_of(row);
     const vec collecting = accretion * water.rain * per_eighth;
 
     d_condensed -= d->vapour;
     const vec d_collected = d->rain - d->cloud, d_evaporated = -d->rain - d_condensed;
     const vec d_left = d_collected * depletion(collecting, step);
-    const vec d_thick =
-        AUTOCONVERSION_RATE * step * ramp_slope(thick, spread) * (d_collected - d_left);
+    const vec d_thick = autoconversion_slope(law, cloud) * (d_collected - d_left);
     const vec d_cloud = d->cloud + d_condensed + d_left + d_thick;
     const vec d_collecting =
         accretion * d_collected * (cloud - converted) * depletion_slope(collecting, step);
@@ -177,7 +168,7 @@ INLINE vec convert_adjoint(Water water, const Cell *cell, const Row *row, vec pe
 /* Implicit upwind sedimentation, which is stable and positive at any step. `falling`, in kg/m²,
  * comes from the level above and is passed to the one below. */
 INLINE void fall(Water *water, const Cell *cell, const Row *row, vec eighth, real *falling,
-                 double step) {
+                 scalar step) {
     const vec rain = water->rain + load(falling) * cell->per_mass;
     const vec speed = FALL_SPEED * row->fall_factor * eighth;
     const vec fallen = rain * depletion(speed * row->per_thickness, step);
@@ -187,9 +178,9 @@ INLINE void fall(Water *water, const Cell *cell, const Row *row, vec eighth, rea
 
 /* `water` and `falling` are as they were before. Returns the dual of `eighth`. */
 INLINE vec fall_adjoint(Water water, const Cell *cell, const Row *row, vec eighth, vec falling,
-                        double step, Water *d, Cell *d_cell, real *d_falling) {
+                        scalar step, Water *d, Cell *d_cell, real *d_falling) {
     const vec rain = water.rain + falling * cell->per_mass;
-    const double rate = FALL_SPEED * row->fall_factor * row->per_thickness;
+    const scalar rate = FALL_SPEED * row->fall_factor * row->per_thickness;
     const vec share = depletion(rate * eighth, step);
 
     const vec d_fallen = load(d_falling) * cell->mass - d->rain;
@@ -228,9 +219,6 @@ INLINE vec eighth_root(const Cell *cell, vec rain) {
     return root(root(root(cell->density * rain * (1 / TYPICAL_RAIN) + DRIZZLE)));
 }
 
-/* Keeps out subnormal numbers, which are slow on many processors. */
-INLINE vec flushed(vec ratio) { return (ratio + NEGLIGIBLE) - NEGLIGIBLE; }
-
 INLINE Water water_at(const State *state, ptrdiff_t at) {
     return (Water){load(state->water[0] + at), load(state->water[1] + at),
                    load(state->water[2] + at)};
@@ -244,7 +232,8 @@ static void rain_on_level(const Model *model, const Sweep *sweep, int slab, int 
     real *rain = sweep->water[2] + first;
     real *falling = model->fallen + slab * model->pitch;
     real *deficit = model->deficit + slab * model->pitch;
-    const double step = model->setup.time_step;
+    const scalar step = model->setup.time_step;
+    const Autoconversion law = autoconversion_of(model, &row);
     if (sweep->record) {
         const size_t bytes = (size_t)(model->pitch - 2 * HALO) * sizeof *falling;
         memcpy(sweep->record->falling + first, falling, bytes);
@@ -259,7 +248,7 @@ static void rain_on_level(const Model *model, const Sweep *sweep, int slab, int 
         fill_holes(&water, &cell, &owed, k == 0);
         store(deficit + i, owed);
         const vec eighth = eighth_root(&cell, water.rain);
-        const vec condensed = convert(&water, &cell, &row, 1 / eighth, step);
+        const vec condensed = convert(&water, &cell, &row, law, 1 / eighth, step);
         fall(&water, &cell, &row, eighth, falling + i, step);
         store(rho_theta + i,
               load(rho_theta + i) + expansion(&cell, condensed, old.vapour, water.vapour));
@@ -268,7 +257,7 @@ static void rain_on_level(const Model *model, const Sweep *sweep, int slab, int 
         store(rain + i, flushed(water.rain));
     }
     wrap(rho_theta, model->setup.columns);
-    for (int species = 0; species < SPECIES; species++)
+    for (int species = 0; species < species_of(model); species++)
         wrap(sweep->water[species] + first, model->setup.columns);
 }
 
@@ -277,7 +266,8 @@ static void rain_on_level_adjoint(const Model *model, const Record *record, int 
     const State state = record->states[STAGES], dual = model->dual.latest;
     real *d_falling = model->dual.falling + slab * model->pitch;
     real *d_deficit = model->dual.deficit + slab * model->pitch;
-    const double step = model->setup.time_step;
+    const scalar step = model->setup.time_step;
+    const Autoconversion law = autoconversion_of(model, &row);
 
     for (int i = 0; i < model->setup.columns; i += LANES) {
         const ptrdiff_t at = row_start(model, slab, k) + i;
@@ -289,7 +279,7 @@ static void rain_on_level_adjoint(const Model *model, const Record *record, int 
         fill_holes(&filled, &cell, &owed, k == 0);
         const vec eighth = eighth_root(&cell, filled.rain), per_eighth = 1 / eighth;
         Water converted = filled;
-        const vec condensed = convert(&converted, &cell, &row, per_eighth, step);
+        const vec condensed = convert(&converted, &cell, &row, law, per_eighth, step);
 
         Water d = water_at(&dual, at);
         Cell d_cell = {0};
@@ -300,7 +290,7 @@ static void rain_on_level_adjoint(const Model *model, const Record *record, int 
         const vec d_eighth = fall_adjoint(converted, &cell, &row, eighth, load(record->falling + at),
                                           step, &d, &d_cell, d_falling + i);
         const vec d_per_eighth =
-            convert_adjoint(filled, &cell, &row, per_eighth, step, d_condensed, &d, &d_cell);
+            convert_adjoint(filled, &cell, &row, law, per_eighth, step, d_condensed, &d, &d_cell);
         const vec per_quarter = per_eighth * per_eighth;
         const vec d_content = (d_eighth - d_per_eighth * per_quarter) * (0.125 / TYPICAL_RAIN) *
                               per_eighth * per_quarter * (per_quarter * per_quarter);
@@ -321,7 +311,7 @@ void warm_rain(const Model *model, const Sweep *sweep, int slab) {
     memset(falling, 0, (size_t)model->pitch * sizeof *falling);
     for (int k = model->setup.levels - 1; k >= 0; k--)
         rain_on_level(model, sweep, slab, k);
-    for (int species = 0; species < SPECIES; species++)
+    for (int species = 0; species < species_of(model); species++)
         mirror(model, sweep->water[species], slab);
 }
 

@@ -9,12 +9,12 @@ static size_t given_row(const Setup *setup, int variable, int slab, int k) {
 void relax(const Model *model, const Sweep *sweep, int slab) {
     const Setup *setup = &model->setup;
     const State state = state_of(sweep->air, sweep->water);
-    for (int variable = 0; variable < VARIABLES; variable++) {
+    for (int variable = 0; variable < variables_of(setup); variable++) {
         real *field = field_of(&state, variable);
         for (int k = 0; k < setup->levels; k++) {
-            const double *share = setup->relaxation + given_row(setup, variable, slab, k);
-            const double *target = setup->target + given_row(setup, variable, slab, k);
-            const double resting = resting_value(&model->rows[k], variable);
+            const scalar *share = setup->relaxation + given_row(setup, variable, slab, k);
+            const scalar *target = setup->target + given_row(setup, variable, slab, k);
+            const scalar resting = resting_value(&model->rows[k], variable);
             real *row = field + row_start(model, slab, k);
             for (int i = 0; i < setup->columns; i++)
                 row[i] += share[i] * (target[i] - resting - row[i]);
@@ -28,9 +28,9 @@ void relax(const Model *model, const Sweep *sweep, int slab) {
 void relax_adjoint(const Model *model, const Sweep *sweep, int slab) {
     const Setup *setup = &model->setup;
     (void)sweep;
-    for (int variable = 0; variable < VARIABLES; variable++)
+    for (int variable = 0; variable < variables_of(setup); variable++)
         for (int k = 0; k < setup->levels; k++) {
-            const double *share = setup->relaxation + given_row(setup, variable, slab, k);
+            const scalar *share = setup->relaxation + given_row(setup, variable, slab, k);
             real *row = field_of(&model->dual.latest, variable) + row_start(model, slab, k);
             for (int i = 0; i < setup->columns; i++)
                 row[i] *= 1 - share[i];

@@ -13,19 +13,19 @@
 #define OLD_SHARE ((1 - OFF_CENTRING) / 2)
 
 void factorise(const Model *model, const Stage *stage) {
-    const double implicit = NEW_SHARE * stage->step, squared = implicit * implicit;
-    double upper_below = 0;
+    const scalar implicit = NEW_SHARE * stage->step, squared = implicit * implicit;
+    scalar upper_below = 0;
     for (int k = 0; k < model->setup.levels - 1; k++) {
         const Row *row = &model->rows[k];
-        const double low = squared * row->per_thickness, high = squared * row[1].per_thickness;
-        const double spring_low = row->dp_drhot * row->per_gap;
-        const double spring_high = row[1].dp_drhot * row->per_gap;
-        const double lower = -low * (spring_low * row[-1].theta_top - GRAVITY / 2);
-        const double upper = -high * (spring_high * row[1].theta_top + GRAVITY / 2);
-        const double diagonal = 1 + stage->step * row->base.sponge +
+        const scalar low = squared * row->per_thickness, high = squared * row[1].per_thickness;
+        const scalar spring_low = row->dp_drhot * row->per_gap;
+        const scalar spring_high = row[1].dp_drhot * row->per_gap;
+        const scalar lower = -low * (spring_low * row[-1].theta_top - GRAVITY / 2);
+        const scalar upper = -high * (spring_high * row[1].theta_top + GRAVITY / 2);
+        const scalar diagonal = 1 + stage->step * row->base.sponge +
                                 low * (spring_low * row->theta_top - GRAVITY / 2) +
                                 high * (spring_high * row->theta_top + GRAVITY / 2);
-        const double per_pivot = 1 / (diagonal - lower * upper_below);
+        const scalar per_pivot = 1 / (diagonal - lower * upper_below);
         upper_below = upper * per_pivot;
         stage->factors[k] = (Factors){lower, per_pivot, upper_below};
     }
@@ -44,13 +44,13 @@ INLINE void push_horizontally(const Model *model, const Stage *stage, int slab, 
     const real *rho_theta = first ? model->start.rho_theta : model->damped;
     real *new = across ? model->latest.momentum.across : model->latest.momentum.along;
     real *mean = across ? model->mean_flux.across : model->mean_flux.along;
-    const double spacing = across ? model->setup.spacing_across : model->setup.spacing_along;
-    const double step = stage->step, per_spacing = 1 / spacing, weight = 1.0 / stage->steps;
+    const scalar spacing = across ? model->setup.spacing_across : model->setup.spacing_along;
+    const scalar step = stage->step, per_spacing = 1 / spacing, weight = 1.0 / stage->steps;
     const ptrdiff_t next = across ? slab_offset(model, slab, 1) : 1;
     const int columns = model->setup.columns;
 
     for (int k = 0; k < model->setup.levels; k++) {
-        const double spring = model->rows[k].dp_drhot * per_spacing;
+        const scalar spring = model->rows[k].dp_drhot * per_spacing;
         const ptrdiff_t begin = row_start(model, slab, k);
         for (ptrdiff_t at = begin; at < begin + columns; at += LANES) {
             const vec slope = load(rho_theta + at + next) - load(rho_theta + at);
@@ -75,14 +75,14 @@ INLINE void push_horizontally_adjoint(const Model *model, const Stage *stage, in
     real *d_force = across ? dual->force.across : dual->force.along;
     real *d_mean = across ? dual->mean_flux.across : dual->mean_flux.along;
     const real *d_outflow = dual->outflow, *d_spent = dual->mean_flux.upward;
-    const double spacing = across ? model->setup.spacing_across : model->setup.spacing_along;
-    const double per_spacing = 1 / spacing, reach = stage->step / spacing;
-    const double weight = 1.0 / stage->steps;
+    const scalar spacing = across ? model->setup.spacing_across : model->setup.spacing_along;
+    const scalar per_spacing = 1 / spacing, reach = stage->step / spacing;
+    const scalar weight = 1.0 / stage->steps;
     const ptrdiff_t next = across ? slab_offset(model, slab, 1) : 1;
     const int columns = model->setup.columns;
 
     for (int k = 0; k < model->setup.levels; k++) {
-        const double step = stage->step * model->rows[k].per_thickness;
+        const scalar step = stage->step * model->rows[k].per_thickness;
         const ptrdiff_t begin = row_start(model, slab, k);
         for (ptrdiff_t at = begin; at < begin + columns; at += LANES) {
             vec d_added = load(d_mean + at);
@@ -99,22 +99,13 @@ INLINE void push_horizontally_adjoint(const Model *model, const Stage *stage, in
     }
 }
 
-/* How much leaves the cell at `at` sideways, given each direction's time over its spacing. */
-INLINE vec sideways_outflow(const Vector *flux, ptrdiff_t at, ptrdiff_t previous, double along,
-                            double across, bool box) {
-    const vec in_slab = along * (load(flux->along + at) - load(flux->along + at - 1));
-    if (!box)
-        return in_slab;
-    return in_slab + across * (load(flux->across + at) - load(flux->across + at + previous));
-}
-
 /* Going up: the explicit part of ρ and Θ, and the forward elimination for W. Θ waits in `damped`,
  * since its old value is needed once more. */
 INLINE void eliminate(const Model *model, const Stage *stage, int slab, bool first, bool box) {
     const Air old = *source_of(model, first), new = model->latest;
-    const double step = stage->step, explicit = OLD_SHARE * step, implicit = NEW_SHARE * step;
-    const double along = step / model->setup.spacing_along;
-    const double across = step / model->setup.spacing_across;
+    const scalar step = stage->step, explicit = OLD_SHARE * step, implicit = NEW_SHARE * step;
+    const scalar along = step / model->setup.spacing_along;
+    const scalar across = step / model->setup.spacing_across;
     const ptrdiff_t up = model->pitch, previous = slab_offset(model, slab, -1);
     const int columns = model->setup.columns;
     real *carry = model->carry + slab * model->pitch; /* the push from the level below */
@@ -122,7 +113,7 @@ INLINE void eliminate(const Model *model, const Stage *stage, int slab, bool fir
     for (int k = 0; k < model->setup.levels; k++) {
         const Row row = model->rows[k], below = model->rows[k - 1];
         const Factors factors = stage->factors[k ? k - 1 : 0];
-        const double vertical = explicit * row.per_thickness;
+        const scalar vertical = explicit * row.per_thickness;
         const ptrdiff_t begin = row_start(model, slab, k);
         for (int i = 0; i < columns; i += LANES) {
             const ptrdiff_t at = begin + i;
@@ -158,16 +149,16 @@ INLINE void eliminate_adjoint(const Model *model, const Stage *stage, int slab, 
     const Air d = model->dual.latest.air;
     real *d_heating = model->dual.heating, *d_force = model->dual.force.upward;
     real *d_outflow = model->dual.outflow, *carry = model->carry + slab * model->pitch;
-    const double step = stage->step, explicit = OLD_SHARE * step, implicit = NEW_SHARE * step;
+    const scalar step = stage->step, explicit = OLD_SHARE * step, implicit = NEW_SHARE * step;
     const ptrdiff_t up = model->pitch;
     const int columns = model->setup.columns, lid = model->setup.levels - 1;
 
     for (int k = lid; k >= 0; k--) {
         const Row row = model->rows[k], below = model->rows[k - 1];
-        const double lower = k < lid ? stage->factors[k].lower : 0;
-        const double per_pivot = k ? stage->factors[k - 1].per_pivot : 0;
-        const double vertical = explicit * row.per_thickness;
-        const double heating = step * row.per_thickness, force = step * row.per_gap;
+        const scalar lower = k < lid ? stage->factors[k].lower : 0;
+        const scalar per_pivot = k ? stage->factors[k - 1].per_pivot : 0;
+        const scalar vertical = explicit * row.per_thickness;
+        const scalar heating = step * row.per_thickness, force = step * row.per_gap;
         const ptrdiff_t begin = row_start(model, slab, k);
         for (int i = 0; i < columns; i += LANES) {
             const ptrdiff_t at = begin + i;
@@ -197,15 +188,15 @@ INLINE void eliminate_adjoint(const Model *model, const Stage *stage, int slab, 
 /* Going down: back substitution for W, and its share of ρ and Θ. */
 INLINE void substitute(const Model *model, const Stage *stage, int slab, bool first) {
     const Air old = *source_of(model, first), new = model->latest;
-    const double damping = model->setup.divergence_damping;
+    const scalar damping = model->setup.divergence_damping;
     const ptrdiff_t up = model->pitch;
     const int columns = model->setup.columns;
 
     for (int k = model->setup.levels - 1; k >= 0; k--) {
-        const double theta_top = model->rows[k].theta_top;
-        const double theta_bottom = model->rows[k - 1].theta_top;
-        const double vertical = NEW_SHARE * stage->step * model->rows[k].per_thickness;
-        const double upper = k ? stage->factors[k - 1].upper : 0;
+        const scalar theta_top = model->rows[k].theta_top;
+        const scalar theta_bottom = model->rows[k - 1].theta_top;
+        const scalar vertical = NEW_SHARE * stage->step * model->rows[k].per_thickness;
+        const scalar upper = k ? stage->factors[k - 1].upper : 0;
         const ptrdiff_t begin = row_start(model, slab, k);
         for (ptrdiff_t at = begin; at < begin + columns; at += LANES) {
             const vec top = load(new.momentum.upward + at);
@@ -226,17 +217,17 @@ INLINE void substitute_adjoint(const Model *model, const Stage *stage, int slab,
                                bool box) {
     const Air d = model->dual.latest.air;
     real *d_old_theta = model->dual.outflow, *carry = model->carry + slab * model->pitch;
-    const double damping = model->setup.divergence_damping;
+    const scalar damping = model->setup.divergence_damping;
     const ptrdiff_t up = model->pitch, previous = slab_offset(model, slab, -1);
     const int columns = model->setup.columns;
 
     for (int k = 0; k < model->setup.levels; k++) {
         const Row *row = &model->rows[k];
-        const double theta_top = row->theta_top, theta_bottom = row[-1].theta_top;
-        const double along = stage->step * row->dp_drhot / model->setup.spacing_along;
-        const double across = stage->step * row->dp_drhot / model->setup.spacing_across;
-        const double vertical = NEW_SHARE * stage->step * row->per_thickness;
-        const double upper = k ? stage->factors[k - 1].upper : 0;
+        const scalar theta_top = row->theta_top, theta_bottom = row[-1].theta_top;
+        const scalar along = stage->step * row->dp_drhot / model->setup.spacing_along;
+        const scalar across = stage->step * row->dp_drhot / model->setup.spacing_across;
+        const scalar vertical = NEW_SHARE * stage->step * row->per_thickness;
+        const scalar upper = k ? stage->factors[k - 1].upper : 0;
         const ptrdiff_t begin = row_start(model, slab, k);
         for (int i = 0; i < columns; i += LANES) {
             const ptrdiff_t at = begin + i;
@@ -261,13 +252,13 @@ INLINE void substitute_adjoint(const Model *model, const Stage *stage, int slab,
 /* The stage's mean vertical flux follows from continuity, which is cheaper than adding it up. */
 static void find_mean_upward_flux(const Model *model, const Stage *stage, int slab) {
     const Vector mean = model->mean_flux;
-    const double along = 1 / model->setup.spacing_along, across = 1 / model->setup.spacing_across;
-    const double per_length = 1 / stage->length;
+    const scalar along = 1 / model->setup.spacing_along, across = 1 / model->setup.spacing_across;
+    const scalar per_length = 1 / stage->length;
     const ptrdiff_t up = model->pitch, previous = slab_offset(model, slab, -1);
     const bool box = is_box(model);
 
     for (int k = 0; k < model->setup.levels - 1; k++) {
-        const double thickness = model->rows[k].base.thickness;
+        const scalar thickness = model->rows[k].base.thickness;
         const ptrdiff_t begin = row_start(model, slab, k);
         for (ptrdiff_t at = begin; at < begin + model->setup.columns; at += LANES) {
             const vec gain = load(model->latest.density + at) - load(model->start.density + at);
@@ -281,7 +272,7 @@ static void find_mean_upward_flux(const Model *model, const Stage *stage, int sl
 /* Leaves the dual of `spent` in place of the flux's. */
 void mean_upward_flux_adjoint(const Model *model, const Sweep *sweep, int slab) {
     const Dual dual = model->dual;
-    const double per_length = 1 / sweep->stage->length;
+    const scalar per_length = 1 / sweep->stage->length;
     const int columns = model->setup.columns, lid = model->setup.levels - 1;
     real *d_flux = model->carry + slab * model->pitch, *d_spent = dual.mean_flux.upward;
     clear_row(model, d_flux);
@@ -289,7 +280,7 @@ void mean_upward_flux_adjoint(const Model *model, const Sweep *sweep, int slab) 
     wrap(d_spent + row_start(model, slab, lid), columns);
 
     for (int k = lid - 1; k >= 0; k--) {
-        const double thickness = model->rows[k].base.thickness;
+        const scalar thickness = model->rows[k].base.thickness;
         const ptrdiff_t begin = row_start(model, slab, k);
         for (int i = 0; i < columns; i += LANES) {
             const ptrdiff_t at = begin + i;
@@ -375,9 +366,9 @@ void sound_start_adjoint(const Model *model, const Sweep *sweep, int slab) {
     const bool box = is_box(model);
 
     for (int k = 0; k < model->setup.levels; k++) {
-        const double spring = sweep->stage->step * model->rows[k].dp_drhot;
-        const double along = spring / model->setup.spacing_along;
-        const double across = spring / model->setup.spacing_across;
+        const scalar spring = sweep->stage->step * model->rows[k].dp_drhot;
+        const scalar along = spring / model->setup.spacing_along;
+        const scalar across = spring / model->setup.spacing_across;
         const ptrdiff_t begin = row_start(model, slab, k), end = begin + model->setup.columns;
         for (ptrdiff_t at = begin; at < end; at += LANES) {
             const vec d_pushing = sideways_outflow(&d.momentum, at, previous, along, across, box);

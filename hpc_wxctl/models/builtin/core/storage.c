@@ -50,13 +50,26 @@ static real *new_rows(Model *model) {
 }
 
 static State new_state(Model *model) {
-    return (State){new_air(model), {new_field(model), new_field(model), new_field(model)}};
+    State state = {.air = new_air(model)};
+    for (int s = 0; s < species_of(model); s++)
+        state.water[s] = new_field(model);
+    return state;
+}
+
+static Viscosity new_viscosity(Model *model) {
+    return (Viscosity){new_field(model), new_vector(model)};
+}
+
+static void lay_out_limiter(Model *model) {
+    model->within_slab = (Handed){new_field(model), new_field(model)};
+    for (int s = 0; is_box(model) && s < species_of(model); s++)
+        model->across[s] = (Handed){new_field(model), new_field(model)};
 }
 
 static void lay_out_duals(Model *model, int duals, int tape) {
     Dual *dual = &model->dual;
     dual->start = new_state(model);
-    for (int s = 0; s < SPECIES; s++)
+    for (int s = 0; s < species_of(model); s++)
         dual->gain[s] = new_field(model);
     dual->heating = new_field(model);
     dual->force = new_vector(model);
@@ -68,7 +81,13 @@ static void lay_out_duals(Model *model, int duals, int tape) {
     dual->carrying_across = new_vector(model);
     dual->carrying_upward = new_vector(model);
     dual->falling = new_rows(model);
+    dual->falling_ice = new_rows(model);
     dual->deficit = new_rows(model);
+    if (model->setup.schemes.turbulence) {
+        dual->viscosity = new_viscosity(model);
+        for (int strain = 0; strain < STRAINS; strain++)
+            dual->strain[strain] = new_field(model);
+    }
     model->duals = allocate(model, (size_t)duals, sizeof(State));
     for (int number = 0; number < duals; number++) {
         const State state = new_state(model);
@@ -85,8 +104,8 @@ static void lay_out(Model *model, const Setup *setup, int duals, int tape, char 
     model->slab_size = model->pitch * (setup->levels + 2 * REACH);
     model->field_size = field_size_of(setup);
 
-    Row *rows = allocate(model, levels + 2, sizeof *rows);
-    model->rows = rows ? rows + 1 : NULL;
+    Row *rows = allocate(model, levels + 4, sizeof *rows);
+    model->rows = rows ? rows + 2 : NULL;
     for (int s = 0; s < STAGES; s++) {
         const double length = setup->time_step / (STAGES - s);
         const int steps = setup->sound_steps[s];
@@ -97,7 +116,7 @@ static void lay_out(Model *model, const Setup *setup, int duals, int tape, char 
     model->latest = new_air(model);
     if (!is_box(model)) /* a slice has no use for the wind through it, and leaves it as it is */
         model->latest.momentum.across = model->start.momentum.across;
-    for (int s = 0; s < SPECIES; s++) {
+    for (int s = 0; s < species_of(model); s++) {
         model->water_start[s] = new_field(model);
         model->water_latest[s] = new_field(model);
         model->water_next[s] = new_field(model);
@@ -113,6 +132,11 @@ static void lay_out(Model *model, const Setup *setup, int duals, int tape, char 
     model->carry = new_rows(model);
     model->deficit = new_rows(model);
     model->fallen = new_rows(model);
+    model->fallen_ice = new_rows(model);
+    if (setup->schemes.limiter)
+        lay_out_limiter(model);
+    if (setup->schemes.turbulence)
+        model->viscosity = new_viscosity(model);
     model->within_limits = allocate(model, (size_t)setup->slabs, sizeof(bool));
     if (duals)
         lay_out_duals(model, duals, tape);
@@ -141,7 +165,7 @@ void destroy_model(Model *model) { free(model->block); }
 
 void import_state(const Model *model, const State *to, const real *state) {
     const Setup *setup = &model->setup;
-    for (int variable = 0; variable < VARIABLES; variable++) {
+    for (int variable = 0; variable < variables_of(setup); variable++) {
         real *field = field_of(to, variable);
         for (int slab = 0; slab < setup->slabs; slab++) {
             for (int k = 0; k < setup->levels; k++) {
@@ -158,7 +182,7 @@ void import_state(const Model *model, const State *to, const real *state) {
 
 void export_state(const Model *model, const State *from, real *state) {
     const Setup *setup = &model->setup;
-    for (int variable = 0; variable < VARIABLES; variable++)
+    for (int variable = 0; variable < variables_of(setup); variable++)
         for (int slab = 0; slab < setup->slabs; slab++)
             for (int k = 0; k < setup->levels; k++) {
                 const real *row = field_of(from, variable) + row_start(model, slab, k);

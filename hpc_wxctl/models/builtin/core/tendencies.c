@@ -4,7 +4,7 @@
  * give the full equations whatever the resting state is. */
 #include "advection.h"
 
-INLINE Faces blend_faces(Faces a, double share_a, Faces b, double share_b) {
+INLINE Faces blend_faces(Faces a, scalar share_a, Faces b, scalar share_b) {
     return (Faces){share_a * a.low + share_b * b.low, share_a * a.high + share_b * b.high};
 }
 
@@ -20,7 +20,7 @@ INLINE Flow mean_flow(Flow a, Flow b) {
 
 /* ρ_dry / ρ_moist on the face between two cells, whose resting densities add up to `resting`. */
 INLINE vec dry_share(const Model *model, const Air *air, ptrdiff_t at, ptrdiff_t to,
-                     double resting) {
+                     scalar resting) {
     return (resting + load(air->density + at) + load(air->density + to)) /
            (load(model->moist_density + at) + load(model->moist_density + to));
 }
@@ -33,26 +33,27 @@ INLINE vec horizontal_push(const Model *model, const Air *air, const Row *row, p
     return linear - dry_share(model, air, at, to, 2 * row->base.density) * full;
 }
 
-INLINE void heat(const Model *model, const Air *air, Stencil stencil, int slab, bool box) {
+INLINE void heat(const Model *model, const Air *air, Stencil stencil, int slab, bool box,
+                 bool wide) {
     for (int k = 0; k < model->setup.levels; k++) {
         const ptrdiff_t first = row_start(model, slab, k);
-        centre_on_level(&stencil, model, k);
+        centre_on_air(&stencil, model, k, false);
         for (ptrdiff_t at = first; at < first + model->setup.columns; at += LANES) {
             const Flow flow = cell_flow(&stencil, &air->momentum, at, box);
-            store(model->heating + at, convergence(&stencil, model->theta + at, &flow, box));
+            store(model->heating + at, convergence(&stencil, model->theta + at, &flow, box, wide));
         }
     }
 }
 
-INLINE double resting_wind(const Row *row, bool across) {
+INLINE scalar resting_wind(const Row *row, bool across) {
     return across ? row->base.wind_across : row->base.wind_along;
 }
 
 INLINE void force_horizontally(const Model *model, const Air *air, Stencil stencil, int slab,
-                               bool box, bool across) {
+                               bool box, bool wide, bool across) {
     const real *velocity = across ? model->velocity.across : model->velocity.along;
     real *force = across ? model->force.across : model->force.along;
-    const double per_spacing =
+    const scalar per_spacing =
         1 / (across ? model->setup.spacing_across : model->setup.spacing_along);
     const ptrdiff_t step = across ? stencil.across.offsets[REACH + 1] : 1;
     Stencil beyond = stencil;
@@ -61,28 +62,29 @@ INLINE void force_horizontally(const Model *model, const Air *air, Stencil stenc
 
     for (int k = 0; k < model->setup.levels; k++) {
         const Row *rows = &model->rows[k], row = *rows;
-        const double resting =
+        const scalar resting =
             resting_diffusion(rows, resting_wind(rows - 1, across), resting_wind(rows, across),
                               resting_wind(rows + 1, across));
         const ptrdiff_t first = row_start(model, slab, k);
-        centre_on_level(&stencil, model, k);
+        centre_on_air(&stencil, model, k, false);
         for (ptrdiff_t at = first; at < first + model->setup.columns; at += LANES) {
             const Flow flow = mean_flow(cell_flow(&stencil, &air->momentum, at, box),
                                         cell_flow(&beyond, &air->momentum, at + step, box));
-            store(force + at, convergence(&stencil, velocity + at, &flow, box) - resting +
+            store(force + at, convergence(&stencil, velocity + at, &flow, box, wide) - resting +
                                   per_spacing * horizontal_push(model, air, &row, at, at + step));
         }
     }
 }
 
-INLINE void force_upward(const Model *model, const Air *air, Stencil stencil, int slab, bool box) {
+INLINE void force_upward(const Model *model, const Air *air, Stencil stencil, int slab, bool box,
+                         bool wide) {
     const ptrdiff_t up = model->pitch;
     for (int k = 0; k < model->setup.levels - 1; k++) {
         const Row row = model->rows[k], above = model->rows[k + 1];
-        const double resting = row.base.density + above.base.density;
-        const double share = lower_share(&row);
+        const scalar resting = row.base.density + above.base.density;
+        const scalar share = lower_share(&row);
         const ptrdiff_t first = row_start(model, slab, k);
-        centre_on_top(&stencil, model, k);
+        centre_on_air(&stencil, model, k, true);
         for (ptrdiff_t at = first; at < first + model->setup.columns; at += LANES) {
             const Flow low = cell_flow(&stencil, &air->momentum, at, box);
             const Flow high = cell_flow(&stencil, &air->momentum, at + up, box);
@@ -95,27 +97,31 @@ INLINE void force_upward(const Model *model, const Air *air, Stencil stencil, in
                              (load(model->pressure + at + up) - load(model->pressure + at));
             const vec push = linear - dry_share(model, air, at, at + up, resting) * full;
             store(model->force.upward + at,
-                  convergence(&stencil, model->velocity.upward + at, &flow, box) +
+                  convergence(&stencil, model->velocity.upward + at, &flow, box, wide) +
                       (row.per_gap * push - GRAVITY * resting / 2));
         }
     }
 }
 
-INLINE void tendencies(const Model *model, const Air *air, int slab, bool box) {
+INLINE void tendencies(const Model *model, const Air *air, int slab, bool box, bool wide) {
     const Stencil stencil = stencil_of(model, slab);
-    heat(model, air, stencil, slab, box);
-    force_horizontally(model, air, stencil, slab, box, false);
+    heat(model, air, stencil, slab, box, wide);
+    force_horizontally(model, air, stencil, slab, box, wide, false);
     if (box)
-        force_horizontally(model, air, stencil, slab, box, true);
-    force_upward(model, air, stencil, slab, box);
+        force_horizontally(model, air, stencil, slab, box, wide, true);
+    force_upward(model, air, stencil, slab, box, wide);
 }
 
 void slow_tendencies(const Model *model, const Sweep *sweep, int slab) {
     const Air air = *sweep->air;
-    if (is_box(model))
-        tendencies(model, &air, slab, true);
+    if (is_box(model) && is_wide(model))
+        tendencies(model, &air, slab, true, true);
+    else if (is_box(model))
+        tendencies(model, &air, slab, true, false);
+    else if (is_wide(model))
+        tendencies(model, &air, slab, false, true);
     else
-        tendencies(model, &air, slab, false);
+        tendencies(model, &air, slab, false, false);
 }
 
 /* A field that is advected, with the duals of its tendency and of the flow that carries it. */
@@ -129,7 +135,7 @@ typedef struct {
  * The first sets the field's dual, and the others add to it. A momentum's control volume takes
  * `share` of its flow from one cell, and the rest from the cell `beyond` it. */
 INLINE void advect_axis_adjoint(const Model *model, const Vector *flux, const Advected field,
-                                int variable, int direction, int slab) {
+                                int variable, int direction, int slab, bool wide) {
     const bool staggered = variable != RHO_THETA, on_tops = variable == UPWARD;
     const real *through = component(flux, direction);
     real *d_flow = component(&field.d_flow, direction);
@@ -140,13 +146,10 @@ INLINE void advect_axis_adjoint(const Model *model, const Vector *flux, const Ad
 
     for (int k = 0; k < model->setup.levels - on_tops; k++) {
         const Row *row = &model->rows[k];
-        if (on_tops)
-            centre_on_top(&stencil, model, k);
-        else
-            centre_on_level(&stencil, model, k);
+        centre_on_air(&stencil, model, k, on_tops);
         scale_by_depth(&stencil, on_tops ? 1 / row->per_gap : row->base.thickness);
         const Axis axis = axis_of(stencil, direction);
-        const double share = on_tops && direction != UPWARD ? lower_share(row) : 0.5;
+        const scalar share = on_tops && direction != UPWARD ? lower_share(row) : 0.5;
         const ptrdiff_t first = row_start(model, slab, k), end = first + model->setup.columns;
         for (ptrdiff_t at = first; at < end; at += LANES) {
             vec mass[6], other[6];
@@ -157,9 +160,9 @@ INLINE void advect_axis_adjoint(const Model *model, const Vector *flux, const Ad
                     mass[face] = share * mass[face] + (1 - share) * other[face];
             }
             const real *d_tendency = field.d_tendency + at;
-            const Influence influence = influence_of(&axis, mass);
-            const vec d_value = value_dual(&axis, &influence, d_tendency);
-            store(d_flow + at, mass_dual(&axis, field.value + at, mass[REACH], d_tendency));
+            const Influence influence = influence_of(&axis, mass, wide);
+            const vec d_value = value_dual(&axis, &influence, d_tendency, wide);
+            store(d_flow + at, mass_dual(&axis, field.value + at, mass[REACH], d_tendency, wide));
             store(field.d_value + at,
                   direction == ALONG ? d_value : load(field.d_value + at) + d_value);
         }
@@ -167,27 +170,26 @@ INLINE void advect_axis_adjoint(const Model *model, const Vector *flux, const Ad
 }
 
 INLINE void advect_adjoint(const Model *model, const Vector *flux, const Advected field,
-                           int variable, int slab) {
-    advect_axis_adjoint(model, flux, field, variable, ALONG, slab);
-    advect_axis_adjoint(model, flux, field, variable, UPWARD, slab);
+                           int variable, int slab, bool wide) {
+    advect_axis_adjoint(model, flux, field, variable, ALONG, slab, wide);
+    advect_axis_adjoint(model, flux, field, variable, UPWARD, slab, wide);
     if (is_box(model))
-        advect_axis_adjoint(model, flux, field, variable, ACROSS, slab);
+        advect_axis_adjoint(model, flux, field, variable, ACROSS, slab, wide);
 }
 
 /* The lowest level's centre is the high face of a control volume for w that lies on the ground. */
 INLINE void lowest_flow_adjoint(const Model *model, const Vector *flux, const Advected w,
-                                int slab) {
-    Axis upward = strided_axis(model->pitch);
+                                int slab, bool wide) {
+    Axis upward = stencil_of(model, slab).upward;
     size_axis(&upward, 1, 0, 0);
     const ptrdiff_t first = row_start(model, slab, -1);
     for (ptrdiff_t at = first; at < first + model->setup.columns; at += LANES) {
         const vec mass = load(flux->upward + at + model->pitch);
-        store(w.d_flow.upward + at, mass_dual(&upward, w.value + at, mass, w.d_tendency + at));
+        store(w.d_flow.upward + at, mass_dual(&upward, w.value + at, mass, w.d_tendency + at, wide));
     }
 }
 
-/* Of advection. The pressure force is undone with the diagnosis, whose duals it would only pass. */
-void slow_tendencies_adjoint(const Model *model, const Sweep *sweep, int slab) {
+INLINE void advection_adjoint(const Model *model, const Sweep *sweep, int slab, bool wide) {
     const Dual *d = &model->dual;
     const Vector flux = sweep->air->momentum, velocity = model->velocity;
     const Advected theta = {model->theta, d->heating, d->theta, d->latest.air.momentum};
@@ -195,13 +197,21 @@ void slow_tendencies_adjoint(const Model *model, const Sweep *sweep, int slab) {
     const Advected v = {velocity.across, d->force.across, d->velocity.across, d->carrying_across};
     const Advected w = {velocity.upward, d->force.upward, d->velocity.upward, d->carrying_upward};
 
-    advect_adjoint(model, &flux, theta, RHO_THETA, slab);
-    advect_adjoint(model, &flux, u, ALONG, slab);
+    advect_adjoint(model, &flux, theta, RHO_THETA, slab, wide);
+    advect_adjoint(model, &flux, u, ALONG, slab, wide);
     if (is_box(model))
-        advect_adjoint(model, &flux, v, ACROSS, slab);
-    advect_adjoint(model, &flux, w, UPWARD, slab);
-    lowest_flow_adjoint(model, &flux, w, slab);
+        advect_adjoint(model, &flux, v, ACROSS, slab, wide);
+    advect_adjoint(model, &flux, w, UPWARD, slab, wide);
+    lowest_flow_adjoint(model, &flux, w, slab, wide);
     real *const read_along[] = {u.d_value, u.d_flow.along, u.d_flow.upward, u.d_flow.across};
     for (int field = 0; field < (is_box(model) ? 4 : 3); field++)
         wrap_slab(model, read_along[field], slab);
+}
+
+/* Of advection. The pressure force is undone with the diagnosis, whose duals it would only pass. */
+void slow_tendencies_adjoint(const Model *model, const Sweep *sweep, int slab) {
+    if (is_wide(model))
+        advection_adjoint(model, sweep, slab, true);
+    else
+        advection_adjoint(model, sweep, slab, false);
 }

@@ -2,41 +2,44 @@
  * stays uniform and the total is conserved. */
 #include "advection.h"
 
-INLINE void transport(const Model *model, const Sweep *sweep, int slab, bool box) {
-    const double length = sweep->stage->length;
-    const int columns = model->setup.columns;
+INLINE void transport(const Model *model, const Sweep *sweep, int slab, bool box, bool wide) {
+    const scalar length = sweep->stage->length;
+    const int columns = model->setup.columns, species = species_of(model);
     Stencil stencil = stencil_of(model, slab);
 
     for (int k = 0; k < model->setup.levels; k++) {
         const Row *row = &model->rows[k];
-        const double density = row->base.density;
-        const double resting[SPECIES] = {
-            resting_diffusion(row, row[-1].base.vapour, row->base.vapour, row[1].base.vapour)};
+        const scalar density = row->base.density;
+        const scalar resting[SPECIES] = {resting_vapour_diffusion(row)};
         const ptrdiff_t first = row_start(model, slab, k);
         centre_on_level(&stencil, model, k);
         for (ptrdiff_t at = first; at < first + columns; at += LANES) {
             const Flow flow = cell_flow(&stencil, &model->mean_flux, at, box);
             const vec before = density + load(model->start.density + at);
             const vec per_after = 1 / (density + load(model->latest.density + at));
-            for (int s = 0; s < SPECIES; s++) {
+            for (int s = 0; s < SPECIES && s < species; s++) {
                 const vec gain =
-                    convergence(&stencil, sweep->water[s] + at, &flow, box) - resting[s];
+                    convergence(&stencil, sweep->water[s] + at, &flow, box, wide) - resting[s];
                 const vec mass = before * load(model->water_start[s] + at) + length * gain;
                 store(model->water_next[s] + at, mass * per_after);
             }
         }
-        for (int s = 0; s < SPECIES; s++)
+        for (int s = 0; s < species; s++)
             wrap(model->water_next[s] + first, columns);
     }
-    for (int s = 0; s < SPECIES; s++)
+    for (int s = 0; s < species; s++)
         mirror(model, model->water_next[s], slab);
 }
 
 void transport_water(const Model *model, const Sweep *sweep, int slab) {
-    if (is_box(model))
-        transport(model, sweep, slab, true);
+    if (is_box(model) && is_wide(model))
+        transport(model, sweep, slab, true, true);
+    else if (is_box(model))
+        transport(model, sweep, slab, true, false);
+    else if (is_wide(model))
+        transport(model, sweep, slab, false, true);
     else
-        transport(model, sweep, slab, false);
+        transport(model, sweep, slab, false, false);
 }
 
 /* From the new mixing ratios to the start of the step, the new density and the gains. */
@@ -44,17 +47,17 @@ void water_update_adjoint(const Model *model, const Sweep *sweep, int slab) {
     const Dual dual = model->dual;
     const State start = sweep->record->states[0];
     const State after = sweep->record->states[sweep->stage - model->stages + 1];
-    const int columns = model->setup.columns;
+    const int columns = model->setup.columns, species = species_of(model);
 
     for (int k = 0; k < model->setup.levels; k++) {
-        const double density = model->rows[k].base.density;
-        const double length = sweep->stage->length * model->rows[k].per_thickness;
+        const scalar density = model->rows[k].base.density;
+        const scalar length = sweep->stage->length * model->rows[k].per_thickness;
         const ptrdiff_t first = row_start(model, slab, k);
         for (ptrdiff_t at = first; at < first + columns; at += LANES) {
             const vec before = density + load(start.air.density + at);
             const vec per_after = 1 / (density + load(after.air.density + at));
             vec d_before = splat(0), d_after = splat(0);
-            for (int s = 0; s < SPECIES; s++) {
+            for (int s = 0; s < SPECIES && s < species; s++) {
                 const vec d_mass = load(dual.latest.water[s] + at) * per_after;
                 d_before += d_mass * load(start.water[s] + at);
                 d_after -= d_mass * load(after.water[s] + at);
@@ -64,21 +67,23 @@ void water_update_adjoint(const Model *model, const Sweep *sweep, int slab) {
             add(dual.start.air.density + at, d_before);
             add(dual.latest.air.density + at, d_after);
         }
-        for (int s = 0; s < SPECIES; s++)
+        for (int s = 0; s < species; s++)
             wrap(dual.gain[s] + first, columns);
     }
-    for (int s = 0; s < SPECIES; s++)
+    for (int s = 0; s < species; s++)
         mirror(model, dual.gain[s], slab);
 }
 
 /* One axis of a slab. The first axis sets the water's duals, and the others add to them. */
-INLINE void carry_adjoint(const Model *model, const Sweep *sweep, int direction, int slab) {
+INLINE void carry_adjoint(const Model *model, const Sweep *sweep, int direction, int slab,
+                          bool wide) {
     const Dual *dual = &model->dual;
     const Vector *mean_flux = &sweep->record->mean_flux[sweep->stage - model->stages];
     const real *flux = component(mean_flux, direction);
     real *d_flux = component(&dual->mean_flux, direction);
     const State water = state_of(sweep->air, sweep->water), d_water = dual->latest;
-    const real *const d_gain[SPECIES] = {dual->gain[0], dual->gain[1], dual->gain[2]};
+    const real *const d_gain[SPECIES] = {dual->gain[0], dual->gain[1], dual->gain[2], dual->gain[3]};
+    const int species = species_of(model);
     Stencil stencil = stencil_of(model, slab);
 
     for (int k = 0; k < model->setup.levels; k++) {
@@ -89,11 +94,11 @@ INLINE void carry_adjoint(const Model *model, const Sweep *sweep, int direction,
         for (ptrdiff_t at = first; at < end; at += LANES) {
             vec mass[6], d_mass = splat(0);
             six_faces(&axis, flux + at, mass);
-            const Influence influence = influence_of(&axis, mass);
-            for (int s = 0; s < SPECIES; s++) {
+            const Influence influence = influence_of(&axis, mass, wide);
+            for (int s = 0; s < SPECIES && s < species; s++) {
                 real *d_ratio = d_water.water[s] + at;
-                const vec d_value = value_dual(&axis, &influence, d_gain[s] + at);
-                d_mass += mass_dual(&axis, water.water[s] + at, mass[REACH], d_gain[s] + at);
+                const vec d_value = value_dual(&axis, &influence, d_gain[s] + at, wide);
+                d_mass += mass_dual(&axis, water.water[s] + at, mass[REACH], d_gain[s] + at, wide);
                 store(d_ratio, direction == ALONG ? d_value : load(d_ratio) + d_value);
             }
             store(d_flux + at, d_mass);
@@ -101,10 +106,17 @@ INLINE void carry_adjoint(const Model *model, const Sweep *sweep, int direction,
     }
 }
 
+INLINE void carry_all_adjoint(const Model *model, const Sweep *sweep, int slab, bool wide) {
+    carry_adjoint(model, sweep, ALONG, slab, wide);
+    carry_adjoint(model, sweep, UPWARD, slab, wide);
+    if (is_box(model))
+        carry_adjoint(model, sweep, ACROSS, slab, wide);
+}
+
 /* From the gains to the stage's water and mean fluxes. */
 void water_advection_adjoint(const Model *model, const Sweep *sweep, int slab) {
-    carry_adjoint(model, sweep, ALONG, slab);
-    carry_adjoint(model, sweep, UPWARD, slab);
-    if (is_box(model))
-        carry_adjoint(model, sweep, ACROSS, slab);
+    if (is_wide(model))
+        carry_all_adjoint(model, sweep, slab, true);
+    else
+        carry_all_adjoint(model, sweep, slab, false);
 }

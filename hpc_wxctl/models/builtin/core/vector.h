@@ -21,19 +21,19 @@
 #if LANES == 1
 typedef real vec;
 #else
-typedef double vec __attribute__((vector_size(LANES * sizeof(double))));
-typedef double unaligned_vec __attribute__((vector_size(sizeof(vec)), aligned(sizeof(double))));
+typedef scalar vec __attribute__((vector_size(LANES * sizeof(scalar))));
+typedef scalar unaligned_vec __attribute__((vector_size(sizeof(vec)), aligned(sizeof(scalar))));
 #endif
 
 #if LANES == 1
 INLINE vec load(const real *from) { return *from; }
 INLINE void store(real *to, vec value) { *to = value; }
 #else
-INLINE vec load(const double *from) { return *(const unaligned_vec *)from; }
-INLINE void store(double *to, vec value) { *(unaligned_vec *)to = value; }
+INLINE vec load(const scalar *from) { return *(const unaligned_vec *)from; }
+INLINE void store(scalar *to, vec value) { *(unaligned_vec *)to = value; }
 #endif
 
-INLINE vec splat(double value) { return value - (vec){0}; }
+INLINE vec splat(scalar value) { return value - (vec){0}; }
 
 /* where_above(a, b, x, y) is a > b ? x : y, and larger(a, b) is where_above(a, b, a, b). */
 #if defined(CLOUD_COMPLEX)
@@ -48,7 +48,7 @@ INLINE vec root(vec a) { return sqrt(a); }
 INLINE vec magnitude(vec a) { return fabs(a); }
 INLINE vec larger(vec a, vec b) { return a > b ? a : b; }
 #else
-typedef long long bits __attribute__((vector_size(sizeof(vec))));
+typedef __typeof__((vec){0} > 0) bits;
 INLINE vec magnitude(vec a) { return (vec)((bits)a & ~(bits)splat(-0.0)); }
 INLINE vec where_above(vec a, vec b, vec x, vec y) {
     const bits above = (bits)(a > b);
@@ -57,7 +57,9 @@ INLINE vec where_above(vec a, vec b, vec x, vec y) {
 
 #if defined(__x86_64__)
 #include <immintrin.h>
-#if LANES == 8
+#if defined(CLOUD_SINGLE)
+#define NATIVE(operation) _mm256_##operation##_ps
+#elif LANES == 8
 #define NATIVE(operation) _mm512_##operation##_pd
 #elif LANES == 4
 #define NATIVE(operation) _mm256_##operation##_pd
@@ -66,6 +68,7 @@ INLINE vec where_above(vec a, vec b, vec x, vec y) {
 #endif
 INLINE vec root(vec a) { return NATIVE(sqrt)(a); }
 INLINE vec larger(vec a, vec b) { return NATIVE(max)(a, b); }
+INLINE vec smaller(vec a, vec b) { return NATIVE(min)(a, b); }
 #else
 INLINE vec root(vec a) {
     for (int lane = 0; lane < LANES; lane++)
@@ -76,7 +79,9 @@ INLINE vec larger(vec a, vec b) { return where_above(a, b, a, b); }
 #endif
 #endif
 
+#ifndef NATIVE
 INLINE vec smaller(vec a, vec b) { return -larger(-a, -b); }
+#endif
 INLINE vec positive(vec a) { return larger(splat(0), a); }
 INLINE vec if_positive(vec a, vec x) { return where_above(a, splat(0), x, splat(0)); }
 INLINE void add(real *to, vec value) { store(to, load(to) + value); }

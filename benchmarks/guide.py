@@ -1,0 +1,110 @@
+"""How well the default guide's adjoint predicts SCALE-RM's response to a change.
+
+    python benchmarks/guide.py SCALE_RM RUN_CONF [--variable RHOT] [--window 0 3000] [--below 2000]
+                               [--sizes 0.1 0.25] [--guide '{"ice": false}'] [--cache FOLDER]
+
+Outputs are weighted by SCALE-RM's uncontrolled rain, on the cells that have a tenth of its peak.
+The directions are the leading right singular vectors of the guide's weighted Jacobian. Each is run
+at each ℓ2 size, on SCALE-RM and on the guide itself, and set against the Jacobian's forecast.
+"""
+
+import argparse
+import hashlib
+import json
+import tempfile
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from measuring import row, table
+
+from hpc_wxctl.case.builtin import BuiltinSettings
+from hpc_wxctl.case.scale import ScaleSettings
+from hpc_wxctl.core.grid import Array, Increment
+from hpc_wxctl.core.runs import Run
+from hpc_wxctl.farm.launcher import Launcher
+from hpc_wxctl.models.builtin import BuiltinModel, guide_for, unmirrored
+from hpc_wxctl.models.protocol import Host, Model
+from hpc_wxctl.models.scale import ScaleModel
+
+DIRECTIONS = 8
+WET = 0.1  # of the peak
+
+
+def rainfall(model: Model, host: Host, cache: Path, run: Run) -> Array:
+    """A run's outputs, from the cache if they are there."""
+    key = hashlib.sha256(repr((model.fingerprint(), run.key)).encode()).hexdigest()[:32]
+    if not (path := cache / f"{key}.npy").exists():
+        np.save(path, model.run([run], host)[0].outputs)
+    return np.load(path)
+
+
+def jacobian(guide: Model, host: Host, weights: Array, variable: str) -> Array:
+    """One (z, y, x) gradient for each row of weights."""
+    runs = [Run(weights=each, variables=(variable,)) for each in weights]
+    return np.array([result.gradient[0.0][variable] for result in guide.run(runs, host)])
+
+
+def leading_directions(rows: Array) -> Array:
+    """Of unit size, each with the sign that lowers the weighted rain."""
+    flat = rows.reshape(len(rows), -1)
+    left, _, right = np.linalg.svd(flat, full_matrices=False)
+    return (-np.sign(left.sum(axis=0))[:, None] * right)[:DIRECTIONS].reshape(-1, *rows.shape[1:])
+
+
+def responses(rain: Callable[[Run], Array], variable: str, changes: Array) -> Array:
+    runs = (Run.of(Increment.of({variable: change})) for change in changes)
+    return np.array([rain(run) for run in runs]) - rain(Run())
+
+
+def agreement(measured: Array, forecast: Array) -> tuple[float, float]:
+    """Their correlation, and the forecast's size as a share of the measured one's."""
+    correlation = np.corrcoef(measured.ravel(), forecast.ravel())[0, 1]
+    return correlation, np.linalg.norm(forecast) / np.linalg.norm(measured)
+
+
+def compare(options: argparse.Namespace, scratch: Path) -> None:
+    settings = ScaleSettings(
+        executable=options.executable, config=options.run_conf, window=options.window
+    )
+    guide = BuiltinModel(BuiltinSettings(**guide_for(settings).model_dump() | options.guide))
+    host, variable = Launcher(settings, scratch), options.variable
+    real = partial(rainfall, ScaleModel(settings), host, options.cache or scratch)
+
+    def own(run: Run) -> Array:
+        return guide.run([run], host)[0].outputs
+
+    nominal, guessed = real(Run()), own(Run())
+    if guessed.shape != nominal.shape:
+        raise SystemExit("the guide has other cells than this case, so they cannot be compared")
+    print("Not mirrored:", "; ".join(unmirrored(settings)) or "nothing")
+    print(f"Peaks: SCALE-RM {nominal.max():.2f} mm, guide {guessed.max():.2f} mm")
+    print(f"Correlation of the two rain fields: {agreement(nominal, guessed)[0]:.3f}")
+
+    wet = np.flatnonzero(nominal > WET * nominal.max())
+    weights = (np.arange(nominal.size) == wet[:, None]) * nominal
+    field = guide.field(variable)
+    heights = field.z[:, None, None] if field.height is None else field.height
+    rows = jacobian(guide, host, weights, variable) * (heights <= options.below)
+    directions = leading_directions(rows)
+    slopes = np.tensordot(directions, rows, axes=[(1, 2, 3)] * 2)
+    table("ℓ2 size", "Against", "Correlation", "Forecast's size over the response's")
+    for size in options.sizes:
+        for name, rain in {"SCALE-RM": real, "the guide's own runs": own}.items():
+            measured = responses(rain, variable, size * directions) @ weights.T
+            row(size, name, *(f"{each:.2f}" for each in agreement(measured, size * slopes)))
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    for argument in ("executable", "run_conf"):
+        parser.add_argument(argument, type=Path)
+    parser.add_argument("--variable", default="RHOT")
+    parser.add_argument("--window", type=float, nargs=2, help="start and end, in seconds")
+    parser.add_argument("--below", type=float, default=np.inf, help="the highest change, in metres")
+    parser.add_argument("--sizes", type=float, nargs="+", default=[0.1, 0.25])
+    parser.add_argument("--guide", type=json.loads, default={}, help="keys to alter, as JSON")
+    parser.add_argument("--cache", type=Path, help="a folder that keeps SCALE-RM's rainfall")
+    with tempfile.TemporaryDirectory() as folder:
+        compare(parser.parse_args(), Path(folder))
