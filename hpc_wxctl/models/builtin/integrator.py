@@ -98,7 +98,7 @@ class Integrator:
         self._rest = rest[:, None, :, None]
         self.start = start
         self.tape_bytes = max(TAPE_BYTES * nominal.density.size, SMALL_TAPE_BYTES)
-        self._relaxing: dict[str, Array] = {}
+        self._relaxing: dict[str, np.ndarray] = {}
         if np.any(held):
             share = self._alike(self.packed(held)).astype(self.dtype)
             target = self._divided(self.packed(nominal)).astype(self.dtype)

@@ -10,6 +10,7 @@ import numpy as np
 
 from hpc_wxctl.case.builtin import BuiltinSettings
 from hpc_wxctl.core.errors import InputError
+from hpc_wxctl.core.grid import Array
 from hpc_wxctl.models.builtin.initial import restart_mesh
 from hpc_wxctl.models.builtin.mesh import Mesh
 from hpc_wxctl.models.builtin.schemes import DROPLETS, SMAGORINSKY_CONSTANT
@@ -17,6 +18,7 @@ from hpc_wxctl.models.builtin.schemes import DROPLETS, SMAGORINSKY_CONSTANT
 if TYPE_CHECKING:
     from hpc_wxctl.case.case import ModelSettings
     from hpc_wxctl.case.scale import ScaleSettings
+    from hpc_wxctl.models.scale import Restart
     from hpc_wxctl.models.scale.config import RunConfig
 
 GUIDE_CELLS = 200_000  # whose gradient takes about 1.2 GB
@@ -41,7 +43,8 @@ def guide_for(model: ModelSettings) -> BuiltinSettings:
         return model.model_copy(update={"max_cells": min(model.max_cells or inf, GUIDE_CELLS)})
     if model.kind != "scale-rm":
         raise InputError("a Python model has no default guide; give one as [guide]")
-    config, mesh = _guided_domain(model)
+    restart = _guided_domain(model)
+    config, (faces,) = restart.config, restart.tiles.read("zh")
     return BuiltinSettings(
         kind="builtin",
         restart=config.path.absolute(),
@@ -52,7 +55,7 @@ def guide_for(model: ModelSettings) -> BuiltinSettings:
         area=model.area,
         precision="single",
         diffusivity=0,
-        **_dynamics(config, mesh),
+        **_dynamics(config, faces[1:]),
         **_water(config),
         **_turbulence(config),
     )
@@ -65,11 +68,12 @@ def unmirrored(model: ModelSettings) -> list[str]:
         return list(_coarsening(mesh)) if mesh and (model.max_cells or inf) > GUIDE_CELLS else []
     if model.kind != "scale-rm":
         return []
-    config, mesh = _guided_domain(model)
+    restart = _guided_domain(model)
+    config, mesh = restart.config, restart_mesh(restart, open_sides=True)
     return [*_other_schemes(config), *_other_forcing(config), *_other_domain(config, mesh)]
 
 
-def _guided_domain(model: ScaleSettings) -> tuple[RunConfig, Mesh]:
+def _guided_domain(model: ScaleSettings) -> Restart:
     # Imported late, to spare every other case netCDF's start-up.
     from hpc_wxctl.models.scale import Restart
     from hpc_wxctl.models.scale.nest import Nest
@@ -80,8 +84,7 @@ def _guided_domain(model: ScaleSettings) -> tuple[RunConfig, Mesh]:
             f"the default guide has one domain, but {model.config} has {nest.roles}; "
             "give another as [guide]"
         )
-    config = nest.innermost.config
-    return config, restart_mesh(Restart(config), open_sides=True)
+    return Restart(nest.innermost.config)
 
 
 def _physics(config: RunConfig, part: str) -> str | None:
@@ -114,17 +117,17 @@ def _dynamics_step(config: RunConfig) -> float:
     return given or config.step / max(time.get("TIME_NSTEP_ATMOS_DYN", 1), 1)
 
 
-def _dynamics(config: RunConfig, mesh: Mesh) -> dict[str, Any]:
+def _dynamics(config: RunConfig, faces: Array) -> dict[str, Any]:
     group, (air, water) = config.namelist["PARAM_ATMOS_DYN"], _fluxes(config)
     bottom = group.get("ATMOS_DYN_WDAMP_HEIGHT", -1.0)
     if (layer := group.get("ATMOS_DYN_WDAMP_LAYER", -1)) > 0:
-        bottom = mesh.faces[min(layer, len(mesh.faces)) - 1]
+        bottom = faces[min(layer, len(faces)) - 1]
     diffusion = group.get("ATMOS_DYN_NUMERICAL_DIFF_COEF", 1e-4)
     return {
         "advection": ADVECTIONS.get(NEAREST_ADVECTIONS.get(air, air), "upwind5"),
         "limiter": water == LIMITED or group.get("ATMOS_DYN_FLAG_FCT_TRACER", False),
         "numerical_diffusion": diffusion / _dynamics_step(config),
-        "sponge": max(1 - float(bottom / mesh.faces[-1]), 0) if bottom >= 0 else 0,
+        "sponge": max(1 - float(bottom / faces[-1]), 0) if bottom >= 0 else 0,
     }
 
 

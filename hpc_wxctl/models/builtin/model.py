@@ -83,7 +83,7 @@ class BuiltinModel:
         return tuple(other_schemes(self.settings))
 
     def member(self, name: str) -> BuiltinModel:
-        """This model with one of the other `schemes`, or from another `run.conf`'s restart files."""
+        """This model with one of the other `schemes`, or from the restart files of a `run.conf`."""
         if keys := other_schemes(self.settings).get(name):
             variant = self.settings.model_copy(update=keys)
             return self._variant.get(name, partial(BuiltinModel, variant))
