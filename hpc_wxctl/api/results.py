@@ -22,6 +22,7 @@ from hpc_wxctl.store.netcdf import (
     members_contents,
     perturbation_contents,
     rainfall_contents,
+    variants_contents,
 )
 from hpc_wxctl.store.results import read_outcome, summarise, summarise_answer
 from hpc_wxctl.store.tables import sites_table
@@ -96,6 +97,12 @@ class Answer:
     def planned(self) -> xr.Dataset | None:
         """Likewise for any members that it was planned on, which have no placebo."""
         return self._members(self._usable().planned)
+
+    @property
+    def variants(self) -> xr.Dataset | None:
+        """Along `variant`, the outputs, `cut` and the share that `survives`; None without any."""
+        answer = self._usable()
+        return _dataset(variants_contents(self._outcome, answer)) if answer.variants else None
 
     @property
     def controls(self) -> Array:

@@ -6,7 +6,7 @@ It comes after every choice, and no other stage reads its runs.
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -16,7 +16,7 @@ from hpc_wxctl.assess.placebo import placebo
 from hpc_wxctl.case.problems import ProblemSettings
 from hpc_wxctl.controls import Controls
 from hpc_wxctl.core.grid import Array
-from hpc_wxctl.core.runs import Run
+from hpc_wxctl.core.runs import VARIANT, Run
 from hpc_wxctl.farm.manager import HOPELESS_STREAK
 from hpc_wxctl.history.index import Entry
 from hpc_wxctl.history.runner import Runner
@@ -34,7 +34,7 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True, eq=False)
 class Assessment:
-    """What it takes to judge the stored answers on members."""
+    """What it takes to judge the stored answers on members and variants."""
 
     runner: Runner
     records: Records
@@ -42,6 +42,7 @@ class Assessment:
     members: Members
     questions: Sequence[Question]
     pose: Callable[[ProblemSettings, Array], Problem]  # for a state with these uncontrolled outputs
+    variants: Mapping[Member, Runner]
 
     def answers(self) -> list[tuple[Question, str]]:
         """Each problem that has a verified answer, with the key of that run."""
@@ -119,7 +120,7 @@ def _held_out(assessment: Assessment, question: Question, answer: str) -> Eviden
     entries = [[runner.history.get(key or "", never) for key in row] for row in rows]
     if not members or not all(row[0].failed or all(e.has_ended for e in row) for row in entries):
         return None
-    controlled, placebos = (_outputs(assessment, [row[n] for row in rows]) for n in (1, 2))
+    controlled, placebos = (outputs_of(assessment, [row[n] for row in rows]) for n in (1, 2))
     found = _weighed(assessment, question, members, controlled, placebos)
     notes = [
         f"{member.name} has the same inputs as {member.twin}, so it is no evidence of its own."
@@ -139,7 +140,7 @@ def _seen(runner: Runner, members: Sequence[Member], answer: str, problem: str) 
     checks = [use.order for use in uses if use.purpose == HELD_OUT and own <= use.details.items()]
     begun = min(checks, default=np.inf)
     settled = max(
-        u.order for u in uses if u.purpose not in (HELD_OUT, "longer") and u.order < begun
+        u.order for u in uses if u.purpose not in (HELD_OUT, "longer", VARIANT) and u.order < begun
     )
     earlier = {
         key: entry.uses
@@ -150,7 +151,7 @@ def _seen(runner: Runner, members: Sequence[Member], answer: str, problem: str) 
     return tuple(m.name for m in members if Run(member=m.key).key in earlier or draws & {*m.draws})
 
 
-def _outputs(assessment: Assessment, keys: Sequence[str | None]) -> Array:
+def outputs_of(assessment: Assessment, keys: Sequence[str | None]) -> Array:
     """A row for each run, which is NaN if it has no result."""
     outputs = np.full((len(keys), assessment.questions[0].problem.nominal.size), np.nan)
     for row, key in zip(outputs, keys, strict=True):
@@ -168,7 +169,7 @@ def _weighed(
 ) -> Evidence:
     """Each member's runs against the goal that its own uncontrolled run gives."""
     settings, quantity = question.settings, _quantity(question.problem)
-    uncontrolled = _outputs(assessment, [Run(member=member.key).key for member in members])
+    uncontrolled = outputs_of(assessment, [Run(member=member.key).key for member in members])
     runs = np.array([uncontrolled, controlled, *([] if placebos is None else [placebos])])
     ran, problems = np.isfinite(runs[..., 0]), {}
     violations, misses, amounts = np.full((3, *ran.shape), np.nan)

@@ -2,11 +2,19 @@
 
 from __future__ import annotations
 
+import json
 from collections import Counter
 from collections.abc import Mapping
 from typing import Annotated, Any, get_args
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import (
+    Field,
+    PrivateAttr,
+    ValidationError,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
 
 from hpc_wxctl.case.builtin import BuiltinSettings
 from hpc_wxctl.case.controls import ControlSettings
@@ -16,7 +24,14 @@ from hpc_wxctl.case.problems import ProblemSettings
 from hpc_wxctl.case.python import PythonSettings
 from hpc_wxctl.case.scale import ScaleSettings
 from hpc_wxctl.case.search import SearchSettings
-from hpc_wxctl.case.section import CasePath, Section, check_file_name, respell, suggestion
+from hpc_wxctl.case.section import (
+    CasePath,
+    Section,
+    check_file_name,
+    first_error,
+    respell,
+    suggestion,
+)
 
 ModelSettings = Annotated[
     ScaleSettings | BuiltinSettings | PythonSettings, Field(discriminator="kind")
@@ -41,11 +56,18 @@ class JacobianSettings(Section):
 class VerifySettings(Section):
     """Further checks of each answer."""
 
-    until: float = Field(
+    until: float | None = Field(
+        None,
         gt=0,
         strict=True,
         description="Also run the uncontrolled state and each answer on to this time, in seconds, "
         "to see whether the rain was only put off.",
+    )
+    variants: tuple[Any, ...] = Field(
+        (),
+        description="Also run the uncontrolled state and each answer under each of these other "
+        "settings, to see [how much of the cut survives](variants.md). Each is another `run.conf` "
+        "for SCALE-RM, or for any model a table of keys that replace those of `[model]`.",
     )
 
 
@@ -63,19 +85,31 @@ class Case(Section):
     )
     members: MemberSettings | None = Field(None, description="An ensemble, to plan and check on.")
     jacobian: JacobianSettings | None = Field(None, description="Take the columns from a file.")
-    verify: VerifySettings | None = Field(None, description="A longer run of each answer.")
+    verify: VerifySettings | None = Field(None, description="Further runs of each answer.")
     farm: FarmSettings = Field(
         default_factory=FarmSettings.model_construct, description="Retries, timeout and scratch."
     )
+    _variants: dict[str, dict[str, Any]] = PrivateAttr({})  # the keys that each replaces
+
+    @property
+    def until(self) -> float | None:
+        return self.verify.until if self.verify else None
+
+    @property
+    def variants(self) -> dict[str, ModelSettings]:
+        """The `[model]` table of each of `[verify] variants`, by its name."""
+        if self.model.kind == "scale-rm":
+            return {name: self.model.variant(keys) for name, keys in self._variants.items()}
+        return {name: self.model.model_copy(update=keys) for name, keys in self._variants.items()}
 
     @property
     def cores_per_run(self) -> int:
         return self.model.ranks if self.model.kind == "scale-rm" else 1
 
     def final_runs(self, held_out: int) -> int:
-        """The runs that follow refinement: the longer ones, and the check on so many members."""
-        problems = len(self.problems)
-        return bool(self.verify) * (1 + problems) + held_out * (1 + 2 * problems)
+        """The runs that follow refinement: the longer ones, the variants', and so many members'."""
+        problems, repeats = len(self.problems), bool(self.until) + len(self._variants)
+        return repeats * (1 + problems) + held_out * (1 + 2 * problems)
 
     @field_validator("model", "guide", mode="before")
     @classmethod
@@ -105,4 +139,31 @@ class Case(Section):
             raise ValueError('[guide] is used only with method = "guided" under [search]')
         if self.search and not self.problems:
             raise ValueError("[search] needs at least one [[problems]] table to search for")
+        return self
+
+    @model_validator(mode="after")
+    def _read_variants(self, info: ValidationInfo) -> Case:
+        """Each is checked as the `[model]` table that it makes."""
+        kind = type(self.model)
+        own = {key: getattr(self.model, key) for key in self.model.model_fields_set}
+        for variant in self.verify.variants if self.verify else ():
+            if isinstance(variant, Mapping) and variant:
+                table = {respell(key, kind.model_fields): each for key, each in variant.items()}
+                name = ", ".join(
+                    f"{key} = {json.dumps(each, ensure_ascii=False, default=str)}"
+                    for key, each in table.items()
+                )
+            elif "config" in own:
+                table, name = {"config": variant}, str(variant)
+            else:
+                example = "diffusivity = 50" if kind is BuiltinSettings else 'object = "b.py:Other"'
+                raise ValueError(
+                    f"[verify] variants: {variant!r} is not a table. This model has no run.conf, "
+                    f"so give the keys of [model] that differ, as in variants = [{{ {example} }}]"
+                )
+            try:
+                settings = kind.model_validate(own | table, context=info.context)
+            except ValidationError as error:
+                raise ValueError(f"[verify] variants: {name}: {first_error(error)}") from None
+            self._variants[name] = {key: getattr(settings, key) for key in table}
         return self

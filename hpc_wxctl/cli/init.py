@@ -20,6 +20,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(args: argparse.Namespace) -> None:
-    write_starter(args.config, args.out, args.executable)
-    name = shlex.quote(str(args.out))
+    written = write_starter(args.config, args.out, args.executable)
+    name, *variants = (shlex.quote(str(path)) for path in written)
+    for variant in variants:
+        print(f"Wrote {variant}, with another advection scheme, for [verify] variants.")
     print(f"Wrote {name}. Read it through, then: wxctl check {name}")

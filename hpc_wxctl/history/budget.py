@@ -60,7 +60,7 @@ class Budget:
 
 
 def search_limit(case: Case, held_out: int) -> int:
-    """What search and refinement may spend, once the longer runs and the check are set aside."""
+    """What search and refinement may spend, once the longer runs and the checks are set aside."""
     return case.search.max_runs - case.final_runs(held_out) if case.search else UNLIMITED
 
 
@@ -87,29 +87,29 @@ def widest_round(limit: int) -> int:
 
 
 def require_room(case: Case, planned: int, held_out: int, spent: int = 0, owed: int = 0) -> None:
-    """Refuse a `max_runs` that has no room for a search, a first plan on members, and the check.
+    """Refuse a `max_runs` that has no room for a search, a first plan on members, and the checks.
 
     A campaign that has begun has `spent` some runs, and needs `owed` more for its first trials.
     """
-    if not case.search or not (planned or held_out):
+    if not case.search or not (planned or held_out or case.variants):
         return
     most, final = case.search.max_runs, case.final_runs(held_out)
     needed, needs = spent + owed, [f"{spent} runs are spent"]
     if not spent:
         needed = fewest_runs(case.controls, 0) + planned + first_trials(case.problems, planned)
-        needed += SPARE_RUNS
+        needed += SPARE_RUNS * bool(planned or held_out)
         needs = [f"planning takes at least {needed} runs"]
     if owed:
         needs.append(f"a first trial on {counted(planned, 'member')} takes {owed} more")
-    if held_out:
-        longer = ", with the longer ones" if case.verify else ""
-        members = counted(held_out, "held-out member")
-        needs.append(f"the check on {members} takes {counted(final, 'run')}{longer}")
+    checks = {"held-out member": held_out, "variant": len(case.variants)}
+    if on := " and ".join(counted(count, noun) for noun, count in checks.items() if count):
+        longer = ", with the longer ones" if case.until else ""
+        needs.append(f"the check on {on} takes {counted(final, 'run')}{longer}")
     if needed + final > most:
         advice = f"{needed + final}"
         if not spent:
             advice = f"{max(needed, most) + final} to plan with {max(needed, most)} runs"
         raise InputError(
             f"[search] max_runs = {most} is too few: {', and '.join(needs)}. Raise it to {advice}, "
-            "or take fewer members"
+            f"or take fewer {'members' if planned or held_out else 'variants'}"
         )

@@ -15,6 +15,7 @@ import numpy as np
 from hpc_wxctl import __version__
 from hpc_wxctl.core.grid import Array, Field, Mask, Surface
 from hpc_wxctl.outcome.evidence import Evidence
+from hpc_wxctl.outcome.variants import Survival
 
 LIBRARIES = ("numpy", "scipy", "highspy", "h5py", "mpi4py", "petsc4py", "netCDF4")
 
@@ -144,6 +145,7 @@ class Answer:
     margin: float | None = None  # aimed inside the goal on those, as a share of `violation`
     held_out: Evidence | None = None
     goals: tuple[Goal, ...] = ()  # which earlier releases did not store
+    variants: tuple[Survival, ...] = ()
 
     @property
     def controlled(self) -> Array:

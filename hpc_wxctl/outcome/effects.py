@@ -278,6 +278,7 @@ def caveats(outcome: Outcome, answer: Answer) -> list[str]:
         said.append("The goal is on sampled rainfall. The rain that fell was not measured.")
     for goal in goals(outcome, answer):
         said += _offsets(outcome, goal, parts)
+    said += filter(None, (each.warning for each in answer.variants))
     return list(dict.fromkeys(said))
 
 
@@ -306,6 +307,10 @@ def _lines(outcome: Outcome, answer: Answer) -> Iterator[str]:
             said = [change.words(units) for change in changes]
             said[0] += f" where the goal is {allowed(outcome, goal)}" * (part == PERIOD)
             yield f"  {title(outcome, part)}{state}: {', '.join(said)}"
+    for variant in answer.variants:
+        own = Change(variant.quantity, *variant.in_variant).words(units)
+        own = " within ".join(filter(None, (own, variant.region)))
+        yield f"with {variant.name}{state}: {'' if variant.failed else f'{own}; '}{variant.verdict}"
     if answer.verified_miss is not None:
         findings = answer.held_out.findings if answer.held_out else ()
         yield from (each for each in findings if each not in warned)

@@ -16,7 +16,7 @@ from hpc_wxctl.case.section import respell, suggestion
 from hpc_wxctl.controls import Controls
 from hpc_wxctl.core.errors import InputError
 from hpc_wxctl.core.grid import Array, Field, Increment, Surface, cell_edges
-from hpc_wxctl.core.runs import Run
+from hpc_wxctl.core.runs import VARIANT, Run
 from hpc_wxctl.core.wording import counted
 from hpc_wxctl.inputs.text import warn_once
 from hpc_wxctl.models.physical import PRODUCTS
@@ -110,6 +110,8 @@ class Members:
         """The run as the model takes it."""
         if run.member is None:
             return run
+        if run.model == VARIANT:  # which has a farm of its own
+            return replace(run, member=None)
         if self.own:
             return replace(run, member=self.own.names[run.member])
         initial = self.difference(run.member) + run.initial
@@ -238,6 +240,15 @@ class Given:
         return np.nan_to_num(member.field(name).values - values)
 
 
+def as_variant(name: str, variant: Model, model: Model, controls: Controls) -> Member:
+    """A variant is a member with other settings, and is refused for the same faults."""
+    if fault := next(_faults(variant, model, controls), None):
+        raise InputError(f"it {fault}")
+    if _forecast(variant) == _forecast(model):
+        warn_once(f"[verify] variants: {name} has the same inputs as [model], so it tests nothing")
+    return Member(digest(VARIANT, _inputs(variant)), name)
+
+
 def _matches(pattern: Path) -> dict[str, str]:
     """Each file's path, by a short name. Folders that exist are taken as they are spelt."""
     root = next(folder for folder in pattern.parents if folder.is_dir())
@@ -279,6 +290,8 @@ def _faults(member: Model, model: Model, controls: Controls | None) -> Iterator[
         yield f"has its outputs up to {apart:.3g}° from those of [model], on another map projection"
     if ours and theirs and ours.period != theirs.period:
         yield "has another period than [model]"
+    if ours and theirs and ours.sampling != theirs.sampling:
+        yield "samples its rainfall at other times than [model]"
     for name, field in controls.fields.items() if controls else ():
         if name not in member.variables:
             yield f"has no {name}, which is controlled"

@@ -136,6 +136,20 @@ def members_contents(outcome: Outcome, answer: Answer, evidence: Evidence) -> Co
     return Contents(variables, _attributes(heading, outcome, answer))
 
 
+def variants_contents(outcome: Outcome, answer: Answer) -> Contents:
+    """Each variant's outputs as (variant, y, x), and its figures; NaN for a failed run."""
+    variables, about = _on_surface(outcome.surface)
+    variants, shape = answer.variants, (-1, *outcome.surface.shape)
+    variables["variant"] = Variable(("variant",), np.array([each.name for each in variants]), {})
+    for run, name in enumerate(("uncontrolled", "controlled")):
+        values = np.reshape([each.outputs[run] for each in variants], shape)
+        variables[name] = Variable(("variant", "y", "x"), values, about)
+    for name in ("cut", "survives", "miss"):
+        values = np.array([getattr(each, name) for each in variants])
+        variables[name] = Variable(("variant",), values, {"units": "1"})
+    return Contents(variables, _attributes("Accumulated rainfall of the variants", outcome, answer))
+
+
 def _on_surface(surface: Surface) -> tuple[dict[str, Variable], dict[str, str]]:
     """The coordinates of outputs, and their attributes."""
     variables = {axis: _coordinate(axis, surface, axis) for axis in "yx"}

@@ -128,6 +128,7 @@ def summarise_answer(outcome: Outcome, answer: Answer) -> dict[str, Any]:
             "margin": answer.margin,
             "planned": answer.planned and answer.planned.summary(),
             "held_out": answer.held_out and answer.held_out.summary(),
+            "variants": [each.summary() for each in answer.variants],
             "restart": answer.restart or None,
             "notes": answer.notes,
             "warnings": warnings(outcome, answer),

@@ -19,6 +19,7 @@ import numpy as np
 from hpc_wxctl.core.grid import Array, Field, Surface
 from hpc_wxctl.outcome import Answer, BlockGrid, Goal, Outcome, Probe, TradeOff, Trial
 from hpc_wxctl.outcome.evidence import Evidence
+from hpc_wxctl.outcome.variants import Survival
 from hpc_wxctl.store.netcdf import Contents, Variable, reading_netcdf, write_netcdf
 
 VERSION = 3  # with times or members; an outcome with neither is still marked 2
@@ -64,7 +65,9 @@ SCHEMA: dict[type, dict[str, Any]] = {
         planned=Evidence,
         held_out=Evidence,
         goals=[Goal],
+        variants=[Survival],
     ),
+    Survival: _keys("name quantity region rising in_case in_variant miss", arrays="outputs"),
     Goal: _keys("quantity demand region table", arrays="lower upper", inside=MASK),
     Evidence: _keys(
         "names quantity rising tolerance across miss seen notes",

@@ -12,17 +12,16 @@ from typing import Any
 import numpy as np
 
 from hpc_wxctl.assess.check import Assessment, uncontrolled_runs
-from hpc_wxctl.case.case import Case
 from hpc_wxctl.case.problems import ProblemSettings
 from hpc_wxctl.controls import Controls
 from hpc_wxctl.core.errors import InputError, WxctlError
 from hpc_wxctl.core.grid import Array, Surface
-from hpc_wxctl.core.runs import Run
+from hpc_wxctl.core.runs import VARIANT, Run
 from hpc_wxctl.history.budget import Budget, require_room, search_limit
 from hpc_wxctl.history.index import Use
 from hpc_wxctl.history.runner import NOMINAL_KEY
 from hpc_wxctl.problem.goals import pose
-from hpc_wxctl.problem.members import HELD_OUT, Members
+from hpc_wxctl.problem.members import HELD_OUT
 from hpc_wxctl.problem.question import Question
 from hpc_wxctl.solve.problem import Problem
 from hpc_wxctl.store.space import space_parts
@@ -52,7 +51,7 @@ class Campaign(Opened):
     @property
     def assessment(self) -> Assessment:
         shared = self.runner, self.folder.solves, self.controls, self.members
-        return Assessment(*shared, self.questions, self.pose)
+        return Assessment(*shared, self.questions, self.pose, self.variants)
 
 
 def begin(opened: Opened) -> Campaign:
@@ -68,7 +67,7 @@ def begin(opened: Opened) -> Campaign:
         )
     questions: list[Question] = []
     limit = search_limit(case, len(members.held_out))
-    budget = Budget(history, limit, partial(_serves, case, questions, members))
+    budget = Budget(history, limit, partial(_serves, opened, questions))
     bounded = opened.controls.leaving(members.least)
     campaign = Campaign(
         **vars(opened),
@@ -103,7 +102,7 @@ def with_members(campaign: Campaign) -> Campaign:
 
 
 def require_runs(campaign: Campaign, to_plan: bool) -> None:
-    """Refuse a `max_runs` that has no room left for the check, or `to_plan` what is new."""
+    """Refuse a `max_runs` that has no room left for the checks, or `to_plan` what is new."""
     history, members, budget = campaign.runner.history, campaign.members, campaign.budget
     planned, held_out = len(members.planned), len(members.held_out)
     provided_for = (campaign.folder.solves.get("search") or {}).get("problems", ())
@@ -120,8 +119,8 @@ def require_runs(campaign: Campaign, to_plan: bool) -> None:
         require_room(campaign.case, planned, held_out)
     made = sum(
         (use.details["problem"], use.details["answer"]) in standing
-        if use.purpose == HELD_OUT
-        else use.purpose == "longer"
+        if "answer" in use.details
+        else use.purpose in ("longer", VARIANT)
         for entry in budget.counted.values()
         for use in entry.uses
         if budget.serves(use)
@@ -129,7 +128,7 @@ def require_runs(campaign: Campaign, to_plan: bool) -> None:
     checked = made + len(uncontrolled_runs(campaign.assessment)) >= campaign.case.final_runs(
         held_out
     )
-    if owed or (standing and held_out and not checked):
+    if owed or (standing and not checked and (held_out or campaign.variants)):
         require_room(campaign.case, planned, held_out, budget.spent - made, owed)
 
 
@@ -142,15 +141,18 @@ def _on_members(campaign: Campaign, question: Question) -> Question:
     return replace(question, by_member=tuple(replace(each, space=space) for each in by_member))
 
 
-def _serves(case: Case, questions: Sequence[Question], members: Members, use: Use) -> bool:
+def _serves(opened: Opened, questions: Sequence[Question], use: Use) -> bool:
     """Whether a run serves the case as it now stands, and so counts against `max_runs`."""
+    case, members = opened.case, opened.members
+    if use.purpose == VARIANT and all(use.details["variant"] != v.key for v in opened.variants):
+        return False
     about_one = use.purpose == HELD_OUT or "member" in use.details
     if about_one and use.details.get("member") not in members.keys(use.purpose == HELD_OUT):
         return False
     if "problem" in use.details:
         return any(use.details["problem"] == question.key for question in questions)
     searching = case.search.purposes if case.search else ()
-    return use.purpose in ("nominal", "member", case.verify and "longer", *searching)
+    return use.purpose in ("nominal", "member", case.until and "longer", VARIANT, *searching)
 
 
 def _key(campaign: Campaign, question: Question) -> str:

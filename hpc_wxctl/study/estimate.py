@@ -40,7 +40,7 @@ from hpc_wxctl.store.campaign import Folder
 from hpc_wxctl.store.columns import HEADROOM
 from hpc_wxctl.study.campaign import begin, require_runs
 from hpc_wxctl.study.linearise import PLAIN_VALUES, guides_nominal
-from hpc_wxctl.study.opening import Opened, examine, guide_of, open_campaign
+from hpc_wxctl.study.opening import Opened, examine, guide_of, open_campaign, variants_of
 from hpc_wxctl.study.pauses import compare_pauses
 from hpc_wxctl.study.upgrade import upgrade
 
@@ -88,6 +88,7 @@ def _assumed(case: Case, run_seconds: float) -> Sizes:
         controls, surface = examine(case, model), model.surface()
         members = Members(case.members, model, controls)
         guide = guide_of(case, model, controls, members)
+        list(variants_of(case, model, controls))
     require_room(case, len(members.planned), len(members.held_out))
     outputs = surface.y.size * surface.x.size if surface else 0
     return Sizes(case, controls, members, guide, outputs, outputs, run_seconds)
@@ -225,6 +226,8 @@ def _lines(sizes: Sizes) -> Iterator[tuple[str, str]]:
     if planned or held_out:
         checks = counted(case.final_runs(held_out) - case.final_runs(0), "run")
         yield "members", f"{planned:,} to plan with; {held_out:,} held out, which take {checks}"
+    if variants := case.variants:
+        yield "variants", f"{'; '.join(variants)}: {counted(1 + len(case.problems), 'run')} each"
 
     runs = case.search.max_runs if case.search else sum(_runs(sizes))
     core_seconds, for_guide = case.cores_per_run * sizes.run_seconds, 0.0

@@ -6,7 +6,7 @@ import logging
 import math
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, closing, contextmanager, suppress
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -17,7 +17,7 @@ from hpc_wxctl.case.problems import ProblemSettings
 from hpc_wxctl.controls import Controls, build
 from hpc_wxctl.core.errors import InputError
 from hpc_wxctl.core.grid import Array, Surface
-from hpc_wxctl.core.runs import Result, Run
+from hpc_wxctl.core.runs import VARIANT, Result, Run
 from hpc_wxctl.farm.farm import Farm, described
 from hpc_wxctl.history.index import History
 from hpc_wxctl.history.runner import Runner, run_apart
@@ -29,7 +29,7 @@ from hpc_wxctl.optimise.guide import GUIDE, Guide
 from hpc_wxctl.parallel.leader import Leader
 from hpc_wxctl.parallel.spread import Held
 from hpc_wxctl.problem.goals import pose
-from hpc_wxctl.problem.members import HELD_OUT, Members
+from hpc_wxctl.problem.members import HELD_OUT, Member, Members, as_variant
 from hpc_wxctl.solve.checks import check
 from hpc_wxctl.solve.petsc import why_no_petsc
 from hpc_wxctl.solve.problem import Problem
@@ -63,6 +63,7 @@ class Opened:
     guide_runner: Runner | None
     members: Members
     identities: Identities
+    variants: dict[Member, Runner]  # each with a farm of its own, on the case's history
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,12 +115,12 @@ def examine(case: Case, model: Model) -> Controls:
     if surface := model.surface():
         for settings in case.problems:
             posed(settings, controls, surface, None)
-        if case.verify and surface.period and case.verify.until <= surface.period[1]:
+        if case.until and surface.period and case.until <= surface.period[1]:
             raise InputError(
-                f"[verify] until = {case.verify.until:g} must lie beyond the period's end, "
+                f"[verify] until = {case.until:g} must lie beyond the period's end, "
                 f"{surface.period[1]:g} s"
             )
-    if case.verify and not (surface and surface.period):
+    if case.until and not (surface and surface.period):
         raise InputError(f"[verify] until needs a model that can run on, and {model.label} cannot")
     return controls
 
@@ -150,6 +151,7 @@ def open_campaign(
         controls, inputs = examine(case, model), model.fingerprint()
         members = Members(case.members, model, controls)
         guide = guide_of(case, model, controls, members, str(out.resolve()))
+        found = list(variants_of(case, model, controls, str(out.resolve())))
         stack.enter_context(folder.locked())
 
         def farm(settings: ModelSettings, model: Model) -> Farm:
@@ -176,16 +178,20 @@ def open_campaign(
         log.info("%s, %s", model.label, controls.describe())
         if (surface := model.surface()) and surface.sampling:
             log.warning(SAMPLED, surface.sampling)
-        cheap = None
+        variants, cheap = {}, None
+        for each, settings, other in found:
+            each = replace(each, key=_model_key(known, each.key, other, VARIANT))
+            named, its_farm = {each.key: each.name}, farm(settings, other)
+            variants[each] = Runner(runner.history, its_farm, translation, folder, VARIANT, named)
+        found.clear()  # of their initial states
         if guide:
             key = _model_key(known, digest(sorted(guide.model.fingerprint().items())), guide.model)
             history = History(folder.runs / f"guide-{key[:12]}")
             translation = Held.everywhere(leader, guide.translation)
             cheap = Runner(history, farm(guide.settings, guide.model), translation, folder, GUIDE)
         known.save()
-        yield Opened(
-            case, model, controls, folder, leader, runner, inputs, guide, cheap, members, known
-        )
+        own = case, model, controls, folder, leader, runner, inputs
+        yield Opened(*own, guide, cheap, members, known, variants)
 
 
 def _claim(
@@ -227,7 +233,7 @@ def _claim(
 
 
 def _model_key(known: Identities, key: str, model: Model, role: str = "guide") -> str:
-    """The key that the folder first gave to this member or guide."""
+    """The key that the folder first gave to this member, variant or guide."""
     state = computed(model)
     given = [item for item in model.fingerprint().items() if item[0] not in state]
     return known.key(key, f"{role} {digest(given)}", state.values()) if state else key
@@ -247,6 +253,18 @@ def guide_of(
         raise InputError(
             f'the guide: {error}. Name another as [guide], or set method = "boxes"'
         ) from None
+
+
+def variants_of(
+    case: Case, model: Model, controls: Controls, owner: str = ""
+) -> Iterator[tuple[Member, ModelSettings, Model]]:
+    """Each of the case's variants, after every check that needs no run."""
+    for name, settings in case.variants.items():
+        try:
+            with described(settings, case.farm, owner) as other:
+                yield as_variant(name, other, model, controls), settings, other
+        except InputError as error:
+            raise InputError(f"[verify] variants: {name}: {error}") from None
 
 
 def _with_stored_rainfall(case: Case, folder: Folder) -> Case:

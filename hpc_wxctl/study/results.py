@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from hpc_wxctl.assess.check import evidence, uncontrolled_runs
+from hpc_wxctl.assess.variants import survivals
 from hpc_wxctl.core.amounts import TOTALS
 from hpc_wxctl.core.grid import Array
 from hpc_wxctl.core.runs import EARLIER, LONGER, Result, Run
@@ -59,7 +60,7 @@ def curve_key(question: Question, linearisation: Linearisation) -> str:
 
 def longer(campaign: Campaign, run: Run) -> Run:
     """The same run, to the end of the case's longer verification if it has one."""
-    return replace(run, until=campaign.case.verify.until if campaign.case.verify else None)
+    return replace(run, until=campaign.case.until)
 
 
 def _answer(
@@ -100,6 +101,7 @@ def _answer(
         notes=tuple(best.notes or ()),
         planned=planned,
         held_out=held_out,
+        variants=tuple(survivals(campaign.assessment, question, best.run)),
         margin=best.margin,
     )
 
@@ -142,7 +144,7 @@ def _with_restart(campaign: Campaign, answer: Answer) -> Answer:
 
 
 def _diagnostics(campaign: Campaign, run: Run, result: Result) -> Mapping[str, Array]:
-    entry = campaign.case.verify and campaign.runner.history.get(longer(campaign, run).key)
+    entry = campaign.case.until and campaign.runner.history.get(longer(campaign, run).key)
     if not (entry and entry.result):
         return result.diagnostics
     earlier = {name: rain for name, rain in entry.result.diagnostics.items() if name == EARLIER}

@@ -15,6 +15,7 @@ from typing import Literal
 
 from hpc_wxctl.assess.check import check, uncontrolled_runs
 from hpc_wxctl.assess.probe import probe
+from hpc_wxctl.assess.variants import run_variants
 from hpc_wxctl.case.case import Case
 from hpc_wxctl.core.errors import Infeasible, InputError, WxctlError
 from hpc_wxctl.core.runs import Run
@@ -86,6 +87,7 @@ def carry_out(
                 check(campaign.assessment)
             elif campaign.members.held_out:
                 log.info("the check on members waits until `wxctl run` has ended the search")
+            run_variants(campaign.assessment)
         notes = compare_pauses(campaign, may_run=_has_spare_run(campaign))
         linearisation = replace(linearisation, notes=linearisation.notes + notes)
 
@@ -175,7 +177,7 @@ def _trace_trade_offs(campaign: Campaign, linearisation: Linearisation) -> None:
 
 def _make_longer_runs(campaign: Campaign) -> None:
     """Run the nominal state and each answer to `[verify] until`."""
-    if not campaign.case.verify:
+    if not campaign.case.until:
         return
     runner, keys = campaign.runner, []
     for question in campaign.questions:

@@ -93,8 +93,7 @@ class RunConfig:
 
     def _launched(self, home: Path | None) -> RunConfig:
         """A member of an ensemble is started from a folder above, and its paths begin there."""
-        suffix = ".nc" if self.restart_aggregated else ".pe000000.nc"
-        tile, refusal = Path(self.restart_basename() + suffix), ""
+        tile, refusal = self.first_tile, ""
         if is_file(self.folder / tile):
             return self
         entries = (entry for group in self.namelist.groups for entry in group.assignments)
@@ -194,6 +193,12 @@ class RunConfig:
                 "(RESTART_IN_POSTFIX_TIMELABEL), so SCALE-RM needs TIME_STARTDATE too"
             )
         return f"{name}_{self.time_label}" if name and labelled else name
+
+    @property
+    def first_tile(self) -> Path:
+        """The path to the first of its restart files, from where SCALE-RM is started."""
+        suffix = ".nc" if self.restart_aggregated else ".pe000000.nc"
+        return Path(self.restart_basename() + suffix)
 
     def aggregated(self, group: Group, key: str) -> bool:
         """Whether the basename under a key stands for one file, shared by all ranks."""

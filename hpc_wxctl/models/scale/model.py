@@ -38,7 +38,7 @@ class ScaleModel:
         require_program(str(settings.executable), "the SCALE-RM executable")
         home = member_of.nest.controlled.config.folder if member_of else None
         domains = settings.control_domain, settings.output_domain
-        nest = Nest(settings.config, *domains, settings.extra_inputs, home)
+        nest = Nest(settings.config, *domains, settings.extra_inputs, home, settings.variant_of)
         self.nest: Nest = nest
         restarts = {domain: Restart(domain.config) for domain in nest.domains}
         self.restart, inner = restarts[nest.controlled], restarts[nest.innermost]

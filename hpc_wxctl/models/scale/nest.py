@@ -8,10 +8,12 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 from hpc_wxctl.core import limits
 from hpc_wxctl.core.errors import InputError
+from hpc_wxctl.inputs.text import is_file
 from hpc_wxctl.models.scale.config import NESTING, Counts, RunConfig, spellings
 from hpc_wxctl.models.scale.inputs import Inputs
 from hpc_wxctl.models.scale.namelist import Namelist
@@ -30,8 +32,9 @@ class Nest:
         output_domain: int | None = None,
         extra_inputs: tuple[Path, ...] = (),
         home: Path | None = None,
+        variant_of: Path | None = None,
     ) -> None:
-        configs, named = read_domains(path, home)
+        configs, named = read_domains(path, home, variant_of)
         last = output_domain or max(named, control_domain or 1)
         changed = control_domain or last
         if max(last, changed) > len(configs):
@@ -103,7 +106,9 @@ def prefixes(members: int) -> list[str]:
     return [f"{number:04}/" for number in range(members)] if members > 1 else [""]
 
 
-def read_domains(path: Path, home: Path | None = None) -> tuple[list[RunConfig], int]:
+def read_domains(
+    path: Path, home: Path | None = None, variant_of: Path | None = None
+) -> tuple[list[RunConfig], int]:
     """The domains, outermost first, and the number of the file's own, or else of the last."""
     namelist = Namelist.read(path)
     names = _launched(path, namelist)
@@ -114,7 +119,7 @@ def read_domains(path: Path, home: Path | None = None) -> tuple[list[RunConfig],
     if names != [path.name]:
         return [RunConfig.read(path.parent / name, path.parent) for name in names], len(names)
     if not any(namelist[NESTING].get(f"ONLINE_IAM_{n}", False) for n in ("PARENT", "DAUGHTER")):
-        return [RunConfig.read(path, home=home)], 1
+        return [_variant(path, variant_of) if variant_of else RunConfig.read(path, home=home)], 1
     found = {tuple(names): folder for names, folder in _launchers_of(path)}
     if len(found) != 1:
         raise InputError(
@@ -124,6 +129,14 @@ def read_domains(path: Path, home: Path | None = None) -> tuple[list[RunConfig],
     ((siblings, folder),) = found.items()
     configs = [RunConfig.read(path.parent / name, folder) for name in siblings]
     return configs, siblings.index(path.name) + 1
+
+
+def _variant(path: Path, case: Path) -> RunConfig:
+    """Its paths lead from the case's folder, unless its own folder has its restart files."""
+    config = RunConfig.read(path, path.parent)
+    if is_file(config.folder / config.first_tile):
+        return config
+    return replace(config, folder=read_domains(case)[0][-1].folder)
 
 
 def _launched(path: Path, namelist: Namelist) -> list[str]:

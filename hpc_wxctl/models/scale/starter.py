@@ -5,6 +5,7 @@ import math
 import os
 import re
 import shutil
+from itertools import count
 from pathlib import Path
 
 import numpy as np
@@ -12,11 +13,14 @@ import numpy as np
 from hpc_wxctl.case.scale import ScaleSettings
 from hpc_wxctl.core.errors import InputError, WxctlError
 from hpc_wxctl.core.grid import Array
+from hpc_wxctl.inputs.text import is_file
 from hpc_wxctl.models.builtin import BuiltinModel, guide_for
+from hpc_wxctl.models.scale.config import GRID_INDEX, RunConfig
 from hpc_wxctl.models.scale.nest import Nest
 from hpc_wxctl.models.scale.restart import Restart
 
 _LOW_LEVELS = 6000.0  # m; in the paper's case, columns far above the bubble are mostly noise
+_DIFFUSION = "ATMOS_DYN_NUMERICAL_DIFF_COEF"
 
 _CASE = """\
 # Try it with `wxctl check`, then `mpiexec -n N wxctl run`. Paths are relative to this file.
@@ -52,9 +56,12 @@ tolerance = 0.02  # refine until the model itself misses by no more than this
 # [[problems.constraints]]
 # wetter_mm = 0.5  # no cell gets more than this beyond its uncontrolled rainfall
 
-# Was the rain only put off? Run each answer, and the uncontrolled state, on to a later time.
+# Run each answer, and the uncontrolled state, again. Either key may be left out.
 # [verify]
+# Was the rain only put off? Run on to a later time.
 # until = {until:.10g}  # seconds{boundary}
+# Does the cut survive another advection scheme? Small answers often do not.
+# {variants}
 
 # Without this table, each of the region's {cells:,} cells costs one run.
 [search]
@@ -69,9 +76,22 @@ max_runs = {max_runs}  # fewer give a larger change; raise it later to go on
 """
 
 
-def write_starter(run_conf: Path, path: Path, executable: Path | None = None) -> None:
-    """Write the case file at `path`, which must not exist yet."""
-    text = _starter(Nest(run_conf), path.parent, executable)
+def write_starter(run_conf: Path, path: Path, executable: Path | None = None) -> list[Path]:
+    """Write the case file at `path`, which must not exist yet, and the variant that it offers."""
+    nest, files = Nest(run_conf), {}
+    offer = "To see, copy your files with another ATMOS_DYN_FVM_FLUX_TYPE, and list that launcher"
+    offer += " file as variants."
+    if not nest.roles:
+        variant, scheme, text = _variant(nest.innermost.config, path)
+        files[variant] = text
+        offer = f"variants = [{_path_text(variant, path.parent)}]  # your settings, with {scheme}"
+    files = {path: _starter(nest, path.parent, executable, offer), **files}
+    for each, text in files.items():
+        _create(each, text)
+    return list(files)
+
+
+def _create(path: Path, text: str) -> None:
     try:
         with path.open("x", encoding="utf-8") as file:
             file.write(text)
@@ -81,7 +101,29 @@ def write_starter(run_conf: Path, path: Path, executable: Path | None = None) ->
         raise InputError(f"cannot write {path}: {error.strerror}") from None
 
 
-def _starter(nest: Nest, folder: Path, executable: Path | None) -> str:
+def _variant(config: RunConfig, case: Path) -> tuple[Path, str, str]:
+    """An unused path for the namelist with another advection scheme, that scheme, and its text."""
+    dynamics, index = config.namelist["PARAM_ATMOS_DYN"], config.namelist[GRID_INDEX]
+    own = dynamics.get("ATMOS_DYN_FVM_FLUX_TYPE", "CD4").upper()
+    cells = dict(zip("JI", config.cells, strict=True))
+    narrow = any(index.get(f"{axis}HALO", 2) < 2 for axis in cells if cells[axis] > 1)
+    upwind, centred = ("UD1", "CD2") if narrow else ("UD3", "CD4")
+    stem, scheme = ("centred", centred) if own.startswith(upwind) else ("upwind", upwind)
+    keys: dict[str, str | float] = {"ATMOS_DYN_FVM_FLUX_TYPE": scheme}
+    if scheme == centred and not dynamics.get(_DIFFUSION, 1.0):
+        keys[_DIFFUSION] = 1e-4  # SCALE-RM's default, without which a centred scheme may blow up
+    namelist = config.namelist.without("PARAM_LAUNCHER").setting("PARAM_ATMOS_DYN", **keys)
+    # Beside the case file, it would take any restart files of the same name that lie there.
+    folder = config.folder if is_file(case.parent / config.first_tile) else case.parent
+    paths = (folder / f"{stem}{f'-{n}' * (n > 1)}.conf" for n in count(1))
+    path = next(each for each in paths if not os.path.lexists(each) and each.name != case.name)
+    heading = (
+        f"# Written by wxctl init: the case's run.conf as it then was, with {scheme} advection."
+    )
+    return path, scheme, f"{heading}\n{namelist}"
+
+
+def _starter(nest: Nest, folder: Path, executable: Path | None, variants: str) -> str:
     restart = Restart(nest.controlled.config)
     config, state = restart.config, restart.field("RHOT")
     low = state.z[state.z <= max(_LOW_LEVELS, state.z[0])]
@@ -94,6 +136,7 @@ def _starter(nest: Nest, folder: Path, executable: Path | None) -> str:
         ranks=_ranks(nest),
         end=end,
         until=until,
+        variants=variants,
         boundary="; the boundary data end, so set window too" if end < config.duration else "",
         later=min(600, end // 2),
         goal_x=_span(_middle(state.x)),

@@ -8,6 +8,7 @@ import pytest
 from netCDF4 import Dataset
 from running import outputs_of, results_of
 
+from hpc_wxctl import open_results
 from hpc_wxctl.case.scale import ScaleSettings
 from hpc_wxctl.core.errors import InputError, RunFailed
 from hpc_wxctl.core.grid import NOMINAL, Increment, Patch
@@ -235,3 +236,30 @@ def test_a_bulk_job_gives_each_members_rainfall_or_names_the_one_that_fails(samp
     with pytest.raises(RunFailed, match=r"ERROR \[VALCHECK.*RHOT") as failure:
         outputs_of(sample(**keys, bulk=2), [NOMINAL, Increment({"RHOT": poke([0], 1e4)})], tmp_path)
     assert failure.value.member == 1
+
+
+def test_variants_give_the_rain_of_runs_by_hand(scale_rm, bubble, wxctl, by_hand, history_rainfall):
+    """The one that `wxctl init` offers, and one that has no use for the restart files' ice."""
+    text = bubble.read_text().replace("3600.0D0", "1500.0D0").replace("REAL4", "REAL8")
+    bubble.write_text(text := re.sub(r"(TAVERAGE *= *)\.false\.", r"\1.true.", text))
+    kessler = re.sub(
+        r"&HISTORY_ITEM name='(Q[ISG]|SNOW)'.*", "", text.replace("TOMITA08", "KESSLER")
+    )
+    folder = bubble.parents[1]
+    (folder / "kessler.conf").write_text(kessler)
+    wxctl("init", bubble, cwd=folder)
+    (folder / "case.toml").write_text(
+        f'model = {{ kind = "scale-rm", executable = "{scale_rm}", config = "{bubble}" }}\n'
+        'controls = [{ variable = "THETA", basis = "blocks", size = { z = 97, y = 40 } }]\n'
+        'problems = [{ name = "cap", cap = 0.9 }]\n'
+        'verify = { variants = ["upwind.conf", "kessler.conf"] }'
+    )
+    wxctl("run", "case.toml", "--out", "out", cwd=folder)
+    found = open_results(folder / "out")["cap"].variants
+    changed = folder / "out" / "cap" / "restart"
+    for name, conf in ("upwind.conf", text.replace('"CD4"', '"UD3"')), ("kessler.conf", kessler):
+        for run, place in ("uncontrolled", bubble.parent), ("controlled", changed):
+            (place / "run.conf").write_text(conf)
+            by_hand(place, 2, scale_rm)
+            rain = found[run].sel(variant=name).squeeze()
+            np.testing.assert_allclose(rain, history_rainfall(place), atol=1e-9)

@@ -1,6 +1,7 @@
 import json
 import re
 
+import f90nml
 import pytest
 
 from hpc_wxctl.case.load import load_case
@@ -63,11 +64,56 @@ def test_the_longer_run_stays_within_the_boundary_data(synthetic, tmp_path, last
     ScaleModel(settings.model).check(Run(until=until))
 
 
+def test_the_offered_variant_changes_only_the_advection_and_no_file(synthetic, tmp_path):
+    case = synthetic()
+    saved = "! 風上\n$param_atmos_dyn atmos_dyn_wdamp_tau = 1.D1 $end\n" + case.config.read_text()
+    case.config.write_bytes(saved.replace("\n", "\r\n").encode("utf-16"))
+    (tmp_path / "upwind.conf").write_text("mine")
+    before = {path: path.read_bytes() for path in tmp_path.rglob("*") if path.is_file()}
+    init(case, "--executable", case.executable)
+    assert before == {path: path.read_bytes() for path in before}
+    assert [path.name for path in case.config.parent.iterdir()] == ["run.conf"]
+    offered = f90nml.read(tmp_path / "upwind-2.conf").todict()
+    dynamics = offered.pop("param_atmos_dyn")
+    assert dynamics == {"atmos_dyn_wdamp_tau": 10, "atmos_dyn_fvm_flux_type": "UD3"}
+    assert offered == f90nml.reads(saved.split("\n", 2)[2]).todict()
+    path = tmp_path / "case.toml"
+    path.write_text(re.sub(r"(?m)^# (variants|\[verify)", r"\1", path.read_text()))
+    variant = ScaleModel(load_case(path).variants["upwind-2.conf"])
+    assert (variant.field("RHOT").values == case.interior["RHOT"].transpose(2, 0, 1)).all()
+
+
+@pytest.mark.parametrize(
+    ("own", "halo", "name", "offered"),
+    [
+        ("UD3KOREN1993", 2, "centred", "CD4"),
+        ("UD5", 3, "upwind", "UD3"),
+        ("CD2", 1, "upwind", "UD1"),
+    ],
+)
+def test_the_offered_scheme_is_another_that_fits_the_halo(synthetic, own, halo, name, offered):
+    case = synthetic(1, 1)
+    case.edit("KMAX = 3", f"KMAX = 3, JHALO = {halo}")
+    keys = f"ATMOS_DYN_FVM_FLUX_TYPE = '{own}', ATMOS_DYN_NUMERICAL_DIFF_COEF = 0.D0"
+    case.prepend(f"&PARAM_ATMOS_DYN {keys} /")
+    init(case)
+    dynamics = f90nml.read(f"{name}.conf")["param_atmos_dyn"]
+    assert dynamics["atmos_dyn_fvm_flux_type"] == offered
+    assert (dynamics["atmos_dyn_numerical_diff_coef"] > 0) == (name == "centred")
+
+
+def test_the_offered_variant_is_kept_from_another_cases_restart_files(synthetic):
+    case, other = synthetic(1, 1), synthetic(1, 1, folder="other")
+    init(case, "--out", other.config.with_name("case.toml"))
+    assert [each.config.with_name("upwind.conf").exists() for each in (case, other)] == [1, 0]
+
+
 def test_an_existing_file_is_never_overwritten(synthetic, tmp_path, capsys):
     (tmp_path / "mine.toml").write_text("mine")
     assert init(synthetic(1, 1), "--out", "mine.toml") == 2
     assert "exists already" in capsys.readouterr().err
     assert (tmp_path / "mine.toml").read_text() == "mine"
+    assert not (tmp_path / "upwind.conf").exists()
 
 
 def test_a_path_that_would_be_expanded_is_refused(synthetic, tmp_path, capsys):

@@ -1,0 +1,70 @@
+"""`[verify] variants`: the unperturbed state under other settings, with each answer and without.
+
+Like the check on members, it comes after every choice, and no other stage reads its runs.
+"""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from hpc_wxctl.assess.check import Assessment, outputs_of
+from hpc_wxctl.core.grid import Array
+from hpc_wxctl.core.runs import VARIANT, Run
+from hpc_wxctl.farm.manager import HOPELESS_STREAK
+from hpc_wxctl.outcome import Goal
+from hpc_wxctl.outcome.variants import Survival
+from hpc_wxctl.problem.question import Question
+
+log = logging.getLogger(__name__)
+
+
+def run_variants(assessment: Assessment) -> None:
+    """Make each variant's runs. One that fails is reported, and stops nothing."""
+    history, answers = assessment.runner.history, assessment.answers()
+    nominal = history[Run().key]
+    for variant, runner in assessment.variants.items() if answers else ():
+        keys = [runner.ask(Run(member=variant.key), VARIANT, variant=variant.key)]
+        for question, answer in answers:
+            about = {"variant": variant.key, "problem": question.key, "answer": answer}
+            keys.append(runner.ask(_under(variant.key, history[answer].run), VARIANT, **about))
+        runner.farm.expect(answers[0][0].problem.nominal.size, nominal.seconds)
+        most = max(HOPELESS_STREAK, runner.farm.width)  # so that the farm never gives up on them
+        for first in range(0, len(keys), most):
+            runner.finish(keys[first : first + most], f"{variant.name}: runs")
+        runner.farm.close()
+        if runner.failures:
+            log.warning("a variant's run kept failing: %s", runner.last_failure)
+
+
+def survivals(assessment: Assessment, question: Question, answer: str) -> Iterator[Survival]:
+    """What the answer with this run's key does in each variant whose two runs have ended."""
+    history, problem = assessment.runner.history, question.problem
+    if not (goals := problem.stated):
+        return
+    lead = int(np.argmax([np.abs(goal.beyond(problem.nominal)).max() for goal in goals]))
+    goal, [verified] = goals[lead], outputs_of(assessment, [answer])
+    for variant in assessment.variants:
+        keys = [_under(variant.key, run).key for run in (Run(), history[answer].run)]
+        if not all(key in history and history[key].has_ended for key in keys):
+            continue
+        outputs, found, miss = outputs_of(assessment, keys), (np.nan, np.nan), np.nan
+        if np.isfinite(outputs).all():
+            anew = assessment.pose(question.settings, outputs[0])
+            found, miss = _amounts(anew.stated[lead], *outputs), anew.miss(outputs[1])
+        own = _amounts(goal, problem.nominal, verified)
+        yield Survival(
+            variant.name, goal.quantity, goal.region, goal.rising, own, found, miss, outputs
+        )
+
+
+def _under(variant: str, run: Run | None) -> Run:
+    assert run
+    return replace(run, model=VARIANT, member=variant)
+
+
+def _amounts(goal: Goal, uncontrolled: Array, controlled: Array) -> tuple[float, float]:
+    return float(goal.of(uncontrolled, uncontrolled)), float(goal.of(controlled, uncontrolled))
