@@ -244,6 +244,9 @@ def as_variant(name: str, variant: Model, model: Model, controls: Controls) -> M
     """A variant is a member with other settings, and is refused for the same faults."""
     if fault := next(_faults(variant, model, controls), None):
         raise InputError(f"it {fault}")
+    ours, theirs = model.surface(), variant.surface()
+    if ours and theirs and ours.sampling != theirs.sampling:
+        raise InputError("it samples its rainfall at other times than [model]")
     if _forecast(variant) == _forecast(model):
         warn_once(f"[verify] variants: {name} has the same inputs as [model], so it tests nothing")
     return Member(digest(VARIANT, _inputs(variant)), name)
@@ -290,8 +293,6 @@ def _faults(member: Model, model: Model, controls: Controls | None) -> Iterator[
         yield f"has its outputs up to {apart:.3g}° from those of [model], on another map projection"
     if ours and theirs and ours.period != theirs.period:
         yield "has another period than [model]"
-    if ours and theirs and ours.sampling != theirs.sampling:
-        yield "samples its rainfall at other times than [model]"
     for name, field in controls.fields.items() if controls else ():
         if name not in member.variables:
             yield f"has no {name}, which is controlled"
