@@ -151,3 +151,10 @@ def test_the_built_in_model_takes_a_table_of_keys(wxctl, tmp_path):
     found = answer.variants.sel(variant="diffusivity = 200")
     np.testing.assert_allclose(found.uncontrolled, model.forecast().rainfall, atol=1e-9)
     np.testing.assert_allclose(found.controlled, model.forecast(change).rainfall, atol=1e-9)
+
+
+def test_a_plan_on_members_is_compared_on_the_unperturbed_state(study, other):
+    study.run(verify=other(1.0), members={"count": 2, "hold_out": 0})
+    assert study.answer.planned
+    assert study.answer.variants[0].survives == pytest.approx(1)
+    assert "Under other settings, unperturbed" in write_report(study.out).read_text()
