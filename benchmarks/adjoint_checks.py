@@ -39,7 +39,7 @@ def tangent(model: BuiltinModel, complex_core: Kernel, state: State, direction: 
     moved = {name: state[name] + 1j * COMPLEX_STEP * direction.get(name, 0) for name in state}
     _, packed, rain = core.beginning(DryForm.of(moved))
     complex_core.advance(setup, core.levels, packed.view(float), rain.view(float))
-    return (rain[0].T if core.along_y else rain[0]).imag.ravel() / COMPLEX_STEP
+    return (rain[0].T if core.layout.along_y else rain[0]).imag.ravel() / COMPLEX_STEP
 
 
 def dot_product_errors(model: BuiltinModel, complex_core: Kernel) -> dict[tuple[str, str], float]:

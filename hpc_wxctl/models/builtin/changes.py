@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 
 import numpy as np
 
@@ -37,16 +37,17 @@ class FirstChange:
     """Made on the users' grid, before the state is moved to the core's."""
 
     def __init__(self, domain: Domain, core: Integrator, met: Air, increment: Increment) -> None:
-        self._domain, self._met, self._increment = domain, met, increment
+        self._domain, self._layout, self._met, self._increment = domain, core.layout, met, increment
         changed = _changed(domain.case, domain.nominal, met.converted(increment))
         self._state = domain.embedded(changed)
         self.account = met.account(0.0, increment)
         self.after = core.beginning(DryForm.of(self._state))
 
-    def back(self, duals: Sequence[DryForm], names: Collection[str]) -> list[State]:
-        """Gradients with respect to the increment, from those with respect to the air after it."""
+    def back(self, duals: Array, names: Collection[str]) -> list[State]:
+        """Gradients with respect to the increment, from the core's after it."""
         air, domain = DryForm.of(self._state), self._domain
-        by_own = (domain.embedded_adjoint(air.of_adjoint(self._state, dual)) for dual in duals)
+        by_air = self._layout.state_adjoint(air, duals)
+        by_own = (domain.embedded_adjoint(air.of_adjoint(self._state, each)) for each in by_air)
         return [self._met.gradient(self._increment, each, names) for each in by_own]
 
 
@@ -56,35 +57,35 @@ class LaterChange:
     def __init__(
         self, domain: Domain, core: Integrator, before: Moment, time: float, increment: Increment
     ) -> None:
-        self._domain, self._core, self._before = domain, core, before
+        self._domain, self._layout, self._before = domain, core.layout, before.departures
         self._increment = domain.moved(increment)
         self.time, self.after, self.account = time, before, {}
         if self._increment.patches:
             state, _, changed = self._states()
-            difference = np.subtract(DryForm.of(changed), DryForm.of(state))
-            self.after = core.shifted(before, DryForm(*difference))
+            new, old = (core.layout.state(DryForm.of(each)) for each in (changed, state))
+            self.after = before._replace(departures=before.departures + (new - old))
             self.account = air_on(domain.case, domain.seen(state)).account(time, increment)
 
     def _states(self) -> tuple[State, Air, State]:
         """The state that it meets, that as fields, and the state that it leaves."""
-        mesh, state = self._domain.mesh, self._core.air(self._before).as_state()
+        mesh, state = self._domain.mesh, self._layout.air(self._before).as_state()
         met = air_on(mesh, state)
         return state, met, _changed(mesh, state, met.converted(self._increment))
 
-    def back(
-        self, duals: Sequence[DryForm], names: Collection[str]
-    ) -> tuple[list[DryForm], list[State]]:
-        """Gradients with respect to the air before it and to the increment, from those after."""
-        (state, met, changed), before = self._states(), self._core.air(self._before)
-        after, earlier, gradients = DryForm.of(changed), [], []
-        for dual in duals:
-            by_own = after.of_adjoint(changed, dual)
-            gradient = met.gradient(self._increment, by_own, names)
-            gradients.append(self._domain.embedded_adjoint(gradient))
-            if self._increment.patches:
-                dual = before.as_state_adjoint(state, self._by_state(state, by_own))
-            earlier.append(dual)
-        return earlier, gradients
+    def back(self, duals: Array, names: Collection[str]) -> tuple[Array, list[State]]:
+        """The core's gradients before it, and those with respect to the increment."""
+        (state, met, changed), layout = self._states(), self._layout
+        before, after = layout.air(self._before), DryForm.of(changed)
+        by_own = [after.of_adjoint(changed, each) for each in layout.state_adjoint(after, duals)]
+        gradients = [
+            self._domain.embedded_adjoint(met.gradient(self._increment, each, names))
+            for each in by_own
+        ]
+        if self._increment.patches:
+            by_new = (before.as_state_adjoint(state, self._by_state(state, own)) for own in by_own)
+            gains = map(np.subtract, by_new, layout.state_adjoint(before, duals))
+            duals = duals + [layout.air_adjoint(self._before, DryForm(*gain)) for gain in gains]
+        return duals, gradients
 
     def _by_state(self, state: State, by_changed: State) -> State:
         """What is added depends on the state: on its density, and on how much water there is."""

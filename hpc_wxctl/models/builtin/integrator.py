@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +12,7 @@ from hpc_wxctl.core.errors import RunFailed
 from hpc_wxctl.core.grid import Array
 from hpc_wxctl.core.limits import BUILTIN_STEPS
 from hpc_wxctl.models.builtin.air import DryForm, State
+from hpc_wxctl.models.builtin.layout import Layout
 from hpc_wxctl.models.builtin.library import (
     COURANT_LIMIT,
     LEVEL,
@@ -25,7 +26,6 @@ from hpc_wxctl.models.builtin.mesh import Mesh
 from hpc_wxctl.models.builtin.particles import Column, laws
 from hpc_wxctl.models.builtin.schemes import core_schemes, mixing_length
 
-RAIN, ICE = 7, 8  # among the core's variables
 COMPRESSION_LIMIT = 0.25  # of ρθ's departure from rest, as a share; the core's series end there
 SPONGE_RATE = 0.1  # 1/s, at the lid
 LATE_SHARE = 0.1  # of the period
@@ -70,57 +70,42 @@ class Integrator:
         single = settings.precision == "single" and bool(kernels(single=True))
         self.kernel = fastest_kernel(single=single)
         self.dtype = np.dtype(np.float32 if single else np.float64)
-        self.along_y = len(mesh.y) >= min(len(mesh.x), 8)
         self.resting = DryForm(*(np.median(field, axis=(1, 2)) for field in nominal))
-        along, across = self._in_slab_order(self.resting)[2:4]
+        self.layout = layout = Layout(self.resting, len(mesh.y) >= min(len(mesh.x), 8), settings)
+        along, across = layout.in_slab_order(self.resting)[2:4]
         depth = max(settings.sponge * mesh.faces[-1], 1e-9)
         within_sponge = np.clip(1 - (mesh.faces[-1] - mesh.faces) / depth, 0, 1)
         level = {
             "thickness": mesh.thickness,
             "density": self.resting.density,
-            "theta": self.resting.rho_theta / self.resting.density,
+            "theta": layout.theta,
             "vapour": self.resting.vapour,
             "wind_along": along / self.resting.density,
             "wind_across": across / self.resting.density,
             "sponge": SPONGE_RATE * np.sin(np.pi / 2 * within_sponge) ** 2,
             "mixing_length": mixing_length(settings, mesh),
+            "moist_factor": layout.moist_factor,
+            "swelling": (layout.swelling / layout.moist_factor).T,
         }
-        self.levels = np.stack([level[name] for name in LEVEL], axis=1).astype(self.dtype)
+        self.levels = np.column_stack([level[name] for name in LEVEL]).astype(self.dtype, "C")
         self._schemes = core_schemes(settings, stepping.time_step)
-        column = Column.of(self.resting)
         if microphysics := settings.microphysics or (settings.ice and "tomita"):
-            self._laws = np.ascontiguousarray(laws(microphysics, column), self.dtype)
+            self._laws = np.ascontiguousarray(laws(microphysics, Column.of(self.resting)), self.dtype)
             self._schemes.laws = self._laws.ctypes.data
-        # The share of the air's rain that the core holds as ice, if it has any.
-        self._frozen = (column.celsius < 0)[:, None] if settings.ice else None
-        # The core takes density and ρθ as departures from these.
-        rest = np.array([level["density"], level["density"] * level["theta"]])
-        self._rest = rest[:, None, :, None]
         self.start = start
         self.tape_bytes = max(TAPE_BYTES * nominal.density.size, SMALL_TAPE_BYTES)
         self._relaxing: dict[str, np.ndarray] = {}
         if np.any(held):
-            share = self._alike(self.packed(held)).astype(self.dtype)
-            target = self._divided(self.packed(nominal)).astype(self.dtype)
-            self._relaxing = {"target": target, "relaxation": share}
+            given = {"target": layout.state(nominal), "relaxation": layout.alike(held)}
+            self._relaxing = {name: values.astype(self.dtype) for name, values in given.items()}
 
     def beginning(self, air: DryForm) -> Moment:
-        departures = self._divided(self.packed(air))
-        departures[:2] -= self._rest
+        departures = self.layout.state(air)
         _, slabs, _, columns = departures.shape
         return Moment(0, departures, np.zeros((2, slabs, columns), departures.dtype))
 
-    def shifted(self, moment: Moment, change: DryForm) -> Moment:
-        return moment._replace(departures=moment.departures + self._divided(self.packed(change)))
-
-    def air(self, moment: Moment) -> DryForm:
-        """Any ice counts as rain."""
-        departures = moment.departures
-        rain = departures[RAIN:].sum(axis=0)
-        return self._unpacked([*(departures[:2] + self._rest), *departures[2:RAIN], rain])
-
     def forecast(self, moment: Moment) -> Forecast:
-        return Forecast(self.air(moment), *self._turned(moment.rain))
+        return Forecast(self.layout.air(moment.departures), *self.layout.turned(moment.rain))
 
     def advance(self, moment: Moment, stop: int | None, until: float | None) -> Moment:
         """On to a step, or else to the end, in a run that ends at `until` if that is given."""
@@ -138,7 +123,7 @@ class Integrator:
 
         Gradients are in the core's layout. `duals` are those at `stop`, if the run goes on.
         """
-        rows = np.ascontiguousarray(self._turned(weights), self.dtype)
+        rows = np.ascontiguousarray(self.layout.turned(weights), self.dtype)
         gradients = np.zeros((len(rows), *moment.departures.shape), self.dtype)
         if duals is not None:
             gradients[...] = duals
@@ -146,34 +131,6 @@ class Integrator:
         if not np.isfinite(gradients).all():
             raise RunFailed("the built-in model's gradient overflowed; try a shorter run")
         return end, gradients.astype(np.float64, copy=False)
-
-    def by_air(self, duals: Array) -> list[DryForm]:
-        """The core's gradients, with respect to a change of the air."""
-        if self._frozen is None:
-            return [self._unpacked(dual) for dual in duals]
-        return [
-            self._unpacked([*dual[:RAIN], np.where(self._frozen, dual[ICE], dual[RAIN])])
-            for dual in duals
-        ]
-
-    def replaced(self, duals: Array, by_air: Sequence[DryForm]) -> Array:
-        """The core's gradients before a pause, from those after it and those `by_air` before."""
-        gains = (
-            np.subtract(*map(self.packed, both))
-            for both in zip(by_air, self.by_air(duals), strict=True)
-        )
-        return duals + [self._alike(gain) for gain in gains]
-
-    def _divided(self, packed: Array) -> Array:
-        """With the rain on cold levels as ice."""
-        if self._frozen is None:
-            return packed
-        ice = packed[RAIN] * self._frozen
-        return np.array([*packed[:RAIN], packed[RAIN] - ice, ice])
-
-    def _alike(self, packed: Array) -> Array:
-        """With the same values for ice as for rain."""
-        return packed if self._frozen is None else np.array([*packed, packed[RAIN]])
 
     def _call(
         self,
@@ -192,25 +149,6 @@ class Integrator:
         self._check(self.forecast(end), end.step, stopped=taken < setup.steps)
         return end
 
-    def packed(self, air: DryForm) -> Array:
-        """As the core takes it: (variable, slab, level, column)."""
-        fields = [self._turned(field).swapaxes(0, 1) for field in self._in_slab_order(air)]
-        return np.array(fields, order="C")
-
-    def _unpacked(self, packed: Iterable[Array]) -> DryForm:
-        fields = (self._turned(field.swapaxes(0, 1)) for field in packed)
-        return self._in_slab_order(DryForm(*fields))
-
-    def _turned(self, planes: Array) -> Array:
-        """From (…, y, x) to (…, slab, column), or back."""
-        return planes.swapaxes(1, 2) if self.along_y else planes
-
-    def _in_slab_order(self, air: DryForm) -> DryForm:
-        """The momentum along the slabs comes first. Doing this twice undoes it."""
-        if not self.along_y:
-            return air
-        return air._replace(momentum_x=air.momentum_y, momentum_y=air.momentum_x)
-
     def setup(self, until: float | None = None, first: int = 0, stop: int | None = None) -> Setup:
         """For the steps from `first` to `stop`. The rain of one that holds `until` is shared."""
         mesh, (time_step, steps, sound_steps, damping) = self.mesh, self.stepping
@@ -222,7 +160,7 @@ class Integrator:
             )
         second = (0, start) if start and until else (end - LATE_SHARE * (end - start), end)
         sides = (len(mesh.y), mesh.dy), (len(mesh.x), mesh.dx)
-        (columns, along), (slabs, across) = sides if self.along_y else sides[::-1]
+        (columns, along), (slabs, across) = sides if self.layout.along_y else sides[::-1]
         return Setup(
             slabs=slabs,
             levels=len(self.levels),

@@ -20,7 +20,7 @@ LIBRARY = Path(__file__).with_name("cloud.core.so")
 OUT_OF_MEMORY = -1
 LEVEL = (
     *("thickness", "density", "theta", "vapour", "wind_along", "wind_across"),
-    *("sponge", "mixing_length"),
+    *("sponge", "mixing_length", "moist_factor", "swelling"),
 )
 SINGLE = "_single"  # ends the name of an instruction set that works in single precision
 

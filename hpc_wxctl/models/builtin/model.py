@@ -176,10 +176,10 @@ class BuiltinModel:
             starts = [first.after, *(change.after for change in pauses)]
             end, duals = core.differentiate(starts.pop(), None, run.until, planes, None)
             for change in reversed(pauses):
-                earlier, gradients[change.time] = change.back(core.by_air(duals), names)
-                stop, duals = change.after.step, core.replaced(duals, earlier)
+                duals, gradients[change.time] = change.back(duals, names)
+                stop = change.after.step
                 _, duals = core.differentiate(starts.pop(), stop, run.until, planes, duals)
-            gradients[0.0] = first.back(core.by_air(duals), names)
+            gradients[0.0] = first.back(duals, names)
             account = joined([first.account, *(change.account for change in pauses)])
             return self._inside(end), account, dict(reversed(gradients.items()))
 

@@ -23,6 +23,12 @@ typedef struct {
     vec vapour, cloud, rain, ice;
 } Phases;
 
+/* Each phase plus its own factor times the same amount. */
+INLINE Phases plus(Phases a, const scalar factor[SPECIES], vec amount) {
+    return (Phases){a.vapour + factor[0] * amount, a.cloud + factor[1] * amount,
+                    a.rain + factor[2] * amount, a.ice + factor[3] * amount};
+}
+
 /* What holds for a whole level. */
 typedef struct {
     Laws laws;
@@ -31,20 +37,20 @@ typedef struct {
     scalar content;       /* of a mixing ratio of 1, as a share of TYPICAL_RAIN */
     scalar thickness;     /* m */
     scalar feedback;      /* (L / c_p) ∂ ln r_s / ∂T */
-    scalar lifting;       /* g Δt / (2 ρ), which takes the sum of two mass fluxes to J/kg */
+    scalar swelling[SPECIES]; /* the part that comes of water's heat capacity */
     scalar rain_heat, ice_heat; /* in J, that a kilogram brings from the level above */
     const Row *row;
 } Layer;
 
 INLINE scalar resting_temperature(const Row *row) {
-    return row->base.theta * row->exner / (1 + VAPOUR_RATIO * row->base.vapour);
+    return row->pressure / (row->base.density * (R_DRY + R_VAPOUR * row->base.vapour));
 }
 
 static Layer layer_of(const Model *model, int k) {
     const Row *row = &model->rows[k];
     const scalar step = model->setup.time_step, temperature = resting_temperature(row);
     const scalar drop = GRAVITY / row->per_gap, chill = resting_temperature(row + 1) - temperature;
-    const scalar ratio = LATENT_HEAT / temperature;
+    const scalar ratio = LATENT_HEAT / temperature, *swelling = row->base.swelling;
     return (Layer){.laws = model->setup.schemes.laws[k],
                    .autoconversion = autoconversion_of(model, row),
                    .step = step,
@@ -52,7 +58,8 @@ static Layer layer_of(const Model *model, int k) {
                    .content = row->base.density / TYPICAL_RAIN,
                    .thickness = row->base.thickness,
                    .feedback = ratio * ratio / (CP_DRY * R_VAPOUR),
-                   .lifting = GRAVITY * step / (2 * row->base.density),
+                   .swelling = {swelling[0] - VAPOUR_RATIO / row->base.moist_factor, swelling[1],
+                                swelling[2], swelling[3]},
                    .rain_heat = drop + C_LIQUID * chill,
                    .ice_heat = drop + C_ICE * chill,
                    .row = row};
@@ -81,20 +88,22 @@ INLINE vec log_saturation_slope(vec x, scalar latent, scalar capacity) {
 
 /* The air in a cell. */
 typedef struct {
-    vec density, per_density, rho_theta, exner, per_moist;
+    vec density, per_density, rho_theta, swelling, compression, pressure, per_moist;
     vec temperature, per_temperature;
     vec over_water, over_ice; /* saturation mixing ratios */
     vec liquid, cold;         /* the share of the cloud that is liquid, and of the cell below 0 °C */
 } Cell;
 
-INLINE Cell cell_of(const Row *row, vec extra_density, vec extra_rho_theta, vec vapour, bool ice) {
+INLINE Cell cell_of(const Row *row, vec extra_density, vec extra_rho_theta, Phases water, bool ice) {
     Cell c = {.density = row->base.density + extra_density,
               .rho_theta = row->rho_theta + extra_rho_theta,
-              .exner = row->exner * (1 + binomial(extra_rho_theta * row->per_rho_theta, GAMMA - 1)),
-              .per_moist = 1 / (1 + VAPOUR_RATIO * vapour),
+              .swelling = swelling_of(&row->base, water.vapour, water.cloud + water.rain, water.ice),
+              .per_moist = 1 / (1 + VAPOUR_RATIO * water.vapour),
               .liquid = splat(1)};
+    c.compression = compression_of(row, extra_rho_theta, c.swelling);
+    c.pressure = 1 + binomial(c.compression, GAMMA); /* as a share of the resting one */
     c.per_density = 1 / c.density;
-    c.temperature = c.rho_theta * c.exner * c.per_density * c.per_moist;
+    c.temperature = row->pressure / R_DRY * c.pressure * c.per_density * c.per_moist;
     c.per_temperature = 1 / c.temperature;
     const vec x = 1 - FREEZING * c.per_temperature, triple = TRIPLE_DENSITY * c.per_density;
     c.over_water = triple * exponential(log_saturation(x, LATENT_HEAT, C_LIQUID));
@@ -106,9 +115,9 @@ INLINE Cell cell_of(const Row *row, vec extra_density, vec extra_rho_theta, vec 
     return c;
 }
 
-/* Adds to the duals of the density, ρθ and vapour that the cell was made of. */
+/* Adds to the duals of the density, ρθ and water that the cell was made of. */
 INLINE void cell_adjoint(const Row *row, const Cell *c, Cell d, real *d_density, real *d_rho_theta,
-                         vec *d_vapour, vec extra_rho_theta, bool ice) {
+                         Phases *d_old, bool ice) {
     const vec x = 1 - FREEZING * c->per_temperature;
     const vec d_water = d.over_water * c->over_water, d_ice = d.over_ice * c->over_ice;
     vec d_x = d_water * exponential_growth(log_saturation(x, LATENT_HEAT, C_LIQUID)) *
@@ -121,13 +130,14 @@ INLINE void cell_adjoint(const Row *row, const Cell *c, Cell d, real *d_density,
     }
     const vec d_log = d.temperature * c->temperature -
                       (d.per_temperature - FREEZING * d_x) * c->per_temperature;
-    const vec slope = row->exner * row->per_rho_theta *
-                      binomial_slope(extra_rho_theta * row->per_rho_theta, GAMMA - 1);
-    add(d_rho_theta, d.rho_theta + d_log * (c->exner + slope * c->rho_theta) /
-                                       (c->exner * c->rho_theta));
+    const vec d_compression =
+        row->per_rho_theta * d_log * binomial_slope(c->compression, GAMMA) / c->pressure;
+    const vec d_swelling = d_compression * c->rho_theta;
+    add(d_rho_theta, d.rho_theta + d_compression * (1 + c->swelling));
     add(d_density, d.density - (d_log + d_water + d_ice + d.per_density * c->per_density) *
                                    c->per_density);
-    *d_vapour -= VAPOUR_RATIO * c->per_moist * (d_log + d.per_moist * c->per_moist);
+    d_old->vapour -= VAPOUR_RATIO * c->per_moist * d_log;
+    *d_old = plus(*d_old, row->base.swelling, d_swelling);
 }
 
 /* Rain or ice in a cell. `sweep` and `surface` are its law's, for each unit of mixing ratio. */
@@ -307,7 +317,7 @@ INLINE Phases phases_at(const State *state, ptrdiff_t at, bool ice) {
 INLINE Step convert(const Layer *layer, const State *state, ptrdiff_t at, bool ice) {
     Step s = {.old = phases_at(state, at, ice)};
     s.cell = cell_of(layer->row, load(state->air.density + at), load(state->air.rho_theta + at),
-                     s.old.vapour, ice);
+                     s.old, ice);
     s.filled = without_holes(s.old);
     s.rain = particles_of(layer, &layer->laws.rain, s.filled.rain);
     if (ice)
@@ -360,53 +370,57 @@ INLINE void fall_adjoint(vec ratio, vec arriving, vec courant, vec d_leaving, ve
                           (1 + 2 * courant) * fall(ratio, arriving, courant));
 }
 
-/* The heat, in J/kg, that changes of phase, rising air and what falls into the cell bring to it. */
+/* A cell's water once it has fallen, and the heat that this and the changes of phase bring. */
 typedef struct {
+    Phases arriving, leaving, new;
     vec vaporisation, fusion; /* latent heats */
-    vec surplus;              /* of heat capacity, as a share of that which dry air's R/c_p implies */
-    vec per_capacity, heat;
-} Heating;
+    vec heat, per_capacity;   /* in J/kg, and its inverse for each kelvin */
+    vec expansion;            /* the change of ρθ at constant pressure, as a share of itself */
+} Outcome;
 
-INLINE Heating heating_of(const Step *s, const Layer *layer, vec lift, Phases arriving) {
+/* `rain` and `snow` come from above, in kg/m². */
+INLINE Outcome outcome_of(const Step *s, const Layer *layer, vec rain, vec snow, bool ice) {
+    const vec per_mass = s->cell.per_density * (1 / layer->thickness);
     const vec warmth = s->cell.temperature - FREEZING;
-    const vec extra = (CP_VAPOUR - CP_DRY * VAPOUR_RATIO) * s->old.vapour +
-                      C_LIQUID * (s->old.cloud + s->old.rain) + C_ICE * s->old.ice;
-    Heating h = {.vaporisation = LATENT_HEAT + (CP_VAPOUR - C_LIQUID) * warmth,
+    const Phases old = s->old;
+    Outcome o = {.arriving.rain = rain * per_mass,
+                 .new = s->changed,
+                 .vaporisation = LATENT_HEAT + (CP_VAPOUR - C_LIQUID) * warmth,
                  .fusion = FUSION_HEAT + (C_LIQUID - C_ICE) * warmth,
-                 .surplus = extra * (1 / CP_DRY),
-                 .per_capacity = 1 / (CP_DRY + CP_DRY * VAPOUR_RATIO * s->old.vapour + extra)};
-    h.heat = h.vaporisation * s->condensed + h.fusion * s->frozen + h.surplus * lift +
-             layer->rain_heat * arriving.rain + layer->ice_heat * arriving.ice;
-    return h;
+                 .per_capacity = 1 / (CP_DRY + CP_VAPOUR * old.vapour +
+                                      C_LIQUID * (old.cloud + old.rain) + C_ICE * old.ice)};
+    o.leaving.rain = fall(s->changed.rain, o.arriving.rain, s->rain.courant);
+    o.new.rain += o.arriving.rain - o.leaving.rain;
+    if (ice) {
+        o.arriving.ice = snow * per_mass;
+        o.leaving.ice = fall(s->changed.ice, o.arriving.ice, s->ice.courant);
+        o.new.ice += o.arriving.ice - o.leaving.ice;
+    }
+    o.heat = o.vaporisation * s->condensed + o.fusion * s->frozen +
+             layer->rain_heat * o.arriving.rain + layer->ice_heat * o.arriving.ice;
+    o.expansion = o.heat * o.per_capacity * s->cell.per_temperature +
+                  layer->swelling[0] * s->condensed +
+                  layer->swelling[1] * ((old.cloud - o.new.cloud) + (old.rain - o.new.rain)) +
+                  layer->swelling[3] * (old.ice - o.new.ice);
+    return o;
 }
 
-/* The change of ρθ (1 + r_v R_v / R_d) as a share of itself, at constant pressure. */
-INLINE vec expansion(const Step *s, const Heating *h) {
-    return h->heat * h->per_capacity * s->cell.per_temperature -
-           VAPOUR_RATIO * s->condensed * s->cell.per_moist;
-}
-
-/* Returns the dual of the heat. */
-INLINE vec expansion_adjoint(const Step *s, const Heating *h, vec lift, vec d_rho_theta, Step *d) {
+/* `changed` holds the duals of the new water, before and after. Returns the dual of the heat. */
+INLINE vec expansion_adjoint(const Step *s, const Outcome *o, const Layer *layer, vec d_rho_theta,
+                             Step *d) {
     const vec d_share = d_rho_theta * s->cell.rho_theta;
-    const vec d_heat = d_share * h->per_capacity * s->cell.per_temperature;
-    const vec d_capacity = -d_heat * h->heat * h->per_capacity;
-    const vec d_extra = d_capacity + d_heat * lift * (1 / CP_DRY);
-    d->cell.rho_theta = d_rho_theta * expansion(s, h);
-    d->cell.per_temperature = d_share * h->heat * h->per_capacity;
-    d->cell.per_moist = -VAPOUR_RATIO * d_share * s->condensed;
+    const vec d_heat = d_share * o->per_capacity * s->cell.per_temperature;
+    d->cell.rho_theta = d_rho_theta * o->expansion;
+    d->cell.per_temperature = d_share * o->heat * o->per_capacity;
     d->cell.temperature =
         d_heat * ((CP_VAPOUR - C_LIQUID) * s->condensed + (C_LIQUID - C_ICE) * s->frozen);
-    d->condensed = d_heat * h->vaporisation - VAPOUR_RATIO * d_share * s->cell.per_moist;
-    d->frozen = d_heat * h->fusion;
-    d->old = (Phases){CP_VAPOUR * d_extra + CP_DRY * VAPOUR_RATIO * (d_capacity - d_extra),
-                      C_LIQUID * d_extra, C_LIQUID * d_extra, C_ICE * d_extra};
+    d->condensed = d_heat * o->vaporisation;
+    d->frozen = d_heat * o->fusion;
+    d->changed = plus(d->changed, layer->swelling, -d_share);
+    d->old = plus(plus(d->old, layer->swelling, d_share),
+                  (scalar[]){CP_VAPOUR, C_LIQUID, C_LIQUID, C_ICE},
+                  -d_heat * o->heat * o->per_capacity);
     return d_heat;
-}
-
-INLINE vec lift_at(const Model *model, const Layer *layer, const State *state, ptrdiff_t at) {
-    const real *upward = state->air.momentum.upward + at;
-    return layer->lifting * (load(upward) + load(upward - model->pitch));
 }
 
 /* `fallen` and `fallen_ice`, in kg/m², come from the level above and are passed to the one below. */
@@ -426,20 +440,15 @@ INLINE void water_on_level(const Model *model, const Sweep *sweep, int slab, int
         const ptrdiff_t at = first + i;
         const Step s = convert(&layer, &state, at, ice);
         const vec mass = s.cell.density * layer.thickness;
-        const vec per_mass = s.cell.per_density * (1 / layer.thickness);
-        const Phases arriving = {.rain = load(rain + i) * per_mass,
-                                 .ice = ice ? load(snow + i) * per_mass : splat(0)};
-        const Heating heating = heating_of(&s, &layer, lift_at(model, &layer, &state, at), arriving);
-        const vec raining = fall(s.changed.rain, arriving.rain, s.rain.courant);
-        add(state.air.rho_theta + at, s.cell.rho_theta * expansion(&s, &heating));
-        store(state.water[0] + at, s.changed.vapour);
-        store(state.water[1] + at, flushed(s.changed.cloud));
-        store(state.water[2] + at, flushed(s.changed.rain + arriving.rain - raining));
-        store(rain + i, raining * mass);
+        const Outcome o = outcome_of(&s, &layer, load(rain + i), load(snow + i), ice);
+        add(state.air.rho_theta + at, s.cell.rho_theta * o.expansion);
+        store(state.water[0] + at, o.new.vapour);
+        store(state.water[1] + at, flushed(o.new.cloud));
+        store(state.water[2] + at, flushed(o.new.rain));
+        store(rain + i, o.leaving.rain * mass);
         if (ice) {
-            const vec snowing = fall(s.changed.ice, arriving.ice, s.ice.courant);
-            store(state.water[3] + at, flushed(s.changed.ice + arriving.ice - snowing));
-            store(snow + i, snowing * mass);
+            store(state.water[3] + at, flushed(o.new.ice));
+            store(snow + i, o.leaving.ice * mass);
         }
     }
     wrap(state.air.rho_theta + first, columns);
@@ -471,14 +480,12 @@ INLINE void water_on_level_adjoint(const Model *model, const Record *record, int
     for (int i = 0; i < model->setup.columns; i += LANES) {
         const ptrdiff_t at = row_start(model, slab, k) + i;
         const Step s = convert(&layer, &state, at, ice);
-        const vec per_mass = s.cell.per_density * (1 / layer.thickness);
-        const Phases arriving = {.rain = load(record->falling + at) * per_mass,
-                                 .ice = ice ? load(record->falling_ice + at) * per_mass : splat(0)};
-        const vec lift = lift_at(model, &layer, &state, at);
-        const Heating heating = heating_of(&s, &layer, lift, arriving);
+        const Outcome o =
+            outcome_of(&s, &layer, load(record->falling + at), load(record->falling_ice + at), ice);
+        const Phases arriving = o.arriving;
 
         Step d = {.changed = phases_at(&dual, at, ice)};
-        const vec d_heat = expansion_adjoint(&s, &heating, lift, load(dual.air.rho_theta + at), &d);
+        const vec d_heat = expansion_adjoint(&s, &o, &layer, load(dual.air.rho_theta + at), &d);
         settle_adjoint(&layer, &s.cell, s.changed.rain, arriving.rain, s.rain.courant,
                        layer.rain_heat * d_heat, &d.changed.rain, &d.rain.courant, &d.cell, d_rain + i);
         if (ice)
@@ -486,17 +493,12 @@ INLINE void water_on_level_adjoint(const Model *model, const Record *record, int
                            layer.ice_heat * d_heat, &d.changed.ice, &d.ice.courant, &d.cell, d_snow + i);
         convert_adjoint(&s, &layer, &d, ice);
         cell_adjoint(layer.row, &s.cell, d.cell, dual.air.density + at, dual.air.rho_theta + at,
-                     &d.old.vapour, load(state.air.rho_theta + at), ice);
+                     &d.old, ice);
         store(dual.water[0] + at, d.old.vapour);
         store(dual.water[1] + at, d.old.cloud);
         store(dual.water[2] + at, d.old.rain);
         if (ice)
             store(dual.water[3] + at, d.old.ice);
-        const vec d_upward = layer.lifting * d_heat * heating.surplus;
-        if (k < model->setup.levels - 1)
-            add(dual.air.momentum.upward + at, d_upward);
-        if (k)
-            add(dual.air.momentum.upward + at - model->pitch, d_upward);
     }
 }
 

@@ -24,11 +24,13 @@ typedef scalar real;
 typedef struct {
     scalar thickness;
     scalar density; /* of dry air */
-    scalar theta;   /* moist potential temperature θ (1 + r_v R_v / R_d) */
+    scalar theta;   /* θ (1 + r_v R_v / R_d), or with `laws` the mixture's θ; see layout.py */
     scalar vapour;  /* mixing ratio r_v */
     scalar wind_along, wind_across;
     scalar sponge;        /* rate at which w is damped on the level's top face */
     scalar mixing_length; /* Smagorinsky's */
+    scalar moist_factor;  /* takes `theta` to the θ that gives the pressure by itself */
+    scalar swelling[4];   /* the share of itself that this factor gains, for each mixing ratio */
 } Level;
 
 /* What 1 g/m³ of falling particles does on one level. particles.py derives these. */

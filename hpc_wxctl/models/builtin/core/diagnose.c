@@ -19,7 +19,7 @@ void describe_rows(const Model *model, const Level *levels) {
     for (int k = -2; k <= model->setup.levels + 1; k++) {
         const Level base = mirrored(model, levels, k), above = mirrored(model, levels, k + 1);
         const scalar rho_theta = base.density * base.theta;
-        const scalar ratio = pow(R_DRY * rho_theta / REFERENCE_PRESSURE, GAMMA);
+        const scalar ratio = pow(R_DRY * rho_theta * base.moist_factor / REFERENCE_PRESSURE, GAMMA);
         const scalar per_gap = 2 / (base.thickness + above.thickness);
         model->rows[k] = (Row){
             .base = base,
@@ -39,11 +39,16 @@ void describe_rows(const Model *model, const Level *levels) {
     }
 }
 
-void diagnose(const Model *model, const Sweep *sweep, int slab) {
+INLINE vec swelling_at(const Row *row, real *const *water, ptrdiff_t at, int species) {
+    return swelling_of(&row->base, load(water[0] + at), load(water[1] + at) + load(water[2] + at),
+                       species == SPECIES ? load(water[3] + at) : splat(0));
+}
+
+INLINE void diagnose_slab(const Model *model, const Sweep *sweep, int slab, bool mixture) {
     const Air air = *sweep->air;
     const Vector velocity = model->velocity;
     const int columns = model->setup.columns;
-    const bool box = is_box(model), ice = model->setup.schemes.ice;
+    const bool box = is_box(model), ice = mixture && model->setup.schemes.ice;
     const ptrdiff_t next = slab_offset(model, slab, 1), up = model->pitch;
     real *const *water = sweep->water;
 
@@ -57,9 +62,11 @@ void diagnose(const Model *model, const Sweep *sweep, int slab) {
             vec water_ratio = load(water[0] + at) + load(water[1] + at) + load(water[2] + at);
             if (ice)
                 water_ratio += load(water[3] + at);
+            const vec compression =
+                mixture ? compression_of(&row, rho_theta, swelling_at(&row, water, at, 3 + ice))
+                        : rho_theta * row.per_rho_theta;
             store(model->theta + at, (rho_theta - row.base.theta * excess) / density);
-            store(model->pressure + at,
-                  row.pressure * binomial(rho_theta * row.per_rho_theta, GAMMA));
+            store(model->pressure + at, row.pressure * binomial(compression, GAMMA));
             store(model->moist_density + at, density + density * water_ratio);
 
             const vec beside = density + row.base.density + load(air.density + at + 1);
@@ -84,6 +91,13 @@ void diagnose(const Model *model, const Sweep *sweep, int slab) {
     if (box)
         mirror(model, velocity.across, slab);
     reflect(model, velocity.upward, slab);
+}
+
+void diagnose(const Model *model, const Sweep *sweep, int slab) {
+    if (model->setup.schemes.laws)
+        diagnose_slab(model, sweep, slab, true);
+    else
+        diagnose_slab(model, sweep, slab, false);
 }
 
 /* What the velocity and the pressure force on a face owe to the duals of its cells. Both get the
@@ -136,7 +150,8 @@ INLINE FaceRow top_faces(const Model *model, const Row *row) {
                      1};
 }
 
-INLINE void diagnose_row_adjoint(const Model *model, const Air air, int slab, int k, bool box) {
+INLINE void diagnose_row_adjoint(const Model *model, const Sweep *sweep, int slab, int k, bool box) {
+    const Air air = *sweep->air;
     const Dual *dual = &model->dual;
     const State d = dual->latest;
     const Row row = model->rows[k];
@@ -166,15 +181,18 @@ INLINE void diagnose_row_adjoint(const Model *model, const Air air, int slab, in
 
         const vec density = row.base.density + load(air.density + at), per_density = 1 / density;
         const vec d_theta = load(dual->theta + at);
-        const vec slope = row.pressure * row.per_rho_theta *
-                          binomial_slope(load(air.rho_theta + at) * row.per_rho_theta, GAMMA);
+        const vec rho_theta = load(air.rho_theta + at);
+        const vec swelling = swelling_at(&row, sweep->water, at, species);
+        const vec d_compression = row.pressure * sum.pressure *
+                                  binomial_slope(compression_of(&row, rho_theta, swelling), GAMMA);
+        const vec d_swelling = d_compression * (1 + rho_theta * row.per_rho_theta);
         const vec by_density = sum.moist_density * load(model->moist_density + at) -
                                d_theta * (row.base.theta + load(model->theta + at));
-        store(d.air.rho_theta + at,
-              row.dp_drhot * sum.rho_theta + slope * sum.pressure + d_theta * per_density);
+        store(d.air.rho_theta + at, row.dp_drhot * sum.rho_theta + d_theta * per_density +
+                                        row.per_rho_theta * d_compression * (1 + swelling));
         store(d.air.density + at, sum.density + by_density * per_density);
         for (int s = 0; s < SPECIES && s < species; s++)
-            add(d.water[s] + at, sum.moist_density * density);
+            add(d.water[s] + at, sum.moist_density * density + row.base.swelling[s] * d_swelling);
     }
 }
 
@@ -205,9 +223,9 @@ void diagnose_adjoint(const Model *model, const Sweep *sweep, int slab) {
         averaging_adjoint(model, d.upward, u.upward, v.upward, w.upward, slab, k, true);
         if (is_box(model)) {
             averaging_adjoint(model, d.across, u.across, v.across, w.across, slab, k, false);
-            diagnose_row_adjoint(model, *sweep->air, slab, k, true);
+            diagnose_row_adjoint(model, sweep, slab, k, true);
         } else {
-            diagnose_row_adjoint(model, *sweep->air, slab, k, false);
+            diagnose_row_adjoint(model, sweep, slab, k, false);
         }
     }
     clear_row(model, d.upward + row_start(model, slab, model->setup.levels - 1));

@@ -38,19 +38,14 @@ static Record push_record(Reversal *run) {
         record.mean_flux[stage] = push_vector(run);
     }
     record.states[STAGES] = push_state(run, false);
-    if (run->model.setup.schemes.laws) {
-        record.falling_ice = push_field(run);
-        record.states[STAGES].air.momentum.upward = push_field(run);
-    } else {
-        record.deficit = push_field(run);
-    }
+    record.deficit = record.falling_ice = push_field(run); /* no scheme has both */
     return record;
 }
 
 /* The most fields that push_record takes. A checkpoint takes one for each variable. */
 static int record_size(const Setup *setup) {
     const int variables = variables_of(setup), species = variables - VAPOUR;
-    return STAGES * (variables + 3) + species + 4 + (setup->schemes.laws != NULL);
+    return STAGES * (variables + 3) + species + 4;
 }
 
 /* How many steps so many fields can undo without taking any more than twice. */

@@ -21,7 +21,7 @@
 enum {
     REACH = 3, /* of the advection stencil, in cells; also the ghost rows at the ground and lid */
     HALO = 4,  /* periodic copies at each end of a row */
-    LINE = 8,  /* doubles in a cache line */
+    LINE = LANES > 8 ? LANES : 8, /* values in a cache line, or in the widest vector */
     STAGES = 3,
     SPECIES = VARIABLES - VAPOUR, /* at most */
     STRAINS = 7,                  /* six of the wind, and the stratification */
@@ -219,7 +219,7 @@ INLINE int variables_of(const Setup *setup) { return setup->schemes.ice ? VARIAB
 INLINE int species_of(const Model *model) { return variables_of(&model->setup) - VAPOUR; }
 
 INLINE ptrdiff_t pitch_of(const Setup *setup) {
-    return (setup->columns + LINE - 1) / LINE * LINE + 2 * HALO;
+    return (setup->columns + LINE - 1) / LINE * LINE + LINE;
 }
 
 /* An odd number of cache lines, so that the tape's fields start in different cache sets. */
@@ -243,10 +243,6 @@ INLINE real *component(const Vector *vector, int direction) {
     if (direction == ALONG)
         return vector->along;
     return direction == ACROSS ? vector->across : vector->upward;
-}
-
-INLINE scalar resting_value(const Row *row, int variable) {
-    return variable == DENSITY ? row->base.density : variable == RHO_THETA ? row->rho_theta : 0;
 }
 
 /* The lower level's share of the control volume on its top face. */
@@ -313,6 +309,18 @@ INLINE vec sideways_outflow(const Vector *flux, ptrdiff_t at, ptrdiff_t previous
     if (!box)
         return in_slab;
     return in_slab + across * (load(flux->across + at) - load(flux->across + at + previous));
+}
+
+/* The share by which a cell's water raises the moist factor above the resting one. */
+INLINE vec swelling_of(const Level *level, vec vapour, vec liquid, vec ice) {
+    return level->swelling[0] * (vapour - level->vapour) + level->swelling[1] * liquid +
+           level->swelling[3] * ice;
+}
+
+/* The share by which the ρθ that gives the pressure exceeds the resting one. */
+INLINE vec compression_of(const Row *row, vec extra_rho_theta, vec swelling) {
+    const vec own = extra_rho_theta * row->per_rho_theta;
+    return own + swelling * (1 + own);
 }
 
 /* (1 + x)^power − 1 by its binomial series; within 2e-6 for |x| < 0.25 and the powers used. */

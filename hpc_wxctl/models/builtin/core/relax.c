@@ -14,10 +14,9 @@ void relax(const Model *model, const Sweep *sweep, int slab) {
         for (int k = 0; k < setup->levels; k++) {
             const scalar *share = setup->relaxation + given_row(setup, variable, slab, k);
             const scalar *target = setup->target + given_row(setup, variable, slab, k);
-            const scalar resting = resting_value(&model->rows[k], variable);
             real *row = field + row_start(model, slab, k);
             for (int i = 0; i < setup->columns; i++)
-                row[i] += share[i] * (target[i] - resting - row[i]);
+                row[i] += share[i] * (target[i] - row[i]);
             wrap(row, setup->columns);
         }
         if (variable >= VAPOUR)

@@ -13,7 +13,7 @@
 #endif
 
 enum {
-    LINE_BYTES = LINE * sizeof(double),
+    LINE_BYTES = 64,
     HUGE_PAGE = 2 << 20,
 };
 

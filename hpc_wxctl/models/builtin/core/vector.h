@@ -57,7 +57,9 @@ INLINE vec where_above(vec a, vec b, vec x, vec y) {
 
 #if defined(__x86_64__)
 #include <immintrin.h>
-#if defined(CLOUD_SINGLE)
+#if defined(CLOUD_SINGLE) && LANES == 16
+#define NATIVE(operation) _mm512_##operation##_ps
+#elif defined(CLOUD_SINGLE)
 #define NATIVE(operation) _mm256_##operation##_ps
 #elif LANES == 8
 #define NATIVE(operation) _mm512_##operation##_pd
