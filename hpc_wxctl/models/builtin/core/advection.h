@@ -23,6 +23,7 @@ typedef struct {
     ptrdiff_t offsets[2 * REACH + 1];
     scalar per_width, mixing_low, mixing_high;
     scalar damping[4]; /* of the third difference, on the two faces below and the two above */
+    scalar far[4];     /* the narrow stencil's centred weight on its outer cells, likewise */
     scalar lean;       /* of the narrow stencil: 1 or 0 */
 } Axis;
 
@@ -31,8 +32,8 @@ typedef struct {
 } Stencil;
 
 INLINE Axis strided_axis(ptrdiff_t stride) {
-    return (Axis){
-        .offsets = {-3 * stride, -2 * stride, -stride, 0, stride, 2 * stride, 3 * stride}};
+    return (Axis){.offsets = {-3 * stride, -2 * stride, -stride, 0, stride, 2 * stride, 3 * stride},
+                  .far = {5, 5, 5, 5}};
 }
 
 INLINE bool is_wide(const Model *model) { return model->setup.schemes.advection == UPWIND5; }
@@ -64,6 +65,8 @@ INLINE void centre_on_level(Stencil *stencil, const Model *model, int k) {
     const Row *row = &model->rows[k];
     size_horizontally(stencil, &model->setup, row->base.density);
     size_axis(&stencil->upward, row->per_thickness, row[-1].mixing_top, row->mixing_top);
+    for (int face = 0; face < 4; face++)
+        stencil->upward.far[face] = row[face - 2].second_order ? 0 : 5;
 }
 
 /* Sizes the stencil for control volumes centred on the top face of level k. */
@@ -113,10 +116,10 @@ INLINE scalar resting_vapour_diffusion(const Row *row) {
     return resting_diffusion(row, row[-1].base.vapour, row->base.vapour, row[1].base.vapour);
 }
 
-INLINE vec centred(const vec q[6], bool wide) {
+INLINE vec centred(const vec q[6], scalar far, bool wide) {
     if (wide)
         return 37 * (q[3] + q[2]) + ((q[5] + q[0]) - 8 * (q[4] + q[1]));
-    return 35 * (q[3] + q[2]) - 5 * (q[4] + q[1]);
+    return (30 + far) * (q[3] + q[2]) - far * (q[4] + q[1]);
 }
 
 INLINE vec upwinding(const Axis *axis, const vec q[6], bool wide) {
@@ -128,8 +131,9 @@ INLINE vec upwinding(const Axis *axis, const vec q[6], bool wide) {
 /* STENCIL_SUM times the flux through the face between q[2] and q[3]. */
 INLINE vec face_flux(const Axis *axis, const vec q[6], vec mass, bool high, bool wide) {
     const scalar mixing = high ? axis->mixing_high : axis->mixing_low;
-    return mass * centred(q, wide) - magnitude(mass) * upwinding(axis, q, wide) -
-           mixing * (q[3] - q[2]) + axis->damping[1 + high] * (q[4] - q[1]);
+    return mass * centred(q, axis->far[1 + high], wide) -
+           magnitude(mass) * upwinding(axis, q, wide) - mixing * (q[3] - q[2]) +
+           axis->damping[1 + high] * (q[4] - q[1]);
 }
 
 INLINE vec axis_convergence(const Axis *axis, const real *cell, Faces mass, bool wide) {
@@ -183,14 +187,14 @@ typedef struct {
 } Influence;
 
 INLINE Influence influence_of(const Axis *axis, const vec mass[6], bool wide) {
-    const scalar near = wide ? 37 : 35, far = wide ? 8 : 5;
+    const scalar *far = wide ? (scalar[]){8, 7, 7, 8} : axis->far;
     const scalar near_lean = wide ? 10 : 15 * axis->lean, far_lean = wide ? 5 : 5 * axis->lean;
     return (Influence){{
         mass[0] - magnitude(mass[0]),
-        far_lean * magnitude(mass[1]) + (axis->damping[0] - far * mass[1]),
-        near * mass[2] - axis->mixing_low - near_lean * magnitude(mass[2]),
-        near * mass[3] + axis->mixing_high + near_lean * magnitude(mass[3]),
-        (-axis->damping[3] - far * mass[4]) - far_lean * magnitude(mass[4]),
+        far_lean * magnitude(mass[1]) + (axis->damping[0] - far[0] * mass[1]),
+        (30 + far[1]) * mass[2] - axis->mixing_low - near_lean * magnitude(mass[2]),
+        (30 + far[2]) * mass[3] + axis->mixing_high + near_lean * magnitude(mass[3]),
+        (-axis->damping[3] - far[3] * mass[4]) - far_lean * magnitude(mass[4]),
         mass[5] + magnitude(mass[5]),
     }};
 }
@@ -219,7 +223,7 @@ INLINE vec mass_dual(const Axis *axis, const real *cell, vec mass, const real *d
                      load(cell + to[4]), load(cell + to[5]), load(cell + to[6])};
     const vec sign = if_positive(mass, splat(1)) - if_positive(-mass, splat(1));
     const vec d_flux = axis->per_width * (load(d_convergence + to[4]) - load(d_convergence));
-    return d_flux * (centred(q, wide) - sign * upwinding(axis, q, wide));
+    return d_flux * (centred(q, axis->far[2], wide) - sign * upwinding(axis, q, wide));
 }
 
 INLINE void six_faces(const Axis *axis, const real *flux, vec mass[6]) {

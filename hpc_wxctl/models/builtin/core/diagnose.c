@@ -6,10 +6,12 @@ static Level mirrored(const Model *model, const Level *levels, int k) {
     return levels[k < 0 ? -1 - k : k > top ? 2 * top + 1 - k : k];
 }
 
+static bool is_near_wall(const Model *model, int k) { return k < 1 || k > model->setup.levels - 3; }
+
 /* The resting θ on a level's top face. The narrow stencils take it to their own order. */
 static scalar theta_on_top(const Model *model, const Level *levels, int k) {
     const scalar near = mirrored(model, levels, k).theta + mirrored(model, levels, k + 1).theta;
-    if (model->setup.schemes.advection == UPWIND5 || k < 1 || k > model->setup.levels - 3)
+    if (model->setup.schemes.advection == UPWIND5 || is_near_wall(model, k))
         return near / 2;
     return (7 * near - (levels[k - 1].theta + levels[k + 2].theta)) / 12;
 }
@@ -31,6 +33,7 @@ void describe_rows(const Model *model, const Level *levels) {
             .exner = pow(ratio, R_DRY / CP_DRY),
             .dp_drhot = GAMMA * REFERENCE_PRESSURE * ratio / rho_theta,
             .theta_top = theta_on_top(model, levels, k),
+            .second_order = model->setup.schemes.advection == CENTRED4 && is_near_wall(model, k),
             .mixing_top = model->setup.diffusivity * (base.density + above.density) / 2 * per_gap,
             .damping = damping * base.density * base.thickness,
             .damping_top = damping * (base.density + above.density) / 2 / per_gap,

@@ -34,6 +34,7 @@ typedef struct {
     scalar rho_theta, per_rho_theta, pressure, exner;
     scalar dp_drhot; /* ∂p/∂(ρθ) */
     scalar theta_top;
+    bool second_order;  /* centred advection through its top, which is next to the ground or lid */
     scalar mixing_top;  /* ρ K / gap */
     scalar damping, damping_top; /* ρ Δz / 16 times the rate of numerical diffusion */
     scalar fall_factor; /* √(ρ at the ground / ρ) */
