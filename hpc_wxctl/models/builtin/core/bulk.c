@@ -36,7 +36,7 @@ typedef struct {
     scalar step, phase_change;
     scalar content;       /* of a mixing ratio of 1, as a share of TYPICAL_RAIN */
     scalar thickness;     /* m */
-    scalar feedback;      /* (L / c_p) ∂ ln r_s / ∂T */
+    scalar feedback;      /* (L / c_v) ∂ ln r_s / ∂T, at constant volume */
     scalar swelling[SPECIES]; /* the part that comes of water's heat capacity */
     scalar rain_heat, ice_heat; /* in J, that a kilogram brings from the level above */
     const Row *row;
@@ -50,14 +50,16 @@ static Layer layer_of(const Model *model, int k) {
     const Row *row = &model->rows[k];
     const scalar step = model->setup.time_step, temperature = resting_temperature(row);
     const scalar drop = GRAVITY / row->per_gap, chill = resting_temperature(row + 1) - temperature;
-    const scalar ratio = LATENT_HEAT / temperature, *swelling = row->base.swelling;
+    const scalar latent = LATENT_HEAT + (CP_VAPOUR - C_LIQUID) * (temperature - FREEZING);
+    const scalar ratio = latent / temperature - R_VAPOUR, *swelling = row->base.swelling;
+    const scalar capacity = CP_DRY - R_DRY + (CP_VAPOUR - R_VAPOUR) * row->base.vapour;
     return (Layer){.laws = model->setup.schemes.laws[k],
                    .autoconversion = autoconversion_of(model, row),
                    .step = step,
                    .phase_change = model->setup.schemes.phase_change,
                    .content = row->base.density / TYPICAL_RAIN,
                    .thickness = row->base.thickness,
-                   .feedback = ratio * ratio / (CP_DRY * R_VAPOUR),
+                   .feedback = ratio * ratio / (capacity * R_VAPOUR),
                    .swelling = {swelling[0] - VAPOUR_RATIO / row->base.moist_factor, swelling[1],
                                 swelling[2], swelling[3]},
                    .rain_heat = drop + C_LIQUID * chill,
