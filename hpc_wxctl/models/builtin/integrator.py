@@ -90,7 +90,9 @@ class Integrator:
         self.levels = np.column_stack([level[name] for name in LEVEL]).astype(self.dtype, "C")
         self._schemes = core_schemes(settings, stepping.time_step)
         if microphysics := settings.microphysics or (settings.ice and "tomita"):
-            self._laws = np.ascontiguousarray(laws(microphysics, Column.of(self.resting)), self.dtype)
+            self._laws = np.ascontiguousarray(
+                laws(microphysics, Column.of(self.resting)), self.dtype
+            )
             self._schemes.laws = self._laws.ctypes.data
         self.start = start
         self.tape_bytes = max(TAPE_BYTES * nominal.density.size, SMALL_TAPE_BYTES)
