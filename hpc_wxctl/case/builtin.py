@@ -51,6 +51,19 @@ class Profile(Section):
     )
 
 
+class Buffer(Section):
+    """A zone along the sides and under the lid, in which the air is nudged to its initial state."""
+
+    x: float = Field(0.0, ge=0, description="Its width at either end of x, in metres.")
+    y: float = Field(0.0, ge=0, description="Its width at either end of y, in metres.")
+    z: float = Field(0.0, ge=0, description="Its depth under the lid, in metres.")
+    time: float = Field(gt=0, description="Seconds in which a change decays at the boundary.")
+    lid_time: float | None = Field(None, gt=0, description="The same at the lid, if it differs.")
+    variables: tuple[Literal["U", "V", "W", "THETA", "QV", "QC", "QR"], ...] = Field(
+        ("U", "V", "W", "THETA", "QV"), description="Those that are nudged."
+    )
+
+
 class BuiltinSettings(Section):
     """The built-in cloud model. With no other key, it has the paper's grid, bubble and hour."""
 
@@ -97,6 +110,12 @@ class BuiltinSettings(Section):
         description="Hold the air beyond the sides as it began, instead of joining them. With "
         "`restart`, only the sides that the case has open.",
     )
+    rigid: bool | None = Field(
+        None,
+        description="Let only the initial wind through open sides, and no air through terrain. "
+        "If left out, both yield to the pressure within each step.",
+    )
+    buffer: Buffer | None = Field(None, description="Where the air is nudged to its initial state.")
     max_cells: int | None = Field(
         None, ge=500, description="A grid with more cells is coarsened to this many at most."
     )

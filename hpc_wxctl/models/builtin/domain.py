@@ -1,7 +1,7 @@
 """A case's grid and state, made to fit a core that is uniform, flat and periodic.
 
 Users see the case's own levels, which follow the ground, on cells that may be coarser than the
-case's. The core sees level heights, with the wind held at zero inside the terrain, and a margin
+case's. The core sees level heights, with no wind inside the terrain, and a margin
 of air that is held as it began, which joins the open sides.
 """
 
@@ -14,10 +14,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from hpc_wxctl.case.builtin import Buffer, BuiltinSettings
 from hpc_wxctl.case.region import Area
 from hpc_wxctl.core.grid import Array, Increment, Mask, Surface
 from hpc_wxctl.models.builtin.air import MOMENTUM_AXES, UNITS, DryForm, State
-from hpc_wxctl.models.builtin.mesh import SHORTEST_SIDE, Mesh, check_size
+from hpc_wxctl.models.builtin.buffer import nudging_rates
+from hpc_wxctl.models.builtin.mesh import SHORTEST_SIDE, Mesh, check_size, on_faces
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -109,17 +111,42 @@ def _amount(name: str, values: Array) -> Array:
     return np.maximum(values, 0) if name in STRATIFIED else values
 
 
-class Domain:
-    """The core's grid and air, and the affine map to them from the state that users change."""
+def _whole_cells(level: Mesh, ground: Array | float) -> Array:
+    """1 for a cell whose centre is above the ground, and for a face between two such cells."""
+    free = level.heights >= ground
+    return np.array([free, *(free & np.roll(free, -1, axis) for axis in (1, 2))], float)
 
-    def __init__(self, mesh: Mesh, state: State) -> None:
+
+def _cut_cells(level: Mesh, ground: Array | float) -> Array:
+    """The share of each cell that is above the ground, and of its far faces along y and x."""
+    edges = level.altitude(level.edges(0))
+    cells = ground + np.zeros_like(edges[:1])
+    grounds = np.array([cells, on_faces(cells, 1), on_faces(cells, 2)])
+    return np.clip((edges[1:] - grounds) / np.diff(edges, axis=0), 0, 1)
+
+
+class Domain:
+    """The core's grid and air, and the affine map to them from the state that users change.
+
+    `nudging` is the rate, in 1/s, at which each value returns to the nominal. With rigid walls,
+    `openness` is the open share of each cell, and of its far faces along y and x.
+    """
+
+    def __init__(self, mesh: Mesh, state: State, settings: BuiltinSettings) -> None:
         self.case, self.nominal, self._shape = mesh, state, mesh.shape
         self._margins = [(0, MARGIN * (axis in mesh.open)) for axis in "zyx"]
         self._levelling: csr_array | None = None
-        held = {name: np.zeros(mesh.shape, bool) for name in UNITS}
+        rates = nudging_rates(mesh, settings.buffer or Buffer(time=1))
+        openness = np.ones((3, *mesh.shape))
         if np.any(mesh.ground):
-            mesh, state, buried = self._levelled(mesh, state)
-            held |= buried
+            level = replace(mesh, ground=np.full(mesh.shape[1:], np.min(mesh.ground)))
+            openness = (_cut_cells if settings.rigid else _whole_cells)(level, mesh.ground)
+            mesh, state = self._levelled(mesh, level, state)
+            state |= {name: state[name] * openness[axis] for name, axis in MOMENTUM_AXES.items()}
+        for name, axis in MOMENTUM_AXES.items():
+            if settings.rigid and "zyx"[axis] in self.case.open:
+                np.moveaxis(openness[axis], axis, 0)[-1] = 0
+            rates[name][openness[axis] == 0] = np.inf
         self.state = {name: self._joined(values) for name, values in state.items()}
         y, x = (
             np.r_[centres, centres[-1] + spacing * np.arange(1, margin + 1)]
@@ -129,12 +156,14 @@ class Domain:
         )
         self.mesh = Mesh(mesh.faces, y, x, mesh.dy, mesh.dx)
         order = ("DENS", "RHOT", *MOMENTUM_AXES, "QV", "QC", "QR")
-        self.held = DryForm(*(np.pad(held[n], self._margins, constant_values=True) for n in order))
+        self.nudging = DryForm(
+            *(np.pad(rates[name], self._margins, constant_values=np.inf) for name in order)
+        )
+        self.openness = [self.padded(each) for each in openness] if settings.rigid else None
 
-    def _levelled(self, mesh: Mesh, state: State) -> tuple[Mesh, State, dict[str, Mask]]:
+    def _levelled(self, mesh: Mesh, level: Mesh, state: State) -> tuple[Mesh, dict[str, Array]]:
         """On the levels of the lowest column, with the air next to the ground carried into it."""
         nz, ny, nx = mesh.shape
-        level = replace(mesh, ground=np.full((ny, nx), np.min(mesh.ground)))
         # With the columns laid end to end, and a gap after each, one matrix serves them all.
         stacked = 2 * mesh.faces[-1] * np.arange(ny * nx)[:, None]
         old, new = (each.altitude(each.edges(0)).reshape(nz + 1, -1).T for each in (mesh, level))
@@ -145,16 +174,13 @@ class Domain:
 
         buried = level.heights < mesh.ground
         self._levelling = means.multiply(~buried.reshape(-1, 1)).tocsr()
-        levelled, held = {}, {}
+        levelled = {}
         for name, values in state.items():
             profile = _profile(mesh, name, values)
             departure = (means @ (values - profile(mesh.heights)).ravel()).reshape(mesh.shape)
             levelled[name] = _amount(name, profile(level.heights) + departure)
-        for name, axis in MOMENTUM_AXES.items():
-            held[name] = buried | np.roll(buried, -1, axis) if axis else buried
-            levelled[name][held[name]] = 0
         faces = new[0, 1:] - new[0, 0]
-        return replace(mesh, faces=faces), levelled, held
+        return replace(mesh, faces=faces), levelled
 
     def _joined(self, values: Array) -> Array:
         """With margins that lead smoothly from each last cell to the first."""

@@ -12,6 +12,7 @@ from hpc_wxctl.core.errors import RunFailed
 from hpc_wxctl.core.grid import Array
 from hpc_wxctl.core.limits import BUILTIN_STEPS
 from hpc_wxctl.models.builtin.air import DryForm, State
+from hpc_wxctl.models.builtin.domain import Domain
 from hpc_wxctl.models.builtin.layout import Layout
 from hpc_wxctl.models.builtin.library import (
     COURANT_LIMIT,
@@ -58,14 +59,14 @@ class Integrator:
 
     def __init__(
         self,
-        mesh: Mesh,
+        domain: Domain,
         nominal: DryForm,
         stepping: Stepping,
         settings: BuiltinSettings,
-        held: DryForm,
         start: float,
     ) -> None:
-        """What is `held` returns to the nominal after each step. Rain counts from `start`."""
+        """Rain counts from `start`."""
+        mesh = domain.mesh
         self.mesh, self.stepping, self.diffusivity = mesh, stepping, settings.diffusivity
         single = settings.precision == "single" and bool(kernels(single=True))
         self.kernel = fastest_kernel(single=single)
@@ -96,10 +97,15 @@ class Integrator:
             self._schemes.laws = self._laws.ctypes.data
         self.start = start
         self.tape_bytes = max(TAPE_BYTES * nominal.density.size, SMALL_TAPE_BYTES)
-        self._relaxing: dict[str, np.ndarray] = {}
-        if np.any(held):
-            given = {"target": layout.state(nominal), "relaxation": layout.alike(held)}
-            self._relaxing = {name: values.astype(self.dtype) for name, values in given.items()}
+        given = {}
+        if np.any(domain.nudging):
+            given["target"] = layout.state(nominal)
+            given["relaxation"] = -np.expm1(-stepping.time_step * layout.alike(domain.nudging))
+        if domain.openness and np.min(domain.openness) < 1:
+            z, y, x = domain.openness
+            shares = nominal._replace(momentum_x=x, momentum_y=y, momentum_z=z)
+            given["openness"] = layout.alike(shares)[2:5]
+        self._given = {name: values.astype(self.dtype) for name, values in given.items()}
 
     def beginning(self, air: DryForm) -> Moment:
         departures = self.layout.state(air)
@@ -180,7 +186,7 @@ class Integrator:
             schemes=self._schemes,
             periods=tuple(at - first for at in (start, end, *second)),
             tape_bytes=self.tape_bytes,
-            **{name: values.ctypes.data for name, values in self._relaxing.items()},
+            **{name: values.ctypes.data for name, values in self._given.items()},
         )
 
     def _check(self, forecast: Forecast, steps: int, stopped: bool) -> None:

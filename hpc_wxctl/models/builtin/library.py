@@ -67,6 +67,7 @@ class Setup(ctypes.Structure):
         ("periods", ctypes.c_double * 4),
         ("target", ctypes.c_void_p),
         ("relaxation", ctypes.c_void_p),
+        ("openness", ctypes.c_void_p),
         ("tape_bytes", ctypes.c_size_t),
     )
 

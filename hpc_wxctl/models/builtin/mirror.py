@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from math import inf
+from math import ceil, inf
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from hpc_wxctl.case.builtin import BuiltinSettings
+from hpc_wxctl.case.builtin import Buffer, BuiltinSettings
 from hpc_wxctl.core.errors import InputError
 from hpc_wxctl.core.grid import Array
 from hpc_wxctl.models.builtin.initial import restart_mesh
@@ -28,6 +28,12 @@ OFF = ("NONE", "OFF")
 LIMITED = "UD3KOREN1993"
 ADVECTIONS = {"UD3": "upwind3", "CD4": "centred4", "UD5": "upwind5"}
 NEAREST_ADVECTIONS = {"CD2": "CD4", "CD6": "CD4", "CD8": "CD4", "UD1": "UD3", LIMITED: "UD3"}
+NUDGED = {
+    **{"U": "VELX", "V": "VELY", "W": "VELZ", "THETA": "PT"},
+    **{"QV": "QV", "QC": "QHYD", "QR": "QHYD"},
+}
+ALWAYS_NUDGED = ("U", "V", "THETA", "QV")  # towards a boundary file or a parent domain
+NUDGING_STEPS = 10.0  # SCALE-RM's time of nudging, unless the case gives one
 LEFT_OUT = {
     "RD": "radiation",
     "SF": "surface fluxes",
@@ -49,6 +55,8 @@ def guide_for(model: ModelSettings) -> BuiltinSettings:
         kind="builtin",
         restart=config.path.absolute(),
         open_sides=True,
+        rigid=True,
+        buffer=_buffer(config, faces),
         max_cells=GUIDE_CELLS,
         updraft=GUIDE_UPDRAFT,
         window=model.window,
@@ -131,6 +139,47 @@ def _dynamics(config: RunConfig, faces: Array) -> dict[str, Any]:
     }
 
 
+def _buffer(config: RunConfig, faces: Array) -> Buffer | None:
+    group = config.namelist["PARAM_ATMOS_BOUNDARY"]
+    always = ALWAYS_NUDGED if _driven(config) else ()
+    variables = tuple(
+        name
+        for name, own in NUDGED.items()
+        if name in always or group.get(f"ATMOS_BOUNDARY_USE_{own}", False)
+    )
+    times = {
+        axis: time
+        for axis in "XYZ"
+        if (time := group.get(f"ATMOS_BOUNDARY_TAU{axis}", NUDGING_STEPS * config.step)) > 0
+    }
+    widths = {axis.lower(): _buffer_width(config, axis, faces) for axis in times}
+    if not (any(widths.values()) and variables and (always or _boundary(config) != "NONE")):
+        return None
+    time = next(iter(times.values()))
+    return Buffer(**widths, time=time, lid_time=times.get("Z"), variables=variables)
+
+
+def _buffer_width(config: RunConfig, axis: str, faces: Array) -> float:
+    """In metres. SCALE-RM rounds it up to whole cells."""
+    grid = config.namelist["PARAM_ATMOS_GRID_CARTESC"]
+    cells, asked = grid.get(f"BUFFER_N{axis}", -1), grid.get(f"BUFFER_D{axis}", 0.0)
+    if axis == "Z":
+        depths = faces[-1] - faces[::-1]
+        return depths.take(cells if cells >= 0 else np.searchsorted(depths, asked), mode="clip")
+    spacing = grid.get(f"D{axis}", 500.0)
+    return spacing * (cells if cells >= 0 else ceil(asked / spacing))
+
+
+def _boundary(config: RunConfig) -> str:
+    return config.namelist["PARAM_ATMOS_BOUNDARY"].get("ATMOS_BOUNDARY_TYPE", "NONE").upper()
+
+
+def _driven(config: RunConfig) -> bool:
+    """Whether a boundary file or a parent domain gives the air at the sides."""
+    nested = config.namelist["PARAM_COMM_CARTESC_NEST"].get("ONLINE_IAM_DAUGHTER", False)
+    return nested or _boundary(config) == "REAL"
+
+
 def _water(config: RunConfig) -> dict[str, Any]:
     # SCALE-RM applies what it finds at one call of the scheme evenly until the next.
     keys = {"phase_lag": config.schedules().get("TIME_DT_ATMOS_PHY_MP", config.step)}
@@ -187,12 +236,10 @@ def _other_forcing(config: RunConfig) -> Iterator[str]:
 
 
 def _other_domain(config: RunConfig, mesh: Mesh) -> Iterator[str]:
-    if mesh.open:
-        yield "open sides, beyond which the air is held as it began"
-    elif config.namelist["PARAM_ATMOS_BOUNDARY"].get("ATMOS_BOUNDARY_TYPE", "NONE") != "NONE":
-        yield "nudging near the boundaries"
+    if _driven(config) or _boundary(config) not in ("NONE", "INIT"):
+        yield "the values at the boundaries, taken as those of the initial state"
     if np.ptp(mesh.ground):
-        yield "terrain, taken as steps one level high"
+        yield "levels that follow the terrain, taken as flat ones that it cuts"
     if not mesh.uniform:
         yield "uneven horizontal spacing"
     yield from _coarsening(mesh)

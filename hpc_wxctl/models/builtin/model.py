@@ -64,10 +64,10 @@ class BuiltinModel:
         self.start, self.duration = settings.window or (0.0, settings.duration or duration)
         ground = Surface(case.y, case.x, lon=self._lon, lat=self._lat)
         self.area = covering(ground, self.mesh, settings.area)
-        self.domain = domain = Domain(self.mesh, self.state)
+        self.domain = domain = Domain(self.mesh, self.state, settings)
         air = DryForm.of(domain.state)
         stepping = choose_steps(domain.mesh, air, self.duration, settings)
-        self.integrator = Integrator(domain.mesh, air, stepping, settings, domain.held, self.start)
+        self.integrator = Integrator(domain, air, stepping, settings, self.start)
         self._air = air_on(self.mesh, self.state)
         self._paused: Recent[Moment] = Recent(states_to_keep(sum(each.nbytes for each in air)))
         self._member: Recent[BuiltinModel] = Recent(1)  # it is asked for one variable at a time

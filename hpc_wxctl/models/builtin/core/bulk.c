@@ -18,6 +18,7 @@
 
 #define MIXED_RANGE 40.0    /* K below freezing, over which cloud turns to ice */
 #define FREEZING_SPREAD 1.0 /* K */
+#define LEAST_OPENNESS 0.01
 
 typedef struct {
     vec vapour, cloud, rain, ice;
@@ -40,6 +41,7 @@ typedef struct {
     scalar swelling[SPECIES]; /* the part that comes of water's heat capacity */
     scalar rain_heat, ice_heat; /* in J, that a kilogram brings from the level above */
     const Row *row;
+    const real *openness;
 } Layer;
 
 INLINE scalar resting_temperature(const Row *row) {
@@ -64,7 +66,8 @@ static Layer layer_of(const Model *model, int k) {
                                 swelling[2], swelling[3]},
                    .rain_heat = drop + C_LIQUID * chill,
                    .ice_heat = drop + C_ICE * chill,
-                   .row = row};
+                   .row = row,
+                   .openness = model->openness.upward};
 }
 
 /* The share of a store that is left after losing `x` times itself: 1 − x, but never below 0. */
@@ -148,11 +151,11 @@ typedef struct {
     vec courant, sweep, surface; /* times the step */
 } Particles;
 
-INLINE Particles particles_of(const Layer *layer, const Law *law, vec ratio) {
+INLINE Particles particles_of(const Layer *layer, const Law *law, vec ratio, vec per_depth) {
     const vec eighth = root(root(root(layer->content * ratio + DRIZZLE))), p = 1 / eighth;
     const scalar scale = layer->step * layer->content, wind = scale * law->ventilated / 2;
     /* The ventilated surface goes as the power 11/16, taken as the mean of 5/8 and 3/4. */
-    return (Particles){eighth, p, layer->step * law->speed / layer->thickness * eighth,
+    return (Particles){eighth, p, layer->step * law->speed * per_depth * eighth,
                        scale * law->collection * p,
                        p * p * (wind + p * (wind + p * (scale * law->still)))};
 }
@@ -321,9 +324,12 @@ INLINE Step convert(const Layer *layer, const State *state, ptrdiff_t at, bool i
     s.cell = cell_of(layer->row, load(state->air.density + at), load(state->air.rho_theta + at),
                      s.old, ice);
     s.filled = without_holes(s.old);
-    s.rain = particles_of(layer, &layer->laws.rain, s.filled.rain);
+    vec per_depth = splat(1 / layer->thickness); /* what falls passes through terrain at once */
+    if (layer->openness)
+        per_depth /= larger(load(layer->openness + at), splat(LEAST_OPENNESS));
+    s.rain = particles_of(layer, &layer->laws.rain, s.filled.rain, per_depth);
     if (ice)
-        s.ice = particles_of(layer, &layer->laws.ice, s.filled.ice);
+        s.ice = particles_of(layer, &layer->laws.ice, s.filled.ice, per_depth);
     const vec collected = collect(&s, layer, ice), evaporated = evaporate(&s, layer);
     s.wet = s.filled.rain + collected - evaporated;
     const vec frozen = ice ? freeze(&s, layer) : splat(0);

@@ -80,6 +80,8 @@ typedef struct {
     Period periods[PERIODS];
     const scalar *target, *relaxation; /* a state, and the share of the way to it that each value
                                           goes in a step; both NULL for none */
+    const scalar *openness;            /* the open share of each cell's high faces ALONG and ACROSS,
+                                          and of its depth UPWARD; or NULL */
     size_t tape_bytes;                 /* the most that a gradient is to keep of the run */
 } Setup;
 

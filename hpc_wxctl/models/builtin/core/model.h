@@ -93,6 +93,7 @@ typedef struct {
     real *gain[SPECIES], *heating;
     Vector force;
     Vector mean_flux, velocity;
+    Vector push; /* the momentum's times the openness, if there is any */
     real *theta, *outflow;
     Vector carrying_along, carrying_across, carrying_upward; /* the flows that carry momentum */
     real *falling, *falling_ice, *deficit;                   /* one row a slab */
@@ -117,6 +118,7 @@ typedef struct {
     real *damped;   /* ρθ extrapolated in time, whose gradient damps divergence */
     Vector mean_flux; /* of dry air over the stage */
 
+    Vector openness;                        /* only if the setup has it */
     Viscosity viscosity;                    /* only with turbulence */
     Handed within_slab, across[SPECIES];    /* only with the limiter */
 

@@ -5,7 +5,10 @@
  *   ∂W/∂t = −∂(CΘ)/∂z − gρ + force    ∂Θ/∂t = −∇·(θ̄ V) + heating
  *
  * C and θ̄ are those of the resting state. Every column therefore has the same tridiagonal
- * system, which is factorised once and solved for LANES columns at a time. */
+ * system, which is factorised once and solved for LANES columns at a time.
+ *
+ * Where terrain or a rigid side blocks a face, U changes only by that face's open share: the thin
+ * walls of Steppeler et al. (2002). */
 #include "model.h"
 
 #define OFF_CENTRING 0.2
@@ -41,6 +44,7 @@ INLINE void push_horizontally(const Model *model, const Stage *stage, int slab, 
     const Vector *source = &source_of(model, first)->momentum;
     const real *old = across ? source->across : source->along;
     const real *force = across ? model->force.across : model->force.along;
+    const real *openness = across ? model->openness.across : model->openness.along;
     const real *rho_theta = first ? model->start.rho_theta : model->damped;
     real *new = across ? model->latest.momentum.across : model->latest.momentum.along;
     real *mean = across ? model->mean_flux.across : model->mean_flux.along;
@@ -54,7 +58,8 @@ INLINE void push_horizontally(const Model *model, const Stage *stage, int slab, 
         const ptrdiff_t begin = row_start(model, slab, k);
         for (ptrdiff_t at = begin; at < begin + columns; at += LANES) {
             const vec slope = load(rho_theta + at + next) - load(rho_theta + at);
-            const vec momentum = load(old + at) + step * (load(force + at) - spring * slope);
+            const vec time = openness ? step * load(openness + at) : splat(step);
+            const vec momentum = load(old + at) + time * (load(force + at) - spring * slope);
             store(new + at, momentum);
             store(mean + at, first ? weight * momentum : load(mean + at) + weight * momentum);
         }
@@ -72,6 +77,8 @@ INLINE void push_horizontally_adjoint(const Model *model, const Stage *stage, in
                                       bool across) {
     const Dual *dual = &model->dual;
     real *d_momentum = across ? dual->latest.air.momentum.across : dual->latest.air.momentum.along;
+    real *d_push = across ? dual->push.across : dual->push.along;
+    const real *openness = across ? model->openness.across : model->openness.along;
     real *d_force = across ? dual->force.across : dual->force.along;
     real *d_mean = across ? dual->mean_flux.across : dual->mean_flux.along;
     const real *d_outflow = dual->outflow, *d_spent = dual->mean_flux.upward;
@@ -90,13 +97,19 @@ INLINE void push_horizontally_adjoint(const Model *model, const Stage *stage, in
                 d_added = weight * (d_added + per_spacing * drop(d_spent + at, next));
                 store(d_mean + at, d_added);
             }
-            const vec d_new = load(d_momentum + at) + d_added + reach * drop(d_outflow + at, next);
+            vec d_new = load(d_momentum + at) + d_added + reach * drop(d_outflow + at, next);
             store(d_momentum + at, d_new);
+            if (openness)
+                store(d_push + at, d_new *= load(openness + at));
             store(d_force + at, last ? step * d_new : load(d_force + at) + step * d_new);
         }
         if (!across)
-            wrap(d_momentum + begin, columns);
+            wrap((openness ? d_push : d_momentum) + begin, columns);
     }
+}
+
+INLINE Vector push_dual(const Model *model) {
+    return model->setup.openness ? model->dual.push : model->dual.latest.air.momentum;
 }
 
 /* Going up: the explicit part of ρ and Θ, and the forward elimination for W. Θ waits in `damped`,
@@ -216,6 +229,7 @@ INLINE void substitute(const Model *model, const Stage *stage, int slab, bool fi
 INLINE void substitute_adjoint(const Model *model, const Stage *stage, int slab, bool last,
                                bool box) {
     const Air d = model->dual.latest.air;
+    const Vector d_push = push_dual(model);
     real *d_old_theta = model->dual.outflow, *carry = model->carry + slab * model->pitch;
     const scalar damping = model->setup.divergence_damping;
     const ptrdiff_t up = model->pitch, previous = slab_offset(model, slab, -1);
@@ -234,7 +248,7 @@ INLINE void substitute_adjoint(const Model *model, const Stage *stage, int slab,
             const vec d_density = load(d.density + at);
             vec d_theta = load(d.rho_theta + at), d_bottom = splat(0);
             if (!last) {
-                const vec d_damped = sideways_outflow(&d.momentum, at, previous, along, across, box);
+                const vec d_damped = sideways_outflow(&d_push, at, previous, along, across, box);
                 d_theta += (1 + damping) * d_damped;
                 store(d.rho_theta + at, d_theta);
                 store(d_old_theta + at, -damping * d_damped);
@@ -362,6 +376,7 @@ void sound_within_adjoint(const Model *model, const Sweep *sweep, int slab) {
 void sound_start_adjoint(const Model *model, const Sweep *sweep, int slab) {
     const Dual *dual = &model->dual;
     const Air d = dual->latest.air, d_start = dual->start.air;
+    const Vector d_push = push_dual(model);
     const ptrdiff_t previous = slab_offset(model, slab, -1);
     const bool box = is_box(model);
 
@@ -371,7 +386,7 @@ void sound_start_adjoint(const Model *model, const Sweep *sweep, int slab) {
         const scalar across = spring / model->setup.spacing_across;
         const ptrdiff_t begin = row_start(model, slab, k), end = begin + model->setup.columns;
         for (ptrdiff_t at = begin; at < end; at += LANES) {
-            const vec d_pushing = sideways_outflow(&d.momentum, at, previous, along, across, box);
+            const vec d_pushing = sideways_outflow(&d_push, at, previous, along, across, box);
             add(d_start.density + at, load(d.density + at));
             add(d_start.rho_theta + at, load(d.rho_theta + at) + d_pushing);
             add(d_start.momentum.along + at, load(d.momentum.along + at));

@@ -75,6 +75,8 @@ static void lay_out_duals(Model *model, int duals, int tape) {
     dual->force = new_vector(model);
     dual->mean_flux = new_vector(model);
     dual->velocity = new_vector(model);
+    if (model->setup.openness)
+        dual->push = new_vector(model);
     dual->theta = new_field(model);
     dual->outflow = new_field(model);
     dual->carrying_along = new_vector(model);
@@ -133,6 +135,8 @@ static void lay_out(Model *model, const Setup *setup, int duals, int tape, char 
     model->deficit = new_rows(model);
     model->fallen = new_rows(model);
     model->fallen_ice = new_rows(model);
+    if (setup->openness)
+        model->openness = new_vector(model);
     if (setup->schemes.limiter)
         lay_out_limiter(model);
     if (setup->schemes.turbulence)
@@ -140,6 +144,15 @@ static void lay_out(Model *model, const Setup *setup, int duals, int tape, char 
     model->within_limits = allocate(model, (size_t)setup->slabs, sizeof(bool));
     if (duals)
         lay_out_duals(model, duals, tape);
+}
+
+static void import_openness(const Model *model) {
+    const scalar *given = model->setup.openness;
+    for (int direction = ALONG; direction <= UPWARD; direction++)
+        for (int slab = 0; slab < model->setup.slabs; slab++)
+            for (int k = 0; k < model->setup.levels; k++)
+                for (int i = 0; i < model->setup.columns; i++)
+                    component(&model->openness, direction)[row_start(model, slab, k) + i] = *given++;
 }
 
 /* With room for so many sets of duals, and so many fields of tape. */
@@ -156,6 +169,8 @@ bool create_model(Model *model, const Setup *setup, const Level *levels, int dua
     lay_out(model, setup, duals, tape, arena);
     model->block = block;
     describe_rows(model, levels);
+    if (setup->openness)
+        import_openness(model);
     for (int number = 0; number < STAGES; number++)
         factorise(model, &model->stages[number]);
     return true;
