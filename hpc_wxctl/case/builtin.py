@@ -115,6 +115,10 @@ class BuiltinSettings(Section):
         description="Let only the initial wind through open sides, and no air through terrain. "
         "If left out, both yield to the pressure within each step.",
     )
+    dry_inflow: bool | None = Field(
+        None,
+        description="The air beyond `rigid` open sides has no water, as `scale-rm_init` leaves it.",
+    )
     buffer: Buffer | None = Field(None, description="Where the air is nudged to its initial state.")
     max_cells: int | None = Field(
         None, ge=500, description="A grid with more cells is coarsened to this many at most."
@@ -181,6 +185,8 @@ class BuiltinSettings(Section):
             raise ValueError("give time_step or updraft, not both")
         if self.window and not 0 <= self.window[0] < self.window[1]:
             raise ValueError("window must start at 0 or later, and end after that")
+        if self.dry_inflow and not self.rigid:
+            raise ValueError("dry_inflow needs rigid = true")
         if self.sounding and self.profile:
             raise ValueError("give sounding or profile, not both")
         if self.faces and (self.nz or self.top):

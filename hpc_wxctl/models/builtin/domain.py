@@ -19,6 +19,7 @@ from hpc_wxctl.case.region import Area
 from hpc_wxctl.core.grid import Array, Increment, Mask, Surface
 from hpc_wxctl.models.builtin.air import MOMENTUM_AXES, UNITS, DryForm, State
 from hpc_wxctl.models.builtin.buffer import nudging_rates
+from hpc_wxctl.models.builtin.initial import dried
 from hpc_wxctl.models.builtin.mesh import SHORTEST_SIDE, Mesh, check_size, on_faces
 
 if TYPE_CHECKING:
@@ -148,6 +149,9 @@ class Domain:
                 np.moveaxis(openness[axis], axis, 0)[-1] = 0
             rates[name][openness[axis] == 0] = np.inf
         self.state = {name: self._joined(values) for name, values in state.items()}
+        if settings.dry_inflow:
+            beyond, dry = self.padded(np.ones(mesh.shape)) == 0, dried(mesh, self.state)
+            self.state = {name: np.where(beyond, dry[name], self.state[name]) for name in dry}
         y, x = (
             np.r_[centres, centres[-1] + spacing * np.arange(1, margin + 1)]
             for centres, spacing, (_, margin) in zip(

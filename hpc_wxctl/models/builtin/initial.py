@@ -12,7 +12,7 @@ from hpc_wxctl.case.builtin import Bubble, BuiltinSettings, Profile
 from hpc_wxctl.core.errors import InputError
 from hpc_wxctl.core.grid import Array
 from hpc_wxctl.inputs.sounding import Sounding, read_sounding
-from hpc_wxctl.models.builtin.air import GRAVITY, WATER, State
+from hpc_wxctl.models.builtin.air import DRY_AIR, GRAVITY, WATER, State
 from hpc_wxctl.models.builtin.mesh import Mesh, check_size, on_faces
 from hpc_wxctl.models.physical import CP_DRY, R_DRY, R_VAPOUR, REFERENCE_PRESSURE, Mixture
 
@@ -103,6 +103,17 @@ def _balanced_rhot(mesh: Mesh, surface_pressure: float, theta: Array, air: Mixtu
     if not temperature.min() > COLDEST:
         raise InputError(f"the sounding is colder than {COLDEST:g} K below the lid; lower the lid")
     return air.rhot(pressure)
+
+
+def dried(mesh: Mesh, state: State) -> State:
+    """With no water, but the same θ, surface pressure and hydrostatic balance."""
+    kappa, theta = R_DRY / CP_DRY, state["RHOT"] / state["DENS"]
+    pressure = Mixture.of(state["QV"], state["QC"] + state["QR"]).pressure(state["RHOT"])
+    virtual = DRY_AIR.rhot(pressure) / state["DENS"]
+    weight = GRAVITY / CP_DRY * mesh.thickness[:, None, None] * (1 / theta - 1 / virtual)
+    exner = (pressure / REFERENCE_PRESSURE) ** kappa - np.cumsum(weight, axis=0) + weight / 2
+    rhot = DRY_AIR.rhot(REFERENCE_PRESSURE * exner ** (1 / kappa))
+    return {**state, "RHOT": rhot, "DENS": rhot / theta, **dict.fromkeys(WATER, 0 * rhot)}
 
 
 def _warming(bubble: Bubble, mesh: Mesh) -> Array:

@@ -71,7 +71,8 @@ class Integrator:
         single = settings.precision == "single" and bool(kernels(single=True))
         self.kernel = fastest_kernel(single=single)
         self.dtype = np.dtype(np.float32 if single else np.float64)
-        self.resting = DryForm(*(np.median(field, axis=(1, 2)) for field in nominal))
+        typical = map(domain.inside, nominal) if settings.rigid else nominal
+        self.resting = DryForm(*(np.median(field, axis=(1, 2)) for field in typical))
         self.layout = layout = Layout(self.resting, len(mesh.y) >= min(len(mesh.x), 8), settings)
         along, across = layout.in_slab_order(self.resting)[2:4]
         depth = max(settings.sponge * mesh.faces[-1], 1e-9)

@@ -56,6 +56,7 @@ def guide_for(model: ModelSettings) -> BuiltinSettings:
         restart=config.path.absolute(),
         open_sides=True,
         rigid=True,
+        dry_inflow=_dry_inflow(restart),
         buffer=_buffer(config, faces),
         max_cells=GUIDE_CELLS,
         updraft=GUIDE_UPDRAFT,
@@ -168,6 +169,16 @@ def _buffer_width(config: RunConfig, axis: str, faces: Array) -> float:
         return depths.take(cells if cells >= 0 else np.searchsorted(depths, asked), mode="clip")
     spacing = grid.get(f"D{axis}", 500.0)
     return spacing * (cells if cells >= 0 else ceil(asked / spacing))
+
+
+def _dry_inflow(restart: Restart) -> bool:
+    """Unless the sides are driven, what blows in is the air in the halos of the restart files."""
+    from hpc_wxctl.models.scale.tiles import open_tile
+
+    if _driven(restart.config) or "QV" not in restart.variables:
+        return False
+    with open_tile(restart.tiles.paths[0]) as corner:
+        return not corner["QV"][0, 0].any()
 
 
 def _boundary(config: RunConfig) -> str:
