@@ -18,7 +18,7 @@ from pydantic import (
 from scipy import sparse
 
 from hpc_wxctl.case.controls import Times
-from hpc_wxctl.case.region import Area
+from hpc_wxctl.case.region import Footprint
 from hpc_wxctl.case.section import CasePath, Section
 from hpc_wxctl.core.limits import NAME_BYTES
 from hpc_wxctl.inputs.fields import as_field
@@ -74,7 +74,9 @@ class Constraint(Section):
     total_floor: float | None = _amount("The total at least this fraction of it.", ge=0)
     mean_cap_mm: float | None = _amount("The mean of the outputs at most this.")
     mean_floor_mm: float | None = _amount("The mean of the outputs at least this.")
-    region: Area | None = Field(None, description="Only these outputs, also for peak and total.")
+    region: Footprint | None = Field(
+        None, description="Only these outputs, also for peak and total."
+    )
     mask: Values | None = Field(None, description="Likewise: a file or array, non-zero at them.")
     mask_variable: str | None = Field(None, description="Its netCDF variable or CSV column.")
 

@@ -1,9 +1,12 @@
 """Areas and regions, in metres or degrees, and the cells of a grid that they choose."""
 
-import numpy as np
-from pydantic import Field, field_validator
+from pathlib import Path
+from typing import Annotated
 
-from hpc_wxctl.case.section import Section, Span
+import numpy as np
+from pydantic import Field, ValidatorFunctionWrapHandler, WrapValidator, field_validator
+
+from hpc_wxctl.case.section import CasePath, Section, Span
 from hpc_wxctl.core import grid
 from hpc_wxctl.core.errors import InputError
 from hpc_wxctl.core.grid import Array, Mask
@@ -16,6 +19,19 @@ def within(coordinates: Array | grid.Indices, span: tuple[float, float] | None) 
     """Which coordinates lie in the span, ends included; all of them if there is none."""
     low, high = span or (-np.inf, np.inf)
     return (low <= coordinates) & (coordinates <= high)
+
+
+def _extent(on: grid.Field | grid.Surface) -> str:
+    where = f"y {on.y.min():g} to {on.y.max():g} and x {on.x.min():g} to {on.x.max():g}"
+    if on.lon is None or on.lat is None:
+        return where
+    return f"{where}, or {globe.extent(on.lon, on.lat)}"
+
+
+def _not_empty(inside: Mask, on: grid.Field | grid.Surface, label: str) -> Mask:
+    if not inside.any():
+        raise InputError(f"{label} holds no cell: their centres lie at {_extent(on)}")
+    return inside
 
 
 class Area(Section):
@@ -33,7 +49,7 @@ class Area(Section):
     @property
     def words(self) -> str:
         """As the case file has it, such as "y 0 to 5000". Stored keys hold this text."""
-        spans = self.model_dump(exclude_none=True)
+        spans = self.model_dump(exclude_none=True, exclude={"polygon"})
         return ", ".join(f"{axis} {low:g} to {high:g}" for axis, (low, high) in spans.items())
 
     def on_map(self, on: grid.Surface) -> str:
@@ -46,19 +62,15 @@ class Area(Section):
     def cells(self, on: grid.Field | grid.Surface, label: str) -> Mask:
         """Which cells those are, as (y, x). `label` names the area if there are none."""
         inside = np.outer(within(on.y, self.y), within(on.x, self.x))
-        where = f"y {on.y.min():g} to {on.y.max():g} and x {on.x.min():g} to {on.x.max():g}"
         if self.lon or self.lat:
             if on.lon is None or on.lat is None:
                 raise InputError(
                     f"{label} is in degrees, but the model has no map projection; "
-                    f"its cells lie at {where}"
+                    f"its cells lie at {_extent(on)}"
                 )
             west, east = self.lon or (0, 360)
             inside &= within(on.lat, self.lat) & ((on.lon - west) % 360 <= east - west)
-            where += f", or {globe.extent(on.lon, on.lat)}"
-        if not inside.any():
-            raise InputError(f"{label} holds no cell: their centres lie at {where}")
-        return inside
+        return _not_empty(inside, on, label)
 
     def around(self, on: grid.Field | grid.Surface, label: str) -> tuple[Mask, Mask]:
         """The rows and columns of the smallest rectangle that holds all those cells."""
@@ -100,7 +112,60 @@ class Area(Section):
         return span
 
 
-class Region(Area):
+def _vertices_or_path(value: object, path: ValidatorFunctionWrapHandler) -> object:
+    if isinstance(value, str | Path):
+        return path(value)
+    try:
+        vertices = np.array(value, dtype=float)
+    except (TypeError, ValueError):
+        vertices = np.empty(0)
+    if vertices.shape[1:] != (2,) or len(vertices) < 3 or not np.isfinite(vertices).all():
+        raise ValueError("give a GeoJSON file, or three or more vertices as [[x, y], ...]")
+    return tuple(map(tuple, vertices.tolist()))
+
+
+class Footprint(Area):
+    """The surface cells that lie in all the spans given, and in any polygon."""
+
+    polygon: Annotated[CasePath, WrapValidator(_vertices_or_path)] | None = Field(
+        None,
+        description="A GeoJSON file, or vertices as [[x, y], ...], in metres or degrees. Totals "
+        "and means weigh each cell by its area inside [the polygon](inputs.md#polygons).",
+    )
+
+    @property
+    def words(self) -> str:
+        return ", ".join(filter(None, [self._polygon_name, super().words]))
+
+    def on_map(self, on: grid.Surface) -> str:
+        return ", ".join(filter(None, [self._polygon_name, super().on_map(on)]))
+
+    def cells(self, on: grid.Field | grid.Surface, label: str) -> Mask:
+        """A polygon that is too small to hold a centre takes the cells that it touches."""
+        inside = super().cells(on, label)
+        if self.polygon is not None:
+            centres, areas = self._cover(on, label)
+            inside &= centres if centres.any() else areas > 0
+        return _not_empty(inside, on, label)
+
+    def areas(self, on: grid.Surface, label: str) -> Array:
+        """Each cell's area inside the polygon in m², as (y, x); 0 beyond the spans."""
+        return super().cells(on, label) * self._cover(on, label)[1]
+
+    @property
+    def _polygon_name(self) -> str:
+        if isinstance(self.polygon, Path):
+            return f"the polygon {self.polygon.name}"
+        return f"a polygon of {len(set(self.polygon))} vertices" if self.polygon else ""
+
+    def _cover(self, on: grid.Field | grid.Surface, label: str) -> tuple[Mask, Array]:
+        from hpc_wxctl.inputs.polygons import cover  # shapely is slow to import
+
+        assert self.polygon is not None
+        return cover(self.polygon, on, label)
+
+
+class Region(Footprint):
     """A box of cells."""
 
     z: Span | None = Field(None, description="[low, high] of cell centres, in metres.")

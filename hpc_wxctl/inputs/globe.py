@@ -5,11 +5,13 @@ Places are unit vectors, so that neither the date line nor a pole is special.
 
 import itertools
 import math
+from collections.abc import Callable
 
 import numpy as np
 
 from hpc_wxctl.core.grid import Array, Indices, Mask
 
+EARTH_RADIUS = 6.371e6  # in metres
 SAME_PLACE = 0.1  # of the spacing: degrees are often saved to three decimals
 SINGLE_PRECISION = 5e-7  # of a longitude, in radians: 3 m
 SAMPLES = 4  # along each side of a fine cell, when a coarse cell's mean is taken
@@ -25,6 +27,18 @@ def extent(lon: Array, lat: Array) -> str:
     """Such as "lon 135 to 135.5 and lat 34.2 to 34.8"."""
     east = lon.flat[0] + (lon - lon.flat[0] + 180) % 360 - 180
     return f"lon {east.min():g} to {east.max():g} and lat {lat.min():g} to {lat.max():g}"
+
+
+def equal_area_plane(lon: Array, lat: Array) -> Callable[[Array, Array], Array]:
+    """Lambert's azimuthal map about a grid's middle: from degrees to metres, on a new last axis."""
+    east, north = (each[len(each) // 2, each.shape[1] // 2] for each in (lon, lat))
+    axes = on_globe(np.array([east + 90, east, east]), np.array([0, north + 90, north]))
+
+    def mapped(lon: Array, lat: Array) -> Array:
+        along = on_globe(lon, lat) @ axes.T
+        return EARTH_RADIUS * along[..., :2] * np.sqrt(2 / (1 + along[..., 2:]))
+
+    return mapped
 
 
 def nearest(points: Array, cells: Array) -> tuple[Indices, Mask]:

@@ -135,12 +135,18 @@ def _on_map(values: Array, y: Array, x: Array, system: str, path: Path) -> Value
     if not system.upper().startswith("PROJ"):
         return field
     try:
-        from rasterio.warp import transform
-
-        east, north = (each.ravel() for each in np.broadcast_arrays(x, y))
-        lon, lat = np.reshape(transform(system, "EPSG:4326", east, north), (2, *values.shape))
+        lon, lat = in_degrees(system, x, y, str(path))
     except ImportError:
         return field.assign_attrs(projection="its degrees need `pip install rasterio`")
-    except Exception as error:  # GDAL's errors have no public class
-        raise InputError(f"cannot use the map projection of {path}: {error}") from None
     return field.assign_coords(lon=(("y", "x"), lon), lat=(("y", "x"), lat))
+
+
+def in_degrees(system: str, x: Array, y: Array, label: str) -> Array:
+    """The longitudes and latitudes of points in a reference system. It needs rasterio."""
+    from rasterio.warp import transform
+
+    x, y = np.broadcast_arrays(x, y)
+    try:
+        return np.reshape(transform(system, "EPSG:4326", x.ravel(), y.ravel()), (2, *x.shape))
+    except Exception as error:  # GDAL's errors have no public class
+        raise InputError(f"cannot use the map projection of {label}: {error}") from None

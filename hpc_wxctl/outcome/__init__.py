@@ -63,6 +63,7 @@ class Goal:
     demand: str  # in words, such as "a peak of at most 8 mm"
     region: str = ""  # such as "x = 36 to 44 km"; empty if the problem names no region
     table: int = 0  # counts the problem's own table, if that has a goal, and then its constraints
+    weights: Array | None = None  # of the outputs inside, in their mean; None if they count alike
 
     @property
     def words(self) -> str:
@@ -79,7 +80,13 @@ class Goal:
 
     def of(self, outputs: Array, uncontrolled: Array) -> float:
         """The quantity in a run, in the outputs' units."""
+        if self.quantity == MEAN:
+            return self.mean(outputs)
         return self._quantity(outputs[self.inside], uncontrolled[self.inside])
+
+    def mean(self, outputs: Array) -> float:
+        """The mean over its region."""
+        return np.average(outputs[self.inside], weights=self.weights)
 
     def limit(self, uncontrolled: Array) -> float:
         """The quantity in a run that just meets the goal."""
@@ -88,7 +95,7 @@ class Goal:
 
     def beyond(self, outputs: Array) -> Array:
         """How far each output, or the mean that it is part of, is above (+) or below (−) it."""
-        rain = outputs[self.inside].mean() if self.quantity == MEAN else outputs[self.inside]
+        rain = self.mean(outputs) if self.quantity == MEAN else outputs[self.inside]
         found = np.zeros(len(outputs))
         found[self.inside] = rain - np.clip(rain, self.lower, self.upper)
         return found

@@ -156,7 +156,7 @@ def goal_changes(outcome: Outcome, answer: Answer, goal: Goal) -> dict[str, list
     for part in (part for part in GOAL_PARTS if part in parts):
         runs = parts[part]
         own = runs.change(goal.quantity, partial(goal.of, uncontrolled=runs.before))
-        mean = runs.change(MEAN, lambda run: run[goal.inside].mean())
+        mean = runs.change(MEAN, goal.mean)
         if goal.quantity in (SHORTFALL, DISTANCE):
             changes[part] = [own, mean] if part == PERIOD else [mean]
         else:

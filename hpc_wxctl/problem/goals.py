@@ -13,7 +13,7 @@ from scipy import sparse
 
 from hpc_wxctl.case.problems import Constraint, ProblemSettings
 from hpc_wxctl.core.errors import InputError
-from hpc_wxctl.core.grid import Array, Indices, Surface
+from hpc_wxctl.core.grid import Array, Indices, Mask, Surface
 from hpc_wxctl.core.wording import output_noun, typeset
 from hpc_wxctl.inputs.arrays import read_array
 from hpc_wxctl.inputs.axes import Values
@@ -67,7 +67,7 @@ def pose(
     except InputError as error:
         raise InputError(f"problem {settings.name!r}: {error}") from None
     rest = "the whole area" if any(goal.region for goal, _ in goals) else ""
-    terms = [term for each in tables for term in _terms(*each, nominal)]
+    terms = [term for each in tables for term in _terms(*each, nominal, surface)]
     return Problem(
         nominal=nominal,
         goal=_stacked([rows for _, rows in goals]) if goals else Rows.none(len(nominal)),
@@ -138,7 +138,7 @@ def _goals(
     rain, inside = nominal[chosen], np.zeros(len(nominal), dtype=bool)
     inside[chosen] = True
     each = sparse.identity(len(nominal), format="csr")[chosen]
-    mean = sparse.csr_matrix(np.full(len(chosen), 1 / len(chosen))) @ each
+    mean = _mean(table, chosen, surface)
     usual = mean @ nominal  # rounded as the row is, so that a fraction of 1 is met exactly
     places, region = _places(chosen, surface), _region(table, surface)
     lower: Array | float
@@ -164,10 +164,24 @@ def _goals(
                 lower, upper = value, np.inf
         quantity, demand = KEYS[key][0], _demand(table, key, surface)
         if quantity == MEAN:
-            rows = _rows(mean, lower, upper, [f"{key} of {len(chosen):,} outputs"])
+            rows = _rows(mean, lower, upper, [f"{key} of {mean.nnz:,} outputs"])
+            shares = mean.toarray()[0]
+            goal = Goal(MEAN, shares > 0, rows.lower, rows.upper, demand, region)
+            yield replace(goal, weights=shares[goal.inside]), rows
         else:
             rows = _rows(each, lower, upper, [f"{key} at {place}" for place in places])
-        yield Goal(quantity, inside, rows.lower, rows.upper, demand, region), rows
+            yield Goal(quantity, inside, rows.lower, rows.upper, demand, region), rows
+
+
+def _mean(table: Constraint, chosen: Indices, surface: Surface) -> sparse.csr_matrix:
+    """The row that gives a table's mean. In a polygon, each cell counts by its area inside."""
+    weights = np.ones(len(chosen))
+    if table.region and table.region.polygon:
+        areas = table.region.areas(surface, f"the region of {table.words}")
+        chosen = np.flatnonzero(areas * _masked(table, surface))
+        weights = areas.flat[chosen]
+    each = sparse.identity(math.prod(surface.shape), format="csr")[chosen]
+    return sparse.csr_matrix(weights / weights.sum()) @ each
 
 
 def _demand(table: Constraint, key: str, surface: Surface) -> str:
@@ -195,9 +209,9 @@ def _region(table: Constraint, surface: Surface) -> str:
     return " and ".join(filter(None, parts))
 
 
-def _terms(table: Constraint, chosen: Indices, nominal: Array) -> Iterator[Term]:
+def _terms(table: Constraint, chosen: Indices, nominal: Array, surface: Surface) -> Iterator[Term]:
     """A rate of 0 marks a key that can't express a loosening by the same amount everywhere."""
-    peak, mean = nominal[chosen].max(), nominal[chosen].mean()
+    peak, mean = nominal[chosen].max(), (_mean(table, chosen, surface) @ nominal)[0]
     units = {"cap": peak, "floor": 0.0, "total_cap": mean, "total_floor": mean}
     for key, value in table.goals.items():
         unit = units.get(key, 1.0) * (-1 if "floor" in key else 1)
@@ -208,18 +222,22 @@ def _terms(table: Constraint, chosen: Indices, nominal: Array) -> Iterator[Term]
 
 
 def _chosen(table: Constraint, surface: Surface) -> Indices:
-    inside = np.ones(surface.shape, dtype=bool)
+    inside = _masked(table, surface)
     if table.region:
-        inside = table.region.cells(surface, f"the region of {table.words}")
-    if table.mask is not None:
-        mask = _values(table.mask, table.mask_variable, inside.size)
-        inside &= inside_mask(mask, surface, _label("mask", table.mask))
+        inside &= table.region.cells(surface, f"the region of {table.words}")
     if not inside.any():
         raise InputError(
             f"{table.words} covers no output; they lie at y {surface.y.min():g} to "
             f"{surface.y.max():g} and x {surface.x.min():g} to {surface.x.max():g}"
         )
     return np.flatnonzero(inside)
+
+
+def _masked(table: Constraint, surface: Surface) -> Mask:
+    if table.mask is None:
+        return np.ones(surface.shape, dtype=bool)
+    mask = _values(table.mask, table.mask_variable, math.prod(surface.shape))
+    return inside_mask(mask, surface, _label("mask", table.mask))
 
 
 def _reference(table: Constraint, chosen: Indices, nominal: Array, surface: Surface) -> Array:

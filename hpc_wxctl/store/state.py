@@ -68,7 +68,7 @@ SCHEMA: dict[type, dict[str, Any]] = {
         variants=[Survival],
     ),
     Survival: _keys("name quantity region rising in_case in_variant miss", arrays="outputs"),
-    Goal: _keys("quantity demand region table", arrays="lower upper", inside=MASK),
+    Goal: _keys("quantity demand region table", arrays="lower upper weights", inside=MASK),
     Evidence: _keys(
         "names quantity rising tolerance across miss seen notes",
         arrays="uncontrolled controlled placebo violations misses placebo_misses amounts",

@@ -59,7 +59,7 @@ def test_a_case_reads_the_same_however_it_was_saved(load, tmp_path, text, encodi
     ("old", "new", "message"),
     [
         ("step", "stpe", r"controls\[1\]: unknown key 'stpe'; did you mean 'step'"),
-        ("y =", "polygon =", "unknown key 'polygon'; choose from .*lon"),
+        ("y =", "balloon =", "unknown key 'balloon'; choose from .*lon"),
         ("y =", "longitude =", "did you mean 'lon'"),
         ("[[problems]]", "[[problem]]", "did you mean 'problems'"),
         ("object", "objcet", "model: unknown key 'objcet'; did you mean 'object'"),
