@@ -7,7 +7,7 @@ from hpc_wxctl.core.errors import Infeasible, InputError, WxctlError
 
 if TYPE_CHECKING:
     from hpc_wxctl.api.jacobian import Jacobian, open_jacobian
-    from hpc_wxctl.api.results import Answer, Results, open_results, plot
+    from hpc_wxctl.api.results import Answer, Results, open_results, plot, run
 
 __version__ = "0.1.0"
 __all__ = [
@@ -20,6 +20,7 @@ __all__ = [
     "open_jacobian",
     "open_results",
     "plot",
+    "run",
 ]
 
 

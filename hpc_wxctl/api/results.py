@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -39,6 +39,7 @@ class Answer:
     _answer: stored.Answer
     _controls: Array | None = None
     _nearest: bool = False
+    _folder: str = ""  # of its campaign, if it was read from one
 
     @property
     def status(self) -> str:
@@ -140,9 +141,9 @@ class Answer:
 class Results(Mapping[str, Answer]):
     """A case's answers, by their problems' names."""
 
-    def __init__(self, outcome: stored.Outcome) -> None:
+    def __init__(self, outcome: stored.Outcome, folder: str = "") -> None:
         self._outcome = outcome
-        self._answers = {answer.name: Answer(outcome, answer) for answer in outcome.answers}
+        self._answers = {a.name: Answer(outcome, a, _folder=folder) for a in outcome.answers}
 
     def __getitem__(self, name: str) -> Answer:
         if name not in self._answers:
@@ -179,24 +180,63 @@ class Results(Mapping[str, Answer]):
 
 def open_results(folder: str | os.PathLike[str]) -> Results:
     """The results in the output folder of `wxctl run`."""
-    return Results(read_outcome(Path(folder).expanduser()))
+    path = Path(folder).expanduser()
+    return Results(read_outcome(path), str(path.resolve()))
+
+
+def run(
+    case: str | os.PathLike[str] | Mapping[str, Any],
+    out: str | os.PathLike[str],
+    *,
+    ranks: int | None = None,
+) -> Results:
+    """Do what `wxctl run` does, for a case file or for its tables as a dict, and open the results.
+
+    It starts so many `ranks`, by default as many as fill this machine's cores, and prints their
+    progress. After an interruption, the same call resumes.
+    """
+    from hpc_wxctl.case.load import case_of, load_case
+    from hpc_wxctl.cluster.workstation import run_here
+
+    if not isinstance(case, Mapping | str | os.PathLike):
+        raise InputError(f"a case is a path or a dict, not one {type(case).__name__}")
+    if ranks is not None and not (isinstance(ranks, int | np.integer) and ranks > 0):
+        raise InputError(f"ranks is {ranks!r}, but must be a whole number from 1 up")
+    settings = case_of(case) if isinstance(case, Mapping) else load_case(Path(case).expanduser())
+    run_here(settings, Path(out).expanduser(), ranks)
+    return open_results(out)
 
 
 def plot(answer: Answer, *others: Answer) -> Figure:
-    """The report's figure for up to three answers to one goal: changes and rainfall."""
-    from hpc_wxctl.report.figures import goals_of  # matplotlib takes half a second to load
+    """The answers' changes and rainfall, whatever their goals and campaigns.
+
+    Up to three answers to one goal share the report's figure. Any others get a row each.
+    """
+    from hpc_wxctl.report.comparison import comparison_figure  # matplotlib is slow to load
+    from hpc_wxctl.report.figures import goals_of
     from hpc_wxctl.report.rainfall import goal_figure
     from hpc_wxctl.report.sheet import house_style
 
-    if not all(isinstance(each, Answer) for each in (answer, *others)):
+    answers = (answer, *others)
+    if not all(isinstance(each, Answer) for each in answers):
         raise InputError('plot takes answers, as in plot(results["name"])')
-    if any(_grids(other._outcome) != _grids(answer._outcome) for other in others):
-        raise InputError("answers on different grids or times cannot share a figure")
-    outcome = replace(answer._outcome, answers=tuple(each._answer for each in (answer, *others)))
-    if len(goals_of(outcome)) > 1:
-        raise InputError("a figure takes up to three answers, all to the same goal")
+    outcome = replace(answer._outcome, answers=tuple(each._answer for each in answers))
     with house_style():
-        return goal_figure(outcome, outcome.answers)
+        if all(_alike(each._outcome, outcome) for each in others) and len(goals_of(outcome)) == 1:
+            return goal_figure(outcome, outcome.answers)
+        return comparison_figure([(a._outcome, a._answer) for a in answers], _names(answers))
+
+
+def _names(answers: Sequence[Answer]) -> list[str]:
+    """Each problem's name, after as much of its folder's path as tells the campaigns apart."""
+    common = os.path.commonpath([each._folder for each in answers if each._folder] or ["/"])
+    paths = (Path(each._folder or common, each._answer.name) for each in answers)
+    return [str(path.relative_to(common)) for path in paths]
+
+
+def _alike(one: stored.Outcome, other: stored.Outcome) -> bool:
+    """Whether they have one model, grid and uncontrolled run."""
+    return _grids(one) == _grids(other) and np.array_equal(one.nominal, other.nominal)
 
 
 def _warned(lines: list[str]) -> str:
@@ -205,7 +245,7 @@ def _warned(lines: list[str]) -> str:
 
 def _grids(outcome: stored.Outcome) -> object:
     shapes = {name: field.values.shape for name, field in outcome.fields.items()}
-    return outcome.surface.shape, outcome.times, shapes
+    return outcome.model, outcome.surface.shape, outcome.times, shapes
 
 
 def _dataset(contents: Contents) -> xr.Dataset:

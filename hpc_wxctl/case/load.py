@@ -3,9 +3,11 @@
 import re
 import sys
 import unicodedata
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from pydantic import ValidationError
 
 from hpc_wxctl.case.case import Case
@@ -45,6 +47,23 @@ def load_case(path: Path) -> Case:
         return Case.model_validate(tables, context={"folder": path.absolute().parent})
     except ValidationError as error:
         raise InputError(f"{path}: {first_error(error)}") from None
+
+
+def case_of(tables: Mapping[str, Any]) -> Case:
+    """The same from a case file's tables as dicts, with paths taken from the working folder."""
+    try:
+        return Case.model_validate(_plain(tables))
+    except ValidationError as error:
+        raise InputError(first_error(error)) from None
+
+
+def _plain(value: Any) -> Any:
+    """With NumPy's numbers as Python's, such as a loop over `np.arange` gives."""
+    if isinstance(value, Mapping):
+        return {str(key): _plain(each) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return list(map(_plain, value))
+    return value.item() if isinstance(value, np.generic) else value
 
 
 def _parse(path: Path, text: str) -> dict[str, Any]:

@@ -11,6 +11,7 @@ import codecs
 import io
 import logging
 import os
+import signal
 import sys
 from collections.abc import Sequence
 from importlib import import_module
@@ -67,6 +68,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             kind = "stopped" if isinstance(error, Stopped) else "error"
             print(f"wxctl: {kind}: {error}", file=sys.stderr, flush=True)
             return error.status
+    except KeyboardInterrupt:
+        return 128 + signal.SIGINT
     return 0  # mpiexec passes on the one non-zero status, which is rank 0's
 
 

@@ -5,14 +5,13 @@ from __future__ import annotations
 import os
 import pickle
 import shlex
-import signal
 import subprocess
 import sys
 import textwrap
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TextIO, TypeVar
 
 from hpc_wxctl.core.errors import WxctlError
 from hpc_wxctl.parallel.launch import join_world, launched_rank, outside_job, python_command
@@ -36,10 +35,13 @@ def on_ranks(
     study: Callable[..., T],
     *args: Any,
     timeout: float | None = None,
+    relay: TextIO | None = None,
+    defaults: Mapping[str, str] | None = None,
 ) -> T:
     """What `study(leader, ...)` returns on that many new ranks. With no launcher, there is one.
 
-    With a `timeout`, their stderr is held back, and its gist names the cause of a failure.
+    With a `timeout`, their stderr is held back, and its gist names the cause of a failure. With
+    a `relay`, it is copied there as it comes. `defaults` are variables for their environment.
     """
     start = [*launcher, "-n", str(count)] if launcher else []
     order = pickle.dumps((study, args)).hex()
@@ -48,20 +50,20 @@ def on_ranks(
     try:
         job = subprocess.Popen(
             command,
-            env=outside_job(os.environ),
+            env={**(defaults or {}), **outside_job(os.environ)},
             stdin=subprocess.DEVNULL,
             stdout=subprocess.PIPE,
-            stderr=subprocess.PIPE if timeout else None,
+            stderr=subprocess.PIPE if timeout or relay else None,
             errors="replace",
         )
     except OSError as error:
         raise WxctlError(f"cannot start {name}: {error.strerror}") from None
     try:
+        while relay and job.stderr and (line := job.stderr.readline()):
+            print(line, end="", file=relay, flush=True)
         printed, complaints = job.communicate(timeout=timeout)
     except subprocess.TimeoutExpired:
         raise WxctlError(f"{name} gave no answer in {timeout:g} s") from None
-    except KeyboardInterrupt:
-        raise SystemExit(128 + signal.SIGINT) from None
     finally:
         _end(job)
     if RESULT not in printed:

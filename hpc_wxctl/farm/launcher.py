@@ -21,7 +21,7 @@ from hpc_wxctl.parallel.launch import outside_job, past_pbs_wrapper, require_pro
 _SINGLETON = {"OMPI_MCA_ess_singleton_isolated": "1", "OMPI_MCA_pml": "ob1", "OMPI_MCA_btl": "self"}
 # A launcher must keep the ranks on the cores that it inherits. Left to bind them, each one
 # would count from the node's first core.
-_UNBOUND = {
+UNBOUND = {
     "OMPI_MCA_hwloc_base_binding_policy": "none",
     "OMPI_MCA_rmaps_base_oversubscribe": "1",
     "PRTE_MCA_hwloc_default_binding_policy": "none",
@@ -118,7 +118,7 @@ class Launcher:
             environment |= _slurm_job_of(Counter(hosts))
         elif self._mpiexec:
             environment |= through_pbs(environment)
-        environment |= _UNBOUND if self._words else _SINGLETON
+        environment |= UNBOUND if self._words else _SINGLETON
         return environment | _SLOT_A_LINE if self._hosts else environment
 
     def _start(self, hosts: Sequence[str], cpus: list[int]) -> list[str]:

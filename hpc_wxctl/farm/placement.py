@@ -100,6 +100,11 @@ def this_node() -> str:
     return os.environ.get("SLURMD_NODENAME") or socket.gethostname()
 
 
+def own_cores() -> int:
+    """How many cores this process may use, not counting their hardware threads."""
+    return len(_cores(_allowed(1)))
+
+
 def threads() -> int:
     """Of each of the model's processes."""
     count = os.environ.get("OMP_NUM_THREADS", "")

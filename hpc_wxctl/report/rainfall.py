@@ -57,7 +57,7 @@ def goal_figure(outcome: Outcome, answers: Sequence[Answer]) -> Sheet:
         draw_perturbation(panel, outcome, view, regions_of(answers))
         sheet.title(panel, view.heading)
     rainfall, rest = sheet.row(2)
-    _draw_rainfall(sheet, rainfall, outcome, answers)
+    draw_rainfall(sheet, rainfall, outcome, answers)
     if _limits_cells(answers[0]):
         _draw_violation(sheet, rest, outcome, answers)
     else:
@@ -126,7 +126,7 @@ def _limits_cells(answer: Answer) -> bool:
     return bool(np.isfinite([answer.lower, answer.upper]).any())
 
 
-def _draw_rainfall(sheet: Sheet, panel: Axes, outcome: Outcome, answers: Sequence[Answer]) -> None:
+def draw_rainfall(sheet: Sheet, panel: Axes, outcome: Outcome, answers: Sequence[Answer]) -> None:
     """On a map, along the line through the output that is furthest from the goal."""
     surface, goal = outcome.surface, answers[0]
     j, i = focus(outcome, goal, outcome.nominal)

@@ -47,7 +47,7 @@ STYLE = {
 DOTS_PER_INCH = {"png": 170, "pdf": 300}
 LONGEST_NAME = 18
 LETTERS_PER_INCH = 16
-FOOTER_LETTERS = 140
+CAPTION_LETTERS, FOOTER_LETTERS = 125, 140
 
 # In inches. A layout engine would draw each figure twice more to find much the same.
 WIDTH, ROW, LEGEND, FOOTER = 7.2, 2.25, 0.22, 0.2
@@ -124,6 +124,11 @@ class Sheet(Figure):
     def flow(self, layout: Layout) -> list[Axes]:
         """Panels with colour bars."""
         return [panel for count, rows in layout for panel in self.row(count, True, rows)]
+
+    def caption(self, text: str, **style: Any) -> None:
+        """A line across the figure above the next row. It takes one of the `legend_lines`."""
+        self._top -= LEGEND
+        self.text(0.01, self._top / self._height, literal(text, CAPTION_LETTERS), **style)
 
     def title(self, panel: Axes, text: str) -> None:
         """Head a panel with the next letter."""

@@ -112,11 +112,15 @@ def test_the_real_jacobian_gives_the_known_optimal_norms(shared_data):
     assert jacobian.solve(reference=0.9).norm == pytest.approx(1.8730180, rel=1e-6)
 
 
-def test_only_answers_to_one_goal_share_a_plot(row):
+def test_answers_to_one_goal_share_panels_and_others_get_a_row_each(row):
     figure = wx.plot(row.solve(cap=0.1), row.solve(cap=0.1, norm="l1"))
     assert (len(figure.axes), figure._repr_png_()[:4]) == (4, b"\x89PNG")
-    with pytest.raises(wx.InputError, match="same goal"):
-        wx.plot(row.solve(cap=0.1), row.solve(cap=0.2))
+    figure = wx.plot(row.solve(cap=0.1), row.solve(name="half", cap=0.55))
+    _, rain, change, _ = figure.axes
+    assert change.lines[0].get_ydata() == pytest.approx([-0.5, -1, -1])
+    assert [line.get_ydata()[0] for line in rain.lines] == pytest.approx([10, 1, 1])
+    said = [text.get_text() for text in figure.texts]
+    assert "Not verified: ℓ2 norm 1.50, peak 10.0 to 5.50 (down 45.0%)" in said
 
 
 def test_importing_the_package_loads_no_library(python):
