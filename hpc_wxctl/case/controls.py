@@ -8,6 +8,7 @@ from pydantic import AfterValidator, Field, model_validator
 
 from hpc_wxctl.case.region import Region
 from hpc_wxctl.case.section import CasePath, Section
+from hpc_wxctl.core.limits import PULSES
 
 # The first two are the paper's. A step of wind has about the energy of that of heat.
 DEFAULT_STEPS = {"RHOT": 0.1, "QV": 0.001, "THETA": 0.1, "U": 0.2, "V": 0.2, "W": 0.2}
@@ -42,6 +43,15 @@ class ControlSettings(Section):
         None,
         description="Seconds of model time, each with a change of its own. Without it, only the "
         "initial state changes.",
+    )
+    during: tuple[Time, Time] | None = Field(
+        None,
+        description="[start, end] in seconds, in place of `times`: one change, made at "
+        "[a steady rate](interventions.md#a-steady-rate). Steps, bounds and norms are of the whole "
+        "amount.",
+    )
+    pulses: int = Field(
+        10, ge=1, le=PULSES, description="With `during`, how many equal pulses make up that rate."
     )
     step: float | None = Field(
         None,
@@ -82,6 +92,12 @@ class ControlSettings(Section):
     def _agree(self) -> ControlSettings:
         if self.step == 0:
             raise ValueError("step must not be 0")
+        if self.during and self.times:
+            raise ValueError("give times or during, not both; another table may give the other")
+        if self.during and self.during[0] >= self.during[1]:
+            raise ValueError("during must end after it starts; write [start, end]")
+        if "pulses" in self.model_fields_set and not self.during:
+            raise ValueError("pulses needs during")
         if (self.size is not None) != (self.basis in ("blocks", "bumps")):
             raise ValueError('size and basis = "blocks" or "bumps" must be given together')
         if (self.file is not None) != (self.basis == "file"):
@@ -89,6 +105,11 @@ class ControlSettings(Section):
         if self.bounds == (0, 0):
             raise ValueError(f"lower, upper and sign leave {self.variable} no room to change")
         return self
+
+    @property
+    def starts(self) -> tuple[float, ...]:
+        """When each of its changes is made, or begins."""
+        return self.during[:1] if self.during else self.times or (0.0,)
 
     @property
     def bounds(self) -> tuple[float, float]:

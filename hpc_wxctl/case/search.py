@@ -52,5 +52,5 @@ class SearchSettings(Section):
 
 def fewest_runs(tables: Sequence[ControlSettings], problems: int) -> int:
     """The nominal run, two columns for each table and time, and one trial of each problem."""
-    groups = sum(len(table.times or [0]) for table in tables)
+    groups = sum(len(table.starts) for table in tables)
     return 1 + 2 * groups * (1 + any(table.central for table in tables)) + problems

@@ -17,9 +17,10 @@ from hpc_wxctl.case.region import Region, within
 from hpc_wxctl.case.section import near_miss
 from hpc_wxctl.controls.bases import Blocks, Patterns, bumps, window_of
 from hpc_wxctl.controls.group import Basis, Difference, Group
+from hpc_wxctl.controls.pulses import periods_of
 from hpc_wxctl.core.errors import InputError
-from hpc_wxctl.core.grid import NOMINAL, Array, Field, Increment, Indices
-from hpc_wxctl.core.runs import Run
+from hpc_wxctl.core.grid import NOMINAL, Array, Field, Increment, Indices, Patch
+from hpc_wxctl.core.runs import Period, Run
 from hpc_wxctl.core.wording import counted, place
 from hpc_wxctl.inputs.arrays import read_array
 from hpc_wxctl.inputs.fields import blanked, placed
@@ -49,13 +50,28 @@ class Controls:
 
     @property
     def times(self) -> tuple[float, ...]:
-        """The time axis: every time of a change, in order. It is 0 alone if none is named."""
+        """The time axis: when each change is made or begins. It is 0 alone if none is named."""
         return tuple(sorted({group.when for group in self.groups}))
 
     @property
     def named_times(self) -> tuple[float, ...]:
         """The times as files and messages give them: none, unless some table names its own."""
         return self.times if any(group.time is not None for group in self.groups) else ()
+
+    @property
+    def pauses(self) -> tuple[float, ...]:
+        """The times at which a model takes its changes, if any are named."""
+        times = {time for group in self.groups for time in group.shares}
+        return tuple(sorted(times)) if self.named_times else ()
+
+    @property
+    def periods(self) -> dict[str, tuple[Period, ...]]:
+        """Those of the changes that are made at a steady rate, by variable."""
+        found: dict[str, tuple[Period, ...]] = {}
+        for group in self.groups:
+            if group.period and group.period not in (own := found.get(group.variable, ())):
+                found[group.variable] = (*own, group.period)
+        return found
 
     @property
     def steps(self) -> Array:
@@ -99,7 +115,7 @@ class Controls:
         return self._on_grid([_change(group, run) for group in self.groups], 0.0)
 
     def run(self, perturbation: Array) -> Run:
-        """The perturbation as a model takes it."""
+        """The perturbation as a run, with a steady change whole at its start."""
         return self.run_of(self.changes(perturbation))
 
     def run_of(self, changes: Mapping[str, Array]) -> Run:
@@ -111,10 +127,19 @@ class Controls:
         return Run({time: each for time, each in increments.items() if each.patches})
 
     def paused(self, run: Run) -> Run:
-        """The run with a pause at every time of a change, since a pause may have an effect."""
-        return replace(
-            run, increments=dict.fromkeys(self.named_times, NOMINAL) | dict(run.increments)
-        )
+        """The run as a model takes it, with steady changes in pulses.
+
+        It pauses at every time of a change, since a pause may have an effect.
+        """
+        increments = dict.fromkeys(self.pauses, NOMINAL) | dict(run.increments)
+        for group in self.groups:
+            if group.period and group.when in increments:
+                (cells, amounts), increments[group.when] = group.parted(increments[group.when])
+                if not increments[group.when].patches and group.when not in self.pauses:
+                    del increments[group.when]
+                for time, share in group.shares.items() if len(cells) else ():
+                    increments[time] += Increment({group.variable: Patch(cells, share * amounts)})
+        return replace(run, increments=increments)
 
     def nearest(self, run: Run) -> Array:
         """The perturbation whose run is nearest to this one, in least squares."""
@@ -122,8 +147,12 @@ class Controls:
 
     def gradient(self, by_cell: Mapping[float, Mapping[str, Array]]) -> Array:
         """The transpose of `run`: a gradient by control, from one by time, variable and cell."""
-        parts = [g.gradient(by_cell[g.when][g.variable][g.window]) for g in self.groups]
-        return np.concatenate(parts)
+
+        def of(group: Group) -> Array:
+            fields = [by_cell[time][group.variable][group.window] for time in group.shares]
+            return group.gradient(np.tensordot(list(group.shares.values()), fields, 1))
+
+        return np.concatenate([of(group) for group in self.groups])
 
     def sensitivity_map(self, column_norms: Array) -> dict[str, Array]:
         """‖∂Y/∂X‖₂ of each cell, laid out as `changes` are; NaN where not measured."""
@@ -236,6 +265,7 @@ class Controls:
                 "bounds within the step": repr(near.tolist()),
                 "central": str(group.central).lower(),
                 **({"time": repr(group.time)} if group.time else {}),
+                **({"pulses": repr(group.period.pulses)} if group.period else {}),
             }
             values |= {f"controls {number}: {name}": text for name, text in described.items()}
         return values
@@ -266,15 +296,15 @@ def build(settings: Sequence[ControlSettings], model: Model) -> Controls:
     for n, group in enumerate(groups):
         shared = (np.maximum(starts[:n], starts[n]) < np.minimum(stops[:n], stops[n])).all(axis=1)
         for earlier in np.flatnonzero(shared & (variables[:n] == group.variable)).tolist():
-            if set(settings[earlier].times or [0]) & set(settings[n].times or [0]):
+            if set(settings[earlier].starts) & set(settings[n].starts):
                 raise InputError(
                     f"[[controls]] tables {earlier + 1} and {n + 1} both hold some cells of "
                     f"{group.variable}; give them regions that do not overlap"
                 )
     by_time = (
-        replace(group, time=time)
-        for group, table in zip(groups, settings, strict=True)
-        for time in table.times or [None]
+        replace(group, time=time if table.times or period else None, period=period)
+        for group, table, period in zip(groups, settings, periods_of(settings, model), strict=True)
+        for time in table.starts
     )
     return Controls(tuple(by_time), fields)
 

@@ -12,7 +12,7 @@ from scipy.sparse.linalg import spsolve
 
 from hpc_wxctl.controls.bases import Blocks, Boxes, Patterns, Shape, Window, window_of
 from hpc_wxctl.core.grid import Array, Increment, Indices, Patch
-from hpc_wxctl.core.runs import Result, Run
+from hpc_wxctl.core.runs import Period, Result, Run
 from hpc_wxctl.solve.problem import Space
 
 Basis = Blocks | Boxes | Patterns
@@ -50,6 +50,7 @@ class Group:
     scale: float = 1.0
     central: bool = False
     time: float | None = None  # None if its table names no times, which stands for 0
+    period: Period | None = None  # if it acts at a steady rate from that time on
 
     def __len__(self) -> int:
         return len(self.basis)
@@ -61,7 +62,14 @@ class Group:
 
     @property
     def label(self) -> str:
+        if self.period:
+            return f"{self.variable} from {self.period.start:g} to {self.period.end:g} s"
         return self.variable if self.time is None else f"{self.variable} at {self.time:g} s"
+
+    @property
+    def shares(self) -> dict[float, float]:
+        """How much of its change a model takes at each time."""
+        return self.period.shares if self.period else {self.when: 1.0}
 
     @property
     def window(self) -> Window:
@@ -101,6 +109,16 @@ class Group:
     def change(self, values: Array) -> Array:
         """The region's change for these values of the controls, inside its bounds exactly."""
         return np.clip(self.basis.spread(values), self.lowest(self.initial), self.bounds[1])
+
+    def parted(self, increment: Increment) -> tuple[Patch, Increment]:
+        """What lies in this group's variable and region, and the rest."""
+        others = dict(increment.patches)
+        cells, amounts = others.pop(self.variable, (np.zeros(0, np.int64), np.zeros(0)))
+        places = np.transpose(np.unravel_index(cells, self.grid))
+        own = ((self.corners[0] <= places) & (places < self.corners[1])).all(axis=1)
+        if not own.all():
+            others[self.variable] = Patch(cells[~own], amounts[~own])
+        return Patch(cells[own], amounts[own]), Increment(others)
 
     def gradient(self, by_cell: Array) -> Array:
         """Each vector's product with a field on the region."""

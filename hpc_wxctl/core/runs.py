@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 from abc import abstractmethod
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 
@@ -17,6 +18,24 @@ OUTSIDE = "outside"  # the rain at each surface cell beyond `area`, weighted as 
 FALLEN = "fallen"  # the rain that fell, where the outputs are only samples of it
 EARLIER = "earlier"  # the rain at each output before the period, if that starts after time 0
 LONGER = "longer"  # the outputs of a second run, to a later `until`
+
+
+@dataclass(frozen=True)
+class Period:
+    """When a change is made at a steady rate, and the times of the equal pulses that make it."""
+
+    start: float
+    end: float
+    pulses: tuple[float, ...]  # several may fall together, where a model seldom pauses
+
+    @property
+    def seconds(self) -> float:
+        return self.end - self.start
+
+    @property
+    def shares(self) -> dict[float, float]:
+        """How much of the whole change is made at each of those times."""
+        return {time: count / len(self.pulses) for time, count in Counter(self.pulses).items()}
 
 
 class Change(Mapping[float, Increment]):

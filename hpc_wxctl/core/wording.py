@@ -37,10 +37,14 @@ def duration(seconds: float) -> str:
     return amount(seconds / size, units)
 
 
-def joules(value: float, signed: bool = False) -> str:
+def joules(value: float, signed: bool = False, unit: str = "J") -> str:
     """Such as "1.20 GJ"."""
     power = int(np.clip(math.log10(abs(value) / 0.9995 or 1) // 3, 0, len(PREFIXES) - 1))
-    return f"{number(value / 1000**power, signed)} {PREFIXES[power]}J"
+    return f"{number(value / 1000**power, signed)} {PREFIXES[power]}{unit}"
+
+
+def watts(value: float, signed: bool = False) -> str:
+    return joules(value, signed, "W")
 
 
 def tonnes(kilograms: float, signed: bool = False) -> str:
@@ -52,6 +56,11 @@ def moment(seconds: float) -> str:
     hours, minutes = seconds % 3600 == 0 and seconds > 3600, seconds % 60 == 0
     size, units = (3600, "h") if hours else (60, "min") if minutes else (1, "s")
     return f"{seconds / size:.10g} {units}"
+
+
+def when(start: float, seconds: float) -> str:
+    """Such as "5 min", or "5 min to 15 min" for what takes some time."""
+    return f"{moment(start)} to {moment(start + seconds)}" if seconds else moment(start)
 
 
 def period(ends: tuple[float, float] | None) -> str:

@@ -14,6 +14,7 @@ import numpy as np
 
 from hpc_wxctl import __version__
 from hpc_wxctl.core.grid import Array, Field, Mask, Surface
+from hpc_wxctl.core.runs import Period
 from hpc_wxctl.outcome.evidence import Evidence
 from hpc_wxctl.outcome.variants import Survival
 
@@ -212,6 +213,7 @@ class Outcome:
     versions: Mapping[str, str] = field(default_factory=software_versions)
     times: tuple[float, ...] = ()  # of the changes, in seconds, if the controls name any
     blocks: tuple[BlockGrid, ...] = ()
+    periods: Mapping[str, tuple[Period, ...]] = field(default_factory=dict)  # of steady changes
 
     @property
     def planned(self) -> bool:
@@ -221,6 +223,11 @@ class Outcome:
     def by_time(self, values: Array) -> dict[float, Array]:
         """A change or a sensitivity as (z, y, x) at each time, which is only 0 if none is named."""
         return dict(zip(self.times or (0.0,), values, strict=True))
+
+    def seconds(self, name: str, time: float) -> float:
+        """How long a variable's change from that time on takes; 0 if it is made at once."""
+        periods = self.periods.get(name, ())
+        return max((each.seconds for each in periods if each.start == time), default=0.0)
 
     def as_filed(self, values: Array) -> Array:
         """A change or a sensitivity as files hold it: with no time axis unless times are named."""

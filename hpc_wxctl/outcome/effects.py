@@ -318,11 +318,12 @@ def _lines(outcome: Outcome, answer: Answer) -> Iterator[str]:
         yield f"{whole(outcome)}:"
         for part, effect in effects(outcome, answer).items():
             yield f"  {title(outcome, part)}{state}: {effect.words(units)}"
-    if total := interventions.total(answer):
+    if interventions.total(answer):
         effort = " ".join(filter(None, ["effort", interventions.slab(outcome.surface)]))
-        yield f"{effort}: {interventions.in_words(total)}"
-        for each in amounts.totals(answer.diagnostics) if outcome.times else ():
-            yield f"  at {moment(each.time)}: {interventions.in_words(each)}"
+        yield f"{effort}: {interventions.effort(answer)}"
+        for each, seconds in amounts.timed(answer.diagnostics) if outcome.times else ():
+            start = f"{'from' if seconds else 'at'} {moment(each.time)}"
+            yield f"  {start}: {interventions.in_words(each, seconds)}"
     if answer.sites_proof:
         yield f"sites of the linear answer: {answer.sites_proof}"
     if answer.restart:

@@ -10,7 +10,7 @@ import numpy as np
 
 from hpc_wxctl.core import amounts
 from hpc_wxctl.core.grid import Array, Field, Indices, Surface
-from hpc_wxctl.core.wording import joules, tonnes
+from hpc_wxctl.core.wording import joules, moment, tonnes, watts
 from hpc_wxctl.outcome import Answer, Outcome
 
 FEW_SITES = 40  # an answer with no more is listed site by site, whatever its norm
@@ -23,6 +23,7 @@ class Action(NamedTuple):
 
     site: int  # from 1, by the size of its changes
     time: float
+    seconds: float  # that it takes, at a steady rate; 0 if it acts at once
     field: Field  # on whose points it is placed
     cells: tuple[Indices, ...]  # along z, y and x
     changes: dict[str, float]  # by variable, in its units
@@ -50,8 +51,28 @@ def total(answer: Answer) -> amounts.Totals | None:
     return amounts.Totals(rows[0].time, *np.sum(rows, axis=0)[1:].tolist())
 
 
-def in_words(totals: amounts.Totals) -> str:
-    """Such as "1.20 GJ of heat added, 3.00 t of water removed"."""
+def power(answer: Answer) -> float | None:
+    """In W, the most that its steady changes take at one time; None if it has none."""
+    steady = [(row, seconds) for row, seconds in amounts.timed(answer.diagnostics) if seconds]
+    at_starts = (
+        sum(row.energy / seconds for row, seconds in steady if 0 <= start.time - row.time < seconds)
+        for start, _ in steady
+    )
+    return max(at_starts, default=None)
+
+
+def effort(answer: Answer) -> str:
+    """Its `total` in words, with the power of any steady changes."""
+    if not (totals := total(answer)):
+        return ""
+    (_, seconds), *others = amounts.timed(answer.diagnostics)
+    if others and (most := power(answer)):
+        return f"{in_words(totals)}, with up to {watts(most)} at a steady rate"
+    return in_words(totals, 0 if others else seconds)
+
+
+def in_words(totals: amounts.Totals, seconds: float = 0.0) -> str:
+    """Such as "1.20 GJ of heat added, 3.00 t of water removed", and the power if it is steady."""
     parts = (
         (totals.heat_added, joules, "heat added"),
         (totals.heat_removed, joules, "heat removed"),
@@ -59,7 +80,10 @@ def in_words(totals: amounts.Totals) -> str:
         (totals.water_added, tonnes, "water added"),
         (totals.water_removed, tonnes, "water removed"),
     )
-    return ", ".join(f"{said(size)} of {what}" for size, said, what in parts if size) or "none"
+    words = ", ".join(f"{said(size)} of {what}" for size, said, what in parts if size) or "none"
+    if seconds and totals.energy:
+        return f"{words}, at {watts(totals.energy / seconds)} for {moment(seconds)}"
+    return f"{words}, over {moment(seconds)}" if seconds else words
 
 
 def slab(surface: Surface) -> str:
@@ -94,6 +118,7 @@ def actions(outcome: Outcome, answer: Answer) -> list[Action]:
                 Action(
                     number,
                     time,
+                    max(outcome.seconds(each.name, time) for each, _ in now),
                     now[0][0].field,
                     tuple(cells[0].T),
                     {each.name: each.values[inside].mean() for each, inside in now},

@@ -51,5 +51,5 @@ def _template() -> jinja2.Template:
     )
     for name in ("amount", "counted", "duration", "extent", "moment", "norm_symbol", "number"):
         environment.filters[name] = getattr(wording, name)
-    environment.filters["totals"] = amounts.totals
+    environment.filters["timed"] = amounts.timed
     return environment.get_template("page.html.jinja")

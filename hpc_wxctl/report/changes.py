@@ -40,16 +40,17 @@ def extents(outcome: Outcome, answer: Answer) -> Iterator[dict[str, Any]]:
 def sites(outcome: Outcome, answer: Answer) -> Iterator[dict[str, Any]]:
     """A row for each site and time, if the sites are few."""
     for action in interventions.actions(outcome, answer):
-        own, changes = action.physical, action.changes.items()
+        own, changes, span = action.physical, action.changes.items(), action.seconds
         fields = [(outcome.fields[name], change) for name, change in changes]
         yield {
             "site": action.site,
-            "time": action.time,
+            "when": wording.when(action.time, action.seconds),
             "place": _site_place(action),
             "cells": len(action.cells[0]),
             "changes": [f"{f.name} {amount(change, f.units, True)}" for f, change in fields],
             "familiar": [words for each in fields if (words := _familiar_at(action, *each))],
             "heat": wording.joules(own.heat, True) if own and own.heat else "",
+            "power": wording.watts(own.heat / span, True) if own and own.heat and span else "",
             "kinetic": wording.joules(own.kinetic_energy) if own and own.kinetic_energy else "",
             "water": wording.tonnes(own.water, True) if own and own.water else "",
             "share": action.share,

@@ -11,7 +11,7 @@ from matplotlib.ticker import MaxNLocator
 
 from hpc_wxctl.core.grid import Array, Field, Indices, Mask, Surface
 from hpc_wxctl.core.runs import OUTSIDE
-from hpc_wxctl.core.wording import extent, moment, place, positions, typeset
+from hpc_wxctl.core.wording import extent, place, positions, typeset, when
 from hpc_wxctl.inputs.globe import on_globe
 from hpc_wxctl.outcome import Answer, Outcome
 from hpc_wxctl.report.panels import (
@@ -180,8 +180,9 @@ def _views(
     ranked = sorted(layers, key=lambda time: (-largest(layers[time]), np.isnan(layers[time]).all()))
     shown = [t for t in ranked[:most] if largest(layers[t]) > FAINT * largest(whole)] or ranked[:1]
     timed = outcome.times and largest(whole)
+    whens = {t: when(t, outcome.seconds(field.name, t)) for t in shown}
     return [
-        View(field, layers[t][:top], scale, t, f"{moment(t)}, {label}" if timed else label)
+        View(field, layers[t][:top], scale, t, f"{whens[t]}, {label}" if timed else label)
         for t in sorted(shown)
     ]
 

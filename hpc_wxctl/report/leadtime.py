@@ -165,8 +165,7 @@ def _norm(answer: Answer) -> float:
 
 
 def _energy(answer: Answer) -> float:
-    totals = _totals(answer)
-    return totals.heat_added + totals.heat_removed + totals.kinetic_energy
+    return _totals(answer).energy
 
 
 def _water(answer: Answer) -> float:

@@ -192,6 +192,9 @@ def gridded(
     for name, values in arrays.items():
         meaning = f"{long_name} {name}" if when else f"{long_name} the initial {name}"
         about = {"long_name": meaning, "units": units(outcome.fields[name].units)} | located[name]
+        if periods := outcome.periods.get(name):
+            spans = " and ".join(f"from {each.start:g} to {each.end:g} s" for each in periods)
+            about["comment"] = f"the whole of a change that is made at a steady rate {spans}"
         variables[names[name]] = Variable(
             (*when, *dimensions[name]), outcome.as_filed(values), about
         )

@@ -3,6 +3,7 @@
 import json
 import math
 from collections.abc import Mapping
+from dataclasses import asdict
 from itertools import groupby
 from pathlib import Path
 from typing import Any
@@ -78,6 +79,11 @@ def summarise(outcome: Outcome) -> dict[str, Any]:
             "period": outcome.surface.period,
             "until": outcome.until,
             "times": outcome.times or None,
+            "during": [
+                {"variable": name, **asdict(period)}
+                for name, periods in outcome.periods.items()
+                for period in periods
+            ],
             "slab_thickness": outcome.surface.thickness or None,
             "sampling": outcome.surface.sampling or None,
             "problems": {a.name: summarise_answer(outcome, a) for a in outcome.answers},
@@ -186,9 +192,14 @@ def _effort(answer: Answer) -> dict[str, Any] | None:
     def named(totals: amounts.Totals) -> dict[str, Any]:
         return dict(zip(EFFORT_COLUMNS, effort_row(totals), strict=True))
 
-    by_time = [{"time": each.time, **named(each)} for each in amounts.totals(answer.diagnostics)]
+    by_time = [
+        {"time": each.time, **named(each)}
+        | ({"seconds": seconds, "power_W": each.energy / seconds} if seconds else {})
+        for each, seconds in amounts.timed(answer.diagnostics)
+    ]
     total = interventions.total(answer)
-    return named(total) | {"by_time": by_time} if total else None
+    power = {} if (most := interventions.power(answer)) is None else {"power_W": most}
+    return named(total) | power | {"by_time": by_time} if total else None
 
 
 def _effects(outcome: Outcome, answer: Answer) -> dict[str, Any]:

@@ -17,12 +17,13 @@ from typing import Any
 import numpy as np
 
 from hpc_wxctl.core.grid import Array, Field, Surface
+from hpc_wxctl.core.runs import Period
 from hpc_wxctl.outcome import Answer, BlockGrid, Goal, Outcome, Probe, TradeOff, Trial
 from hpc_wxctl.outcome.evidence import Evidence
 from hpc_wxctl.outcome.variants import Survival
 from hpc_wxctl.store.netcdf import Contents, Variable, reading_netcdf, write_netcdf
 
-VERSION = 3  # with times or members; an outcome with neither is still marked 2
+VERSION = 4  # with steady changes; else 3 with times or members, and 2 with neither
 PLAIN, ARRAY, MASK = "plain", "array", "mask"
 BY_TIME = "by time"  # an array that may be stored without its time axis
 
@@ -45,6 +46,7 @@ SCHEMA: dict[type, dict[str, Any]] = {
         problems=[Answer],
         probes=[Probe],
         blocks=[BlockGrid],
+        periods={str: [Period]},
     ),
     Surface: _keys(
         "name units length_units period periodic sampling thickness", arrays="y x lon lat"
@@ -74,6 +76,7 @@ SCHEMA: dict[type, dict[str, Any]] = {
         arrays="uncontrolled controlled placebo violations misses placebo_misses amounts",
     ),
     BlockGrid: _keys("variable time start stop size"),
+    Period: _keys("start end pulses"),
     Trial: _keys("runs norm miss"),
     TradeOff: _keys("norm miss violation"),
     Probe: _keys("variable steps noise curvature suggested_step"),
@@ -95,7 +98,8 @@ def write_state(outcome: Outcome, path: Path) -> None:
     variables = {name: Variable((f"n{flat.size}",), flat, {}) for name, flat in arrays.items()}
     attributes = {"outline": outline, "crc32": _checksum(outline, arrays.values())}
     members = any(answer.planned or answer.held_out for answer in outcome.answers)
-    write_netcdf(Contents(variables, attributes, VERSION if outcome.times or members else 2), path)
+    version = VERSION if outcome.periods else 3 if outcome.times or members else 2
+    write_netcdf(Contents(variables, attributes, version), path)
 
 
 def read_state(path: Path) -> Outcome:

@@ -43,13 +43,19 @@ def sites_table(outcome: Outcome, answer: Answer) -> Table:
     rows = []
     for action in actions(outcome, answer):
         own, position = action.physical, action.position
-        physical = [*own[4:-1], own.water / 1000] if own else [None] * len(PHYSICAL_COLUMNS)
+        physical: list[Value] = [None] * len(PHYSICAL_COLUMNS)
+        if own:
+            physical = [*own[4:-1], own.water / 1000]
         where = [action.site, action.time, *map(position.get, places), len(action.cells[0])]
+        if outcome.periods:
+            seconds = action.seconds
+            physical += [seconds, own.heat / seconds if own and seconds else None]
         rows.append(
             [*where, *(action.changes.get(name, 0.0) for name in outcome.fields), *physical]
         )
     changes = (f"change_{name}" for name in outcome.fields)
-    return Table(("site", "time_s", *places.values(), "cells", *changes, *PHYSICAL_COLUMNS), rows)
+    columns = ("site", "time_s", *places.values(), "cells", *changes, *PHYSICAL_COLUMNS)
+    return Table(columns + ("seconds", "heat_W") * bool(outcome.periods), rows)
 
 
 def write_table(table: Table, path: Path) -> None:

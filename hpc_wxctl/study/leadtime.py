@@ -34,7 +34,7 @@ def from_each_time(case: Case) -> list[list[ProblemSettings]]:
     """For each problem, the same one from each of its times on."""
     if not case.problems:
         raise InputError("leadtime needs at least one [[problems]] table")
-    every = tuple(sorted({time for table in case.controls for time in table.times or [0.0]}))
+    every = tuple(sorted({time for table in case.controls for time in table.starts}))
     return [_starts(problem, problem.times or every) for problem in case.problems]
 
 

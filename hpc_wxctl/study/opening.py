@@ -74,7 +74,7 @@ class OwnTranslation:
     members: Members
 
     def request(self, run: Run) -> Run:
-        return self.controls.paused(self.members.request(run))
+        return self.members.request(self.controls.paused(run))
 
     def response(self, result: Result) -> Result:
         return result
@@ -207,7 +207,7 @@ def _claim(
     """Refuse another case's folder, but not for round-off. Returns the controls as it has them."""
 
     def outputs(run: Run) -> Array | None:
-        result = run_apart(farm, folder, controls.paused(members.request(run)), "repeated run")
+        result = run_apart(farm, folder, members.request(controls.paused(run)), "repeated run")
         return result.outputs if isinstance(result, Result) else None
 
     state, witness = computed(model), Witness(folder, outputs)

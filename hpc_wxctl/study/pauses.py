@@ -22,7 +22,7 @@ def compare_pauses(campaign: Campaign, may_run: bool, counted: bool = True) -> t
     sees it. A folder that was finished before there was such a comparison stays as it is.
     """
     runner, records = campaign.runner, campaign.folder.solves
-    if not any(campaign.controls.times):
+    if not any(campaign.controls.pauses):
         return ()
     record = records.get("unbroken")
     made = sum(entry.done for entry in runner.history.values())
@@ -39,7 +39,7 @@ def compare_pauses(campaign: Campaign, may_run: bool, counted: bool = True) -> t
     if unbroken is None:
         records.put("unbroken")
         return (
-            "Whether the pauses at `times` change the rainfall has not been tested. `wxctl check` "
+            "Whether the model's pauses change the rainfall has not been tested. `wxctl check` "
             "with the same --out makes the one run that this takes, outside max_runs.",
         )
     worst = int(np.abs(paused - unbroken).argmax())
@@ -51,7 +51,7 @@ def compare_pauses(campaign: Campaign, may_run: bool, counted: bool = True) -> t
     units = campaign.surface.units
     goal = f", and the distance to a goal differs by {shift:.0%}" if shift > SHARE_OF_GOAL else ""
     return (
-        "Pausing the model at `times` changes its rainfall. Where they differ most, the "
+        "Pausing the model for later changes alters its rainfall. Where they differ most, the "
         f"uncontrolled run has {paused[worst]:.4g} {units} with pauses and {unbroken[worst]:.4g} "
         f"{units} without{goal}. Every figure here is of the model with pauses, whose restart "
         "probably loses a part of its state.",

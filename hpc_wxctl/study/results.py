@@ -11,7 +11,7 @@ import numpy as np
 
 from hpc_wxctl.assess.check import evidence, uncontrolled_runs
 from hpc_wxctl.assess.variants import survivals
-from hpc_wxctl.core.amounts import TOTALS
+from hpc_wxctl.core.amounts import TOTALS, over_periods
 from hpc_wxctl.core.grid import Array
 from hpc_wxctl.core.runs import EARLIER, LONGER, Result, Run
 from hpc_wxctl.history.runner import NOMINAL_KEY
@@ -125,10 +125,11 @@ def _predicted(question: Question, linear: LinearAnswer, linearisation: Linearis
 
 def _with_effort(campaign: Campaign, answer: Answer) -> Answer:
     """A run accounts for its changes, unless it was not made or an earlier release made it."""
-    if TOTALS in answer.diagnostics:
-        return answer
-    expected = expected_amounts(campaign.model, campaign.controls.run_of(answer.changes))
-    return replace(answer, diagnostics={**answer.diagnostics, **expected})
+    controls, found = campaign.controls, dict(answer.diagnostics)
+    if TOTALS not in found:
+        found |= expected_amounts(campaign.model, controls.paused(controls.run_of(answer.changes)))
+    periods = (period for own in controls.periods.values() for period in own)
+    return replace(answer, diagnostics=found | over_periods(found, periods))
 
 
 def _with_restart(campaign: Campaign, answer: Answer) -> Answer:
@@ -183,6 +184,7 @@ def _outcome(
         probes=_probes(campaign),
         notes=linearisation.notes,
         times=controls.named_times,
+        periods=controls.periods,
         blocks=block_grids(campaign.controls),
     )
 
