@@ -119,7 +119,8 @@ class Toy:
 
     def loop(self, questions, max_runs=UNLIMITED, cheap=None):
         budget, failures = Budget(self.history, max_runs), self.runner.failures
-        search = Search(self.controls, questions, self.history, budget, Leader(), failures)
+        surface = Surface.of_length(self.nominal.size)
+        search = Search(self.controls, questions, self.history, budget, surface, Leader(), failures)
         loop = Loop(replace(search, width=self.width), {MAIN: self.runner}, self.folder.solves)
         if not cheap:
             return loop

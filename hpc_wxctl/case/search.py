@@ -14,13 +14,13 @@ class SearchSettings(Section):
     """Let the optimiser choose which runs to make."""
 
     max_runs: int = Field(
-        ge=8,
+        ge=4,
         description="Every model run that the case may spend, the nominal run and verification "
-        "included; at least 8.",
+        "included; at least 4.",
     )
     method: Literal["boxes", "ensemble", "adjoint", "guided"] = Field(
         "boxes",
-        description="`guided` runs the model along directions that a cheap model proposes. "
+        description="`guided` starts from a cheap model's Jacobian, and mends where it is wrong. "
         "`adjoint` takes rows from the model's own adjoint, each of which counts as a run. "
         "`boxes` measures coarse boxes and splits those that matter to the goals. "
         "`ensemble` estimates the sensitivity from smooth random increments, whatever the goals.",

@@ -105,7 +105,7 @@ def estimate(search: Search, states: States, at_trials: bool) -> Linearisation:
     else:
         nothing = Spread.stack([0 * steps_of(search.controls, search.owners)])
         matrix = Sensitivity.factored(nothing, np.zeros((1, outputs)))
-    words, again = f"the adjoint, on {search.controls.describe()}", partial(_remeasure, search)
+    words, again = f"the adjoint, on {search.controls.describe()}", partial(remeasure, search)
     return Linearisation(search.controls, matrix, "", words, measured=weights, remeasure=again)
 
 
@@ -132,7 +132,7 @@ def gradient_requests(
     return requests
 
 
-def _remeasure(
+def remeasure(
     search: Search,
     question: Question,
     run: Run,

@@ -6,6 +6,7 @@ import math
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import cycle, product
 
 import numpy as np
 from scipy import sparse
@@ -32,8 +33,9 @@ class Guide:
         model: Model,
         controls: Controls,
         members: Members,
+        notes: Sequence[str] = (),
     ) -> None:
-        self.settings, self.model = settings, guide
+        self.settings, self.model, self.notes = settings, guide, tuple(notes)
         if absent := controls.fields.keys() - set(guide.variables):
             raise InputError(f"{guide.label} has no variable {min(absent)}")
         fields = {
@@ -48,6 +50,11 @@ class Guide:
         outputs = _regridding(own, surface, "yx", "rainfall") if own and surface else None
         shape = own.shape if own else None
         self.translation = Regridding(controls.outline(), members, fields, outputs, shape)
+        # Every other member has the guide's own schemes, and the rest share any others.
+        schemes = [name for other in getattr(guide, "schemes", ()) for name in ("", other)] or [""]
+        keys = members.rehearsed  # the user's own are few, so each takes every scheme
+        pairs = product(keys, schemes) if members.own else zip(keys, cycle(schemes))
+        self.members = tuple(dict.fromkeys(map("/".join, pairs)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,14 +68,18 @@ class Regridding:
     shape: tuple[int, int] | None  # of the guide's outputs, likewise
 
     def request(self, run: Run) -> Run:
-        """The run on the guide's own grid. To a guide, a member is only another initial state."""
+        """The run on the guide's own grid. To a guide, a member is only another initial state.
+
+        After a slash, a member may name one of the guide's other `schemes`.
+        """
         increments = dict(self.controls.paused(run).increments)
-        if run.member is not None:
-            increments[0.0] = self.members.difference(run.member) + run.initial
+        member, _, scheme = (run.member or "").partition("/")
+        if member:
+            increments[0.0] = self.members.difference(member) + run.initial
         if run.weights is not None and self.outputs:
             run = replace(run, weights=_along(_transposed(self.outputs), run.weights).ravel())
         regridded = {time: self._regridded(each) for time, each in increments.items()}
-        return replace(run, increments=regridded, member=None)
+        return replace(run, increments=regridded, member=scheme or None)
 
     def response(self, result: Result) -> Result:
         """The outputs where the model has them."""

@@ -44,6 +44,7 @@ class Linearisation:
     measured: sparse.csr_matrix | None = None  # if only these weights on the outputs have a row
     by_member: Linearisation | None = None  # if the members have rows of their own
     remeasure: Remeasure | None = None
+    correlation: float | None = None  # of a guide's forecasts with the model's responses
 
     def on_states(self, problem: Problem) -> Linearisation:
         """With a row for each of the problem's outputs, which may be those of several members."""

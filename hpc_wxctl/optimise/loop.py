@@ -52,11 +52,12 @@ class Loop:
             self.search,
             questions=[_moved(each, nominal) for each in self.search.questions],
             history=runner.history,
-            budget=Budget(runner.history, GUIDE_RUNS),
+            budget=Budget(runner.history, GUIDE_RUNS, lambda use: use.purpose != "guided"),
             failures=runner.failures,
             model=runner.model,
             label=guide.model.label,
             has_adjoint=guide.model.has_adjoint,
+            members=guide.members,
         )
         return Loop(
             replace(self.search, guide=own), {**self.runners, runner.model: runner}, self.records
@@ -71,6 +72,7 @@ class Loop:
             members = max(len(each.members) for each in search.questions)
             kept = kept_for_trials(problems, members, search.budget.limit)
             fewest = 2 * len(search.controls.groups) * search.cost
+            fewest = len(problems) if search.guide else fewest  # its first trials may be enough
             kept = max(min(kept, search.budget.left - fewest), first_trials(problems, members))
         if search.guide:
             self._resume(search.guide, ("boxes", "adjoint"))

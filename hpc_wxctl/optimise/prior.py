@@ -1,12 +1,13 @@
 """What a guide's rows lead one to expect of the model's, and which directions would tell most.
 
-Each row of S is taken for a Gaussian field. Its covariance P has three parts: the guide's own rows
-G; any pattern of their length scales, in the places where they or the measured rows are large; and
-a broad field everywhere, for what the guide can't see. With the bumps B of `smoothing.py`,
+The guide's error in each row of S is taken for a Gaussian field. Its covariance P has three parts:
+the guide's own rows G; any pattern of their length scales, in the places where they or the measured
+rows are large; and a broad field everywhere, for what the guide can't see. With the bumps B of
+`smoothing.py`,
 
     P = U·M·Uᵀ,  where U = [G B].
 
-Runs along unit directions D with responses R then give S = Rᵀ·(DᵀPD + noise)⁻¹·DᵀP, and the next
+Runs along unit directions D that find errors R then give Rᵀ·(DᵀPD + noise)⁻¹·DᵀP, and the next
 directions are the leading eigenvectors of the covariance that is left. All of that is worked out on
 coefficients of U, whose number does not grow with the grid.
 """
@@ -42,10 +43,9 @@ class Prior:
         kept = squares > 1e-14 * squares.max()
         sizes = np.where(kept, squares, 1) ** (1 / 8) * kept
         sizes /= np.linalg.norm(sizes) or 1.0
-        factors = sizes / np.sqrt(np.where(kept, squares, 1))
-        rows.transform(axes * factors)
-        self._to_rows = axes / np.where(kept, factors, np.inf)
-        self._own, self._squares, self._crossed = rows, sizes**2, self._bumps.to_knots(rows)
+        rows.transform(axes * sizes / np.sqrt(np.where(kept, squares, 1)))
+        self.own, self.sizes = rows, sizes  # orthogonal vectors that span the guide's rows
+        self._squares, self._crossed = sizes**2, self._bumps.to_knots(rows)
         self._guides_places = self._bumps.to_knots(rows.map(_summed_squares))[:, 0]
         self._broad = self._bumps.blurs(knots=1, share=BREADTH)
         self._broad_trace = self._bumps.overlaps(np.ones((len(self._crossed), 1))).sum()
@@ -53,11 +53,10 @@ class Prior:
         self._directions = np.zeros((len(sizes) + len(self._crossed), 0))
         self._look_at(self._guides_places)
 
-    def add(self, direction: Spread) -> Array:
-        """Take in a unit direction that has been run. Returns what the guide's rows foresaw."""
-        own, bumps = self._own.inner(direction), self._bumps.to_knots(Spread.stack([direction]))
+    def add(self, direction: Spread) -> None:
+        """Take in a unit direction that has been run."""
+        own, bumps = self.own.inner(direction), self._bumps.to_knots(Spread.stack([direction]))
         self._directions = np.column_stack([self._directions, np.append(own, bumps)])
-        return self._to_rows @ own
 
     def heed(self, responses: Array) -> None:
         """Look also around the places where the rows with these (runs, rows) responses are large.
@@ -91,9 +90,10 @@ class Prior:
         largest = np.abs(best).astype(np.float32).argmax(axis=0)
         return self._on_controls(best * np.sign(best[largest, np.arange(best.shape[1])]))
 
-    def regression(self) -> Spread:
-        """The vectors V for which S = Rᵀ·Vᵀ is expected."""
-        return self._on_controls(self._regression())
+    def own_and_regression(self) -> Spread:
+        """Those of `own` that have a size, and the V for which an error of Rᵀ·Vᵀ is expected."""
+        own = np.eye(len(self._directions), len(self.sizes))[:, self.sizes > 0]
+        return self._on_controls(np.hstack([own, self._regression()]))
 
     def _regression(self) -> Array:
         spread = self._covariance(self._directions)
@@ -119,7 +119,7 @@ class Prior:
     def _on_controls(self, coefficients: Array) -> Spread:
         """U·coefficients."""
         own, bumps = np.split(coefficients, [len(self._squares)])
-        vectors = self._own @ own
+        vectors = self.own @ own
         self._bumps.add_to(vectors, bumps)
         return vectors
 

@@ -14,12 +14,15 @@ from __future__ import annotations
 import logging
 import math
 from collections.abc import Callable, Iterable
+from dataclasses import replace
+from functools import partial
 from itertools import islice
 
 import numpy as np
 
 from hpc_wxctl.core.grid import Array
 from hpc_wxctl.core.wording import counted
+from hpc_wxctl.optimise.adjoint import remeasure
 from hpc_wxctl.optimise.answers import Best, failed_members, noise_warning
 from hpc_wxctl.optimise.linearisation import Linearisation
 from hpc_wxctl.optimise.margin import next_margin
@@ -31,6 +34,7 @@ from hpc_wxctl.optimise.trials import Trial, Trials
 from hpc_wxctl.parallel.spread import Spread
 from hpc_wxctl.problem.question import Question, most_trials
 from hpc_wxctl.solve.problem import ROUND_OFF, excess
+from hpc_wxctl.store.changes import values_of
 
 log = logging.getLogger(__name__)
 
@@ -55,6 +59,10 @@ class Refinement:
         joint, tolerance = question.joint, question.settings.tolerance or 0.0
         tolerance = tolerance if joint.goal.violation(joint.nominal) else ROUND_OFF
         self._standings = Standings(trials, linearisation.on_states(joint), tolerance, margin)
+        self._plan = self._guides("plan")
+        if self._plan and search.guide:  # whose own members' gradients then serve to correct it
+            self._standings.floor = trials.feasible.norm(self._plan)
+            self._linearisation = replace(linearisation, remeasure=partial(remeasure, search.guide))
         self._multipliers = linear.solution.multipliers  # by output
         self._measured_at: set[Trial] = set()
         self._began_at: dict[Trial, Trial] = {}
@@ -104,8 +112,16 @@ class Refinement:
         return worth_it and (yield from self._run([favourite], len(due)))
 
     def _start(self) -> Spread:
-        """The linear answer. A plan starts from that of the unperturbed state, where S holds."""
+        """What a guide has proposed, or the linear answer.
+
+        Other plans start from the linear answer for the unperturbed state, where S holds.
+        """
         question, posed = self._question, self._question.posed
+        if self._plan:
+            return self._plan
+        first = len(self._search.history.used_for("trial", problem=question.key)) == 1
+        if first and not question.members and self._most > 1:
+            return self._guides("answer") or self._linear.change
         if question.members and self._most > 1:
             needed = self._linear.solution.norm or posed.goal.violation(posed.nominal)
             change, alone = self._linearisation.answer(question.problem)
@@ -113,21 +129,34 @@ class Refinement:
                 return change
         return self._linear.change
 
+    def _guides(self, kind: str) -> Spread | None:
+        """The change that a guide proposed, unless it failed or the guide was given up."""
+        search, controls = self._search, self._linearisation.controls
+        for key, _ in search.history.used_for("trial", problem=self._question.key, guide=kind):
+            if (
+                (run := search.history[key].run)
+                and search.history[key].done
+                and controls is search.controls
+            ):
+                return values_of(run, controls, self._linearisation.matrix.owners)
+        return None
+
     def _single_sites(self, room: int) -> list[Spread]:
         """Once, if the linear answer did not do as foreseen. On members it would cost too much."""
         trials, linearisation = self._trials, self._linearisation
         first = len(trials.own) == self._states == 1 and not linearisation.remeasure
         if not first or self._standings.as_foreseen():
             return []
-        return single_sites(linearisation.matrix, trials.feasible, self._linear, room // 3)
+        return single_sites(linearisation.matrix, trials.feasible, self._linear, room // 2)
 
     def _steps(self, favourite: Trial, room: int) -> list[Spread]:
-        """The most promising step. One state takes two or more, to keep the ranks busy."""
+        """The most promising step. One state takes several, if ranks are idle or runs are many."""
         standings, trials, found = self._standings, self._trials, list[tuple[float, Spread]]()
-        count = min(self._search.round(2) if self._states == 1 else 1, room)
+        count = min(self._search.round(1 + (room > ROUND)) if self._states == 1 else 1, room)
         for centre in dict.fromkeys([favourite, standings.best_if_shortened()]):
             tangent = standings.tangent(centre)
-            if centre is favourite and self._states > 1 and self._question.settings.margin is None:
+            unsure = self._states > 1 and self._question.settings.margin is None and not self._plan
+            if centre is favourite and unsure:
                 standings.margin = next_margin(standings.judge, tangent, trials.feasible)
             steps = Steps(tangent, standings.surrogate, trials.feasible, standings.judge)
             if centre is favourite and steps.multipliers.any():

@@ -17,7 +17,7 @@ from typing import Any, NamedTuple, TypeVar
 
 from hpc_wxctl.controls import Controls
 from hpc_wxctl.core.errors import InputError
-from hpc_wxctl.core.grid import Array
+from hpc_wxctl.core.grid import Array, Surface
 from hpc_wxctl.core.runs import MAIN, Run
 from hpc_wxctl.history.budget import Budget, widest_round
 from hpc_wxctl.history.index import History
@@ -58,6 +58,7 @@ class Search:
     questions: Sequence[Question]
     history: History
     budget: Budget
+    surface: Surface
     owners: Leader  # the ranks that hold the vectors over these controls
     failures: Mapping[str, str]  # a line on each run that kept failing in this job
     width: int = 1  # how many runs keep all ranks busy
@@ -65,6 +66,7 @@ class Search:
     model: str = MAIN
     label: str = "the model"
     has_adjoint: bool = False  # set only for a guide, whose method is chosen by it
+    members: Sequence[str] = ()  # likewise: those on which it can work out a plan
     guide: Search | None = None
 
     @property

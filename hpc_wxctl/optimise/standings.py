@@ -24,6 +24,7 @@ class Standings:
         self, trials: Trials, linearisation: Linearisation, tolerance: float, margin: float
     ) -> None:
         self.trials, self.tolerance, self.margin = trials, tolerance, margin
+        self.floor = 0.0
         self.measured_again(linearisation)
 
     def measured_again(self, linearisation: Linearisation) -> None:
@@ -54,7 +55,7 @@ class Standings:
 
     @property
     def judge(self) -> Merit:
-        return Merit(self.trials.problem, self.tolerance, self.margin)
+        return Merit(self.trials.problem, self.tolerance, self.margin, self.floor)
 
     @property
     def alive(self) -> list[Trial]:

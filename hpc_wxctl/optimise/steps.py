@@ -49,6 +49,7 @@ class Merit:
     problem: Problem  # in units in which an excess is a miss
     tolerance: float
     margin: float = 0.0  # by which each member should pass the goal, beyond any that it has
+    floor: float = 0.0  # the norm that many members needed, below which a few prove nothing
 
     @property
     def aim(self) -> Rows:
@@ -67,7 +68,7 @@ class Merit:
             cost += lack + MARGIN_PRICE * lack**2
         if (budget := self.problem.budget) is not None:  # then the norm only breaks ties
             return cost + 1e-3 * norm / (budget or 1.0)
-        return cost + math.log(norm or 1e-300)
+        return cost + math.log(max(norm, self.floor) or 1e-300)
 
     def enough(self, values: Array) -> float:
         """The factor on a trial's change that would just meet the goal, were the model linear."""

@@ -204,6 +204,8 @@ class Outcome:
     parallel_hdf5: bool
     petsc: bool
     guide_runs: int = 0  # of a cheaper model, which `runs` leaves out
+    guide_seconds: float | None = None  # inside it, over all its runs and gradients
+    guide_correlation: float | None = None  # of its forecasts with the model's responses
     inputs: Mapping[str, str] = field(default_factory=dict)  # the model's fingerprint
     diagnostics: Mapping[str, Array] = field(default_factory=dict)  # of the nominal run
     until: float | None = None  # the end of the longer verification, in seconds of model time

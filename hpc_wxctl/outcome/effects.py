@@ -286,7 +286,9 @@ def log_lines(outcome: Outcome) -> list[str]:
     """What a command prints when it ends."""
     answers = ("\n  ".join(_lines(outcome, answer)) for answer in outcome.answers)
     warned = (f"warning: {each}" for each in case_warnings(outcome))
-    return [*outcome.notes, *warned, *answers, *unchecked(outcome)]
+    times = f"{outcome.guide_seconds or 0:,.1f} s, and the model {outcome.model_seconds:,.1f} s"
+    cost = [f"The guide took {times}."] if outcome.guide_seconds else []
+    return [*outcome.notes, *cost, *warned, *answers, *unchecked(outcome)]
 
 
 def _lines(outcome: Outcome, answer: Answer) -> Iterator[str]:

@@ -26,6 +26,7 @@ from hpc_wxctl.store.version import digest
 
 HELD_OUT = "held-out"  # the purpose of the check's runs
 COUNT, SPREAD = 8, {"THETA": 0.3}  # of drawn members, if the case doesn't say
+REHEARSED = 384  # members that are drawn for a guide, which meets each only once
 STATISTICS = ("mean", "mdet", "mgue", "sprd")  # folders that SCALE-LETKF keeps beside its members
 KEPT_BYTES = 2**27  # of differences, which are asked for at every run
 SAME_PLACE = 1e-4  # degrees, or about 10 m, which is more than single precision loses
@@ -50,6 +51,7 @@ class Members:
         """Refuses members that can't stand in for the model, or can't take these controls."""
         self.planned: tuple[Member, ...] = ()
         self.held_out: tuple[Member, ...] = ()
+        self._drawn: tuple[Member, ...] = ()  # for a guide alone
         self.own: Given | None = None  # unless they are drawn
         self.variables: tuple[str, ...] = ()  # in which they differ
         if not settings:
@@ -58,7 +60,10 @@ class Members:
         self._source = Drawn(settings, model) if drawn else Given(settings, model, controls)
         self.planned, self.held_out = self._source.planned, self._source.held_out
         self.variables = self._source.variables
-        self.own = self._source if isinstance(self._source, Given) else None
+        if isinstance(self._source, Given):
+            self.own = self._source
+        else:
+            self._drawn = self._source.rehearsed
         cells = max(f.values.size for f in controls.fields.values()) if controls else 0
         each = 16 * cells * len(self._source.variables)
         self._differences: Recent[Increment] = Recent(max(KEPT_BYTES // max(each, 1), 1))
@@ -82,6 +87,11 @@ class Members:
     def keys(self, held_out: bool) -> Collection[str]:
         """Of the members that are held out, or of those that are planned with."""
         return self._keys[held_out]
+
+    @property
+    def rehearsed(self) -> list[str]:
+        """The keys of those that a guide plans on. None of them is held out."""
+        return [member.key for member in self._drawn or self.planned]
 
     def difference(self, key: str) -> Increment:
         """A member's initial state less the unperturbed one."""
@@ -151,6 +161,7 @@ class Drawn:
         count = COUNT if settings.count is None else settings.count
         self.planned = tuple(stream(0, count, "member"))
         self.held_out = tuple(stream(1, settings.hold_out, "held-out member"))
+        self.rehearsed = tuple(stream(2, REHEARSED * bool(count), "member of the guide"))
 
     def change(self, key: str, name: str) -> Array:
         """Rounded to single precision, so that machines draw the same in nearly every cell."""

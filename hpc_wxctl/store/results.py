@@ -66,11 +66,13 @@ def read_outcome(folder: Path) -> Outcome:
 
 def summarise(outcome: Outcome) -> dict[str, Any]:
     """summary.json, in values that strict JSON can hold: what is unknown or not finite is None."""
+    guide = {"correlation": outcome.guide_correlation, "seconds": outcome.guide_seconds}
     return _plain(
         {
             "format_version": FORMAT_VERSION,
             "runs": outcome.runs,
             "guide_runs": outcome.guide_runs,
+            "guide": None if outcome.guide_seconds is None else guide,
             "model_seconds": outcome.model_seconds,
             "ranks": outcome.ranks,
             "method": outcome.method,

@@ -36,7 +36,7 @@ def _keys(plain: str, arrays: str = "", **others: Any) -> dict[str, Any]:
 SCHEMA: dict[type, dict[str, Any]] = {
     Outcome: _keys(
         "model method runs guide_runs model_seconds ranks parallel_hdf5 petsc inputs until notes "
-        "versions times",
+        "versions times guide_seconds guide_correlation",
         arrays="nominal",
         surface=Surface,
         fields={str: Field},

@@ -24,6 +24,7 @@ from hpc_wxctl.farm.farm import described
 from hpc_wxctl.history.budget import kept_for_trials, require_room, search_limit, widest_round
 from hpc_wxctl.history.index import KEPT_BYTES
 from hpc_wxctl.history.runner import run_apart
+from hpc_wxctl.optimise import rehearsal
 from hpc_wxctl.optimise.adjoint import SLACK
 from hpc_wxctl.optimise.boxes import PARTS
 from hpc_wxctl.optimise.ensemble import BOXES_PER_FIELD
@@ -53,7 +54,7 @@ SMALL_BYTES = 1e6  # of the small arrays and records that any search holds
 WORK_VECTORS = 12  # over the controls, in a search's solves and steps
 FIELD_COPIES = 8  # of the controlled fields, on the rank that writes the results
 MANY_RANKS = 256  # the largest job whose memory is shown
-PLAIN_BYTES = 32  # on disk for each value of a small search's directions, which are kept thrice
+PLAIN_BYTES = 32  # for each value of a small search's directions, which are kept thrice
 
 
 class Sizes(NamedTuple):
@@ -163,10 +164,13 @@ def _guide_runs(sizes: Sizes) -> tuple[int, int]:
     """The guide's most runs, and its most gradients."""
     if not sizes.guide:
         return 0, 0
+    goals = [each for each in sizes.case.problems if each.tables]
+    rows = len(goals) * min(GUIDE_ROWS, sizes.outputs or GUIDE_ROWS)
     if not sizes.guide.model.has_adjoint:
-        return GUIDE_RUNS, 0
-    goals = sum(bool(each.tables) for each in sizes.case.problems)
-    return 1, goals * min(GUIDE_ROWS, sizes.outputs or GUIDE_ROWS)
+        return GUIDE_RUNS + rows, 0
+    rounds = rehearsal.ROUNDS * sum(most_trials(each) > 1 for each in goals)
+    members = min(rehearsal.MEMBERS, len(sizes.guide.members))
+    return 1 + rows + rounds * 2 * members, rows + rounds * min(rehearsal.GRADIENTS, members)
 
 
 def _side_by_side(sizes: Sizes) -> int:
@@ -210,10 +214,13 @@ def _bytes(sizes: Sizes) -> tuple[float, Memory]:
     # Each direction is kept as a run's change or gradient, and once more in jacobian.h5.
     # An adjoint search that refines takes half of its gradients later, and keeps those only once.
     later = case.search.method == "adjoint" and trials > len(case.problems) and not members.planned
-    directions = measuring * len(controls) / (1 + later)
-    disk += (gradients + measuring + changes) * vector + responses
+    # Each of a guide's rows is kept as a gradient, a run's change, and a direction.
+    rows = min(gradients, GUIDE_ROWS * len(case.problems))
+    directions = (rows + measuring) * len(controls) / (1 + later)
+    disk += (gradients + rows + measuring + changes) * vector + responses
     disk += directions * (PLAIN_BYTES if directions <= PLAIN_VALUES else 8)
-    shared = (gradients + measuring + changes + WORK_VECTORS) * vector
+    leader += directions * PLAIN_BYTES * (directions <= PLAIN_VALUES)
+    shared = (2 * rows + measuring + changes + WORK_VECTORS) * vector
     return disk, Memory(shared, leader) if len(controls) >= SPREAD_FROM else Memory(
         0, shared + leader
     )

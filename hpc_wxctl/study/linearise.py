@@ -44,9 +44,17 @@ def loop_of(campaign: Campaign) -> Loop:
     """The campaign as the optimiser sees it."""
     runner, controls = campaign.runner, campaign.controls
     owners = owners_of(len(controls), campaign.leader)
-    shared = controls, campaign.questions, runner.history, campaign.budget, owners
-    search = Search(*shared, runner.failures, runner.farm.width)
+    shared = controls, campaign.questions, runner.history, campaign.budget, campaign.surface
+    search = Search(*shared, owners, runner.failures, runner.farm.width)
     return Loop(search, {MAIN: runner}, campaign.folder.solves)
+
+
+def guided_loop(campaign: Campaign) -> Loop:
+    """The same with its guide, if it has one."""
+    loop = loop_of(campaign)
+    if campaign.guide and campaign.guide_runner:
+        return loop.with_guide(campaign.guide, campaign.guide_runner, guides_nominal(campaign))
+    return loop
 
 
 def linearise(campaign: Campaign, more: bool = False, kept: int | None = None) -> Linearisation:
@@ -119,6 +127,8 @@ def search_record(campaign: Campaign, found: Linearisation) -> dict[str, Any]:
     assert settings
     record: dict[str, Any] = {"method": settings.method, "runs": _measured(campaign, settings)}
     record |= {"key": found.key, "words": found.method, "notes": np.array(found.notes, dtype=str)}
+    if found.correlation is not None:
+        record["correlation"] = found.correlation
     [directions], responses = matrix.directions, matrix.responses.T
     if found.controls is not campaign.controls:
         tables = enumerate(found.controls.groups)
@@ -144,11 +154,9 @@ def _searched(
         limit > record["max_runs"] or {*problems} - {*record.get("problems", problems)}
     )
     if not record or ((grown or kept is not None) and not campaign.runner.refusal):
-        loop = loop_of(campaign)
-        if campaign.guide and campaign.guide_runner:
-            loop = loop.with_guide(campaign.guide, campaign.guide_runner, guides_nominal(campaign))
-        found = loop.measure(settings.method, settings.purposes, kept)
-        if record and record["runs"] == _measured(campaign, settings):  # it has added nothing
+        found = guided_loop(campaign).measure(settings.method, settings.purposes, kept)
+        same = record and record["runs"] == _measured(campaign, settings)
+        if record and same and record.get("key", found.key) == found.key:  # it has added nothing
             found = None
         else:
             folder.jacobian.unlink(missing_ok=True)
@@ -195,6 +203,7 @@ def _restored(campaign: Campaign, record: Mapping[str, Any]) -> Linearisation:
         matrix, key = Sensitivity.stored(owners, path), ""
     about = record.get("key", key), record["words"], tuple(record["notes"].tolist())
     found = Linearisation(controls, replace(matrix, estimated=True), *about)
+    found = replace(found, correlation=record.get("correlation"))
     if "boxes0" not in record:
         return found
     cells = [record[f"boxes{number}"] for number in range(len(controls.groups))]

@@ -22,7 +22,7 @@ from hpc_wxctl.farm.farm import Farm, described
 from hpc_wxctl.history.index import History
 from hpc_wxctl.history.runner import Runner, run_apart
 from hpc_wxctl.inputs.text import file_digest
-from hpc_wxctl.models.builtin import guide_for
+from hpc_wxctl.models.builtin import guide_for, unmirrored
 from hpc_wxctl.models.protocol import Model
 from hpc_wxctl.models.python import computed
 from hpc_wxctl.optimise.guide import GUIDE, Guide
@@ -246,9 +246,11 @@ def guide_of(
     if not case.search or case.search.method != "guided":
         return None
     settings = case.guide or guide_for(case.model)
+    lacks = [] if case.guide else unmirrored(case.model)
+    notes = [f"The guide does not mirror {'; '.join(lacks)}."] if lacks else []
     try:
         with described(settings, case.farm, owner) as cheap:
-            return Guide(settings, cheap, model, controls, members)
+            return Guide(settings, cheap, model, controls, members, notes)
     except InputError as error:
         raise InputError(
             f'the guide: {error}. Name another as [guide], or set method = "boxes"'

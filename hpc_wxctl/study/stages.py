@@ -25,7 +25,14 @@ from hpc_wxctl.outcome import Answer
 from hpc_wxctl.parallel.leader import Leader
 from hpc_wxctl.parallel.ranks import Ranks
 from hpc_wxctl.study.campaign import Campaign, begin, require_runs, with_members
-from hpc_wxctl.study.linearise import end_search, goes_on, guides_nominal, linearise, loop_of
+from hpc_wxctl.study.linearise import (
+    end_search,
+    goes_on,
+    guided_loop,
+    guides_nominal,
+    linearise,
+    loop_of,
+)
 from hpc_wxctl.study.opening import Opened, open_campaign
 from hpc_wxctl.study.pauses import compare_pauses
 from hpc_wxctl.study.results import conclude, curve_key, gather, longer
@@ -70,7 +77,10 @@ def carry_out(
             _trace_trade_offs(campaign, linearisation)
 
         if stage in ("run", "verify"):
-            campaign.runner.refusal, loop = None, loop_of(campaign)
+            for runner in filter(None, (campaign.runner, campaign.guide_runner)):
+                runner.refusal = None
+            rehearsed = campaign.runner.history.used_for("trial", guide="plan")
+            loop = guided_loop(campaign) if rehearsed else loop_of(campaign)
             loop.refine(linearisation, answers)
             while stage == "run" and goes_on(campaign):
                 earlier, kept = linearisation.key, loop.kept_for_next_pass(linearisation)

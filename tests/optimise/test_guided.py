@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 import pytest
-from toy import Toy
+from toy import Toy, columns
 
 from hpc_wxctl.core.errors import InputError
 from hpc_wxctl.optimise.sensitivity import Sensitivity
@@ -48,7 +48,7 @@ def test_a_displaced_guide_on_any_grid_leads_near_the_optimum_in_twenty_runs(sha
 
 def test_more_runs_find_what_the_guide_cannot_see_and_never_raise_the_norm():
     matrix = storm() + np.abs(storm(z=11, y=19))
-    model, guide = linear(matrix), linear(storm(), adjoint=True)
+    model, guide = linear(matrix), linear(storm(z=5.5), adjoint=True)
     questions = [model.ask(cap=0.9, tolerance=0.01)]
     least = Sensitivity.of(matrix).solve(questions[0].problem).norm
     passes = [each for runs in (12, 90) for each in model.guided(guide, questions, runs)]
@@ -56,6 +56,27 @@ def test_more_runs_find_what_the_guide_cannot_see_and_never_raise_the_norm():
     assert norms == sorted(norms, reverse=True)
     assert norms[0] > 1.2
     assert norms[-1] < 1.05
+
+
+@pytest.mark.parametrize("norm", ["l2", "l1"])
+def test_a_guide_that_is_right_gives_the_optimum_in_one_trial(norm):
+    model, found, norms = controlled(storm(), linear(storm(), adjoint=True), 60, norm)
+    assert model.spent == 2
+    assert norms == pytest.approx([1], abs=1e-5)
+    assert found.correlation == pytest.approx(1)
+
+
+def test_a_guide_that_overstates_every_response_is_scaled_down_by_its_first_trial():
+    model, found, norms = controlled(storm(), linear(3 * storm(), adjoint=True), 6)
+    assert not model.history.used_for("guided")
+    assert columns(found) == pytest.approx(storm(), abs=1e-5)
+    assert norms[-1] == pytest.approx(1, abs=0.01)  # the tolerance
+
+
+def test_outputs_without_a_gradient_get_the_guides_response_all_the_same(monkeypatch):
+    monkeypatch.setattr("hpc_wxctl.optimise.guided.GUIDE_ROWS", 2)  # the storm has that rank
+    _, found, _ = controlled(storm(), linear(storm(), adjoint=True), 6)
+    assert columns(found) == pytest.approx(storm(), abs=1e-5)
 
 
 def test_the_guide_proposes_sites_for_l1():
@@ -80,12 +101,12 @@ def test_a_guide_of_pure_noise_gives_way_to_the_box_search(seed):
 
 
 def test_a_displaced_run_that_fails_does_not_clear_a_guide_of_noise():
-    made = itertools.count()  # the nominal run and eight directions come first
+    made = itertools.count()  # the nominal run, a trial and eight directions come first
 
     def fails_once(heat, _):
-        return None if next(made) == 9 else NOMINAL + heat @ storm()
+        return None if next(made) == 10 else NOMINAL + heat @ storm()
 
-    model, noise = Toy(fails_once, SHAPE), np.random.default_rng(0).normal(size=storm().shape)
+    model, noise = Toy(fails_once, SHAPE), np.random.default_rng(2).normal(size=storm().shape)
     questions = [model.ask(cap=0.9, tolerance=0.01)]
     found, _ = model.guided(linear(noise, adjoint=True), questions, 80)[-1]
     [(displaced, _), *_] = model.history.used_for("placebo")
@@ -108,16 +129,16 @@ def test_a_problem_with_no_tolerance_leaves_another_its_refinement():
     assert refined.miss <= 0.01
 
 
-def test_a_goal_that_is_met_already_gets_no_second_round():
+def test_a_goal_that_is_met_already_takes_only_the_nominal_run():
     model = linear(storm())
     model.guided(linear(storm(), adjoint=True), [model.ask(cap=1.1, tolerance=0.01)], 60)
-    assert model.spent == 9
+    assert model.spent == 1
 
 
 def test_a_folder_whose_runs_are_spent_is_refused_by_name():
     model = linear(storm())
     questions = [model.ask(cap=0.9)]
-    model.search(questions, 20)
+    model.search(questions, 20, kept=0)
     with pytest.raises(InputError, match="max_runs leaves no run"):
         model.guided(linear(storm(), adjoint=True), questions, 20)
 

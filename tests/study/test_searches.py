@@ -131,9 +131,10 @@ def test_a_stopped_search_goes_on_under_other_constants_and_a_finished_one_stand
     assert 30 < case.summary["runs"] == len(runs) == len(set(runs)) <= 70
     assert stored.keys() <= {path.stem for path in (case.out / "runs").glob("*.h5")}
     assert (case.summary["guide_runs"] > 0) == (method == "guided")
-    with h5py.File(case.out / "jacobian.h5") as file:  # each run gave one column, or one halving
+    with h5py.File(case.out / "jacobian.h5") as file:
+        # Each run gave one halving, or one column beside the guide's own for its eight outputs.
         measured = sum(f'"{method}"' in uses for uses in uses_of_runs(case))
-        assert len(file["jacobian"]) == measured * (3 if method == "boxes" else 1)
+        assert len(file["jacobian"]) == (3 * measured if method == "boxes" else measured + 8)
     assert resume(OTHER_CONSTANTS.replace("0.4", "0.9")) == (runs, *answer)
 
 

@@ -36,7 +36,17 @@ class Wide:
 
 
 class ManyCells(Wide):
+    """Its Jacobian has full rank, as a storm's has."""
+
     shape, outputs = (5, 24, 24), 40
+
+    def run(self, state):
+        return super().run(state) + state["T"].ravel()[: self.outputs] / 10
+
+    def adjoint(self, state, weights):
+        gradient = super().adjoint(state, weights)["T"]
+        gradient.ravel()[: self.outputs] += weights.ravel() / 10
+        return {"T": gradient}
 
 
 class Misfit(Wide):
