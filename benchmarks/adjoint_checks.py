@@ -37,7 +37,7 @@ def tangent(model: BuiltinModel, complex_core: Kernel, state: State, direction: 
     """The rainfall's derivative along a direction, exact to round-off."""
     core, setup = model.integrator, model.integrator.setup()
     moved = {name: state[name] + 1j * COMPLEX_STEP * direction.get(name, 0) for name in state}
-    _, packed, rain = core.beginning(DryForm.of(moved))
+    _, packed, rain, _ = core.beginning(DryForm.of(moved))
     complex_core.advance(setup, core.levels, packed.view(float), rain.view(float))
     return (rain[0].T if core.layout.along_y else rain[0]).imag.ravel() / COMPLEX_STEP
 

@@ -51,7 +51,7 @@ class Best(NamedTuple):
 class Toy:
     """`jacobian`, a function like `function` that returns (heat, outputs), gives it an adjoint."""
 
-    label = "toy"
+    label, named = "toy", ()
 
     def __init__(self, function, shape, tables=({},), humidity=0.01, width=1, jacobian=None):
         self.function, self.shape = function, shape

@@ -27,7 +27,7 @@ from hpc_wxctl.controls import Controls, Weights
 from hpc_wxctl.controls.bases import Blocks, Boxes, Patterns, Shape, window_of
 from hpc_wxctl.controls.group import Basis, Group
 from hpc_wxctl.core.errors import InputError
-from hpc_wxctl.core.grid import Array, Field, Surface
+from hpc_wxctl.core.grid import RAIN, Array, Field, Surface
 from hpc_wxctl.inputs.arrays import read_array
 from hpc_wxctl.inputs.axes import Values, axis_named
 from hpc_wxctl.inputs.fields import as_field, is_labelled, labelled, long_axes, one_layer
@@ -63,6 +63,11 @@ class Jacobian:
         self._linear = linearisation_of(whole, self._controls, without)
         if isinstance(source, str):
             source = _unknown_model(source, whole.nominal)
+            if whole.surface and whole.surface.others:
+                named = whole.surface.split(whole.nominal)
+                source = replace(
+                    source, surface=whole.surface, nominal=named.pop(RAIN), named=named
+                )
         fields, times = self._controls.fields, self._controls.named_times
         blocks = block_grids(search.controls if search else self._controls)
         self._outcome = replace(source, fields=fields, times=times, blocks=blocks, answers=())
@@ -101,7 +106,7 @@ class Jacobian:
 
     @property
     def nominal(self) -> Array:
-        """The uncontrolled outputs, in (y, x) order."""
+        """The uncontrolled outputs, in (y, x) order: the rain, and then any named ones."""
         return self._whole.nominal.copy()
 
     def solve(
@@ -125,11 +130,15 @@ class Jacobian:
         )
         if not (search := self._on_cells(settings)):
             solution = self._linear.solve(problem)
-            answer = unverified_answer(settings, problem, solution, self._controls)
+            answer = unverified_answer(
+                settings, problem, solution, self._controls, self._outcome.surface
+            )
             return Answer(self._outcome, answer, solution.perturbation)
         linear, goal = search.on_cells(), problem.goal
         solution = linear.solve(problem)
-        answer = unverified_answer(settings, problem, solution, search.controls)
+        answer = unverified_answer(
+            settings, problem, solution, search.controls, self._outcome.surface
+        )
         broken = excess(goal.matrix @ problem.nominal, goal.lower, goal.upper) > 0
         if left_out := np.count_nonzero(broken & ~linear.known(goal.matrix)):
             note = LEFT_OUT.format(settings.name, left_out)
@@ -144,7 +153,7 @@ class Jacobian:
         search = self._on_cells(settings)
         found = (search.on_cells() if search else self._linear).trade_off(problem, points)
         norms, misses, violations = np.array([(p.norm, p.miss, p.violation) for p in found]).T
-        units = {"units": self._outcome.surface.units}
+        units = {"units": self._outcome.units(problem.stated[0].output if problem.stated else RAIN)}
         curve = {"miss": ("norm", misses), "violation": ("norm", violations, units)}
         return xr.Dataset(curve, {"norm": norms})
 

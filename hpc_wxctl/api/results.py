@@ -20,6 +20,7 @@ from hpc_wxctl.store.netcdf import (
     Contents,
     gridded,
     members_contents,
+    outputs_contents,
     perturbation_contents,
     rainfall_contents,
     variants_contents,
@@ -80,6 +81,11 @@ class Answer:
     def rainfall(self) -> xr.Dataset:
         """The outputs as (y, x): `nominal`, `predicted`, any `verified`, `lower` and `upper`."""
         return _dataset(rainfall_contents(self._outcome, self._usable()))
+
+    @property
+    def outputs(self) -> xr.Dataset:
+        """Each of the case's `[[outputs]]` as `NAME_nominal`, `_predicted` and any `_verified`."""
+        return _dataset(outputs_contents(self._outcome, self._usable()))
 
     @property
     def sites(self) -> xr.Dataset:

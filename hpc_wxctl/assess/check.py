@@ -15,17 +15,19 @@ import numpy as np
 from hpc_wxctl.assess.placebo import placebo
 from hpc_wxctl.case.problems import ProblemSettings
 from hpc_wxctl.controls import Controls
-from hpc_wxctl.core.grid import Array
+from hpc_wxctl.core.grid import RAIN, Array, Surface
 from hpc_wxctl.core.runs import VARIANT, Run
 from hpc_wxctl.farm.manager import HOPELESS_STREAK
 from hpc_wxctl.history.index import Entry
 from hpc_wxctl.history.runner import Runner
 from hpc_wxctl.optimise.answers import stored_best
+from hpc_wxctl.outcome import MEAN, PEAK
 from hpc_wxctl.outcome.evidence import Evidence
 from hpc_wxctl.problem.goals import across
 from hpc_wxctl.problem.members import HELD_OUT, Member, Members
+from hpc_wxctl.problem.outputs import lead
 from hpc_wxctl.problem.question import Question
-from hpc_wxctl.solve.problem import Problem, excess
+from hpc_wxctl.solve.problem import Problem
 from hpc_wxctl.store.campaign import Records
 from hpc_wxctl.store.version import digest
 
@@ -43,6 +45,7 @@ class Assessment:
     questions: Sequence[Question]
     pose: Callable[[ProblemSettings, Array], Problem]  # for a state with these uncontrolled outputs
     variants: Mapping[Member, Runner]
+    surface: Surface
 
     def answers(self) -> list[tuple[Question, str]]:
         """Each problem that has a verified answer, with the key of that run."""
@@ -151,9 +154,9 @@ def _seen(runner: Runner, members: Sequence[Member], answer: str, problem: str) 
     return tuple(m.name for m in members if Run(member=m.key).key in earlier or draws & {*m.draws})
 
 
-def outputs_of(assessment: Assessment, keys: Sequence[str | None]) -> Array:
+def outputs_of(assessment: Assessment, keys: Sequence[str | None], length: int = 0) -> Array:
     """A row for each run, which is NaN if it has no result."""
-    outputs = np.full((len(keys), assessment.questions[0].problem.nominal.size), np.nan)
+    outputs = np.full((len(keys), length or assessment.surface.length), np.nan)
     for row, key in zip(outputs, keys, strict=True):
         if (entry := assessment.runner.history.get(key or "")) and (result := entry.result):
             row[:] = result.outputs
@@ -168,7 +171,7 @@ def _weighed(
     placebos: Array | None = None,
 ) -> Evidence:
     """Each member's runs against the goal that its own uncontrolled run gives."""
-    settings, quantity = question.settings, _quantity(question.problem)
+    settings, quantity = question.settings, _quantity(question.problem, assessment.surface)
     uncontrolled = outputs_of(assessment, [Run(member=member.key).key for member in members])
     runs = np.array([uncontrolled, controlled, *([] if placebos is None else [placebos])])
     ran, problems = np.isfinite(runs[..., 0]), {}
@@ -181,20 +184,21 @@ def _weighed(
             amounts[run, n] = quantity.of(runs[run, n]) if quantity.of else violations[run, n]
         if ran[:, n].all():
             problems[members[n].name] = replace(problem, space=question.problem.space)
-    stacked = controlled[ran.all(axis=0)].ravel()
+    stacked, rain = controlled[ran.all(axis=0)].ravel(), runs[..., : assessment.surface.size]
     return Evidence(
         names=tuple(member.name for member in members),
-        uncontrolled=uncontrolled,
-        controlled=controlled,
+        uncontrolled=rain[0],
+        controlled=rain[1],
         violations=violations[0],
         misses=misses[1],
         quantity=quantity.name,
+        output=quantity.output,
         amounts=amounts,
         rising=quantity.rising,
         tolerance=settings.tolerance or 0.0,
         across=settings.across,
         miss=across(problems, settings.share).miss(stacked) if problems else np.nan,
-        placebo=placebos,
+        placebo=None if placebos is None else rain[2],
         placebo_misses=None if placebos is None else misses[2],
     )
 
@@ -203,21 +207,22 @@ class Quantity(NamedTuple):
     """What a goal is to change."""
 
     name: str
+    output: str
     of: Callable[[Array], float] | None = None  # None for the goal's own violation
     rising: bool = False
 
 
-def _quantity(problem: Problem) -> Quantity:
-    """That of the row which the uncontrolled run breaks most, whose name begins with its key."""
-    goal = problem.goal
-    if not goal.names:
-        return Quantity("violation")
-    worst = int(excess(goal.matrix @ problem.nominal, goal.lower, goal.upper).argmax())
-    keys = np.array([name.partition(" ")[0] for name in goal.names])
-    if keys[worst].startswith("cap"):
-        rows = goal.matrix[(keys == keys[worst]) & (goal.upper == goal.upper[worst])]
-        return Quantity("peak", lambda outputs: (rows @ outputs).max())
-    if keys[worst].startswith(("total", "mean")):
-        places = goal.matrix[worst].indices
-        return Quantity("total", lambda outputs: outputs[places].sum(), "floor" in keys[worst])
-    return Quantity("violation")
+def _quantity(problem: Problem, surface: Surface) -> Quantity:
+    """That of the goal which the uncontrolled run misses most."""
+    if not problem.stated:
+        return Quantity("violation", RAIN)
+    goal = problem.stated[lead(problem)]
+    if goal.quantity not in (PEAK, MEAN):
+        return Quantity("violation", problem.stated[0].output)
+    total = goal.quantity == MEAN and goal.output == RAIN
+
+    def of(outputs: Array) -> float:
+        own = surface.split(outputs)[goal.output]
+        return goal.of(own, own) * (int(goal.inside.sum()) if total else 1)
+
+    return Quantity("total" if total else goal.quantity, goal.output, of, goal.rising)

@@ -12,11 +12,16 @@ from dataclasses import replace
 import numpy as np
 
 from hpc_wxctl.assess.check import Assessment, outputs_of
-from hpc_wxctl.core.grid import Array
+from hpc_wxctl.case.outputs import FINER
+from hpc_wxctl.core.grid import Array, Surface
+from hpc_wxctl.core.outputs import laid_out
 from hpc_wxctl.core.runs import VARIANT, Run
 from hpc_wxctl.farm.manager import HOPELESS_STREAK
 from hpc_wxctl.outcome import Goal
 from hpc_wxctl.outcome.variants import Survival
+from hpc_wxctl.problem.goals import pose
+from hpc_wxctl.problem.members import Member
+from hpc_wxctl.problem.outputs import lead
 from hpc_wxctl.problem.question import Question
 
 log = logging.getLogger(__name__)
@@ -31,7 +36,7 @@ def run_variants(assessment: Assessment) -> None:
         for question, answer in answers:
             about = {"variant": variant.key, "problem": question.key, "answer": answer}
             keys.append(runner.ask(_under(variant.key, history[answer].run), VARIANT, **about))
-        runner.farm.expect(answers[0][0].problem.nominal.size, nominal.seconds)
+        runner.farm.expect(_surface(assessment, variant).length, nominal.seconds)
         most = max(HOPELESS_STREAK, runner.farm.width)  # so that the farm never gives up on them
         for first in range(0, len(keys), most):
             runner.finish(keys[first : first + most], f"{variant.name}: runs")
@@ -45,19 +50,29 @@ def survivals(assessment: Assessment, question: Question, answer: str) -> Iterat
     history, problem = assessment.runner.history, question.problem
     if not (goals := problem.stated):
         return
-    lead = int(np.argmax([np.abs(goal.beyond(problem.nominal)).max() for goal in goals]))
-    goal, [verified] = goals[lead], outputs_of(assessment, [answer])
+    number, [verified] = lead(problem), outputs_of(assessment, [answer])
+    goal = goals[number]
     for variant in assessment.variants:
         keys = [_under(variant.key, run).key for run in (Run(), history[answer].run)]
         if not all(key in history and history[key].has_ended for key in keys):
             continue
-        outputs, found, miss = outputs_of(assessment, keys), (np.nan, np.nan), np.nan
+        surface = _surface(assessment, variant)
+        outputs, found, miss = (
+            outputs_of(assessment, keys, surface.length),
+            (np.nan, np.nan),
+            np.nan,
+        )
         if np.isfinite(outputs).all():
-            anew = assessment.pose(question.settings, outputs[0])
-            found, miss = _amounts(anew.stated[lead], *outputs), anew.miss(outputs[1])
-        own = _amounts(goal, problem.nominal, verified)
+            anew = pose(
+                question.settings, outputs[0], surface, problem.space, len(assessment.controls)
+            )
+            found, miss = _amounts(anew.stated[number], surface, outputs), anew.miss(outputs[1])
+        own = _amounts(goal, assessment.surface, np.array([problem.nominal, verified]))
         yield Survival(
-            variant.name, goal.quantity, goal.region, goal.rising, own, found, miss, outputs
+            *(variant.name, goal.quantity, goal.region, goal.rising, own, found, miss),
+            outputs=outputs[:, : surface.size],
+            output=goal.output,
+            finer=variant.name == FINER,
         )
 
 
@@ -66,5 +81,12 @@ def _under(variant: str, run: Run | None) -> Run:
     return replace(run, model=VARIANT, member=variant)
 
 
-def _amounts(goal: Goal, uncontrolled: Array, controlled: Array) -> tuple[float, float]:
+def _surface(assessment: Assessment, variant: Member) -> Surface:
+    """Where its outputs lie. With another step, a sliding window has other places."""
+    cells = [block.size / block.maps for block in assessment.surface.others]
+    return laid_out(assessment.surface, variant.named, np.array(cells))
+
+
+def _amounts(goal: Goal, surface: Surface, runs: Array) -> tuple[float, float]:
+    uncontrolled, controlled = surface.split(runs)[goal.output]
     return float(goal.of(uncontrolled, uncontrolled)), float(goal.of(controlled, uncontrolled))

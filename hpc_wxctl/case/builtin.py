@@ -7,6 +7,7 @@ from typing import ClassVar, Literal
 
 from pydantic import Field, model_validator
 
+from hpc_wxctl.case.outputs import Measuring
 from hpc_wxctl.case.region import Area
 from hpc_wxctl.case.section import CasePath, Section, Span
 
@@ -64,7 +65,7 @@ class Buffer(Section):
     )
 
 
-class BuiltinSettings(Section):
+class BuiltinSettings(Measuring):
     """The built-in cloud model. With no other key, it has the paper's grid, bubble and hour."""
 
     implementation: ClassVar[str] = "hpc_wxctl.models.builtin:BuiltinModel"

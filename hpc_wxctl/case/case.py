@@ -20,6 +20,7 @@ from hpc_wxctl.case.builtin import BuiltinSettings
 from hpc_wxctl.case.controls import ControlSettings
 from hpc_wxctl.case.farm import FarmSettings
 from hpc_wxctl.case.members import MemberSettings
+from hpc_wxctl.case.outputs import FINER, OutputSettings
 from hpc_wxctl.case.problems import ProblemSettings
 from hpc_wxctl.case.python import PythonSettings
 from hpc_wxctl.case.scale import ScaleSettings
@@ -76,6 +77,7 @@ class Case(Section):
 
     model: ModelSettings = Field(description="The model and its initial state.")
     controls: tuple[ControlSettings, ...] = Field(min_length=1, description="What may change.")
+    outputs: tuple[OutputSettings, ...] = Field((), description="What is measured beside the rain.")
     problems: tuple[ProblemSettings, ...] = Field((), description="The goals, each with a norm.")
     search: SearchSettings | None = Field(None, description="Choose the columns to run.")
     guide: ModelSettings | None = Field(
@@ -97,10 +99,15 @@ class Case(Section):
 
     @property
     def variants(self) -> dict[str, ModelSettings]:
-        """The `[model]` table of each of `[verify] variants`, by its name."""
-        if self.model.kind == "scale-rm":
-            return {name: self.model.variant(keys) for name, keys in self._variants.items()}
-        return {name: self.model.model_copy(update=keys) for name, keys in self._variants.items()}
+        """The `[model]` table of each of `[verify] variants`, and any finer check, by name."""
+        model = self.model
+        found: dict[str, ModelSettings] = {
+            name: model.variant(keys) if model.kind == "scale-rm" else model.model_copy(update=keys)
+            for name, keys in self._variants.items()
+        }
+        if any(output.every for output in self.outputs):
+            found[FINER] = model.giving([output.finer() for output in self.outputs])
+        return found
 
     @property
     def cores_per_run(self) -> int:
@@ -108,7 +115,7 @@ class Case(Section):
 
     def final_runs(self, held_out: int) -> int:
         """The runs that follow refinement: the longer ones, the variants', and so many members'."""
-        problems, repeats = len(self.problems), bool(self.until) + len(self._variants)
+        problems, repeats = len(self.problems), bool(self.until) + len(self.variants)
         return repeats * (1 + problems) + held_out * (1 + 2 * problems)
 
     @field_validator("model", "guide", mode="before")
@@ -139,6 +146,14 @@ class Case(Section):
             raise ValueError('[guide] is used only with method = "guided" under [search]')
         if self.search and not self.problems:
             raise ValueError("[search] needs at least one [[problems]] table to search for")
+        return self
+
+    @model_validator(mode="after")
+    def _give_outputs(self) -> Case:
+        for name, count in Counter(output.name.casefold() for output in self.outputs).items():
+            if count > 1:
+                raise ValueError(f"{count} outputs are named {name!r}")
+        vars(self)["model"] = self.model.giving(self.outputs)
         return self
 
     @model_validator(mode="after")

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from pydantic import Field, ValidationInfo, field_validator
 
+from hpc_wxctl.case.outputs import Measuring
 from hpc_wxctl.case.section import CasePath, Section, case_folder, expand_variables
 
 PLACEHOLDER = re.compile(r"\{(\w+)\}")
@@ -32,7 +33,7 @@ def locate_program(program: object, info: ValidationInfo) -> Path:
     return Path(found).absolute() if found else Path(written)
 
 
-class ProgramSettings(Section):
+class ProgramSettings(Measuring):
     """The keys of a model that is an MPI program. They may change from one resume to the next."""
 
     ranks: int = Field(

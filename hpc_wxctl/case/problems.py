@@ -20,12 +20,13 @@ from scipy import sparse
 from hpc_wxctl.case.controls import Times
 from hpc_wxctl.case.region import Footprint
 from hpc_wxctl.case.section import CasePath, Section
+from hpc_wxctl.core.grid import RAIN
 from hpc_wxctl.core.limits import NAME_BYTES
 from hpc_wxctl.inputs.fields import as_field
 
 GOAL_KEYS = (
     "reference", "cap", "cap_mm", "floor", "floor_mm", "wetter_mm",
-    "total_cap", "total_floor", "mean_cap_mm", "mean_floor_mm",
+    "total_cap", "total_floor", "mean_cap_mm", "mean_floor_mm", "at_most", "at_least",
 )  # fmt: skip
 FILE_SUFFIXES = (".h5", ".html", ".json", ".nc")  # of the files beside the problems' folders
 
@@ -60,6 +61,7 @@ def _amount(description: str, **limits: Any) -> Any:
 class Constraint(Section):
     """What some outputs are to meet. All the keys given must hold together."""
 
+    output: str = Field(RAIN, description="The rain, or the name of one of the `[[outputs]]`.")
     reference: Reference | None = Field(
         None, description="Outputs to match: a fraction of the nominal ones, or a file or array."
     )
@@ -74,6 +76,8 @@ class Constraint(Section):
     total_floor: float | None = _amount("The total at least this fraction of it.", ge=0)
     mean_cap_mm: float | None = _amount("The mean of the outputs at most this.")
     mean_floor_mm: float | None = _amount("The mean of the outputs at least this.")
+    at_most: float | None = _amount("No output above this, in its own units.")
+    at_least: float | None = _amount("No output below this, likewise.")
     region: Footprint | None = Field(
         None, description="Only these outputs, also for peak and total."
     )
@@ -90,13 +94,16 @@ class Constraint(Section):
         """This table's own goal, such as "cap 0.9 in y 0 to 5000"."""
         said = [_in_words(key, value) for key, value in self.goals.items()]
         if self.band:
-            if isinstance(self.reference, float):  # "0.9 ± 0.05 mm" would read as 0.9 mm
+            if (
+                isinstance(self.reference, float) and self.output == RAIN
+            ):  # "0.9 ± 0.05 mm" would read as 0.9 mm
                 said[0] = f"reference {100 * self.reference:g}% of the uncontrolled rain"
-            said[0] += f" ± {self.band:g} mm"
+            said[0] += f" ± {self.band:g}{' mm' * (self.output == RAIN)}"
         where = [self.region.words] if self.region and self.region.words else []
         if self.mask is not None:
             where.append(_in_words("mask", self.mask))
-        return " in ".join(filter(None, [", ".join(said), ", ".join(where)]))
+        words = " in ".join(filter(None, [", ".join(said), ", ".join(where)]))
+        return words if self.output == RAIN else f"{self.output}: {words}"
 
     @model_validator(mode="after")
     def _has_no_idle_key(self) -> Constraint:
@@ -107,6 +114,8 @@ class Constraint(Section):
                 raise ValueError(f"{key}_variable needs {key} to name a file")
         if not self.goals and (self.region or self.mask is not None):
             raise ValueError("a region or mask needs a goal in the same table, such as cap")
+        if not self.goals and self.output != RAIN:
+            raise ValueError("output needs a goal in the same table, such as at_most")
         return self
 
 

@@ -4,10 +4,11 @@ from typing import ClassVar, Literal
 
 from pydantic import Field, ValidationInfo, field_validator
 
-from hpc_wxctl.case.section import CasePath, Section, case_folder, check_file_name, expand_variables
+from hpc_wxctl.case.outputs import Measuring
+from hpc_wxctl.case.section import CasePath, case_folder, check_file_name, expand_variables
 
 
-class PythonSettings(Section):
+class PythonSettings(Measuring):
     """Your own model, as a Python class."""
 
     implementation: ClassVar[str] = "hpc_wxctl.models.python:PythonModel"

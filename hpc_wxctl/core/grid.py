@@ -14,6 +14,8 @@ Array = NDArray[np.float64]
 Indices = NDArray[np.int64]
 Mask = NDArray[np.bool_]
 
+RAIN = "rain"  # the output that every case has
+
 
 @dataclass(frozen=True, eq=False)
 class Field:
@@ -40,7 +42,8 @@ class Field:
 class Surface:
     """A named block of outputs: where they lie, their units and their period.
 
-    They are a (y, x) array, flattened.
+    They are a (y, x) map, flattened, or one for each of its `starts`. The rain's block comes first
+    in a run's outputs, and holds the `others` that follow it.
     """
 
     y: Array
@@ -53,7 +56,10 @@ class Surface:
     lon: Array | None = None  # as in `Field`
     lat: Array | None = None
     thickness: float = 0.0  # in metres, if the domain is a slice whose cells have volumes
-    name: str = "rain"  # by which results refer to the block
+    name: str = RAIN  # by which goals and results refer to the block
+    meaning: str = ""  # in words, for any but the rain's
+    starts: Array | None = None  # of the places of a sliding window, in seconds
+    others: tuple[Surface, ...] = ()
 
     @classmethod
     def of_length(cls, outputs: int) -> Surface:
@@ -63,6 +69,30 @@ class Surface:
     @property
     def shape(self) -> tuple[int, int]:
         return len(self.y), len(self.x)
+
+    @property
+    def maps(self) -> int:
+        return 1 if self.starts is None else len(self.starts)
+
+    @property
+    def size(self) -> int:
+        """Of this block alone."""
+        return self.maps * len(self.y) * len(self.x)
+
+    @property
+    def length(self) -> int:
+        """Of all a run's outputs."""
+        return sum(block.size for block in self.blocks.values())
+
+    @property
+    def blocks(self) -> dict[str, Surface]:
+        """This one and the others, by name."""
+        return {block.name: block for block in (self, *self.others)}
+
+    def split(self, outputs: Array) -> dict[str, Array]:
+        """Each block's part of a run's outputs, or of those of several runs, by name."""
+        ends = np.cumsum([block.size for block in self.blocks.values()])
+        return dict(zip(self.blocks, np.split(outputs, ends[:-1], axis=-1), strict=True))
 
     @property
     def is_rain(self) -> bool:

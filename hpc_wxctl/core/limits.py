@@ -17,5 +17,6 @@ BUILTIN_CELLS = 50_000_000  # at about 700 bytes each
 BUILTIN_STEPS = 100_000_000
 BINDING_ROWS = 12_000  # without PETSc's solver: their Gram matrix takes 1.2 GB on every rank
 PULSES = 1_000  # of a steady rate: a model pauses for each
+OUTPUT_VALUES = 10_000_000  # of one sliding window, each of which may be a row of a goal
 SITES = 200  # that a problem may ask for: each choice of them is a dense problem
 OVERLAPPING_CONTROLS = 10_000  # of a basis, whose Gram matrix is held whole

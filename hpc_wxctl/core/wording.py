@@ -158,4 +158,11 @@ def output_place(surface: Surface, output: int | np.integer) -> str:
 
 def output_noun(surface: Surface) -> str:
     """What the outputs are called. A Python model's need not be rain."""
+    if surface.meaning:
+        return surface.name
     return "rainfall" if surface.is_rain else "output"
+
+
+def sentence(words: str) -> str:
+    """With a capital first, and any others as they are."""
+    return words[:1].upper() + words[1:]

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Protocol
 
 from hpc_wxctl.core.grid import Field, Surface
+from hpc_wxctl.core.outputs import Output
 from hpc_wxctl.core.runs import Result, Run
 
 
@@ -56,6 +57,10 @@ class Model(Protocol):
         """The names that `field` and increments may use."""
 
     @property
+    def named(self) -> tuple[Output, ...]:
+        """The outputs that follow the rain in each result."""
+
+    @property
     def members(self) -> tuple[str, ...]:
         """The names of the members that it brings itself, if any."""
 
@@ -72,7 +77,7 @@ class Model(Protocol):
         """The initial "THETA" in K and "U", "V" and "W" in m/s at cell centres, if it has them."""
 
     def surface(self) -> Surface | None:
-        """Where the outputs lie, if the model says."""
+        """Where its rain lies, if the model says."""
 
     def fingerprint(self) -> dict[str, str]:
         """A checksum or value of everything the outputs depend on, under a name users know."""

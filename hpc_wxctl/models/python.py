@@ -8,22 +8,30 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, partial, reduce
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from hpc_wxctl.case.python import PythonSettings
 from hpc_wxctl.core.amounts import Account, joined
 from hpc_wxctl.core.errors import InputError, RunFailed
-from hpc_wxctl.core.grid import Array, Field, Increment, Surface, cell_edges
+from hpc_wxctl.core.grid import RAIN, Array, Field, Increment, Surface, cell_edges
+from hpc_wxctl.core.outputs import CELLS, SAME_TIME, Output, Sample, flat
 from hpc_wxctl.core.runs import Result, Run
 from hpc_wxctl.inputs.text import file_digest
 from hpc_wxctl.models.physical import ACCOUNTED, PRODUCTS, Air
 from hpc_wxctl.models.protocol import Host, Model
 from hpc_wxctl.models.recent import Recent, past, states_to_keep
-from hpc_wxctl.models.user_class import State, UserClass, users_code
+from hpc_wxctl.models.user_class import Given, State, UserClass, users_code
 
 WATER = ("QV", "QC", "QR", "QI", "QS", "QG")
+
+
+class Progress(NamedTuple):
+    """A run so far."""
+
+    given: Given  # the latest outputs, with the rain added up from the start
+    samples: tuple[Sample, ...]
 
 
 class PythonModel:
@@ -50,6 +58,15 @@ class PythonModel:
             self._non_negative = {name for name in state if name in non_negative}
         with users_code(f"cannot read {self._name}.output_coordinates"):
             self._surface = _surface(user.instance, user.duration)
+        period, tables = (0.0, user.duration) if user.duration else None, settings.outputs
+        self.named = tuple(
+            each.on(period, user.step, str(units.get(each.variable, ""))) for each in tables
+        )
+        self._keys, self._stops = settings.output_keys(), np.zeros(0)
+        if tables and (not user.has("run") or any(each.is_timed for each in tables)):
+            self._stops = np.unique(np.hstack([each.times for each in self.named]).round(9))
+        else:
+            self.named = tuple(replace(each, sampling="") for each in self.named)
         self._volume = _volume(state, self._axes) if self._surface else None
         if self._surface and self._volume is not None and 1 in self._volume.shape:
             self._surface = replace(self._surface, thickness=1.0)
@@ -57,7 +74,7 @@ class PythonModel:
     def _start_from(self, state: State) -> None:
         self._state = state
         kept = states_to_keep(sum(values.nbytes for values in state.values()))
-        self._paused: Recent[tuple[State, Array]] = Recent(kept)
+        self._paused: Recent[tuple[State, Progress]] = Recent(kept)
 
     def __getstate__(self) -> dict[str, object]:
         """A fault in `members()` is kept for the case that has a use for them."""
@@ -135,12 +152,18 @@ class PythonModel:
                 f"inputs[{n}] {path.name}": file_digest(path) for n, path in enumerate(self._inputs)
             },
             **_digests(self._state),
+            **self._keys,
         }
 
     def check(self, run: Run) -> None:
         later = max(run.increments, default=0)
         if run.weights is not None and not self.has_adjoint:
             raise InputError(f"{self.label} has no method adjoint(state, weights)")
+        if run.weights is not None and self._stops.size:
+            raise InputError(
+                f"the adjoint of {self.label} is that of a whole run, so it cannot give outputs "
+                'that are sampled on the way; use method = "boxes", or another guide'
+            )
         if not later and run.until is None:
             return
         wanted = f"change at {later:g} s" if later else f"run on to {run.until:g} s"
@@ -162,13 +185,16 @@ class PythonModel:
 
     def _result(self, run: Run) -> Result:
         self.check(run)
-        outputs, account = self._forecast(run)
+        progress, account = self._forecast(run)
+        if self.named:
+            sizes = {each.name: each.values.size for each in progress.samples}
+            account = {**account, CELLS: np.array([sizes[each.name] for each in self.named], float)}
+        outputs = flat(progress.given[RAIN], self.named, progress.samples)
         if run.weights is None:
             return Result(outputs, account)
-        gradient = self._gradient(run, run.weights.reshape(outputs.shape))
-        return Result(outputs, account, {0.0: gradient})
+        return Result(outputs, account, {0.0: self._gradient(run, run.weights, progress)})
 
-    def _forecast(self, run: Run) -> tuple[Array, Account]:
+    def _forecast(self, run: Run) -> tuple[Progress, Account]:
         """A stretch between two pauses that a recent run has made is not made again."""
         state, time, increment, earlier = self._state, 0.0, run.initial, None
         accounts = [self._air(state).account(time, increment)]
@@ -178,9 +204,10 @@ class PythonModel:
             time, increment = pause, run.increments[pause]
             accounts.append(self._air(state).account(time, increment))
         end = run.until or self._duration
-        if end and (time or run.until or not self._user.has("run")):
+        if end and (time or run.until or self._stops.size or not self._user.has("run")):
             return self._advanced(state, increment, earlier, time, end)[1], joined(accounts)
-        return self._user.run(self._changed(state, increment)), joined(accounts)
+        given = self._user.run(self._changed(state, increment))
+        return Progress(given, self._samples(given, end or 1.0)), joined(accounts)
 
     def _changed(self, state: State, increment: Increment) -> State:
         """A copy, which the user's code may overwrite."""
@@ -188,20 +215,67 @@ class PythonModel:
         return {name: own.added_to(name, values) for name, values in state.items()}
 
     def _advanced(
-        self, state: State, increment: Increment, earlier: Array | None, start: float, end: float
-    ) -> tuple[State, Array]:
+        self, state: State, increment: Increment, so_far: Progress | None, start: float, end: float
+    ) -> tuple[State, Progress]:
         """The state at `end`, and the outputs from 0 to then."""
-        state, outputs = self._user.advance(self._changed(state, increment), start, end)
-        if earlier is not None and earlier.shape != outputs.shape:
-            raise RunFailed(
-                f"advance() gave outputs of shape {earlier.shape} up to {start:g} s, and of shape "
-                f"{outputs.shape} after that"
-            )
-        return state, outputs if earlier is None else earlier + outputs
+        state, stops = self._changed(state, increment), self._stops
+        for stop in (*stops[(start + SAME_TIME < stops) & (stops < end - SAME_TIME)].tolist(), end):
+            state, given = self._user.advance(state, start, stop)
+            if so_far:
+                for name in (RAIN, *(each.variable for each in self.named)):
+                    if name in given and so_far.given[name].shape != given[name].shape:
+                        raise RunFailed(
+                            f"advance() gave outputs of shape {so_far.given[name].shape} up to "
+                            f"{start:g} s, and of shape {given[name].shape} after that"
+                        )
+                given[RAIN] = so_far.given[RAIN] + given[RAIN]
+            earlier = so_far.samples if so_far else ()
+            so_far, start = Progress(given, earlier + self._samples(given, stop)), stop
+        assert so_far
+        return state, so_far
 
-    def _gradient(self, run: Run, weights: Array) -> State:
+    def _samples(self, given: Given, time: float) -> tuple[Sample, ...]:
+        samples = []
+        for output in self.named:
+            if (values := given.get(output.variable)) is None:
+                raise RunFailed(
+                    f"output {output.name!r} needs {output.variable!r} in the dict of outputs "
+                    f"that the model returns, which has only {', '.join(given)}"
+                )
+            if (levels := self._levels(output, values)) is not None:
+                values = output.over_heights(values, levels)
+            samples.append(Sample(output.name, time, values))
+        return tuple(samples)
+
+    def _levels(self, output: Output, values: Array) -> Array | None:
+        """None for an array that has no heights."""
+        if values.ndim == 3 and not output.is_rain:
+            heights = self._axes.get("z", np.zeros(0))
+            if len(heights) == len(values):
+                return output.levels(heights[:, None, None])
+            if not output.height:
+                return output.levels(np.arange(1.0 * len(values))[:, None, None])
+        if output.height:
+            raise RunFailed(
+                f"output {output.name!r} has a height, which needs {output.variable!r} as "
+                f'(z, y, x) on the levels of coordinates["z"], but its shape is {values.shape}'
+            )
+        return None
+
+    def _gradient(self, run: Run, weights: Array, end: Progress) -> State:
+        by_variable = {name: np.zeros_like(values) for name, values in end.given.items()}
+        by_variable[RAIN] += weights[: (first := end.given[RAIN].size)].reshape(
+            end.given[RAIN].shape
+        )
+        for output, sample in zip(self.named, end.samples, strict=True):
+            values, last = end.given[output.variable], first + sample.values.size
+            part, first = weights[first:last].reshape(sample.values.shape), last
+            if (levels := self._levels(output, values)) is not None:
+                part = part * output.height_weights(values, levels)
+            by_variable[output.variable] += part
         own = {name if name in self._state else PRODUCTS[name] for name in run.variables}
-        by_own = self._user.adjoint(self._changed(self._state, run.initial), weights, sorted(own))
+        changed = self._changed(self._state, run.initial)
+        by_own = self._user.adjoint(changed, by_variable, sorted(own))
         return self._air(self._state).gradient(run.initial, by_own, run.variables)
 
     def write_restart(self, run: Run, folder: Path) -> None:

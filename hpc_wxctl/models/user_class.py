@@ -14,9 +14,10 @@ from types import ModuleType
 import numpy as np
 
 from hpc_wxctl.core.errors import InputError, RunFailed
-from hpc_wxctl.core.grid import Array
+from hpc_wxctl.core.grid import RAIN, Array
 
 State = dict[str, Array]
+Given = dict[str, Array]  # a model's outputs by variable; a lone array is its rain
 
 MODULE = "wxctl_model"  # the user's file goes by this name, since its own may be taken or unusable
 # Compiled afresh: cached bytecode can be older than the source that is fingerprinted.
@@ -41,6 +42,9 @@ class UserClass:
             self.duration = seconds if self.has("advance") and 0 < seconds < math.inf else None
             if not self.has("run") and not self.duration:
                 raise TypeError(f"advance() needs a duration in seconds, not {duration!r}")
+            step = getattr(self.instance, "time_step", None)
+            self.step = float(step) if isinstance(step, Real) and float(step) > 0 else None
+        self._gives_dict = False
 
     def has(self, method: str) -> bool:
         return callable(getattr(self.instance, method, None))
@@ -57,10 +61,18 @@ class UserClass:
                 for number, each in enumerate(given)
             ]
 
-    def run(self, state: State) -> Array:
-        return _copied(self.instance.run(state), "the model")
+    def run(self, state: State) -> Given:
+        return self._outputs(self.instance.run(state), "the model")
 
-    def advance(self, state: State, start: float, end: float) -> tuple[State, Array]:
+    def _outputs(self, given: object, by: str) -> Given:
+        self._gives_dict = isinstance(given, Mapping)
+        if not isinstance(given, Mapping):
+            return {RAIN: _copied(given, by)}
+        if RAIN not in given:
+            raise RunFailed(f"{by} returned a dict of {list(given)}, which lacks {RAIN!r}")
+        return {str(name): _copied(each, f"{by}, for {name!r},") for name, each in given.items()}
+
+    def advance(self, state: State, start: float, end: float) -> tuple[State, Given]:
         given, call = (
             self.instance.advance(state, start, end),
             f"advance(state, {start:g}, {end:g})",
@@ -68,12 +80,14 @@ class UserClass:
         if not isinstance(given, tuple | list) or len(given) != 2:
             raise RunFailed(f"{call} must return (state, outputs), not {_kind(given)}")
         try:
-            return _state(given[0], f"{call}[0]", self.initial_state), _copied(given[1], call)
+            return _state(given[0], f"{call}[0]", self.initial_state), self._outputs(given[1], call)
         except (TypeError, ValueError) as error:
             raise RunFailed(str(error)) from None
 
-    def adjoint(self, state: State, weights: Array, names: Collection[str]) -> State:
-        given, gradient = self.instance.adjoint(state, weights.copy()), {}
+    def adjoint(self, state: State, weights: Given, names: Collection[str]) -> State:
+        """The weights go to it in the form in which it gave its outputs."""
+        given = self.instance.adjoint(state, weights if self._gives_dict else weights[RAIN])
+        gradient = {}
         for name in names:
             if not isinstance(given, Mapping) or given.get(name) is None:
                 raise RunFailed(f"adjoint() must return a dict like the state, with {name!r} in it")

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -15,6 +14,7 @@ from hpc_wxctl.case.case import ModelSettings
 from hpc_wxctl.controls import Controls
 from hpc_wxctl.core.errors import InputError
 from hpc_wxctl.core.grid import Array, Field, Increment, Surface, cell_edges
+from hpc_wxctl.core.outputs import laid_out
 from hpc_wxctl.core.runs import Result, Run
 from hpc_wxctl.inputs.fields import interpolation
 from hpc_wxctl.models.protocol import Model
@@ -47,9 +47,13 @@ class Guide:
                 fields[name] = _regridding(model.field(name), guide.field(name), "zyx", name)
         guide.check(controls.paused(Run(weights=np.ones(1) if guide.has_adjoint else None)))
         own, surface = guide.surface(), model.surface()
-        outputs = _regridding(own, surface, "yx", "rainfall") if own and surface else None
-        shape = own.shape if own else None
-        self.translation = Regridding(controls.outline(), members, fields, outputs, shape)
+        own, outputs = own and laid_out(own, guide.named), []
+        if own and surface:
+            theirs = laid_out(surface, model.named).blocks
+            for name, block in own.blocks.items():
+                axes = ("y", "x") if block.starts is None else ("starts", "y", "x")
+                outputs.append(_regridding(block, theirs[name], axes, "rainfall"))
+        self.translation = Regridding(controls.outline(), members, fields, outputs, own)
         # Every other member has the guide's own schemes, and the rest share any others.
         schemes = [name for other in getattr(guide, "schemes", ()) for name in ("", other)] or [""]
         keys = members.rehearsed  # the user's own are few, so each takes every scheme
@@ -64,8 +68,8 @@ class Regridding:
     controls: Controls
     members: Members
     fields: Mapping[str, Sequence[sparse.csr_matrix]]  # from the model's grid, by variable
-    outputs: Sequence[sparse.csr_matrix] | None  # to the model's, if both state theirs
-    shape: tuple[int, int] | None  # of the guide's outputs, likewise
+    outputs: Sequence[Sequence[sparse.csr_matrix]]  # to the model's by block, if both state theirs
+    surface: Surface | None  # of the guide's outputs, likewise
 
     def request(self, run: Run) -> Run:
         """The run on the guide's own grid. To a guide, a member is only another initial state.
@@ -77,18 +81,18 @@ class Regridding:
         if member:
             increments[0.0] = self.members.difference(member) + run.initial
         if run.weights is not None and self.outputs:
-            run = replace(run, weights=_along(_transposed(self.outputs), run.weights).ravel())
+            run = replace(run, weights=_by_block([*map(_transposed, self.outputs)], run.weights))
         regridded = {time: self._regridded(each) for time, each in increments.items()}
         return replace(run, increments=regridded, member=scheme or None)
 
     def response(self, result: Result) -> Result:
         """The outputs where the model has them."""
-        if self.shape and math.prod(self.shape) != result.outputs.size:
+        if self.surface and self.surface.length != result.outputs.size:
             raise InputError(
                 f"the guide gave {result.outputs.size:,} outputs, but their coordinates are "
-                f"{self.shape}"
+                f"{self.surface.shape}"
             )
-        outputs = _along(self.outputs, result.outputs) if self.outputs else result.outputs
+        outputs = _by_block(self.outputs, result.outputs) if self.outputs else result.outputs
         return replace(result, outputs=outputs.ravel(), diagnostics={})
 
     def gradient(self, by_cell: Mapping[float, Mapping[str, Array]]) -> Array:
@@ -108,7 +112,7 @@ class Regridding:
 
 
 def _regridding(
-    old: Field | Surface, new: Field | Surface, axes: str, name: str
+    old: Field | Surface, new: Field | Surface, axes: Sequence[str], name: str
 ) -> list[sparse.csr_matrix]:
     """A matrix for each axis. Grids that are only numbered are taken to span the same space."""
     matrices = []
@@ -142,6 +146,13 @@ def _interpolation(points: Array, target: Array) -> sparse.csr_matrix:
 
 def _transposed(matrices: Sequence[sparse.csr_matrix]) -> list[sparse.csr_matrix]:
     return [matrix.T for matrix in matrices]
+
+
+def _by_block(blocks: Sequence[Sequence[sparse.csr_matrix]], values: Array) -> Array:
+    """Each block's matrices applied to its own part of the values."""
+    ends = np.cumsum([np.prod([matrix.shape[1] for matrix in block]) for block in blocks])
+    parts = zip(blocks, np.split(values, ends[:-1]), strict=True)
+    return np.concatenate([_along(block, part).ravel() for block, part in parts])
 
 
 def _along(matrices: Sequence[sparse.csr_matrix], values: Array) -> Array:

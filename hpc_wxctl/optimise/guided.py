@@ -69,7 +69,8 @@ def search(search: Search) -> Proposals[Linearisation]:
     begun = history.used_for("guided") or history.used_for("trial", guide="answer")
     if not begun and search.budget.left < len(questions):
         raise search.exhausted()
-    weights = sparse.vstack([_of_interest(each.problem, guide.nominal) for each in questions])
+    as_high = search.levels(guide.nominal) * guide.nominal
+    weights = sparse.vstack([_of_interest(each.problem, as_high) for each in questions])
     survey = Survey(search, (yield from _guides_rows(guide, weights.tocsr())), weights.tocsr())
     yield from survey.ask_guide()
 
@@ -290,9 +291,8 @@ def _needs_change(problem: Problem) -> bool:
     return bool(problem.limits or problem.goal.violation(problem.nominal))
 
 
-def _of_interest(problem: Problem, guide_nominal: Array) -> sparse.csr_matrix:
+def _of_interest(problem: Problem, as_high: Array) -> sparse.csr_matrix:
     """Weights on the outputs: the goal's rows that are near to binding, in the model or guide."""
-    as_high = guide_nominal * np.abs(problem.nominal).max() / (np.abs(guide_nominal).max() or 1.0)
     near = np.maximum(nearness(problem, problem.nominal), nearness(problem, as_high))
     rows = sample(near**2, GUIDE_ROWS)
     return sparse.csr_matrix(problem.goal.matrix[rows].multiply(near[rows, None]))

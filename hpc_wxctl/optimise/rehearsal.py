@@ -82,13 +82,13 @@ def _condition(
     asked = (Request(run, "rehearsal") for pair in pairs for run in pair)
     yield Batch("members", asked, guide.model)
 
-    level = np.abs(search.nominal).max() / (np.abs(guide.nominal).max() or 1.0) or 1.0
+    level = search.levels(guide.nominal)
     states = []
     for pair in pairs:
         before, after = (guide.history[run.key].result for run in pair)
         if before and after:
             shared = search.surface, question.problem.space, len(search.controls)
-            goal = pose(settings, level * before.outputs, *shared).goal
+            goal = pose(settings, level * before.outputs, *shared, unperturbed=search.nominal).goal
             violation = goal.violation(level * before.outputs)
             states.append((pair[1], goal, level * after.outputs, violation))
     if not (unit := np.mean([state[3] for state in states] or [0.0])):

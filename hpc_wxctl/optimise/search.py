@@ -15,6 +15,8 @@ from collections.abc import Generator, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeVar
 
+import numpy as np
+
 from hpc_wxctl.controls import Controls
 from hpc_wxctl.core.errors import InputError
 from hpc_wxctl.core.grid import Array, Surface
@@ -72,6 +74,16 @@ class Search:
     @property
     def nominal(self) -> Array:
         return self.questions[0].problem.nominal
+
+    def levels(self, other: Array) -> Array:
+        """The factors that bring each block of a guide's nominal outputs to this model's size."""
+        pairs = zip(
+            *(self.surface.split(each).values() for each in (self.nominal, other)), strict=True
+        )
+        ratios = [
+            np.full(len(b), np.abs(a).max() / (np.abs(b).max() or 1.0) or 1.0) for a, b in pairs
+        ]
+        return np.concatenate(ratios)
 
     @property
     def cost(self) -> int:

@@ -13,7 +13,7 @@ from importlib import metadata
 import numpy as np
 
 from hpc_wxctl import __version__
-from hpc_wxctl.core.grid import Array, Field, Mask, Surface
+from hpc_wxctl.core.grid import RAIN, Array, Field, Mask, Surface
 from hpc_wxctl.core.runs import Period
 from hpc_wxctl.outcome.evidence import Evidence
 from hpc_wxctl.outcome.variants import Survival
@@ -65,6 +65,8 @@ class Goal:
     region: str = ""  # such as "x = 36 to 44 km"; empty if the problem names no region
     table: int = 0  # counts the problem's own table, if that has a goal, and then its constraints
     weights: Array | None = None  # of the outputs inside, in their mean; None if they count alike
+    output: str = RAIN  # whose values its methods take
+    maps: int = 1  # of that output. The goal holds for each, and its own arrays are of one
 
     @property
     def words(self) -> str:
@@ -83,23 +85,30 @@ class Goal:
         """The quantity in a run, in the outputs' units."""
         if self.quantity == MEAN:
             return self.mean(outputs)
-        return self._quantity(outputs[self.inside], uncontrolled[self.inside])
+        return self._quantity(self._own(outputs).max(axis=0), self._own(uncontrolled).max(axis=0))
 
     def mean(self, outputs: Array) -> float:
-        """The mean over its region."""
-        return np.average(outputs[self.inside], weights=self.weights)
+        """The mean over its region, in the map where that is highest."""
+        return self.means(outputs).max()
+
+    def means(self, outputs: Array) -> Array:
+        """The mean over its region in each map."""
+        return np.average(self._own(outputs), axis=1, weights=self.weights)
 
     def limit(self, uncontrolled: Array) -> float:
         """The quantity in a run that just meets the goal."""
         bound = self.upper if np.isfinite(self.upper).all() else self.lower
-        return self._quantity(bound, uncontrolled[self.inside])
+        return self._quantity(bound, self._own(uncontrolled).max(axis=0))
 
     def beyond(self, outputs: Array) -> Array:
         """How far each output, or the mean that it is part of, is above (+) or below (−) it."""
-        rain = self.mean(outputs) if self.quantity == MEAN else outputs[self.inside]
-        found = np.zeros(len(outputs))
+        rain = self.mean(outputs) if self.quantity == MEAN else self._own(outputs).max(axis=0)
+        found = np.zeros(len(self.inside))
         found[self.inside] = rain - np.clip(rain, self.lower, self.upper)
         return found
+
+    def _own(self, outputs: Array) -> Array:
+        return outputs.reshape(self.maps, -1)[:, self.inside]
 
     def _quantity(self, rain: Array, uncontrolled: Array) -> float:
         if self.quantity == INCREASE:
@@ -154,11 +163,22 @@ class Answer:
     held_out: Evidence | None = None
     goals: tuple[Goal, ...] = ()  # which earlier releases did not store
     variants: tuple[Survival, ...] = ()
+    named_predicted: Mapping[str, Array] = field(default_factory=dict)  # its other outputs
+    named_verified: Mapping[str, Array] = field(default_factory=dict)
+
+    @property
+    def output(self) -> str:
+        """That of its first goal, in whose units its violations are."""
+        return self.goals[0].output if self.goals else RAIN
 
     @property
     def controlled(self) -> Array:
         """The outputs: verified if they were, and otherwise predicted."""
         return self.predicted if self.verified is None else self.verified
+
+    def controlled_of(self, output: str) -> Array:
+        """The same of the rain or of a named output."""
+        return (self.named_verified or self.named_predicted).get(output, self.controlled)
 
     def beyond(self, outputs: Array) -> Array:
         """How far each output is above (+) or below (−) what the goal allows."""
@@ -216,6 +236,14 @@ class Outcome:
     times: tuple[float, ...] = ()  # of the changes, in seconds, if the controls name any
     blocks: tuple[BlockGrid, ...] = ()
     periods: Mapping[str, tuple[Period, ...]] = field(default_factory=dict)  # of steady changes
+    named: Mapping[str, Array] = field(default_factory=dict)  # the nominal run's other outputs
+
+    def uncontrolled(self, output: str) -> Array:
+        """The nominal run's rain, or one of its named outputs."""
+        return self.named.get(output, self.nominal)
+
+    def units(self, output: str) -> str:
+        return self.surface.blocks[output].units
 
     @property
     def planned(self) -> bool:

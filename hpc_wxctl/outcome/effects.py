@@ -15,7 +15,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from hpc_wxctl.core import amounts
-from hpc_wxctl.core.grid import Array
+from hpc_wxctl.core.grid import Array, Surface
 from hpc_wxctl.core.runs import EARLIER, FALLEN, LATE, LONGER, OUTSIDE
 from hpc_wxctl.core.wording import (
     amount,
@@ -39,6 +39,7 @@ from hpc_wxctl.outcome import (
     interventions,
 )
 from hpc_wxctl.outcome.evidence import NOTICEABLE, ROUND_OFF, Evidence
+from hpc_wxctl.outcome.outputs import limited
 
 PERIOD = "period"  # the outputs themselves, beside the diagnostics' names
 PARTS = (PERIOD, FALLEN, OUTSIDE, EARLIER, LATE, LONGER)
@@ -120,8 +121,10 @@ def effects(outcome: Outcome, answer: Answer) -> dict[str, Effect]:
     }
 
 
-def title(outcome: Outcome, part: str) -> str:
-    """What one of the `PARTS` is called."""
+def title(outcome: Outcome, part: str, goal: Goal | None = None) -> str:
+    """What one of the `PARTS` is called, of the rain or of a goal's output."""
+    if meaning := (outcome.surface.blocks[goal.output] if goal else outcome.surface).meaning:
+        return meaning
     surface, noun, until = outcome.surface, output_noun(outcome.surface), outcome.until
     start = surface.period[0] if surface.period else 0
     sampled = f"sampled {noun}" if surface.sampling else noun
@@ -144,7 +147,9 @@ def whole(outcome: Outcome) -> str:
 def goals(outcome: Outcome, answer: Answer) -> list[Goal]:
     """Table by table, and within each, the goal that the uncontrolled run misses most first."""
     stated = answer.goals or _implied(outcome, answer)
-    return sorted(stated, key=lambda g: (g.table, -np.abs(g.beyond(outcome.nominal)).max()))
+    return sorted(
+        stated, key=lambda g: (g.table, -np.abs(g.beyond(outcome.uncontrolled(g.output))).max())
+    )
 
 
 def goal_changes(outcome: Outcome, answer: Answer, goal: Goal) -> dict[str, list[Change]]:
@@ -153,6 +158,8 @@ def goal_changes(outcome: Outcome, answer: Answer, goal: Goal) -> dict[str, list
     A quantity that exists only for the goal's own period comes with the mean, which all parts have.
     """
     parts, changes = effects(outcome, answer), {}
+    if goal.output in outcome.named:
+        parts = {PERIOD: Effect(outcome.named[goal.output], answer.controlled_of(goal.output))}
     for part in (part for part in GOAL_PARTS if part in parts):
         runs = parts[part]
         own = runs.change(goal.quantity, partial(goal.of, uncontrolled=runs.before))
@@ -166,7 +173,7 @@ def goal_changes(outcome: Outcome, answer: Answer, goal: Goal) -> dict[str, list
 
 def allowed(outcome: Outcome, goal: Goal) -> str:
     """What a goal allows its quantity to be, such as "at most 18.3 mm"."""
-    limit = amount(goal.limit(outcome.nominal), outcome.surface.units)
+    limit = amount(goal.limit(outcome.uncontrolled(goal.output)), outcome.units(goal.output))
     return f"at {'least' if goal.rising else 'most'} {limit}"
 
 
@@ -184,12 +191,16 @@ def judge(outcome: Outcome, answer: Answer) -> Verdict:
         return Verdict("missed", "Failed", "There is no verified answer.")
     if miss is None or violation is None:
         return Verdict("open", "Not verified", "Only the linear model has been asked.")
-    met = "Met as sampled" if outcome.surface.sampling else "Met"
+    finer = next((each.miss for each in answer.variants if each.finer), np.nan)
+    if not answer.planned and miss <= max(tolerance or 0, ROUND_OFF) < finer:
+        detail = f"On finer samples than the search had, the miss is {number(finer)}."
+        return Verdict("missed", "Not met between the samples", f"{detail} Shorten `every`.")
+    met = "Met as sampled" if any(_sampled(outcome, answer)) else "Met"
     met += " on the planned members" if answer.planned else ""
     runs = "The planned members are" if answer.planned else "The run is"
-    off = f"{runs} {amount(violation, outcome.surface.units)} from the goal"
+    off = f"{runs} {distance(outcome, answer, violation)} from the goal"
     if not answer.violation:
-        if violation <= ROUND_OFF * np.abs(outcome.nominal).max():
+        if violation <= ROUND_OFF * np.abs(outcome.uncontrolled(answer.output)).max():
             return Verdict("met", met, "It was met without control too.")
         return Verdict("missed", "Broken", f"{off}, though it was met without control.")
     if miss <= ROUND_OFF:
@@ -201,6 +212,12 @@ def judge(outcome: Outcome, answer: Answer) -> Verdict:
     if tolerance is not None:
         off += f" The tolerance of {tolerance:g} was not reached."
     return Verdict("missed", "Not met", off)
+
+
+def distance(outcome: Outcome, answer: Answer, violation: float) -> str:
+    """A violation in words. Of several outputs, it is weighed into the units of the first."""
+    size = amount(violation, outcome.units(answer.output))
+    return f"the equivalent of {size}" if len(limited(answer)) > 1 else size
 
 
 def case_warnings(outcome: Outcome) -> list[str]:
@@ -276,8 +293,14 @@ def caveats(outcome: Outcome, answer: Answer) -> list[str]:
         said.append(f"The goal is on sampled rainfall. The rain that fell: {fallen}.")
     elif outcome.surface.sampling:
         said.append("The goal is on sampled rainfall. The rain that fell was not measured.")
+    said += (
+        f"The goal on {block.name} rests on {block.sampling}, and nothing between them was checked."
+        for block in _sampled(outcome, answer)
+        if block.meaning
+    )
     for goal in goals(outcome, answer):
-        said += _offsets(outcome, goal, parts)
+        named = goal.output in outcome.named
+        said += _at_edge(outcome, answer, goal) if named else _offsets(outcome, goal, parts)
     said += filter(None, (each.warning for each in answer.variants))
     return list(dict.fromkeys(said))
 
@@ -299,18 +322,18 @@ def _lines(outcome: Outcome, answer: Answer) -> Iterator[str]:
     line = f"{answer.name}: {answer.status}, {answer.norm_name} norm {answer.norm:.6g}"
     line += f", predicted miss {answer.predicted_miss:.3f}"
     if answer.verified_miss is not None:
-        off = amount(round(answer.verified_violation or 0.0, 12), units)
+        off = distance(outcome, answer, round(answer.verified_violation or 0.0, 12))
         line += f", verified miss {answer.verified_miss:.3f} ({off} from the goal)"
     yield line
     state = ", unperturbed" * bool(answer.planned) + ", predicted" * (answer.verified is None)
     for goal in goals(outcome, answer) if answer.status != "failed" else ():
         yield f"goal: {goal.words}"
         for part, changes in goal_changes(outcome, answer, goal).items():
-            said = [change.words(units) for change in changes]
+            said = [change.words(outcome.units(goal.output)) for change in changes]
             said[0] += f" where the goal is {allowed(outcome, goal)}" * (part == PERIOD)
-            yield f"  {title(outcome, part)}{state}: {', '.join(said)}"
+            yield f"  {title(outcome, part, goal)}{state}: {', '.join(said)}"
     for variant in answer.variants:
-        own = Change(variant.quantity, *variant.in_variant).words(units)
+        own = Change(variant.quantity, *variant.in_variant).words(outcome.units(variant.output))
         own = " within ".join(filter(None, (own, variant.region)))
         yield f"with {variant.name}{state}: {'' if variant.failed else f'{own}; '}{variant.verdict}"
     if answer.verified_miss is not None:
@@ -332,6 +355,30 @@ def _lines(outcome: Outcome, answer: Answer) -> Iterator[str]:
         yield f"to repeat its run by hand: {answer.restart}"
     yield from (f"warning: {each}" for each in warned)
     yield from answer.notes
+
+
+def _sampled(outcome: Outcome, answer: Answer) -> Iterator[Surface]:
+    """The outputs of its goals that are known only from samples."""
+    checked = any(each.finer and not each.failed for each in answer.variants)
+    for name in limited(answer) or [outcome.surface.name]:
+        block = outcome.surface.blocks[name]
+        if block.sampling and not (checked and block.meaning):
+            yield block
+
+
+def _at_edge(outcome: Outcome, answer: Answer, goal: Goal) -> Iterator[str]:
+    """A sentence if a sliding window is wettest where it can slide no further."""
+    block, rain = outcome.surface.blocks[goal.output], answer.controlled_of(goal.output)
+    if goal.maps == 1 or not block.period:
+        return
+    peaks = rain.reshape(goal.maps, -1)[:, goal.inside].max(axis=1)
+    wettest = (goal.means(rain) if goal.quantity == MEAN else peaks).argmax()
+    if wettest == goal.maps - 1 or (wettest == 0 and block.period[0] and peaks.any()):
+        yield (
+            f"With control, {goal.within(block.name)} is wettest at the very "
+            f"{'end' if wettest else 'start'} of its window, so wetter times may lie beyond. A "
+            "longer `window` would count them."
+        )
 
 
 def _offsets(outcome: Outcome, goal: Goal, parts: dict[str, Effect]) -> Iterator[str]:

@@ -10,7 +10,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
-from hpc_wxctl.core.grid import Array, Mask
+from hpc_wxctl.core.grid import RAIN, Array, Mask
 from hpc_wxctl.core.wording import counted, number
 
 ROUND_OFF = 1e-6  # the solvers' accuracy: a miss or a share this small is none
@@ -69,7 +69,7 @@ class Evidence:
     """
 
     names: tuple[str, ...]
-    uncontrolled: Array  # (members, outputs)
+    uncontrolled: Array  # the rain, as (members, outputs)
     controlled: Array
     violations: Array  # of each uncontrolled run, in the outputs' units
     misses: Array  # of the controlled runs, each against its member's own goal and violation
@@ -83,6 +83,7 @@ class Evidence:
     placebo_misses: Array | None = None
     seen: tuple[str, ...] = ()  # held-out members whose results were known before this answer was
     notes: tuple[str, ...] = ()
+    output: str = RAIN  # in whose units the amounts are
 
     @property
     def whole(self) -> Mask:
@@ -229,6 +230,7 @@ class Evidence:
             "met": int(self.met.sum()),
             "misses": self.misses.tolist(),
             "miss": self.miss,
+            "output": self.output,
             "quantity": self.quantity,
             "uncontrolled": self.amounts[0].tolist(),
             "controlled": self.amounts[1].tolist(),

@@ -6,7 +6,7 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-from hpc_wxctl.core.grid import Array
+from hpc_wxctl.core.grid import RAIN, Array
 from hpc_wxctl.outcome.evidence import DRY, ROUND_OFF
 
 LITTLE = 0.5  # of the cut: a share below this is warned of
@@ -26,7 +26,9 @@ class Survival:
     in_case: tuple[float, float]  # the quantity under the case's own settings
     in_variant: tuple[float, float]
     miss: float  # of the whole problem, posed on the variant's uncontrolled rain
-    outputs: Array  # of the variant, as (2, outputs)
+    outputs: Array  # the variant's rain, as (2, outputs)
+    output: str = RAIN  # that the goal limits
+    finer: bool = False  # it is the case's own model, with its outputs sampled more often
 
     @property
     def failed(self) -> bool:
@@ -74,6 +76,7 @@ class Survival:
         return {
             "name": self.name,
             "failed": self.failed,
+            "output": self.output,
             "quantity": self.quantity,
             "uncontrolled": self.in_variant[0],
             "controlled": self.in_variant[1],

@@ -28,6 +28,7 @@ from hpc_wxctl.inputs.fields import (
 from hpc_wxctl.inputs.text import warn_once
 from hpc_wxctl.inputs.units import factor, units_of
 from hpc_wxctl.outcome import DISTANCE, INCREASE, MEAN, MINIMUM, PEAK, SHORTFALL, Goal
+from hpc_wxctl.problem.outputs import block_of, placed, scales
 from hpc_wxctl.solve.problem import Norm, Problem, Rows, Sites, Space, Term
 
 ROUND_OFF = 1e-3  # of the peak: a reference this little below zero is not negative rain
@@ -42,6 +43,8 @@ KEYS = {  # the quantity that each limits, and its words around the key's value
     "total_floor": (MEAN, "a total of at least {}"),
     "mean_cap_mm": (MEAN, "a mean of at most {}"),
     "mean_floor_mm": (MEAN, "a mean of at least {}"),
+    "at_most": (PEAK, "a peak of at most {}"),
+    "at_least": (MINIMUM, "at least {} in every cell"),
 }
 
 
@@ -52,25 +55,44 @@ def pose(
     space: Space,
     controls: int,
     places: Indices | None = None,
+    unperturbed: Array | None = None,
 ) -> Problem:
-    """The problem that the settings describe. Without `places`, each control is its own site."""
+    """The problem that the settings describe. Without `places`, each control is its own site.
+
+    Its rows are in the units of its first goal. A member's outputs are weighed against each other
+    as the `unperturbed` state's are, so that all members have the same rows.
+    """
     if settings.sites and places is None:
         places = np.arange(controls)
-    try:
-        tables = [(table, _chosen(table, surface)) for table in settings.tables]
-        goals = [
-            (replace(goal, table=number), rows)
-            for number, each in enumerate(tables)
-            for goal, rows in _goals(*each, nominal, surface)
+
+    def stated(outputs: Array) -> list[tuple[Goal, Rows]]:
+        parts = surface.split(outputs)
+        return [
+            (replace(goal, table=number, output=block.name, maps=block.maps), rows)
+            for number, (table, chosen, block) in enumerate(tables)
+            for goal, rows in _goals(table, chosen, block, parts[block.name])
         ]
-        limits = list(_own_rows(settings, controls))
+
+    try:
+        blocks = [(table, block_of(table, surface)) for table in settings.tables]
+        tables = [(table, _chosen(table, block), block) for table, block in blocks]
+        goals, limits = stated(nominal), list(_own_rows(settings, controls))
     except InputError as error:
         raise InputError(f"problem {settings.name!r}: {error}") from None
+    scale = {goal.output: 1.0 for goal, _ in goals}
+    if len(scale) > 1:
+        usual = nominal if unperturbed is None else unperturbed
+        scale = scales([goal for goal, _ in stated(usual)], usual, surface)
+    rows = [placed(each, goal.output, surface, scale[goal.output]) for goal, each in goals]
     rest = "the whole area" if any(goal.region for goal, _ in goals) else ""
-    terms = [term for each in tables for term in _terms(*each, nominal, surface)]
+    terms = [
+        term._replace(rate=term.rate / scale[block.name])
+        for table, chosen, block in tables
+        for term in _terms(table, chosen, block, surface.split(nominal)[block.name])
+    ]
     return Problem(
         nominal=nominal,
-        goal=_stacked([rows for _, rows in goals]) if goals else Rows.none(len(nominal)),
+        goal=_stacked(rows) if goals else Rows.none(len(nominal)),
         norm=_norm(settings),
         space=space,
         limits=_stacked(limits) if limits else None,
@@ -120,10 +142,10 @@ def with_margin(joint: Problem, margin: float) -> Problem:
 def envelope(goal: Rows) -> tuple[Array, Array]:
     """The least and most that each output may be. Rows on several outputs are left out."""
     alone = np.flatnonzero(goal.matrix.getnnz(axis=1) == 1)
-    outputs = goal.matrix[alone].indices
+    outputs, scale = (own := goal.matrix[alone]).indices, own.data
     lower, upper = (np.full(goal.matrix.shape[1], end) for end in (-np.inf, np.inf))
-    np.maximum.at(lower, outputs, goal.lower[alone])
-    np.minimum.at(upper, outputs, goal.upper[alone])
+    np.maximum.at(lower, outputs, goal.lower[alone] / scale)
+    np.minimum.at(upper, outputs, goal.upper[alone] / scale)
     return lower, upper
 
 
@@ -132,14 +154,21 @@ def _norm(settings: ProblemSettings) -> Norm:
 
 
 def _goals(
-    table: Constraint, chosen: Indices, nominal: Array, surface: Surface
+    table: Constraint, chosen: Indices, surface: Surface, outputs: Array
 ) -> Iterator[tuple[Goal, Rows]]:
-    """A total is bounded through the mean, so that every row is in the outputs' units."""
+    """On one map of the table's output, of which they hold for all.
+
+    A total is bounded through the mean, so that every row is in the output's units.
+    """
+    maps = outputs.reshape(surface.maps, -1)
+    nominal = maps.max(axis=0)
     rain, inside = nominal[chosen], np.zeros(len(nominal), dtype=bool)
     inside[chosen] = True
     each = sparse.identity(len(nominal), format="csr")[chosen]
     mean = _mean(table, chosen, surface)
-    usual = mean @ nominal  # rounded as the row is, so that a fraction of 1 is met exactly
+    usual = max(
+        mean @ one for one in maps
+    )  # rounded as the row is, so that a fraction of 1 is met exactly
     places, region = _places(chosen, surface), _region(table, surface)
     lower: Array | float
     upper: Array | float
@@ -158,7 +187,7 @@ def _goals(
                 lower, upper = -np.inf, value * usual
             case "total_floor":
                 lower, upper = value * usual, np.inf
-            case "cap_mm" | "mean_cap_mm":
+            case "cap_mm" | "mean_cap_mm" | "at_most":
                 lower, upper = -np.inf, value
             case _:
                 lower, upper = value, np.inf
@@ -189,7 +218,7 @@ def _demand(table: Constraint, key: str, surface: Surface) -> str:
     value, units, noun = table.goals[key], typeset(surface.units), output_noun(surface)
     if not isinstance(value, float):
         size = f"the {noun} of {value.name}" if isinstance(value, Path) else f"the given {noun}"
-    elif key.endswith("_mm"):
+    elif key.endswith("_mm") or key.startswith("at_"):
         size = f"{value:g} {units}".strip()
     else:
         size = f"{100 * value:g}% of the uncontrolled"
@@ -198,7 +227,7 @@ def _demand(table: Constraint, key: str, surface: Surface) -> str:
         )
     if key == "reference" and table.band:
         size += f" ± {table.band:g} {units}".rstrip()
-    return KEYS[key][1].format(size)
+    return (f"for {surface.name}, " if surface.meaning else "") + KEYS[key][1].format(size)
 
 
 def _region(table: Constraint, surface: Surface) -> str:
@@ -209,12 +238,13 @@ def _region(table: Constraint, surface: Surface) -> str:
     return " and ".join(filter(None, parts))
 
 
-def _terms(table: Constraint, chosen: Indices, nominal: Array, surface: Surface) -> Iterator[Term]:
+def _terms(table: Constraint, chosen: Indices, surface: Surface, outputs: Array) -> Iterator[Term]:
     """A rate of 0 marks a key that can't express a loosening by the same amount everywhere."""
-    peak, mean = nominal[chosen].max(), (_mean(table, chosen, surface) @ nominal)[0]
+    maps = outputs.reshape(surface.maps, -1).T
+    peak, mean = maps[chosen].max(), (_mean(table, chosen, surface) @ maps).max()
     units = {"cap": peak, "floor": 0.0, "total_cap": mean, "total_floor": mean}
     for key, value in table.goals.items():
-        unit = units.get(key, 1.0) * (-1 if "floor" in key else 1)
+        unit = units.get(key, 1.0) * (-1 if "floor" in key or key == "at_least" else 1)
         if key == "reference":
             yield Term("band", table.band or 0.0, 1.0)
         else:

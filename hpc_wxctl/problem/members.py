@@ -16,6 +16,7 @@ from hpc_wxctl.case.section import respell, suggestion
 from hpc_wxctl.controls import Controls
 from hpc_wxctl.core.errors import InputError
 from hpc_wxctl.core.grid import Array, Field, Increment, Surface, cell_edges
+from hpc_wxctl.core.outputs import Output
 from hpc_wxctl.core.runs import VARIANT, Run
 from hpc_wxctl.core.wording import counted
 from hpc_wxctl.inputs.text import warn_once
@@ -40,6 +41,7 @@ class Member:
     name: str  # in messages and results
     twin: str = ""  # an earlier member, or the unperturbed state, that has the same inputs
     draws: tuple[str, ...] = ()  # its random numbers for each variable, whatever their spread
+    named: tuple[Output, ...] = ()  # a variant's outputs, whose windows may lie otherwise
 
 
 class Members:
@@ -258,9 +260,9 @@ def as_variant(name: str, variant: Model, model: Model, controls: Controls) -> M
     ours, theirs = model.surface(), variant.surface()
     if ours and theirs and ours.sampling != theirs.sampling:
         raise InputError("it samples its rainfall at other times than [model]")
-    if _forecast(variant) == _forecast(model):
+    if _forecast(variant) == _forecast(model) and variant.named == model.named:
         warn_once(f"[verify] variants: {name} has the same inputs as [model], so it tests nothing")
-    return Member(digest(VARIANT, _inputs(variant)), name)
+    return Member(digest(VARIANT, _inputs(variant)), name, named=variant.named)
 
 
 def _matches(pattern: Path) -> dict[str, str]:

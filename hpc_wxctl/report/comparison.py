@@ -7,6 +7,7 @@ from dataclasses import replace
 from hpc_wxctl.core.wording import norm_symbol, number
 from hpc_wxctl.outcome import Answer, Outcome
 from hpc_wxctl.outcome.effects import PERIOD, goal_changes, goals, judge
+from hpc_wxctl.outcome.outputs import only
 from hpc_wxctl.report.fields import draw_perturbation, regions_of, views_of
 from hpc_wxctl.report.rainfall import draw_rainfall
 from hpc_wxctl.report.sheet import Sheet
@@ -35,7 +36,7 @@ def comparison_figure(answers: Sequence[tuple[Outcome, Answer]], names: Sequence
             scale = replace(view.scale, largest=largest[answer.norm_name, view.field.name])
             draw_perturbation(panel, outcome, view._replace(scale=scale), regions_of([answer]))
             sheet.title(panel, view.heading)
-        draw_rainfall(sheet, rainfall, outcome, [answer])
+        draw_rainfall(sheet, rainfall, *only(outcome, [answer], answer.output))
         rainfall.legend(fontsize=6)
     return sheet
 
@@ -43,7 +44,9 @@ def comparison_figure(answers: Sequence[tuple[Outcome, Answer]], names: Sequence
 def _result(outcome: Outcome, answer: Answer) -> str:
     """Such as "Met: ℓ2 norm 0.233, peak 6.20 to 5.58 mm (down 10.0%)"."""
     figures = [
-        goal.within(goal_changes(outcome, answer, goal)[PERIOD][0].words(outcome.surface.units))
+        goal.within(
+            goal_changes(outcome, answer, goal)[PERIOD][0].words(outcome.units(goal.output))
+        )
         for goal in goals(outcome, answer)[:1]
     ]
     size = f"{norm_symbol(answer.norm_name)} norm {number(answer.norm)}"

@@ -94,7 +94,8 @@ def telling(views: Sequence[View]) -> list[View]:
 
 def regions_of(answers: Sequence[Answer]) -> list[Mask]:
     """The outputs of each goal that does not cover them all."""
-    masks = (goal.inside for answer in answers for goal in answer.goals if not goal.inside.all())
+    drawn = (g for answer in answers for g in answer.goals if len(g.inside) == len(answer.lower))
+    masks = (goal.inside for goal in drawn if not goal.inside.all())
     return list({mask.tobytes(): mask for mask in masks}.values())
 
 

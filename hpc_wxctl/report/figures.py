@@ -10,7 +10,9 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, NullLocator
 
 from hpc_wxctl.core.atomic import replacing
+from hpc_wxctl.core.grid import RAIN
 from hpc_wxctl.outcome import Answer, Outcome
+from hpc_wxctl.outcome.outputs import limited, only
 from hpc_wxctl.report import fields, leadtime, members, rainfall
 from hpc_wxctl.report.panels import largest, open_frame
 from hpc_wxctl.report.sheet import (
@@ -26,7 +28,7 @@ from hpc_wxctl.report.sheet import (
 MOST_ANSWERS_ABREAST = 3
 LEGEND_COLUMNS = 4
 OUR_FILES = re.compile(
-    r"(goal-\d+(-sections|-maps)?|sensitivity|rain-change|linearity|refinement|trade-off"
+    r"(goal-\d+(-sections|-maps|-output-\d+)?|sensitivity|rain-change|linearity|refinement|trade-off"
     r"|leadtime|members-\d+)\.(png|pdf)"
 )
 
@@ -70,7 +72,10 @@ def draw_figures(outcome: Outcome) -> Iterator[tuple[str, Sheet | None]]:
         yield name, rainfall.goal_figure(outcome, answers)
         yield f"{name}-sections", fields.sections_figure(outcome, answers)
         if on_map:
-            yield f"{name}-maps", rainfall.maps_figure(outcome, answers)
+            yield f"{name}-maps", rainfall.maps_figure(*only(outcome, answers, RAIN))
+        for number, output in enumerate(outcome.named, 1):
+            if output in limited(answers[0]):
+                yield f"{name}-output-{number}", rainfall.output_figure(outcome, answers, output)
     if goals and not on_map:
         yield "rain-change", rainfall.change_figure(outcome, list(goals.values()))
     yield from members.figures(outcome)

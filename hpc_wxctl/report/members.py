@@ -60,7 +60,7 @@ def figure(outcome: Outcome, answer: Answer) -> Sheet:
     layout = laid_out([surface] * len(chances), 2) if is_map(surface) else [(1, 1.0)]
     sheet = Sheet(outcome, 2 + rows_of(layout), about, legend_lines=1)
     (each,) = sheet.row(1)
-    _draw_members(each, groups, surface)
+    _draw_members(each, groups, outcome.units(groups[0].output))
     sheet.title(each, "Each member before and after")
     sheet.key(each, 5)
     cuts, rain = sheet.row(2)
@@ -78,10 +78,10 @@ def figure(outcome: Outcome, answer: Answer) -> Sheet:
     return sheet
 
 
-def _draw_members(panel: Axes, groups: Sequence[Evidence], surface: Surface) -> None:
+def _draw_members(panel: Axes, groups: Sequence[Evidence], units: str) -> None:
     names = [name for each in groups for name in each.names]
     quantity, most = groups[0].quantity.capitalize(), largest(*(each.amounts for each in groups))
-    label, factor = axis_label(quantity, surface.units, most)
+    label, factor = axis_label(quantity, units, most)
     size, first = 4.5 if len(names) <= 40 else 2.5, 0
     usual: dict[str, Any] = {"marker": "o", "color": CONTROLLED, "ms": size, "mew": size / 5}
     for evidence in groups:

@@ -10,9 +10,10 @@ from matplotlib.axes import Axes
 
 from hpc_wxctl.core.grid import Array, Surface
 from hpc_wxctl.core.runs import LONGER
-from hpc_wxctl.core.wording import output_noun, place
+from hpc_wxctl.core.wording import output_noun, place, sentence
 from hpc_wxctl.outcome import DISTANCE, Answer, Outcome
 from hpc_wxctl.outcome.effects import PERIOD, effects, goals, title
+from hpc_wxctl.outcome.outputs import only
 from hpc_wxctl.report.fields import (
     about_changes,
     about_state,
@@ -47,23 +48,45 @@ def is_map(surface: Surface) -> bool:
 
 def goal_figure(outcome: Outcome, answers: Sequence[Answer]) -> Sheet:
     """The perturbations for one goal, then the rainfall they give and what is left of the goal."""
-    columns = 4 if len(answers) < 3 and all(a.verified is not None for a in answers) else 3
-    lines = math.ceil((2 + len(answers)) / columns)  # with the uncontrolled run and the goal
     views = telling(views_of(outcome, answers))
     abreast = abreast_of(len(views)) if outcome.times else len(answers)
     layout = laid_out([view.field for view in views], abreast)
-    sheet = Sheet(outcome, rows_of(layout) + 1, about_changes(outcome, answers), lines)
+    sheet = Sheet(
+        outcome, rows_of(layout) + 1, about_changes(outcome, answers), _legend(answers)[1]
+    )
     for panel, view in zip(sheet.flow(layout), views, strict=True):
         draw_perturbation(panel, outcome, view, regions_of(answers))
         sheet.title(panel, view.heading)
+    _draw_output(sheet, *only(outcome, answers, answers[0].output))
+    return sheet
+
+
+def output_figure(outcome: Outcome, answers: Sequence[Answer], name: str) -> Sheet | None:
+    """A named output that their goal limits, as maps, or as lines if `goal_figure` lacks those."""
+    view = only(outcome, answers, name)
+    if is_map(view[0].surface):
+        return maps_figure(*view)
+    if name == answers[0].output:
+        return None
+    sheet = Sheet(outcome, 1, about_state(outcome), _legend(answers)[1])
+    _draw_output(sheet, *view)
+    return sheet
+
+
+def _legend(answers: Sequence[Answer]) -> tuple[int, int]:
+    """Its columns and lines, with the uncontrolled run and the goal."""
+    columns = 4 if len(answers) < 3 and all(a.verified is not None for a in answers) else 3
+    return columns, math.ceil((2 + len(answers)) / columns)
+
+
+def _draw_output(sheet: Sheet, outcome: Outcome, answers: Sequence[Answer]) -> None:
     rainfall, rest = sheet.row(2)
     draw_rainfall(sheet, rainfall, outcome, answers)
     if _limits_cells(answers[0]):
         _draw_violation(sheet, rest, outcome, answers)
     else:
         _draw_change(sheet, rest, outcome, answers, "Change")
-    sheet.key(rainfall, columns)
-    return sheet
+    sheet.key(rainfall, _legend(answers)[0])
 
 
 def change_figure(outcome: Outcome, groups: Sequence[Sequence[Answer]]) -> Sheet:
@@ -143,7 +166,7 @@ def draw_rainfall(sheet: Sheet, panel: Axes, outcome: Outcome, answers: Sequence
     draw_lines(panel, surface, along, lines, output_noun(surface).capitalize(), surface.units)
     for region in regions_of(answers):
         shade(panel, surface, along, region.reshape(surface.shape)[cut])
-    heading = title(outcome, PERIOD).capitalize() + (", unperturbed" if outcome.planned else "")
+    heading = sentence(title(outcome, PERIOD)) + (", unperturbed" if outcome.planned else "")
     sheet.title(panel, f"{heading}, at {where}" if is_map(surface) else heading)
 
 
@@ -185,10 +208,11 @@ def _controlled_lines(outcome: Outcome, answers: Sequence[Answer]) -> list[Line]
 def _change_label(outcome: Outcome, answer: Answer, part: str, named: bool) -> str:
     """Such as "Change in the first 50 min"."""
     when = title(outcome, part).partition(output_noun(outcome.surface))[2]
+    when = f" of the {title(outcome, part)}" if outcome.surface.meaning else when
     words = ("predicted change" if answer.verified is None else "change") + when
     if named or answer.status == "infeasible":
         return f"{answer_label(outcome, answer, norm=False)}: {words}"
-    return words.capitalize()
+    return sentence(words)
 
 
 def _label(outcome: Outcome, answer: Answer) -> str:

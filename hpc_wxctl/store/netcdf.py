@@ -120,6 +120,32 @@ def rainfall_contents(outcome: Outcome, answer: Answer) -> Contents:
     return Contents(variables, _attributes(f"Accumulated rainfall{whose}", outcome, answer))
 
 
+def outputs_contents(outcome: Outcome, answer: Answer) -> Contents:
+    """Each named output as (y, x), or (start, y, x) for a sliding window, in each of three runs."""
+    variables: dict[str, Variable] = {}
+    runs = {
+        "nominal": outcome.named,
+        "predicted": answer.named_predicted,
+        "verified": answer.named_verified,
+    }
+    for block in outcome.surface.others:
+        axes, about = _on_surface(block)
+        plane: tuple[str, ...] = ("y", "x")
+        shape = list(block.shape)
+        if block.shape == outcome.surface.shape:
+            variables |= axes
+        else:
+            plane, shape = (f"{block.name}_cell",), [block.size // block.maps]
+        if block.starts is not None:
+            plane, shape = (f"{block.name}_start", *plane), [block.maps, *shape]
+            variables[plane[0]] = Variable(plane[:1], block.starts, TIME)
+        for run, outputs in runs.items():
+            if block.name in outputs:
+                values, meaning = outputs[block.name].reshape(shape), {"long_name": block.meaning}
+                variables[f"{block.name}_{run}"] = Variable(plane, values, about | meaning)
+    return Contents(variables, _attributes("Named outputs", outcome, answer))
+
+
 def members_contents(outcome: Outcome, answer: Answer, evidence: Evidence) -> Contents:
     """Each member's outputs as (member, y, x), and its misses and cuts; NaN for a failed run."""
     variables, about = _on_surface(outcome.surface)

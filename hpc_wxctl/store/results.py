@@ -26,13 +26,22 @@ from hpc_wxctl.outcome.effects import (
     warnings,
     wetter,
 )
-from hpc_wxctl.store.netcdf import perturbation_contents, rainfall_contents, write_netcdf
+from hpc_wxctl.store.netcdf import (
+    outputs_contents,
+    perturbation_contents,
+    rainfall_contents,
+    write_netcdf,
+)
 from hpc_wxctl.store.state import read_state, write_state
 from hpc_wxctl.store.tables import EFFORT_COLUMNS, Table, effort_row, sites_table, write_table
 from hpc_wxctl.store.version import FORMAT_VERSION
 
 STATE = "state.nc"
-EXPORTS = {"perturbation.nc": perturbation_contents, "rainfall.nc": rainfall_contents}
+EXPORTS = {
+    "perturbation.nc": perturbation_contents,
+    "rainfall.nc": rainfall_contents,
+    "outputs.nc": outputs_contents,
+}
 NEAREST = "infeasible-nearest-"  # so that no script finds a solution where there is none
 
 
@@ -53,7 +62,8 @@ def write_answer(outcome: Outcome, answer: Answer, folder: Path) -> None:
             (folder / (stale + name)).unlink(missing_ok=True)
         except OSError as error:
             raise cannot_write(folder, error) from None
-        write_netcdf(contents(outcome, answer), folder / (prefix + name))
+        if (made := contents(outcome, answer)).variables:
+            write_netcdf(made, folder / (prefix + name))
     write_table(Table((), ()) if prefix else sites_table(outcome, answer), folder / "sites.csv")
 
 
@@ -154,7 +164,11 @@ def _goals(outcome: Outcome, answer: Answer) -> list[dict[str, Any]]:
 
 
 def _goal(outcome: Outcome, answer: Answer, goal: Goal) -> dict[str, Any]:
-    nominal, limit = outcome.nominal, goal.limit(outcome.nominal)
+    nominal = outcome.uncontrolled(goal.output)
+    limit, predicted = (
+        goal.limit(nominal),
+        answer.named_predicted.get(goal.output, answer.predicted),
+    )
     parts = {
         part: {"quantity": own.quantity, "uncontrolled": own.before, "controlled": own.after}
         for part, (own, *_) in goal_changes(outcome, answer, goal).items()
@@ -162,9 +176,10 @@ def _goal(outcome: Outcome, answer: Answer, goal: Goal) -> dict[str, Any]:
     unverified = {} if answer.status == "verified" else {"controlled": None}
     return {
         "goal": goal.words,
-        "output": outcome.surface.name,
+        "output": goal.output,
+        "units": outcome.units(goal.output),
         **parts[PERIOD] | unverified,
-        "predicted": None if answer.status == "infeasible" else goal.of(answer.predicted, nominal),
+        "predicted": None if answer.status == "infeasible" else goal.of(predicted, nominal),
         "at_least": limit if goal.rising else None,
         "at_most": None if goal.rising else limit,
         "cells": goal.inside.sum(),

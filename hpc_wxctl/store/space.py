@@ -14,7 +14,8 @@ from hpc_wxctl.solve.problem import Space
 from hpc_wxctl.store.columns import controls_in, is_factored, numbers, opened
 
 KEYS = ("lower", "upper", "measure", "scale")
-SURFACE_ARRAYS = ("y", "x", "lon", "lat")
+SURFACE_ARRAYS = ("y", "x", "lon", "lat", "starts")
+SURFACE_WORDS = ("units", "length_units", "name", "meaning")
 CSR_PARTS = ("data", "indices", "indptr")
 
 
@@ -54,12 +55,15 @@ def read_space(path: Path) -> Space:
     return Space(**arrays, basis=basis)
 
 
-def write_surface(file: h5py.File, surface: Surface) -> None:
-    group = file.create_group("surface")
-    group.attrs.update(units=surface.units, length_units=surface.length_units)
+def write_surface(parent: h5py.Group, surface: Surface, key: str = "surface") -> None:
+    """Any named outputs lie inside it, numbered from 1."""
+    group = parent.create_group(key)
+    group.attrs.update({each: getattr(surface, each) for each in SURFACE_WORDS})
     for name in SURFACE_ARRAYS:
         if getattr(surface, name) is not None:
             group[name] = getattr(surface, name)
+    for number, block in enumerate(surface.others, 1):
+        write_surface(group, block, f"outputs/{number}")
 
 
 def read_surface(path: Path) -> Surface:
@@ -68,11 +72,17 @@ def read_surface(path: Path) -> Surface:
         outputs, group = numbers(file, "nominal").size, file.get("surface")
         if not isinstance(group, h5py.Group) or not {"y", "x"} <= set(group):
             return Surface.of_length(outputs)
-        arrays = {name: numbers(group, name)[()] for name in SURFACE_ARRAYS if name in group}
-        units = {key: group.attrs[key] for key in ("units", "length_units") if key in group.attrs}
-    if arrays["y"].size * arrays["x"].size != outputs:
+        surface = _surface(group)
+    if surface.length != outputs:
         raise InputError(f"/surface in {path} does not have the {outputs:,} outputs of /nominal")
-    return Surface(**arrays, **units)
+    return surface
+
+
+def _surface(group: h5py.Group) -> Surface:
+    arrays = {name: numbers(group, name)[()] for name in SURFACE_ARRAYS if name in group}
+    words = {key: group.attrs[key] for key in SURFACE_WORDS if key in group.attrs}
+    others = (group[f"outputs/{n + 1}"] for n in range(len(group.get("outputs", ()))))
+    return Surface(**arrays, **words, others=tuple(map(_surface, others)))
 
 
 def is_estimate(path: Path) -> bool:

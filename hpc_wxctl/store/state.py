@@ -23,14 +23,16 @@ from hpc_wxctl.outcome.evidence import Evidence
 from hpc_wxctl.outcome.variants import Survival
 from hpc_wxctl.store.netcdf import Contents, Variable, reading_netcdf, write_netcdf
 
-VERSION = 4  # with steady changes; else 3 with times or members, and 2 with neither
+VERSION = (
+    4  # with steady changes or named outputs; else 3 with times or members, and 2 with neither
+)
 PLAIN, ARRAY, MASK = "plain", "array", "mask"
 BY_TIME = "by time"  # an array that may be stored without its time axis
 
 
-def _keys(plain: str, arrays: str = "", **others: Any) -> dict[str, Any]:
+def _keys(plain: str, arrays: str = "", **layouts: Any) -> dict[str, Any]:
     """Each key's layout: one of those four, a record's class, [a list] or {str: a mapping}."""
-    return dict.fromkeys(plain.split(), PLAIN) | dict.fromkeys(arrays.split(), ARRAY) | others
+    return dict.fromkeys(plain.split(), PLAIN) | dict.fromkeys(arrays.split(), ARRAY) | layouts
 
 
 SCHEMA: dict[type, dict[str, Any]] = {
@@ -43,13 +45,16 @@ SCHEMA: dict[type, dict[str, Any]] = {
         storm={str: Field},
         sensitivity={str: BY_TIME},
         diagnostics={str: ARRAY},
+        named={str: ARRAY},
         problems=[Answer],
         probes=[Probe],
         blocks=[BlockGrid],
         periods={str: [Period]},
     ),
     Surface: _keys(
-        "name units length_units period periodic sampling thickness", arrays="y x lon lat"
+        "name units length_units period periodic sampling thickness meaning",
+        arrays="y x lon lat starts",
+        others=[Surface],
     ),
     Field: _keys(
         "name units length_units non_negative downward",
@@ -68,11 +73,17 @@ SCHEMA: dict[type, dict[str, Any]] = {
         held_out=Evidence,
         goals=[Goal],
         variants=[Survival],
+        named_predicted={str: ARRAY},
+        named_verified={str: ARRAY},
     ),
-    Survival: _keys("name quantity region rising in_case in_variant miss", arrays="outputs"),
-    Goal: _keys("quantity demand region table", arrays="lower upper weights", inside=MASK),
+    Survival: _keys(
+        "name quantity region rising in_case in_variant miss output finer", arrays="outputs"
+    ),
+    Goal: _keys(
+        "quantity demand region table output maps", arrays="lower upper weights", inside=MASK
+    ),
     Evidence: _keys(
-        "names quantity rising tolerance across miss seen notes",
+        "names quantity rising tolerance across miss seen notes output",
         arrays="uncontrolled controlled placebo violations misses placebo_misses amounts",
     ),
     BlockGrid: _keys("variable time start stop size"),
@@ -98,7 +109,7 @@ def write_state(outcome: Outcome, path: Path) -> None:
     variables = {name: Variable((f"n{flat.size}",), flat, {}) for name, flat in arrays.items()}
     attributes = {"outline": outline, "crc32": _checksum(outline, arrays.values())}
     members = any(answer.planned or answer.held_out for answer in outcome.answers)
-    version = VERSION if outcome.periods else 3 if outcome.times or members else 2
+    version = VERSION if outcome.periods or outcome.named else 3 if outcome.times or members else 2
     write_netcdf(Contents(variables, attributes, version), path)
 
 

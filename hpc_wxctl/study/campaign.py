@@ -16,10 +16,12 @@ from hpc_wxctl.case.problems import ProblemSettings
 from hpc_wxctl.controls import Controls
 from hpc_wxctl.core.errors import InputError, WxctlError
 from hpc_wxctl.core.grid import Array, Surface
-from hpc_wxctl.core.runs import VARIANT, Run
+from hpc_wxctl.core.outputs import CELLS, laid_out
+from hpc_wxctl.core.runs import VARIANT, Result, Run
 from hpc_wxctl.history.budget import Budget, require_room, search_limit
 from hpc_wxctl.history.index import Use
 from hpc_wxctl.history.runner import NOMINAL_KEY
+from hpc_wxctl.models.protocol import Model
 from hpc_wxctl.problem.goals import pose
 from hpc_wxctl.problem.members import HELD_OUT
 from hpc_wxctl.problem.question import Question
@@ -46,12 +48,12 @@ class Campaign(Opened):
 
     def pose(self, settings: ProblemSettings, nominal: Array) -> Problem:
         """A problem for one state, given its uncontrolled outputs."""
-        return posed(settings, self.bounded, self.surface, nominal)
+        return posed(settings, self.bounded, self.surface, nominal, self.nominal)
 
     @property
     def assessment(self) -> Assessment:
         shared = self.runner, self.folder.solves, self.controls, self.members
-        return Assessment(*shared, self.questions, self.pose, self.variants)
+        return Assessment(*shared, self.questions, self.pose, self.variants, self.surface)
 
 
 def begin(opened: Opened) -> Campaign:
@@ -59,12 +61,8 @@ def begin(opened: Opened) -> Campaign:
     case, members, history = opened.case, opened.members, opened.runner.history
     if NOMINAL_KEY not in history or not history[NOMINAL_KEY].done:
         require_room(case, len(members.planned), len(members.held_out))
-    nominal = opened.runner.nominal().outputs
-    surface = opened.model.surface() or Surface.of_length(nominal.size)
-    if math.prod(surface.shape) != nominal.size:
-        raise InputError(
-            f"the model gave {nominal.size} outputs, but their coordinates are {surface.shape}"
-        )
+    result = opened.runner.nominal()
+    nominal, surface = result.outputs, _surface(opened.model, result)
     questions: list[Question] = []
     limit = search_limit(case, len(members.held_out))
     budget = Budget(history, limit, partial(_serves, opened, questions))
@@ -85,6 +83,20 @@ def begin(opened: Opened) -> Campaign:
             log.warning(MET_UNPERTURBED if planned else MET, settings.name, settings.goal)
     opened.identities.save()
     return campaign
+
+
+def _surface(model: Model, nominal: Result) -> Surface:
+    """Where all the outputs lie. The rain is numbered if the model does not say."""
+    cells = nominal.diagnostics.get(CELLS)
+    others = 0 if cells is None else int(cells @ [len(each.starts) for each in model.named])
+    rain = model.surface() or Surface.of_length(nominal.outputs.size - others)
+    surface = laid_out(rain, model.named, cells)
+    if surface.length != nominal.outputs.size:
+        raise InputError(
+            f"the model gave {nominal.outputs.size - others} outputs, but their coordinates are "
+            f"{rain.shape}"
+        )
+    return surface
 
 
 def with_members(campaign: Campaign) -> Campaign:

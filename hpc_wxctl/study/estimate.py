@@ -18,6 +18,7 @@ from tqdm import tqdm
 from hpc_wxctl.case.case import Case
 from hpc_wxctl.controls import Controls
 from hpc_wxctl.core.errors import WxctlError
+from hpc_wxctl.core.outputs import laid_out
 from hpc_wxctl.core.runs import Run
 from hpc_wxctl.core.wording import counted
 from hpc_wxctl.farm.farm import described
@@ -91,7 +92,7 @@ def _assumed(case: Case, run_seconds: float) -> Sizes:
         guide = guide_of(case, model, controls, members)
         list(variants_of(case, model, controls))
     require_room(case, len(members.planned), len(members.held_out))
-    outputs = surface.y.size * surface.x.size if surface else 0
+    outputs = laid_out(surface, model.named).length if surface else 0
     return Sizes(case, controls, members, guide, outputs, outputs, run_seconds)
 
 

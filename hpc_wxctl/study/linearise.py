@@ -6,7 +6,6 @@ method that found them.
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -20,6 +19,7 @@ from hpc_wxctl.controls import Controls
 from hpc_wxctl.controls.bases import Patterns
 from hpc_wxctl.core.errors import InputError
 from hpc_wxctl.core.grid import Array
+from hpc_wxctl.core.outputs import laid_out
 from hpc_wxctl.core.runs import MAIN
 from hpc_wxctl.optimise import adjoint
 from hpc_wxctl.optimise.columns import measure_columns
@@ -112,7 +112,11 @@ def guides_nominal(opened: Opened) -> Array:
     """Make the guide's uncontrolled run, and refuse outputs that are not the model's."""
     assert opened.guide_runner
     outputs, surface = opened.guide_runner.nominal().outputs, opened.model.surface()
-    wanted = math.prod(surface.shape) if surface else opened.runner.nominal().outputs.size
+    wanted = (
+        laid_out(surface, opened.model.named).length
+        if surface
+        else opened.runner.nominal().outputs.size
+    )
     if outputs.size != wanted:
         raise InputError(
             f"the guide gave {outputs.size:,} outputs and the model has {wanted:,}; give both "

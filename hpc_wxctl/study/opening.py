@@ -17,6 +17,7 @@ from hpc_wxctl.case.problems import ProblemSettings
 from hpc_wxctl.controls import Controls, build
 from hpc_wxctl.core.errors import InputError
 from hpc_wxctl.core.grid import Array, Surface
+from hpc_wxctl.core.outputs import laid_out
 from hpc_wxctl.core.runs import VARIANT, Result, Run
 from hpc_wxctl.farm.farm import Farm, described
 from hpc_wxctl.history.index import History
@@ -84,13 +85,17 @@ class OwnTranslation:
 
 
 def posed(
-    settings: ProblemSettings, controls: Controls, surface: Surface, nominal: Array | None
+    settings: ProblemSettings,
+    controls: Controls,
+    surface: Surface,
+    nominal: Array | None,
+    unperturbed: Array | None = None,
 ) -> Problem:
     """Without the nominal outputs, this only finds bad files and goals beyond the limits."""
-    outputs = np.ones(math.prod(surface.shape)) if nominal is None else nominal
+    outputs = np.ones(surface.length) if nominal is None else nominal
     space = controls.space(settings.weights, settings.p, settings.times)
     places = controls.places() if settings.sites else None
-    problem = pose(settings, outputs, surface, space, len(controls), places)
+    problem = pose(settings, outputs, surface, space, len(controls), places, unperturbed)
     check(problem, len(controls), outputs.size, nominal_known=nominal is not None)
     return problem
 
@@ -113,6 +118,7 @@ def examine(case: Case, model: Model) -> Controls:
     if case.jacobian:
         _check_given(case.jacobian.file, controls)
     if surface := model.surface():
+        surface = laid_out(surface, model.named)
         for settings in case.problems:
             posed(settings, controls, surface, None)
         if case.until and surface.period and case.until <= surface.period[1]:
@@ -245,7 +251,7 @@ def guide_of(
     """The case's guide, after every check that needs no run."""
     if not case.search or case.search.method != "guided":
         return None
-    settings = case.guide or guide_for(case.model)
+    settings = (case.guide or guide_for(case.model)).giving(case.outputs)
     lacks = [] if case.guide else unmirrored(case.model)
     notes = [f"The guide does not mirror {'; '.join(lacks)}."] if lacks else []
     try:

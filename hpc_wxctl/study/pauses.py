@@ -42,9 +42,10 @@ def compare_pauses(campaign: Campaign, may_run: bool, counted: bool = True) -> t
             "Whether the model's pauses change the rainfall has not been tested. `wxctl check` "
             "with the same --out makes the one run that this takes, outside max_runs.",
         )
-    worst = int(np.abs(paused - unbroken).argmax())
     problems = [q.problem for q in campaign.questions if q.problem.goal.violation(paused)]
     shift = max((abs(problem.miss(unbroken) - 1) for problem in problems), default=0)
+    paused, unbroken = (each[: campaign.surface.size] for each in (paused, unbroken))
+    worst = int(np.abs(paused - unbroken).argmax())
     large = abs(paused - unbroken)[worst] > SHARE_OF_PEAK * np.abs(unbroken).max()
     if not (large or shift > SHARE_OF_GOAL):
         return ()

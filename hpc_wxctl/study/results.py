@@ -8,11 +8,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
 from hpc_wxctl.assess.check import evidence, uncontrolled_runs
 from hpc_wxctl.assess.variants import survivals
 from hpc_wxctl.core.amounts import TOTALS, over_periods
-from hpc_wxctl.core.grid import Array
+from hpc_wxctl.core.grid import RAIN, Array, Surface
 from hpc_wxctl.core.runs import EARLIER, LONGER, Result, Run
 from hpc_wxctl.history.runner import NOMINAL_KEY
 from hpc_wxctl.models.physical import expected_amounts
@@ -73,7 +74,7 @@ def _answer(
         change = values_of(run, linearisation.controls, linearisation.matrix.owners)
         found = replace(linear.solution, norm=best.norm, outputs=best.predicted, conflict="")
         linear = LinearAnswer(change, found)
-    answer = _predicted(question, linear, linearisation)
+    answer = _predicted(question, linear, linearisation, campaign.surface)
     if curve := records.get(curve_key(question, linearisation)):
         answer = replace(answer, trade_off=tuple(TradeOff(*p) for p in curve["points"].tolist()))
     if not best:
@@ -89,11 +90,13 @@ def _answer(
     assert run and result
     planned, held_out = evidence(campaign.assessment, question)
     outputs = result.outputs if best.outputs is None else best.outputs
+    verified = campaign.surface.split(result.outputs)
     return replace(
         answer,
         status="verified",
         changes=campaign.controls.changes_in(run),
-        verified=result.outputs,
+        verified=verified.pop(RAIN),
+        named_verified=verified,
         verified_miss=problem.miss(outputs),
         verified_violation=problem.goal.violation(outputs),
         diagnostics=_diagnostics(campaign, run, result),
@@ -106,16 +109,18 @@ def _answer(
     )
 
 
-def _predicted(question: Question, linear: LinearAnswer, linearisation: Linearisation) -> Answer:
+def _predicted(
+    question: Question, linear: LinearAnswer, linearisation: Linearisation, surface: Surface
+) -> Answer:
     """With members, the misses are theirs and the outputs are the unperturbed state's."""
     settings, problem, joint = question.settings, question.problem, question.joint
     solution = linear.whole()
     if not question.members:
-        return unverified_answer(settings, problem, solution, linearisation.controls)
+        return unverified_answer(settings, problem, solution, linearisation.controls, surface)
     outputs = problem.nominal + linearisation.matrix.times(linear.change)
     alone = replace(solution, outputs=outputs)
     return replace(
-        unverified_answer(settings, problem, alone, linearisation.controls),
+        unverified_answer(settings, problem, alone, linearisation.controls, surface),
         violation=joint.goal.violation(joint.nominal),
         predicted_miss=joint.miss(solution.outputs),
         predicted_violation=joint.goal.violation(solution.outputs),
@@ -149,7 +154,7 @@ def _diagnostics(campaign: Campaign, run: Run, result: Result) -> Mapping[str, A
     if not (entry and entry.result):
         return result.diagnostics
     earlier = {name: rain for name, rain in entry.result.diagnostics.items() if name == EARLIER}
-    return {**earlier, **result.diagnostics, LONGER: entry.result.outputs}
+    return {**earlier, **result.diagnostics, LONGER: entry.result.outputs[: campaign.surface.size]}
 
 
 def _outcome(
@@ -158,7 +163,10 @@ def _outcome(
     case, controls, guide = campaign.case, linearisation.controls, campaign.guide_runner
     nominal = campaign.runner.history[NOMINAL_KEY].result
     assert nominal
-    column_norms = linearisation.matrix.column_norms().whole()
+    surface, matrix = campaign.surface, linearisation.matrix
+    if surface.others:  # whose units would not add up
+        matrix = matrix.rows(sparse.eye(surface.size, surface.length))
+    column_norms, named = matrix.column_norms().whole(), surface.split(campaign.nominal)
     column_norms[list(linearisation.matrix.without)] = np.nan
     made = [*campaign.budget.counted.values(), *uncontrolled_runs(campaign.assessment)]
     seconds = sum(entry.seconds for entry in made)
@@ -167,8 +175,9 @@ def _outcome(
         model=campaign.model.label,
         method=linearisation.method,
         fields=controls.fields,
-        surface=campaign.surface,
-        nominal=campaign.nominal,
+        surface=surface,
+        nominal=named.pop(RAIN),
+        named=named,
         sensitivity=controls.sensitivity_map(column_norms),
         answers=answers,
         runs=len(made) + columns + unbroken_runs(campaign),

@@ -14,6 +14,7 @@ from hpc_wxctl.controls import Controls
 from hpc_wxctl.controls.bases import Blocks
 from hpc_wxctl.core.atomic import replacing
 from hpc_wxctl.core.errors import InputError
+from hpc_wxctl.core.grid import Surface
 from hpc_wxctl.optimise.sensitivity import Sensitivity
 from hpc_wxctl.outcome import Answer, BlockGrid, TradeOff
 from hpc_wxctl.parallel.leader import Leader
@@ -29,10 +30,15 @@ NOT_THE_QUESTION = ("name", "times", "max_trials")
 
 
 def unverified_answer(
-    settings: ProblemSettings, problem: Problem, solution: Solution, controls: Controls
+    settings: ProblemSettings,
+    problem: Problem,
+    solution: Solution,
+    controls: Controls,
+    surface: Surface,
 ) -> Answer:
     """What the linear model says: its status is "solved" or "infeasible"."""
     goal = problem.goal
+    rain, predicted = slice(surface.size), surface.split(solution.outputs)
     lower, upper = envelope(goal)
     values = goal.matrix @ problem.nominal
     return Answer(
@@ -45,11 +51,12 @@ def unverified_answer(
         norm=solution.norm,
         residual=solution.residual,
         gap=solution.gap,
-        lower=lower,
-        upper=upper,
-        direction=np.sign(goal.matrix.T @ (values.clip(goal.lower, goal.upper) - values)),
+        lower=lower[rain],
+        upper=upper[rain],
+        direction=np.sign(goal.matrix.T @ (values.clip(goal.lower, goal.upper) - values))[rain],
         violation=goal.violation(problem.nominal),
-        predicted=solution.outputs,
+        predicted=predicted.pop(surface.name),
+        named_predicted=predicted,
         predicted_miss=problem.miss(solution.outputs),
         predicted_violation=goal.violation(solution.outputs),
         tolerance=settings.tolerance,

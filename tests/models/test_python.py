@@ -178,7 +178,8 @@ def test_a_time_that_cannot_be_had_is_refused_before_any_run(model_of, source, r
         ("{'QV': state['QV'][0]}, rain", r"shape \(2, 1\), not \(1, 2, 1\)"),
         ("{'QV': state['QV'] * np.nan}, rain", r"0, 20\)\[0\]\['QV'\] holds NaN"),
         ("state, None", "returned None"),
-        ("state, {'rain': rain}", "returned a dict of 1, not an array of numbers"),
+        ("state, {'rain': {}}", "for 'rain', returned a dict of 0, not an array of numbers"),
+        ("state, {'snow': rain}", r"a dict of \['snow'\], which lacks 'rain'"),
         ("state, rain[: 1 + (start > 0)]", r"shape \(1,\) up to 20 s, and of shape \(2,\)"),
     ],
 )

@@ -247,8 +247,8 @@ def test_a_state_without_goals_is_reported_by_the_limits_that_it_has(version, wo
 def test_a_newer_format_is_refused_by_name(outcome_of, tmp_path):
     write_outcome(outcome_of(), tmp_path)
     with netCDF4.Dataset(tmp_path / "state.nc", "a") as dataset:
-        dataset.format_version = 4
-    with pytest.raises(InputError, match=r"state\.nc has format version 4"):
+        dataset.format_version = 5
+    with pytest.raises(InputError, match=r"state\.nc has format version 5"):
         read_outcome(tmp_path)
 
 

@@ -11,6 +11,7 @@ from hpc_wxctl.case.builtin import BuiltinSettings
 from hpc_wxctl.core.errors import RunFailed
 from hpc_wxctl.core.grid import Array
 from hpc_wxctl.core.limits import BUILTIN_STEPS
+from hpc_wxctl.core.outputs import Sample
 from hpc_wxctl.models.builtin.air import DryForm, State
 from hpc_wxctl.models.builtin.domain import Domain
 from hpc_wxctl.models.builtin.layout import Layout
@@ -52,6 +53,7 @@ class Moment(NamedTuple):
     step: int
     departures: Array
     rain: Array
+    samples: tuple[Sample, ...] = ()  # so far, for the named outputs
 
 
 class Integrator:
@@ -116,9 +118,14 @@ class Integrator:
     def forecast(self, moment: Moment) -> Forecast:
         return Forecast(self.layout.air(moment.departures), *self.layout.turned(moment.rain))
 
-    def advance(self, moment: Moment, stop: int | None, until: float | None) -> Moment:
-        """On to a step, or else to the end, in a run that ends at `until` if that is given."""
-        return self._call(self.kernel.advance, moment, stop, until)
+    def advance(
+        self, moment: Moment, stop: int | None, until: float | None, check: bool = True
+    ) -> Moment:
+        """On to a step, or else to the end, in a run that ends at `until` if that is given.
+
+        A state from which the run goes on needs no `check`, since the core makes its own.
+        """
+        return self._call(self.kernel.advance, moment, stop, until, check=check)
 
     def differentiate(
         self,
@@ -148,14 +155,16 @@ class Integrator:
         stop: int | None,
         until: float | None,
         *more: object,
+        check: bool = True,
     ) -> Moment:
         setup = self.setup(until, moment.step, stop)
         departures, rain = moment.departures.astype(self.dtype), moment.rain.astype(self.dtype)
         taken = entry(setup, self.levels, departures, rain, *more)
         if taken == OUT_OF_MEMORY:
             raise MemoryError
-        end = Moment(moment.step + taken, *(np.asarray(each, float) for each in (departures, rain)))
-        self._check(self.forecast(end), end.step, stopped=taken < setup.steps)
+        end = Moment(moment.step + taken, np.asarray(departures, float), np.asarray(rain, float))
+        if check or taken < setup.steps:
+            self._check(self.forecast(end), end.step, stopped=taken < setup.steps)
         return end
 
     def setup(self, until: float | None = None, first: int = 0, stop: int | None = None) -> Setup:

@@ -16,6 +16,7 @@ from hpc_wxctl.case.builtin import BuiltinSettings
 from hpc_wxctl.core.amounts import Account, joined
 from hpc_wxctl.core.errors import InputError, RunFailed
 from hpc_wxctl.core.grid import NOMINAL, Array, Field, Increment, Surface
+from hpc_wxctl.core.outputs import Output, flat
 from hpc_wxctl.core.runs import EARLIER, LATE, OUTSIDE, Result, Run
 from hpc_wxctl.inputs.text import file_digest
 from hpc_wxctl.models.builtin.air import MOMENTUM_AXES, UNITS, DryForm, State
@@ -26,6 +27,7 @@ from hpc_wxctl.models.builtin.integrator import Forecast, Integrator, Moment, un
 from hpc_wxctl.models.builtin.library import choose_steps
 from hpc_wxctl.models.builtin.mesh import CELL_BYTES, Mesh, memory_shortage, on_centres, on_faces
 from hpc_wxctl.models.builtin.mirror import guide_for
+from hpc_wxctl.models.builtin.sampled import Sampler
 from hpc_wxctl.models.builtin.schemes import other_schemes
 from hpc_wxctl.models.physical import PRODUCTS
 from hpc_wxctl.models.protocol import Host
@@ -48,7 +50,8 @@ class BuiltinModel:
     variables = (*UNITS, *PRODUCTS)
     members = ()
 
-    def __init__(self, settings: BuiltinSettings) -> None:
+    def __init__(self, settings: BuiltinSettings, named: tuple[Output, ...] = ()) -> None:
+        """A member is given its case's `named` outputs, since it may take another step."""
         self.settings = settings
         self._inputs = [settings.sounding] if settings.sounding else []
         self._lon: Array | None = None
@@ -68,6 +71,11 @@ class BuiltinModel:
         air = DryForm.of(domain.state)
         stepping = choose_steps(domain.mesh, air, self.duration, settings)
         self.integrator = Integrator(domain, air, stepping, settings, self.start)
+        period = self.start, self.duration
+        self.named = named or tuple(
+            each.on(period, stepping.time_step) for each in settings.outputs
+        )
+        self._sampler = Sampler(self.named, self.integrator, domain, self.area)
         self._air = air_on(self.mesh, self.state)
         self._paused: Recent[Moment] = Recent(states_to_keep(sum(each.nbytes for each in air)))
         self._member: Recent[BuiltinModel] = Recent(1)  # it is asked for one variable at a time
@@ -86,13 +94,13 @@ class BuiltinModel:
         """This model with one of the other `schemes`, or from the restart files of a `run.conf`."""
         if keys := other_schemes(self.settings).get(name):
             variant = self.settings.model_copy(update=keys)
-            return self._variant.get(name, partial(BuiltinModel, variant))
+            return self._variant.get(name, partial(BuiltinModel, variant, self.named))
         if not self.settings.restart:
             raise InputError(
                 "the built-in model can take members from configs only if it has a restart itself"
             )
         settings = self.settings.model_copy(update={"restart": Path(name)})
-        return self._member.get(name, partial(BuiltinModel, settings))
+        return self._member.get(name, partial(BuiltinModel, settings, self.named))
 
     def _from_restart(self, run_conf: Path) -> tuple[Mesh, Callable[[str], Array], float]:
         # Imported late, to spare every other case netCDF's start-up.
@@ -138,21 +146,22 @@ class BuiltinModel:
             "built-in model version": str(EQUATIONS),
             **{key: str(value) for key, value in keys.items() if value is not None},
             **{path.name: file_digest(path) for path in self._inputs},
+            **self.settings.output_keys(),
         }
 
     def forecast(self, increment: Increment = NOMINAL, seconds: float | None = None) -> Forecast:
         """The core's air and all the rainfall at the end, or after so many seconds."""
-        return self._forward(Run({0.0: increment}, until=seconds))[0]
+        return self._inside(self._forward(Run({0.0: increment}, until=seconds))[0])
 
     def gradients(
         self, weights: Array, increment: Increment = NOMINAL, seconds: float | None = None
     ) -> tuple[Forecast, list[State]]:
         """The forecast, and the gradient of Σ weights·outputs for each row of `weights`."""
         run = Run({0.0: increment}, until=seconds)
-        forecast, _, gradients = self._backward(run, weights, UNITS)
-        return forecast, gradients[0.0]
+        end, _, gradients = self._backward(run, weights, UNITS)
+        return self._inside(end), gradients[0.0]
 
-    def _forward(self, run: Run) -> tuple[Forecast, Account]:
+    def _forward(self, run: Run) -> tuple[Moment, Account]:
         with self._needing(CELL_BYTES):
             first, pauses = self._changes(run)
             moment, accounts = first.after, [first.account]
@@ -160,28 +169,27 @@ class BuiltinModel:
             for change in pauses:
                 moment = change.after
                 accounts.append(change.account)
-            return self._inside(self.integrator.advance(moment, None, run.until)), joined(accounts)
+            return self._sampler.advance(moment, None, run.until), joined(accounts)
 
     def _backward(
         self, run: Run, weights: Array, names: Collection[str]
-    ) -> tuple[Forecast, Account, dict[float, list[State]]]:
+    ) -> tuple[Moment, Account, dict[float, list[State]]]:
         """From the last pause to the first, each stretch hands its gradients to the one before."""
-        core, tape = self.integrator, self.integrator.tape_bytes / self._cells
+        back, tape = self._sampler.back, self.integrator.tape_bytes / self._cells
         with self._needing(2 * CELL_BYTES + tape + GRADIENT_BYTES * len(weights)):
             first, later = self._changes(run)
             pauses, gradients = list(later), {}
-            planes = np.zeros((len(weights), *self.area.shape))
-            planes[:, self.area] = weights.reshape(len(weights), -1)
-            planes = self.domain.padded(planes)
             starts = [first.after, *(change.after for change in pauses)]
-            end, duals = core.differentiate(starts.pop(), None, run.until, planes, None)
+            rows = weights.reshape(len(weights), -1)
+            sampled, planes, forcing = self._sampler.forcing(starts[-1], run.until, rows)
+            end, duals = back(starts.pop(), None, run.until, planes, None, forcing)
             for change in reversed(pauses):
                 duals, gradients[change.time] = change.back(duals, names)
                 stop = change.after.step
-                _, duals = core.differentiate(starts.pop(), stop, run.until, planes, duals)
+                _, duals = back(starts.pop(), stop, run.until, planes, duals, forcing)
             gradients[0.0] = first.back(duals, names)
             account = joined([first.account, *(change.account for change in pauses)])
-            return self._inside(end), account, dict(reversed(gradients.items()))
+            return sampled or end, account, dict(reversed(gradients.items()))
 
     def _changes(self, run: Run) -> tuple[FirstChange, Iterator[LaterChange]]:
         self.check(run)
@@ -196,7 +204,7 @@ class BuiltinModel:
         core = self.integrator
         for time in sorted(run.increments.keys() - {0.0}):
             step = round(time / core.stepping.time_step)
-            advance = partial(core.advance, moment, step, run.until)
+            advance = partial(self._sampler.advance, moment, step, run.until)
             met = self._paused.get(past(run, time), advance)
             yield (change := LaterChange(self.domain, core, met, time, run.increments[time]))
             moment = change.after
@@ -249,24 +257,25 @@ class BuiltinModel:
         if common.weights is None:
             return [self._result(common, *self._forward(common))] * len(runs)
         weights = np.array([run.weights for run in runs])
-        forecast, account, gradients = self._backward(common, weights, names)
-        results = []
+        end, account, gradients = self._backward(common, weights, names)
+        result, results = self._result(common, end, account), []
         for number, run in enumerate(runs):
             gradient = {
                 time: {name: each[number][name] for name in run.variables}
                 for time, each in gradients.items()
             }
-            results.append(replace(self._result(run, forecast, account), gradient=gradient))
+            results.append(replace(result, gradient=gradient))
         return results
 
-    def _result(self, run: Run, forecast: Forecast, account: Account) -> Result:
+    def _result(self, run: Run, end: Moment, account: Account) -> Result:
+        forecast = self._inside(end)
         diagnostics = {
             EARLIER if self.start and run.until else LATE: forecast.late[self.area],
             **account,
         }
         if not self.area.all():
             diagnostics[OUTSIDE] = forecast.rainfall[~self.area]
-        return Result(forecast.rainfall[self.area], diagnostics)
+        return Result(flat(forecast.rainfall[self.area], self.named, end.samples), diagnostics)
 
     def write_restart(self, run: Run, folder: Path) -> None:
         """The built-in model has no input files of its own."""

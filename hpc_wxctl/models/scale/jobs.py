@@ -21,6 +21,7 @@ from hpc_wxctl.models.scale.namelist import Namelist
 from hpc_wxctl.models.scale.nest import CONFIG_NAME, Nest, prefixes
 from hpc_wxctl.models.scale.rainfall import BASENAME, Outputs
 from hpc_wxctl.models.scale.restart import Restart, add_to_tile, changed
+from hpc_wxctl.models.scale.sampled import Sampler
 from hpc_wxctl.models.scale.stored import StoredStates, joined_results
 from hpc_wxctl.models.scale.tiles import TileSet
 
@@ -56,9 +57,10 @@ class Jobs:
         tilings: list[Counts],
         initial: Restart,
         outputs: Outputs,
+        sampler: Sampler,
     ) -> None:
         self._executable, self._nest, self._tilings = executable, nest, tilings
-        self._initial, self._outputs = initial, outputs
+        self._initial, self._outputs, self._sampler = initial, outputs, sampler
         self._tiling = tilings[nest.domains.index(nest.controlled)]
         self._tuned = [each.tuned(on) for each, on in zip(nest.domains, tilings, strict=True)]
         self._owner = owner  # marks what is this case's in scratch
@@ -82,7 +84,7 @@ class Jobs:
             results |= {n: ended[leg.key] for n, leg in due.items()}
             left = {n: legs for n, legs in left.items() if legs}
             states.trim([legs[0] for legs in left.values()], pauses=max(map(len, runs)) - 1)
-        return [results[n] for n in range(len(runs))]
+        return [self._sampler.finished(results[n]) for n in range(len(runs))]
 
     def _job(self, legs: Sequence[Leg], states: StoredStates, host: Host) -> dict[str, Result]:
         """By each leg's key, the result of its run up to its end."""
@@ -137,7 +139,8 @@ class Jobs:
             leg.stated_in(tuned.renaming(names), domain, *(prefix + name for name in folders))
             for domain, tuned in zip(self._nest.domains, self._tuned, strict=True)
         )
-        return [*outer, leg.recording.requested_in(inner, prefix)]
+        inner = leg.recording.requested_in(inner, prefix)
+        return [*outer, self._sampler.requested_in(inner, leg, prefix)]
 
     def _set_up(self, leg: Leg, folder: Path, states: StoredStates) -> dict[str, Array]:
         """Give a later leg its changed state, and any leg's change its account."""
@@ -160,7 +163,8 @@ class Jobs:
     ) -> Result:
         history = TileSet(folder / BASENAME, self._tilings[-1])
         rain = self._outputs.result(*leg.recording.accumulated(history))
-        result = Result(rain.outputs, {**rain.diagnostics, **account})
+        samples = self._sampler.read(leg, folder, self._tilings[-1])
+        result = Result(rain.outputs, {**rain.diagnostics, **account, **samples})
         if leg.before:
             result = joined_results(states.result(leg.before), result)
         if leg.pauses:

@@ -24,6 +24,7 @@ from hpc_wxctl.models.scale.legs import Leg, check_pause, legs_of
 from hpc_wxctl.models.scale.nest import Nest
 from hpc_wxctl.models.scale.rainfall import Outputs, Sampling
 from hpc_wxctl.models.scale.restart import Restart
+from hpc_wxctl.models.scale.sampled import Sampler
 from hpc_wxctl.parallel.launch import require_program
 
 
@@ -46,10 +47,19 @@ class ScaleModel:
         self.sampling = Sampling.of(inner.config, settings.window, settings.rainfall == "exact")
         (y, x), (lon, lat) = inner.centres, inner.degrees()
         self.outputs = Outputs(y, x, lon, lat, settings.area, settings.coarsen)
+        period, step = self.sampling.period, inner.config.step
+        self.named = tuple(each.on(period, step) for each in settings.outputs)
+        sampler = Sampler(self.named, inner, self.outputs)
         # A member that is opened again finds what it left in scratch.
         self._id: UUID = uuid5(member_of._id, ascii(settings.config)) if member_of else uuid4()
         self._jobs = Jobs(
-            self._id.hex, settings.executable, nest, self.tilings, self.restart, self.outputs
+            self._id.hex,
+            settings.executable,
+            nest,
+            self.tilings,
+            self.restart,
+            self.outputs,
+            sampler,
         )
         self._latest: dict[str, ScaleModel] = {}  # one member at most, since each holds its state
         self._digest = cache(file_digest)
@@ -121,6 +131,7 @@ class ScaleModel:
             "the start date": self.nest.controlled.start_date,
             "the period": f"{start:g} to {end:g} s",
             "the outputs": self.surface().sampling or "the rain that fell",
+            **{f"for {each.name}": f"{len(each.starts)} windows" for each in self.named},
         }
 
     def storm(self) -> dict[str, Field]:
@@ -154,6 +165,7 @@ class ScaleModel:
             "area": f"x {area.x or 'all'}, y {area.y or 'all'}"
             + (f", lon {area.lon}, lat {area.lat}" if area.lon or area.lat else ""),
             "coarsen": str(self.settings.coarsen),
+            **self.settings.output_keys(),
         }
 
     def forecast_inputs(self) -> list[str]:
@@ -198,6 +210,9 @@ class ScaleModel:
                 results += self._jobs.run(list(map(self._legs, batch)), host)
         except RunFailed as failure:
             failure.member = None if failure.member is None else len(results) + failure.member
+            if "HISTORY_ITEM did not find" in str(failure):
+                fields = " or ".join(each.variable for each in self.named if not each.is_rain)
+                failure.args = (f"SCALE-RM has no history item {fields} in this case",)
             raise
         except (OSError, RuntimeError) as error:  # netCDF reports a full disk as RuntimeError
             raise RunFailed(f"cannot run SCALE-RM in {host.scratch}: {error}") from None

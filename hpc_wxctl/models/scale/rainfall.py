@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -42,7 +43,7 @@ class Sampling:
             start, end = 0, steps if exact else steps - steps % interval
         else:
             grain = 1 if mean else interval
-            start, end = (_on_record(time, grain, config.step, "window") for time in window)
+            start, end = (on_record(time, grain, config.step, "window") for time in window)
             if not 0 <= start < end <= steps:
                 raise InputError(
                     f"window = [{window[0]:g}, {window[1]:g}] is not a stretch of the "
@@ -54,7 +55,7 @@ class Sampling:
         """The same, from the same start to another end."""
         if time is None:
             return self
-        end = _on_record(time, 1 if self.mean else self.interval, self.step, "the run's end")
+        end = on_record(time, 1 if self.mean else self.interval, self.step, "the run's end")
         if end <= self.start:
             raise InputError(f"a run cannot end at {time:g} s, before its rainfall starts to count")
         return replace(self, end=end, interval=math.gcd(self.interval, end))
@@ -97,7 +98,7 @@ class Recording:
 
     def ending(self, namelist: Namelist) -> Namelist:
         """The namelist of a run that stops at the period's end."""
-        duration = self._seconds(self.end)
+        duration = self.seconds(self.end)
         return namelist.setting("PARAM_TIME", TIME_DURATION=duration, TIME_DURATION_UNIT="SEC")
 
     def requested_in(self, namelist: Namelist, prefix: str) -> Namelist:
@@ -108,7 +109,7 @@ class Recording:
                 "PARAM_FILE_HISTORY",
                 FILE_HISTORY_DEFAULT_BASENAME=prefix + BASENAME,
                 FILE_HISTORY_AGGREGATE=False,
-                FILE_HISTORY_DEFAULT_TINTERVAL=self._seconds(self.interval),
+                FILE_HISTORY_DEFAULT_TINTERVAL=self.seconds(self.interval),
                 FILE_HISTORY_DEFAULT_TAVERAGE=self.mean,  # 5.5 prefers TSTATS_OP, but takes both
                 FILE_HISTORY_DEFAULT_DATATYPE="REAL8",
                 FILE_HISTORY_OUTPUT_STEP0=not self.mean,
@@ -120,7 +121,7 @@ class Recording:
                 "HISTORY_ITEM",
                 NAME=_FLUX,
                 OUTNAME=name,
-                TINTERVAL=self._seconds(steps),
+                TINTERVAL=self.seconds(steps),
                 TAVERAGE=True,
             )
         return namelist
@@ -138,14 +139,14 @@ class Recording:
             NAME=_FLUX,
             OUTNAME=name,
             BASENAME=defaults.get("BASENAME", "") or BASENAME,
-            TINTERVAL=self._seconds(math.gcd(max(interval, 0), self.start, self.end)),
+            TINTERVAL=self.seconds(math.gcd(max(interval, 0), self.start, self.end)),
             TUNIT="SEC",
             TAVERAGE=True,
             DATATYPE="REAL8",
             **statistic,
         )
 
-    def _seconds(self, steps: int) -> float:
+    def seconds(self, steps: int) -> float:
         """SCALE-RM divides by the step and rounds down, so this must not fall short of it."""
         time = steps * self.step
         return time if time / self.step >= steps else math.nextafter(time, math.inf)
@@ -213,7 +214,7 @@ def _users_sampling(config: RunConfig, steps: int) -> tuple[int, bool]:
     return steps, True
 
 
-def _on_record(time: float, grain: int, step: float, what: str) -> int:
+def on_record(time: float, grain: int, step: float, what: str) -> int:
     """The step at which a time falls, which must be a multiple of `grain`."""
     spacing = grain * step
     if not math.isclose(time, round(time / spacing) * spacing):
@@ -243,9 +244,9 @@ class Outputs:
             lon = np.unwrap(np.unwrap(lon, period=360, axis=0), period=360)
         self.lon, self.lat = (None if each is None else self.blocks(each) for each in (lon, lat))
 
-    def blocks(self, values: Array) -> Array:
-        """The (y, x) means of values that cover the whole domain."""
-        return self._averaged(self._averaged(values[self._inside].T).T)
+    def blocks(self, values: Array, extreme: Any = None) -> Array:
+        """The (y, x) means, or extremes, of values that cover the whole domain."""
+        return self._averaged(self._averaged(values[self._inside].T, extreme).T, extreme)
 
     def result(self, rain: Array, diagnostics: dict[str, Array]) -> Result:
         outputs = self.blocks(rain).ravel()
@@ -254,7 +255,9 @@ class Outputs:
             diagnostics[OUTSIDE] = np.bincount(self._block, rain[self._outside]) / self._block_size
         return Result(outputs, diagnostics)
 
-    def _averaged(self, values: Array) -> Array:
+    def _averaged(self, values: Array, extreme: Any = None) -> Array:
         """Means over blocks along the first axis. The last may be narrower."""
         starts = np.arange(0, len(values), self._width)
+        if extreme:
+            return extreme.reduceat(values, starts)
         return (np.add.reduceat(values, starts).T / np.diff(starts, append=len(values))).T

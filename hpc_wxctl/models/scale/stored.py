@@ -11,6 +11,7 @@ from hpc_wxctl.core.amounts import BY_CELL, TOTALS, joined
 from hpc_wxctl.core.limits import MIB
 from hpc_wxctl.core.runs import EARLIER, Result
 from hpc_wxctl.models.scale.legs import Leg
+from hpc_wxctl.models.scale.sampled import SAMPLES
 
 _ROOM = 64 * MIB  # or that of two runs' states, if they need more
 _SO_FAR, _OUTPUTS = "result.npz", "outputs"
@@ -61,6 +62,10 @@ def joined_results(first: Result, then: Result) -> Result:
     """The result of two stretches of one run."""
     one = first.diagnostics
     other = {EARLIER: np.zeros_like(then.outputs), **then.diagnostics}  # none, within the period
-    rain = {n: one[n] + other[n] for n in one if n in other and n not in (TOTALS, BY_CELL)}
+    rain = {
+        n: np.r_[one[n], other[n]] if n.startswith(SAMPLES) else one[n] + other[n]
+        for n in one
+        if n in other and n not in (TOTALS, BY_CELL)
+    }
     accounts = (each for each in (one, other) if TOTALS in each)
     return Result(first.outputs + then.outputs, rain | joined(accounts))

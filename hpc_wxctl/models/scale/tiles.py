@@ -153,7 +153,7 @@ class TileSet:
             )
             return float(min(ends, default=np.inf))
 
-    def read(self, *names: str) -> list[Array]:
+    def read(self, *names: str, records: slice | None = None) -> list[Array]:
         """Variables over the whole domain without its halos, in their stored order of axes."""
         wholes: dict[str, Array] = {}
         for path in self.paths:
@@ -161,6 +161,7 @@ class TileSet:
                 own, domain = extents(tile), interior(tile)
                 for name in names:
                     stored, axes = tile[name], tile[name].dimensions
+                    stored = stored[records] if records else stored
                     if name not in wholes:
                         sizes = zip(axes, stored.shape, strict=True)
                         shape = [domain[axis].length if axis in domain else n for axis, n in sizes]

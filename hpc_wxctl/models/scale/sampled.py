@@ -1,0 +1,115 @@
+"""The history that a run writes for its named outputs, and their samples from it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+
+from hpc_wxctl.core.errors import InputError, RunFailed
+from hpc_wxctl.core.grid import RAIN, Array
+from hpc_wxctl.core.outputs import EXTREMES, Output
+from hpc_wxctl.core.runs import Result
+from hpc_wxctl.models.scale.config import Counts
+from hpc_wxctl.models.scale.legs import Leg
+from hpc_wxctl.models.scale.namelist import Namelist
+from hpc_wxctl.models.scale.rainfall import Outputs, on_record
+from hpc_wxctl.models.scale.restart import Restart
+from hpc_wxctl.models.scale.tiles import TileSet, open_tile
+
+SAMPLES = "samples of "  # and a name: a diagnostic with a row for each time, which stands first
+_ITEMS = {RAIN: ("PREC",), "WIND": ("U", "V"), "THETA": ("PT",)}  # where SCALE-RM's names differ
+_READ_VALUES = 2**22  # at once
+
+
+class Sampler:
+    """Each output has a history file of its own, with as few records as give all its times."""
+
+    def __init__(self, named: Sequence[Output], inner: Restart, area: Outputs) -> None:
+        self._named, self._inner, self._area, self._step = named, inner, area, inner.config.step
+        self._levels = cache(self._find_levels)
+        self._steps = [
+            [on_record(time, 1, self._step, f"output {each.name!r}") for time in each.times]
+            for each in named
+        ]
+        for output in named:
+            if output.height:
+                self._levels(output)
+
+    def requested_in(self, namelist: Namelist, leg: Leg, prefix: str) -> Namelist:
+        for number, output, interval in self._due(leg):
+            for item in _items(output):
+                namelist = namelist.adding(
+                    "HISTORY_ITEM",
+                    NAME=item,
+                    OUTNAME=f"{item}_{number}",
+                    BASENAME=f"{prefix}output-{number}",
+                    TINTERVAL=leg.recording.seconds(interval),
+                    TAVERAGE=output.is_rain,
+                )
+        return namelist
+
+    def read(self, leg: Leg, folder: Path, tiling: Counts) -> dict[str, Array]:
+        """The diagnostics of a finished leg. Rain is that since the sample before."""
+        found = {}
+        for number, output, interval in self._due(leg):
+            history, count = (
+                TileSet(folder / f"output-{number}", tiling),
+                leg.recording.end // interval,
+            )
+            try:
+                maps = np.concatenate([*self._maps(output, number, history, count)])
+            except InputError as error:
+                raise RunFailed(f"SCALE-RM left no usable {output.variable}: {error}") from None
+            seconds = interval * self._step
+            times = leg.start + seconds * np.arange(1, count + 1)
+            found[SAMPLES + output.name] = np.c_[times, maps * (seconds if output.is_rain else 1)]
+        return found
+
+    def finished(self, result: Result) -> Result:
+        """A whole run's result, with its samples turned into the outputs."""
+        outputs, diagnostics = [result.outputs], dict(result.diagnostics)
+        for output in self._named:
+            times, maps = np.hsplit(diagnostics.pop(SAMPLES + output.name), [1])
+            outputs.append(output.of(times[:, 0], maps.cumsum(axis=0) if output.is_rain else maps))
+        return replace(result, outputs=np.concatenate(outputs), diagnostics=diagnostics)
+
+    def _due(self, leg: Leg) -> Iterator[tuple[int, Output, int]]:
+        """Each output with its number, and the steps between its records in this leg."""
+        first, length = round(leg.start / self._step), leg.recording.end
+        for number, (output, steps) in enumerate(zip(self._named, self._steps, strict=True), 1):
+            within = (step - first for step in steps if first < step < first + length)
+            yield number, output, math.gcd(length, *within)
+
+    def _maps(self, output: Output, number: int, history: TileSet, count: int) -> Iterator[Array]:
+        """Its last so many records as (record, cell), a few at a time."""
+        names = [f"{item}_{number}" for item in _items(output)]
+        with open_tile(history.paths[0]) as tile:
+            records, axes = len(tile[names[0]]), tile[names[0]].dimensions[1:]
+        if axes not in (("y", "x"), ("z", "y", "x")):
+            raise InputError(f"it lies on {', '.join(axes)}, and not at the centres of the cells")
+        if records < count:
+            raise InputError(f"its history is cut short: {records} of {count} records")
+        config = self._inner.config
+        chunk = max(_READ_VALUES // (config.cells.total * config.levels ** ("z" in axes)), 1)
+        for first in range(records - count, records, chunk):
+            parts = history.read(*names, records=slice(first, first + chunk))
+            if not all((np.abs(part) < 1e20).all() for part in parts):
+                raise InputError("it is missing or not finite in places")
+            values = np.hypot(*parts) if len(parts) > 1 else parts[0]
+            if "z" in axes:
+                values = output.over_heights(values, self._levels(output))
+            extreme = None if output.is_rain else EXTREMES.get(output.take)
+            yield np.array([self._area.blocks(each, extreme).ravel() for each in values])
+
+    def _find_levels(self, output: Output) -> Array:
+        air = self._inner.field("DENS")
+        return output.levels(air.z[:, None, None] if air.height is None else air.height)
+
+
+def _items(output: Output) -> tuple[str, ...]:
+    return _ITEMS.get(output.variable, (output.variable,))
