@@ -404,7 +404,7 @@ def _group(record: h5py.Group, fields: Mapping[str, Field]) -> Group:
 def _basis(record: h5py.Group, shape: Shape) -> Basis:
     if "block_size" in record:
         return Blocks(shape, tuple(record["block_size"][()].tolist()))
-    if "boxes" in record:
+    if "amounts" not in record:
         return Boxes(shape, record["boxes"][()])
     parts = tuple(record[name][()] for name in ("amounts", "cells", "starts"))
     return Patterns(shape, sparse.csc_matrix(parts, shape=(math.prod(shape), len(parts[2]) - 1)))

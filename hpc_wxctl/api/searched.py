@@ -1,4 +1,4 @@
-"""A search's linear model on the case's own cells or blocks, from what its folder holds.
+"""A search's linear model on the case's own controls, from what its folder holds.
 
 `jacobian.h5` has a column for each box or pattern that was measured, or two factors on the cells.
 The command solves on the cells: always after a guided or adjoint search, and after the others to
@@ -64,19 +64,22 @@ def linearisation_of(
 def read_search(
     folder: Folder, whole: Whole, columns: Controls, blocks: Sequence[BlockGrid]
 ) -> Searched | None:
-    """None if the folder has no search, or is too old to say what its blocks were."""
+    """None if the file's columns serve, or the folder is too old to say what its blocks were."""
     record: Mapping[str, Any] = folder.solves.get("search") or {}
-    on_boxes = isinstance(columns.groups[0].basis, Boxes)
-    factored = bool(record) and isinstance(whole.columns, Factors)
+    on_boxes = all(isinstance(group.basis, Boxes) for group in columns.groups)
+    factored = bool(record) and "boxes0" not in record and isinstance(whole.columns, Factors)
     if not (on_boxes or factored or "directions" in record):
         return None
     described = folder.manifest.get("fingerprint", {}).values()
     if not blocks and any("× block" in each for each in described):
         return None
     bounds = record["bounds"] if "bounds" in record else _bounds_in(whole.space, columns)
+    bases = [group.basis if factored else _lattice(group, blocks) for group in columns.groups]
     groups = tuple(
-        replace(group, basis=_lattice(group, blocks), bounds=(lower, upper), scale=scale)
-        for group, (lower, upper, scale) in zip(columns.groups, bounds.tolist(), strict=True)
+        replace(group, basis=basis, bounds=(lower, upper), scale=scale)
+        for group, basis, (lower, upper, scale) in zip(
+            columns.groups, bases, bounds.tolist(), strict=True
+        )
     )
     controls = Controls(groups, columns.fields)
     if on_boxes:

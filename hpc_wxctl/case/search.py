@@ -37,12 +37,6 @@ class SearchSettings(Section):
 
     def check(self, tables: Sequence[ControlSettings], problems: int) -> None:
         """Refuse a search that cannot be made."""
-        for table in tables:
-            if table.basis not in ("cells", "blocks"):
-                raise InputError(
-                    f"[search] chooses among cells or blocks, but {table.variable} has a basis of "
-                    f"{table.basis.replace('file', 'patterns')}; remove [search] or that basis"
-                )
         if self.max_runs < (least := fewest_runs(tables, problems)):
             raise InputError(
                 f"[search] max_runs = {self.max_runs} is too few: the nominal run, two columns for "

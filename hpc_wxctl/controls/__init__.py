@@ -74,13 +74,23 @@ class Controls:
         return found
 
     @property
+    def overlap(self) -> bool:
+        """Whether some are bumps or patterns, whose norm and bounds hold only on the grid."""
+        return any(isinstance(group.basis, Patterns) for group in self.groups)
+
+    @property
     def steps(self) -> Array:
         """The size of each control's finite difference."""
-        return np.concatenate([np.full(len(group), abs(group.step)) for group in self.groups])
+        return np.concatenate([abs(group.step) / group.peaks for group in self.groups])
 
     def outline(self) -> Controls:
         """The same controls without the model's state, which is small enough to send to a rank."""
         return Controls(tuple(replace(g, initial=np.empty((0, 0, 0))) for g in self.groups), {})
+
+    def unbounded(self) -> Controls:
+        """The same controls, of which any values make a run as they are."""
+        free = (replace(g, bounds=(-np.inf, np.inf), non_negative=False) for g in self.groups)
+        return Controls(tuple(free), self.fields)
 
     def locate(self, j: int) -> tuple[Group, int]:
         """Control j's group, and its number there."""

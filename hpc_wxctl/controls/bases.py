@@ -93,6 +93,14 @@ class Boxes:
             owners[window_of(corners)] = j
         return owners
 
+    @property
+    def membership(self) -> sparse.csr_matrix:
+        """1 where a cell lies in a box, as (cells, boxes)."""
+        box = self.owners.ravel()
+        inside = np.flatnonzero(box >= 0)
+        entries = (np.ones(len(inside)), (inside, box[inside]))
+        return sparse.csr_matrix(entries, shape=(len(box), len(self)))
+
     def corners(self, j: int) -> Indices:
         """Box j's first cell, and the one past its last."""
         return self.boxes[j]
@@ -120,9 +128,22 @@ class Patterns:
     shape: Shape
     matrix: sparse.csc_matrix  # (the region's cells, patterns), with sorted indices
     noun: str = "pattern"
+    lattice: Shape = ()  # how many lie along z, y and x, if they have places
+    boxes: Indices | None = None  # of another basis's lattice, if each is a sum over one of those
 
     def __len__(self) -> int:
         return self.matrix.shape[1]
+
+    @cached_property
+    def peaks(self) -> Array:
+        """Each vector's largest size in any cell."""
+        return abs(self.matrix).max(axis=0).toarray().ravel()
+
+    def summed(self, boxes: Boxes) -> Patterns:
+        """For each box of the lattice, the sum of its vectors, each scaled to a peak of 1."""
+        matrix = sparse.csc_matrix(self.matrix @ sparse.diags(1 / self.peaks) @ boxes.membership)
+        matrix.sort_indices()
+        return Patterns(self.shape, matrix, f"{self.noun} box", boxes=boxes.boxes)
 
     def vector(self, j: int) -> Patch:
         """Basis vector j, on the region's cells."""
@@ -134,16 +155,16 @@ class Patterns:
         return (self.matrix @ values).reshape(self.shape)
 
     def record(self) -> dict[str, np.ndarray]:
-        matrix = self.matrix
-        return {"starts": matrix.indptr, "cells": matrix.indices, "amounts": matrix.data}
+        matrix, boxes = self.matrix, {} if self.boxes is None else {"boxes": self.boxes}
+        return {"starts": matrix.indptr, "cells": matrix.indices, "amounts": matrix.data, **boxes}
 
 
 def bumps(shape: Shape, spacing: Shape) -> Patterns:
     """Cosine-squared bumps at most `spacing` cells apart, which add up to 1 everywhere."""
-    axes = (_bumps_along(cells, apart) for cells, apart in zip(shape, spacing, strict=True))
+    axes = [_bumps_along(cells, apart) for cells, apart in zip(shape, spacing, strict=True)]
     matrix = reduce(lambda slow, fast: sparse.kron(slow, fast, format="csc"), axes)
     matrix.sort_indices()
-    return Patterns(shape, matrix, "bump")
+    return Patterns(shape, matrix, "bump", tuple(axis.shape[1] for axis in axes))
 
 
 def _bumps_along(cells: int, spacing: int) -> sparse.csc_matrix:

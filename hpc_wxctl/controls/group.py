@@ -72,6 +72,13 @@ class Group:
         return self.period.shares if self.period else {self.when: 1.0}
 
     @property
+    def peaks(self) -> Array:
+        """The largest change to a cell that a unit of each control makes."""
+        if isinstance(self.basis, Patterns):
+            return self.basis.peaks
+        return np.broadcast_to(1.0, len(self))
+
+    @property
     def window(self) -> Window:
         return window_of(self.corners)
 

@@ -200,8 +200,7 @@ def _check(search: Search, key: str) -> Proposals[None]:
     steps = steps_of(controls, search.owners)
     along, across = gradient * steps, Spread.noise(search.owners, len(controls))
     direction = steps * (along / (along.l2_norm() or 1.0) + across / across.l2_norm()).rounded()
-    bounded = replace(search.questions[0].problem, space=controls.space(), limits=None, sites=None)
-    feasible, slopes = FeasibleSet.of(bounded, len(controls), search.owners), []
+    feasible, slopes = FeasibleSet.of_bounds(controls, search.owners), []
     for size in CHECK_STEPS:
         changes = (feasible.clipped(sign * size * direction) for sign in (1, -1))
         change = next((each for each in changes if each.largest()), 0 * direction)

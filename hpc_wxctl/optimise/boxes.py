@@ -72,7 +72,7 @@ def difference(group: Group, boxes: Indices) -> tuple[list[float], Difference]:
     if len(boxes) == 2:
         low, high = sizes(boxes).tolist()
         opposed = along(group, boxes, (high, -low))
-        room = np.abs(opposed.room(opposed.basis.vector(0))).max() * max(low, high)
+        room = np.abs(opposed.room(opposed.basis.vector(0))).max() * opposed.peaks[0]
         if room > abs(opposed.step) / 2:
             return [high, -low], opposed.column(0)
     return [1.0, 0.0][: len(boxes)], along(group, boxes[:1]).column(0)
@@ -177,7 +177,7 @@ class Survey:
 
     def _interest(self, problem: Problem, means: Array) -> Interest:
         by_group = zip(self.correlations, self.boxes, self._split(means), strict=True)
-        steps, space = self.coarsening.controls.steps, problem.space
+        steps, space = self.coarsening.controls.steps, problem.space.separable()
         return Interest(
             gradient=np.sqrt(2) * means[:, 0],
             variance=np.concatenate([each.variances(at, of) for each, at, of in by_group]),

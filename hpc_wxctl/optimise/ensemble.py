@@ -8,8 +8,10 @@ from __future__ import annotations
 import math
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import solve
 from scipy.ndimage import gaussian_filter
+from scipy.sparse.linalg import norm
 
 from hpc_wxctl.controls import Controls
 from hpc_wxctl.controls.bases import Shape
@@ -46,7 +48,8 @@ def search(search: Search) -> Proposals[Linearisation]:
     increments, responses = map(np.array, zip(*done, strict=True))
     lost = sum(entry.failed for entry in entries)
     return coarsening.linearisation(
-        _regress(increments / units, responses, shapes) / units[:, None],
+        _regress(increments / units, responses, shapes, _overlaps(coarsening.controls))
+        / units[:, None],
         responses,
         f"an ensemble of {len(done):,} runs on {coarsening.controls.describe()}",
         [f"{lost} runs of the ensemble kept failing and are left out."] if lost else [],
@@ -61,7 +64,7 @@ def draw(eligible: Controls, count: int, first: int = 0) -> list[Run]:
     drawn = units * fields.astype(np.float32)  # the last bits depend on the processor
     if any(group.central for group in eligible.groups):
         drawn = np.vstack([drawn, -drawn])
-    controls, space = coarsening.controls, coarsening.controls.space()
+    controls, space = coarsening.controls, coarsening.controls.space().separable()
     return [controls.run(each) for each in np.clip(drawn, space.lower, space.upper)]
 
 
@@ -71,8 +74,8 @@ def _lattice(eligible: Controls, count: int) -> tuple[Coarsening, list[Shape], A
     counts = shares(groups, BOXES_PER_FIELD * count)
     boxes = [even_boxes(lattice_of(g).counts, n) for g, n in zip(groups, counts, strict=True)]
     shapes = [tuple(len(np.unique(starts)) for starts in each[:, 0].T) for each in boxes]
-    units = [abs(g.step) / np.sqrt(sizes(each)) for g, each in zip(groups, boxes, strict=True)]
-    return Coarsening(eligible, boxes), shapes, np.concatenate(units)
+    coarsening = Coarsening(eligible, boxes)
+    return coarsening, shapes, coarsening.controls.steps / np.sqrt(sizes(np.concatenate(boxes)))
 
 
 def _smooth_fields(shape: Shape, count: int, random: np.random.Generator) -> Array:
@@ -85,7 +88,17 @@ def _smooth_fields(shape: Shape, count: int, random: np.random.Generator) -> Arr
     return fields / np.linalg.norm(fields, axis=1, keepdims=True)
 
 
-def _regress(increments: Array, responses: Array, shapes: list[Shape]) -> Array:
+def _overlaps(controls: Controls) -> sparse.csr_matrix | None:
+    """The cosines between the vectors, if some overlap: those must have like columns."""
+    if (basis := controls.space().basis) is None:
+        return None
+    units = basis @ sparse.diags(1 / norm(basis, axis=0))
+    return units.T @ units
+
+
+def _regress(
+    increments: Array, responses: Array, shapes: list[Shape], overlaps: sparse.csr_matrix | None
+) -> Array:
     """The weights on the responses of the least S that explains them, favouring sensitive places.
 
     Chance correlations spread a plain estimate over the whole domain. Weighting each box by the
@@ -95,6 +108,8 @@ def _regress(increments: Array, responses: Array, shapes: list[Shape]) -> Array:
     weights, scatter = np.ones(increments.shape[1]), responses @ responses.T
     for _ in range(REWEIGHTINGS + 1):
         weighted = increments * weights
+        if overlaps is not None:
+            weighted = (increments * np.sqrt(weights)) @ overlaps * np.sqrt(weights)
         gram = weighted @ increments.T
         gram += (ROUGHNESS * np.diag(gram).mean() or 1.0) * np.eye(len(gram))
         matrix = solve(gram, weighted).T

@@ -8,12 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from hpc_wxctl.controls import Controls
 from hpc_wxctl.core.grid import Array, Indices
 from hpc_wxctl.parallel.leader import Leader
 from hpc_wxctl.parallel.ranks import Ranks
 from hpc_wxctl.parallel.spread import Held, Spread, on_shares
 from hpc_wxctl.solve import shares
-from hpc_wxctl.solve.problem import Problem, Rows
+from hpc_wxctl.solve.problem import Norm, Problem, Rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +28,12 @@ class FeasibleSet:
     def of(cls, problem: Problem, controls: int, owners: Leader) -> FeasibleSet:
         bare = replace(problem, nominal=np.zeros(0), goal=Rows.none(0), terms=(), stated=())
         return cls(Held(owners, _share, bare), controls)
+
+    @classmethod
+    def of_bounds(cls, controls: Controls, owners: Leader) -> FeasibleSet:
+        """Bounds on each control, within which a run makes exactly the change that is asked."""
+        bare = Problem(np.zeros(0), Rows.none(0), Norm(2.0), controls.space().separable())
+        return cls.of(bare, len(controls), owners)
 
     def norm(self, change: Spread) -> float:
         return self._ask(shares.norm_of, change)
@@ -54,7 +61,7 @@ class FeasibleSet:
         return change.map(_clipped, self.held)
 
     def by_control(self, name: str) -> Spread:
-        """One of the arrays of the problem's `Space`."""
+        """One of the arrays of the problem's `Space`, made separable."""
         return Spread(self.held.owners, _by_control, self.held, name, self.controls)
 
     def _ask(self, task: Callable[[Ranks, Problem, Array], Any], change: Spread) -> Any:
@@ -72,4 +79,6 @@ def _clipped(change: Array, problem: Problem) -> Array:
 
 def _by_control(ranks: Ranks, problem: Problem, name: str, controls: int) -> Array:
     share = ranks.share(controls)
+    if problem.space.basis is not None:  # which is whole on every rank
+        return getattr(problem.space.separable(), name)[share]
     return np.broadcast_to(getattr(problem.space, name), share.stop - share.start)

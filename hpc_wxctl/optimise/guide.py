@@ -13,7 +13,7 @@ from scipy import sparse
 from hpc_wxctl.case.case import ModelSettings
 from hpc_wxctl.controls import Controls
 from hpc_wxctl.core.errors import InputError
-from hpc_wxctl.core.grid import Array, Field, Increment, Surface, cell_edges
+from hpc_wxctl.core.grid import NOMINAL, Array, Field, Increment, Surface, cell_edges
 from hpc_wxctl.core.outputs import laid_out
 from hpc_wxctl.core.runs import Result, Run
 from hpc_wxctl.inputs.fields import interpolation
@@ -79,7 +79,7 @@ class Regridding:
         increments = dict(self.controls.paused(run).increments)
         member, _, scheme = (run.member or "").partition("/")
         if member:
-            increments[0.0] = self.members.difference(member) + run.initial
+            increments[0.0] = self.members.difference(member) + increments.get(0.0, NOMINAL)
         if run.weights is not None and self.outputs:
             run = replace(run, weights=_by_block([*map(_transposed, self.outputs)], run.weights))
         regridded = {time: self._regridded(each) for time, each in increments.items()}

@@ -117,8 +117,7 @@ class Survey:
         self._search, self._weights = search, weights
         feasible = FeasibleSet.of(problem, len(controls), search.owners)
         self._units = np.sqrt(feasible.by_control("measure")) * feasible.by_control("scale")
-        unlimited = replace(problem, space=controls.space(), limits=None, sites=None)
-        self._bounds = FeasibleSet.of(unlimited, len(controls), search.owners)
+        self._bounds = FeasibleSet.of_bounds(controls, search.owners)
         rows.scale(1 / self._units)
         self._prior = Prior(rows, controls)
         self._mean = np.zeros((rows.width, len(search.nominal)))  # by the prior's own vectors
@@ -132,10 +131,10 @@ class Survey:
         """Run the guide along its own vectors, for the outputs of which it gave no gradient."""
         guide, own = self._search.guide, self._prior.own
         assert guide
-        reaches = {}
+        reaches, free = {}, guide.controls.unbounded()
         for number in np.flatnonzero(self._prior.sizes).tolist():
             change = self._one_step(own.column(number))
-            run = guide.history.stored(replace(run_of(guide.controls, change), model=guide.model))
+            run = guide.history.stored(replace(run_of(free, change), model=guide.model))
             reaches[number] = run, own.inner(change * self._units)[number]
         yield Batch(
             "directions", (Request(run, "guided") for run, _ in reaches.values()), guide.model
@@ -211,8 +210,8 @@ class Survey:
         for question in questions:
             change, solution = matrix.answer(question.problem)
             if solution.status == "optimal" and solution.norm:
-                run = run_of(search.controls, self._bounds.clipped(change))
-                runs[question] = search.history.stored(run)
+                change = change if search.controls.overlap else self._bounds.clipped(change)
+                runs[question] = search.history.stored(run_of(search.controls, change))
         return runs
 
     def _error(self, seen: Observation, problem: Problem) -> float:
@@ -258,7 +257,8 @@ class Survey:
         for group, part in controls.split(controls.nearest(run)):
             counts = np.array(lattice_of(group).counts)
             shift = np.rint(shares * counts).astype(int)
-            parts.append(np.roll(part.reshape(counts), shift, (0, 1, 2)).ravel())
+            moved = np.roll((part * group.peaks).reshape(counts), shift, (0, 1, 2))
+            parts.append(moved.ravel() / group.peaks)
         return controls.run(np.concatenate(parts))
 
     def _observed(self, key: str, learn: bool = False) -> Observation | None:

@@ -23,7 +23,12 @@ from hpc_wxctl.store.version import digest
 
 
 def lattice_of(group: Group) -> Blocks:
-    """The cells or blocks that a search may join into boxes, but never splits."""
+    """The controls that a search may join into boxes, but never splits.
+
+    Bumps lie on a lattice of their own, and a user's patterns in a row.
+    """
+    if isinstance(group.basis, Patterns):
+        return Blocks(group.basis.lattice or (1, 1, len(group)))
     assert isinstance(group.basis, Blocks)
     return group.basis
 
@@ -69,8 +74,8 @@ def shares(groups: Sequence[Group], count: int) -> list[int]:
 def on_boxes(group: Group, boxes: Indices) -> Group:
     """The group with one control for each box of its lattice."""
     lattice = lattice_of(group)
-    cells = np.minimum(boxes * lattice.size, lattice.shape)
-    return replace(group, basis=Boxes(lattice.shape, cells))
+    own, basis = Boxes(lattice.shape, np.minimum(boxes * lattice.size, lattice.shape)), group.basis
+    return replace(group, basis=basis.summed(own) if isinstance(basis, Patterns) else own)
 
 
 def along(group: Group, boxes: Indices, heights: Sequence[float] = (1.0,)) -> Group:
@@ -81,15 +86,18 @@ def along(group: Group, boxes: Indices, heights: Sequence[float] = (1.0,)) -> Gr
     basis = on_boxes(group, boxes).basis
     patches = [basis.vector(j) for j in range(len(boxes))]
     cells = np.concatenate([patch.cells for patch in patches])
-    amounts = np.repeat(heights, [len(patch.cells) for patch in patches])
+    amounts = np.concatenate([h * patch.amounts for h, patch in zip(heights, patches, strict=True)])
     vector = sparse.csc_matrix((amounts, cells, [0, len(cells)]), shape=(group.initial.size, 1))
-    vector.sort_indices()
+    vector.sum_duplicates()
+    vector.eliminate_zeros()
     peak = np.abs(heights).max() / np.sqrt(sizes(boxes) @ np.square(heights))
     return replace(group, basis=Patterns(basis.shape, vector), step=group.step * peak)
 
 
 def steps_of(controls: Controls, owners: Leader) -> Spread:
     """The size of each control's finite difference."""
+    if controls.overlap:  # they are few
+        return Spread.of(owners, controls.steps)
     return Spread(owners, _steps, [(len(group), abs(group.step)) for group in controls.groups])
 
 
@@ -120,7 +128,7 @@ class Coarsening:
 
     def means(self) -> sparse.csr_matrix:
         """Each box's mean of the eligible controls, which shares a box's column out among them."""
-        inside = self._membership().T
+        inside = self._membership().T.power(-1)
         return sparse.csr_matrix(sparse.diags(1 / inside.getnnz(axis=1)) @ inside)
 
     def linearisation(
@@ -151,16 +159,18 @@ class Coarsening:
 
     def restrict(self, problem: Problem) -> Problem:
         """The same problem among the fields that are constant in each box. A box is no site."""
-        fine = problem.space
-        space = Space(
-            self._tightest(np.maximum, fine.lower),
-            self._tightest(np.minimum, fine.upper),
-            self.reduce(np.add, fine.measure),
-            joint_scale(self.reduce, fine.measure, fine.scale, problem.norm.p)
-            if np.ndim(fine.scale)
-            else fine.scale,
-        )
-        limits = problem.limits
+        fine, limits = problem.space, problem.limits
+        if fine.basis is not None:
+            space = replace(fine, basis=fine.basis @ self._membership())
+        else:
+            space = Space(
+                self._tightest(np.maximum, fine.lower),
+                self._tightest(np.minimum, fine.upper),
+                self.reduce(np.add, fine.measure),
+                joint_scale(self.reduce, fine.measure, fine.scale, problem.norm.p)
+                if np.ndim(fine.scale)
+                else fine.scale,
+            )
         if limits is not None:
             limits = replace(limits, matrix=(limits.matrix @ self._membership()).tocsr())
         return replace(problem, space=space, limits=limits, sites=None)
@@ -169,11 +179,7 @@ class Coarsening:
         return self.reduce(operation, values) if np.ndim(values) else values
 
     def _membership(self) -> sparse.csr_matrix:
-        """Which eligible controls, by row, lie in each box."""
-        blocks = []
-        for boxes in self._boxes:
-            box = boxes.owners.ravel()
-            inside = np.flatnonzero(box >= 0)
-            entries = (np.ones(len(inside)), (inside, box[inside]))
-            blocks.append(sparse.csr_matrix(entries, shape=(len(box), len(boxes))))
+        """How much of each eligible control, by row, makes up each box."""
+        pairs = zip(self.eligible.groups, self._boxes, strict=True)
+        blocks = [sparse.diags(1 / group.peaks) @ boxes.membership for group, boxes in pairs]
         return sparse.block_diag(blocks, format="csr")

@@ -27,7 +27,7 @@ def signals(problem: Problem, matrix: Array, multipliers: Array) -> Array:
     The first signal is g. The rest, which together weigh the same, are the goal's rows by how near
     they are to binding: they show where there is something to find even if g averages out.
     """
-    goal, space, near = problem.goal, problem.space, nearness(problem, problem.nominal)
+    goal, space, near = problem.goal, problem.space.separable(), nearness(problem, problem.nominal)
     measure = np.reshape(space.measure, (-1, 1))
     density = matrix / (measure * np.reshape(space.scale, (-1, 1)))
     parts = (density @ multipliers[:, None], (goal.matrix @ density.T).T * near)

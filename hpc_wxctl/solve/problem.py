@@ -105,6 +105,29 @@ class Space:
     def entries(self, perturbation: Array) -> Array:
         return perturbation if self.basis is None else self.basis @ perturbation
 
+    def separable(self) -> Space:
+        """A likeness with no basis, in which a search chooses its runs.
+
+        Each vector has the ℓ2 norm that it has alone. Each cell shares its bounds among the vectors
+        that reach it, so that controls within these bounds keep those of the field.
+        """
+        if self.basis is None:
+            return self
+        peaks = abs(self.basis).max(axis=0).toarray().ravel()
+        vectors = (self.basis @ sparse.diags(1 / peaks)).tocoo()
+        cells, controls, sizes = vectors.row, vectors.col, np.abs(vectors.data)
+        lower, upper, measure, scale = (
+            np.broadcast_to(each, vectors.shape[0])[cells]
+            for each in (self.lower, self.upper, self.measure, self.scale)
+        )
+        ends = np.array([lower, upper]) * np.sign(vectors.data) / np.bincount(cells, sizes)[cells]
+        least, most = np.full(len(peaks), -np.inf), np.full(len(peaks), np.inf)
+        np.maximum.at(least, controls, ends.min(axis=0))
+        np.minimum.at(most, controls, ends.max(axis=0))
+        measures = np.bincount(controls, measure * sizes).astype(float)
+        squares = np.bincount(controls, measure * (scale * sizes) ** 2)
+        return Space(least / peaks, most / peaks, measures, peaks * np.sqrt(squares / measures))
+
 
 class Sites(NamedTuple):
     """At most so many places change. The controls of one place count once."""

@@ -28,14 +28,14 @@ SAME_OUTPUTS = 1e-6  # of the peak: what a model may make of round-off in its in
 def with_stored_patterns(controls: Controls, folder: Folder) -> tuple[Controls, dict[str, str]]:
     """The controls with the very bumps that the folder's columns are of, and their fingerprint.
 
-    While there are no columns, any bumps of the same number and region will do.
+    While it has no columns but those of boxes, any bumps of the same number and region will do.
     """
     groups, then = list(controls.groups), folder.manifest.get("fingerprint", {})
     settled = {}
     for n, group in enumerate(controls.groups):
         if not then or not isinstance(basis := group.basis, Patterns):
             continue
-        if folder.jacobian.exists():
+        if folder.jacobian.exists() and not _holds_boxes(folder, n, basis):
             amounts = _stored_amounts(folder, n, basis)
             if amounts is None:
                 continue
@@ -49,6 +49,13 @@ def with_stored_patterns(controls: Controls, folder: Folder) -> tuple[Controls, 
             settled[label] = then[label]
     controls = replace(controls, groups=tuple(groups))
     return controls, controls.fingerprint() | settled
+
+
+def _holds_boxes(folder: Folder, number: int, basis: Patterns) -> bool:
+    """Whether `jacobian.h5` has a search's boxes, on a lattice like this one."""
+    with suppress(InputError, KeyError), opened(folder.jacobian) as file:
+        return tuple(file[f"basis/{number}/boxes"][:, 1].max(axis=0)) == basis.lattice
+    return False
 
 
 def _stored_amounts(folder: Folder, number: int, basis: Patterns) -> Array | None:

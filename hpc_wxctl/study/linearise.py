@@ -139,6 +139,8 @@ def search_record(campaign: Campaign, found: Linearisation) -> dict[str, Any]:
         record |= {f"boxes{number}": group.basis.record()["boxes"] for number, group in tables}
         if matrix.controls * campaign.nominal.size <= PLAIN_VALUES:
             record["matrix"] = directions.whole() @ responses
+    elif found.controls.overlap:
+        pass  # as two factors, which keep the case's own basis
     elif directions.width * sum(g.initial.size for g in found.controls.groups) <= PLAIN_VALUES:
         record |= {"directions": directions.whole().T, "responses": responses}
     return record

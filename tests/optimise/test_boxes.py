@@ -185,15 +185,7 @@ def test_the_controls_do_not_grow_with_the_grid(method):
     assert miss < (1e-6 if method == "boxes" else 0.5)
 
 
-@pytest.mark.parametrize(
-    ("tables", "cause"),
-    [
-        ([{"basis": "bumps", "size": {"y": 4}}], "basis of bumps"),
-        ([{"central": True}, {"variable": "QV"}], "max_runs = 8 is too few"),
-    ],
-)
-def test_an_impossible_search_is_refused(tables, cause):
-    with pytest.raises(InputError, match=cause):
-        SearchSettings(max_runs=8).check(
-            [ControlSettings(**{"variable": "RHOT"} | t) for t in tables], 1
-        )
+def test_too_few_runs_are_refused():
+    tables = [ControlSettings(variable="RHOT", central=True), ControlSettings(variable="QV")]
+    with pytest.raises(InputError, match="max_runs = 8 is too few"):
+        SearchSettings(max_runs=8).check(tables, 1)

@@ -1,20 +1,24 @@
 """Changes at a steady rate, against the closed form of a linear model that is heated steadily."""
 
 import csv
+from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import xarray as xr
 from fading_model import DENSITY, LIFETIMES, RATES, SLOPES
 from pydantic import ValidationError
+from scipy import sparse
 
 import hpc_wxctl as wx
 from hpc_wxctl.case.controls import ControlSettings
 from hpc_wxctl.controls import build
 from hpc_wxctl.core import amounts
 from hpc_wxctl.core.errors import InputError
-from hpc_wxctl.core.grid import Field, Surface
+from hpc_wxctl.core.grid import Field, Increment, Surface
 from hpc_wxctl.core.runs import Period
+from hpc_wxctl.optimise.guide import Regridding
 from hpc_wxctl.report import write_report
 
 RAIN = 900 * RATES
@@ -87,6 +91,16 @@ def test_a_members_own_difference_is_not_spread_over_the_period(study):
         study.run(members=members, **tables(control))
         found.append(study.answer.held_out.uncontrolled)
     assert found[0] == pytest.approx(found[1], rel=1e-9)
+
+
+def test_nor_is_it_spread_for_a_guide():
+    controls = controls_on(1, during=[0, 600], pulses=2)
+    members = SimpleNamespace(difference=lambda _: Increment.of({"THETA": np.full(3, 0.1)}))
+    same = {"THETA": [sparse.identity(n, format="csr") for n in (1, 3, 1)]}
+    run = replace(controls.run(np.full(3, -1.0)), member="warm")
+    asked = Regridding(controls, members, same, None, None).request(run)
+    found = {time: each.patches["THETA"].amounts[0] for time, each in asked.increments.items()}
+    assert found == {0: 0.1, 150: -0.5, 450: -0.5}
 
 
 def test_a_folder_refuses_other_pulses(study):
