@@ -33,7 +33,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("case", type=Path)
     parser.add_argument("results", type=Path)
-    parser.add_argument("--pulses", type=int, nargs="+", default=[1, 5, 10, 20])
+    parser.add_argument("--pulses", type=int, nargs="+", default=[1, 10, 20])
     args = parser.parse_args()
     case, [answer] = load_case(args.case), wx.open_results(args.results).values()
     model, [table], change = ScaleModel(case.model), case.controls, answer.perturbation.THETA.values

@@ -26,6 +26,7 @@ def extents(outcome: Outcome, answer: Answer) -> Iterator[dict[str, Any]]:
         field, cells = outcome.fields[name], np.flatnonzero(change)
         values, units = _familiar(field, change.ravel()[cells], cells)
         converted, units = bool(units), field.units if name in FAMILIAR else units
+        values = values * (np.abs(values) > 1e-9 * np.abs(values).max(initial=0))  # of round-off
         ends = np.unique([values.min(), values.max()]) if units and cells.size else ()
         yield {
             "field": field,
