@@ -30,6 +30,8 @@ name = "cap"
 cap = 0.9
 tolerance = 0.02
 
+[verify]
+storm = false
 [search]
 method = "adjoint"
 max_runs = {runs}

@@ -23,6 +23,7 @@ from hpc_wxctl.store.netcdf import (
     outputs_contents,
     perturbation_contents,
     rainfall_contents,
+    storm_contents,
     variants_contents,
 )
 from hpc_wxctl.store.results import read_outcome, summarise, summarise_answer
@@ -110,6 +111,12 @@ class Answer:
         """Along `variant`, the outputs, `cut` and the share that `survives`; None without any."""
         answer = self._usable()
         return _dataset(variants_contents(self._outcome, answer)) if answer.variants else None
+
+    @property
+    def storm(self) -> xr.Dataset | None:
+        """Its rain, clouds, updrafts and θ against time, beside the nominal ones, if recorded."""
+        contents = storm_contents(self._outcome, self._usable())
+        return _dataset(contents) if contents else None
 
     @property
     def controls(self) -> Array:

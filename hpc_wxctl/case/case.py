@@ -70,6 +70,13 @@ class VerifySettings(Section):
         "settings, to see [how much of the cut survives](variants.md). Each is another `run.conf` "
         "for SCALE-RM, or for any model a table of keys that replace those of `[model]`.",
     )
+    storm: bool | None = Field(
+        None,
+        strict=True,
+        description="Run the uncontrolled state and each answer once more, to show [the storm]"
+        "(report.md#the-storm) in the report. If left out, this is done where `max_runs` has room; "
+        "with `true`, it is done beyond `max_runs`.",
+    )
 
 
 class Case(Section):
@@ -96,6 +103,16 @@ class Case(Section):
     @property
     def until(self) -> float | None:
         return self.verify.until if self.verify else None
+
+    @property
+    def storm(self) -> bool | None:
+        return self.verify.storm if self.verify else None
+
+    def without_storm(self) -> Case:
+        verify = (self.verify or VerifySettings.model_construct()).model_copy(
+            update={"storm": False}
+        )
+        return self.model_copy(update={"verify": verify})
 
     @property
     def variants(self) -> dict[str, ModelSettings]:

@@ -16,7 +16,7 @@ class SearchSettings(Section):
     max_runs: int = Field(
         ge=4,
         description="Every model run that the case may spend, the nominal run and verification "
-        "included; at least 4.",
+        "included; at least 4. Only `storm = true` under `[verify]` goes beyond it.",
     )
     method: Literal["boxes", "ensemble", "adjoint", "guided"] = Field(
         "boxes",

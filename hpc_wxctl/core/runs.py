@@ -12,6 +12,7 @@ from hpc_wxctl.core.grid import NOMINAL, Array, Increment
 
 MAIN = "model"  # the case's [model] table
 VARIANT = "variant"  # that table with other settings; the run's `member` says which
+STORM = "storm"  # the case's model, whose result is then the `Evolution` of its storm
 
 LATE = "late"  # the part of the rain at each output that fell in the last tenth of the period
 OUTSIDE = "outside"  # the rain at each surface cell beyond `area`, weighted as the outputs are

@@ -18,6 +18,7 @@ UNLIMITED = 2**62  # the runs of a case that has no search
 TRIALS_PER_ROOT = 2.0  # times √max_runs, kept for a problem: a better Jacobian needs few more
 MEMBERS_TRIALS = 9  # kept for a plan on members, where one trial takes many runs
 TRIALS_SHARE = 0.75  # of the runs, at most, for all problems; what they leave goes to measuring
+STORM_SHARE = 0.1  # of a search's runs, at most, go to pictures that it was not asked for
 SPARE_RUNS = 4  # beyond the fewest that give an answer, for one that is to hold on members
 FEWEST_ROUNDS = 12  # that a search keeps to learn from, however many ranks it has
 
@@ -60,8 +61,18 @@ class Budget:
 
 
 def search_limit(case: Case, held_out: int) -> int:
-    """What search and refinement may spend, once the longer runs and the checks are set aside."""
-    return case.search.max_runs - case.final_runs(held_out) if case.search else UNLIMITED
+    """What search and refinement may spend, once the runs that follow them are set aside."""
+    if not case.search:
+        return UNLIMITED
+    return case.search.max_runs - case.final_runs(held_out) - kept_for_storm(case, held_out)
+
+
+def kept_for_storm(case: Case, held_out: int) -> int:
+    """The runs that record the storm, if a search can spare them."""
+    if not case.search or case.storm is not None:
+        return 0
+    runs = 1 + len(case.problems)
+    return runs * (runs <= STORM_SHARE * (case.search.max_runs - case.final_runs(held_out)))
 
 
 def first_trials(problems: Sequence[ProblemSettings], members: int) -> int:

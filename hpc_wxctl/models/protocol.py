@@ -49,6 +49,10 @@ class Model(Protocol):
         """Whether it gives the gradient that a run with `weights` asks for."""
 
     @property
+    def has_storm(self) -> bool:
+        """Whether it records its storm, for a run whose `model` is `STORM`."""
+
+    @property
     def gradient_batch(self) -> int:
         """Like `batch`, for such runs: those about one state may share a forward run."""
 

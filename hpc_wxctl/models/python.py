@@ -40,6 +40,7 @@ class PythonModel:
     A pickled one holds none of the user's code, and can do everything but run.
     """
 
+    has_storm = False
     batch = gradient_batch = 1
 
     def __init__(self, settings: PythonSettings) -> None:

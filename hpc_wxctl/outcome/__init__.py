@@ -13,6 +13,7 @@ from importlib import metadata
 import numpy as np
 
 from hpc_wxctl import __version__
+from hpc_wxctl.core.evolution import Evolution
 from hpc_wxctl.core.grid import RAIN, Array, Field, Mask, Surface
 from hpc_wxctl.core.runs import Period
 from hpc_wxctl.outcome.evidence import Evidence
@@ -162,6 +163,7 @@ class Answer:
     margin: float | None = None  # aimed inside the goal on those, as a share of `violation`
     held_out: Evidence | None = None
     goals: tuple[Goal, ...] = ()  # which earlier releases did not store
+    evolution: Evolution | None = None  # of its verified run's storm
     variants: tuple[Survival, ...] = ()
     named_predicted: Mapping[str, Array] = field(default_factory=dict)  # its other outputs
     named_verified: Mapping[str, Array] = field(default_factory=dict)
@@ -230,6 +232,8 @@ class Outcome:
     diagnostics: Mapping[str, Array] = field(default_factory=dict)  # of the nominal run
     until: float | None = None  # the end of the longer verification, in seconds of model time
     storm: Mapping[str, Field] = field(default_factory=dict)  # the initial state, to draw on
+    evolution: Evolution | None = None  # of the nominal run's storm
+    storm_runs: int = 0  # those of `runs` that only recorded a storm
     probes: tuple[Probe, ...] = ()
     notes: tuple[str, ...] = ()
     versions: Mapping[str, str] = field(default_factory=software_versions)

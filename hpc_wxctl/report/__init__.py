@@ -8,7 +8,7 @@ import jinja2
 from hpc_wxctl.core import amounts, wording
 from hpc_wxctl.core.atomic import replacing
 from hpc_wxctl.outcome import effects, interventions
-from hpc_wxctl.report import leadtime
+from hpc_wxctl.report import leadtime, storm
 from hpc_wxctl.report.changes import extents, sites
 from hpc_wxctl.report.figures import goals_of, write_figures
 from hpc_wxctl.report.members import ensembles
@@ -30,6 +30,7 @@ def write_report(folder: Path) -> Path:
         effects=effects,
         interventions=interventions,
         leadtime=leadtime,
+        storm=storm,
         wording=wording,
         ensembles=ensembles,
         extents=extents,

@@ -13,7 +13,7 @@ from hpc_wxctl.core.atomic import replacing
 from hpc_wxctl.core.grid import RAIN
 from hpc_wxctl.outcome import Answer, Outcome
 from hpc_wxctl.outcome.outputs import limited, only
-from hpc_wxctl.report import fields, leadtime, members, rainfall
+from hpc_wxctl.report import fields, leadtime, members, rainfall, storm
 from hpc_wxctl.report.panels import largest, open_frame
 from hpc_wxctl.report.sheet import (
     COLOURS,
@@ -29,7 +29,7 @@ MOST_ANSWERS_ABREAST = 3
 LEGEND_COLUMNS = 4
 OUR_FILES = re.compile(
     r"(goal-\d+(-sections|-maps|-output-\d+)?|sensitivity|rain-change|linearity|refinement|trade-off"
-    r"|leadtime|members-\d+)\.(png|pdf)"
+    r"|leadtime|(members|storm)-\d+)\.(png|pdf)"
 )
 
 
@@ -78,6 +78,7 @@ def draw_figures(outcome: Outcome) -> Iterator[tuple[str, Sheet | None]]:
                 yield f"{name}-output-{number}", rainfall.output_figure(outcome, answers, output)
     if goals and not on_map:
         yield "rain-change", rainfall.change_figure(outcome, list(goals.values()))
+    yield from storm.figures(outcome)
     yield from members.figures(outcome)
     yield "leadtime", leadtime.figure(outcome)
     yield "sensitivity", fields.sensitivity_figure(outcome)

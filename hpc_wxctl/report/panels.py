@@ -103,7 +103,11 @@ def draw_plane(panel: Axes, grid: Field | Surface, axes: str, values: Array, sca
 
 
 def outline(
-    panel: Axes, surface: Surface, regions: Sequence[Mask], offset: Array | float = 0.0
+    panel: Axes,
+    surface: Surface,
+    regions: Sequence[Mask],
+    offset: Array | float = 0.0,
+    width: float = 1.2,
 ) -> None:
     """On a map, the edges of the cells of each region, moved by `offset` along (x, y)."""
     x, y = (cell_edges(positions(surface, axis)[0]) for axis in "xy")
@@ -114,8 +118,8 @@ def outline(
         j, i = np.nonzero(np.diff(inside[:, 1:-1], axis=0))
         level = np.c_[x[i], y[j], x[i + 1], y[j]]
         edges = list(np.r_[upright, level].reshape(-1, 2, 2) + offset)
-        for colour, width in (("white", 2.4), (REGION, 1.2)):  # edged, to show on any shade
-            lines = LineCollection(edges, colors=colour, linewidths=width, capstyle="projecting")
+        for colour, wide in (("white", 2 * width), (REGION, width)):  # edged, to show on any shade
+            lines = LineCollection(edges, colors=colour, linewidths=wide, capstyle="projecting")
             panel.add_collection(lines, autolim=False)
 
 

@@ -52,7 +52,7 @@ CAPTION_LETTERS, FOOTER_LETTERS = 125, 140
 # In inches. A layout engine would draw each figure twice more to find much the same.
 WIDTH, ROW, LEGEND, FOOTER = 7.2, 2.25, 0.22, 0.2
 LEFT, RIGHT, COLOUR_BAR, TOP, BOTTOM = 0.6, 0.12, 0.56, 0.27, 0.42
-TALLEST_MAP = 7.5
+GAP, TALLEST_MAP = 0.06, 7.5
 
 Layout = list[tuple[int, float]]  # each row's number of panels, and its height in usual rows
 
@@ -81,6 +81,11 @@ def laid_out(grids: Sequence[Field | Surface], abreast: int) -> Layout:
 
 def rows_of(layout: Layout) -> float:
     return sum(rows for _, rows in layout)
+
+
+def grid_rows(rows: int, height: float) -> float:
+    """The usual rows that a grid of small panels takes."""
+    return (TOP + rows * (height + GAP) + BOTTOM) / ROW
 
 
 def true_shape(grid: Field | Surface) -> float:
@@ -116,6 +121,22 @@ class Sheet(Figure):
             self.add_axes((column / count + LEFT / WIDTH, bottom, width / WIDTH, height))
             for column in range(count)
         ]
+
+    def grid(self, rows: int, columns: int, height: float) -> list[list[Axes]]:
+        """Small panels, each so many inches high, that share their axes' labels."""
+        top, self._top = self._top - TOP, self._top - grid_rows(rows, height) * ROW
+        width = (WIDTH - LEFT - RIGHT + GAP) / columns
+        size = (width - GAP) / WIDTH, height / self._height
+        lefts = (LEFT + width * np.arange(columns)) / WIDTH
+        bottoms = (top + GAP - (height + GAP) * np.arange(1, rows + 1)) / self._height
+        return [[self.add_axes((left, bottom, *size)) for left in lefts] for bottom in bottoms]
+
+    def strips(self, count: int) -> list[Axes]:
+        """A row of flat panels, for colour bars. It takes two of the `legend_lines`."""
+        self._top -= 2 * LEGEND
+        width, bottom = (WIDTH - LEFT) / count, (self._top + LEGEND) / self._height
+        size = 0.85 * width / WIDTH, GAP / self._height
+        return [self.add_axes(((LEFT + n * width) / WIDTH, bottom, *size)) for n in range(count)]
 
     def pairs(self, count: int) -> list[Axes]:
         """So many panels, two to a row."""

@@ -94,7 +94,7 @@ class Folder:
                 raise InputError(f"cannot use {self.path} as the output folder: {cause}") from None
             yield
 
-    def claim(self, fingerprint: Mapping[str, str], **meaning: str) -> None:
+    def claim(self, fingerprint: Mapping[str, str], **meaning: object) -> None:
         """Begin a campaign, or check that the one here has this model and these controls."""
         if earlier := self.manifest:
             self._refuse_changes(earlier["fingerprint"], fingerprint)

@@ -31,6 +31,11 @@ TIME = {"long_name": "model time", "units": "s"}  # xarray would turn "seconds" 
 NOT_A_SOLUTION = "NOT A SOLUTION: the goal is infeasible, and this answers the nearest goal instead"
 READ_AHEAD_BYTES = 8192  # the library reads a header in blocks, and fails at a buffer's end
 OFFSET_FORMAT_BYTES = 2**32 - 4  # the largest variable that the 64-bit offset format holds
+STORM_FIELDS = {  # the units and standard name of each, and what a map holds of it
+    "condensate": ("kg kg-1", "", "largest in the column"),
+    "updraft": ("m s-1", "upward_air_velocity", "largest in the column"),
+    "theta": ("K", "air_potential_temperature", "on the lowest level"),
+}
 
 
 class Variable(NamedTuple):
@@ -62,7 +67,8 @@ def write_netcdf(contents: Contents, path: Path) -> None:
         for dimension, size in zip(dimensions, values.shape, strict=True):
             if dimension not in dataset.dimensions:
                 dataset.createDimension(dimension, size)
-        dataset.createVariable(name, "f8", dimensions).setncatts(attributes)
+        kind = "f4" if values.dtype == np.float32 else "f8"
+        dataset.createVariable(name, kind, dimensions).setncatts(attributes)
     for name, variable in contents.variables.items():  # last, or each definition would move them
         dataset[name][:] = variable.values
     with replacing(path) as draft:
@@ -144,6 +150,34 @@ def outputs_contents(outcome: Outcome, answer: Answer) -> Contents:
                 values, meaning = outputs[block.name].reshape(shape), {"long_name": block.meaning}
                 variables[f"{block.name}_{run}"] = Variable(plane, values, about | meaning)
     return Contents(variables, _attributes("Named outputs", outcome, answer))
+
+
+def storm_contents(outcome: Outcome, answer: Answer) -> Contents | None:
+    """The rain so far, and frames of the air, without control and with it; None if not recorded."""
+    if not (outcome.evolution and (storm := answer.evolution)):
+        return None
+    variables, rain = _on_surface(outcome.surface)
+    for name, times in (("time", storm.times), ("rain_time", storm.rain_times)):
+        variables[name] = Variable((name,), times, TIME)
+    grid = Field("", storm.theta, storm.z, storm.y, storm.x, lon=storm.lon, lat=storm.lat)
+    axes = {"z": "z"} if storm.is_slice else {}
+    for axis in "yx":  # the outputs may cover less of the model's grid, or coarser cells
+        same = np.array_equal(getattr(storm, axis), getattr(outcome.surface, axis))
+        axes[axis] = axis if same else f"{axis}_model"
+    variables |= {name: _coordinate(name, grid, axis) for axis, name in axes.items()}
+    located = _locate(grid, (axes["y"], axes["x"]), "model", variables, ())
+    for run, each in (("nominal", outcome.evolution), ("verified", storm)):
+        values = each.rain.reshape(-1, *outcome.surface.shape)
+        about = rain | {"long_name": f"{run} rainfall since time 0"}
+        variables[f"{run}_rain"] = Variable(("rain_time", "y", "x"), values, about)
+        for name, (units, standard, on_map) in STORM_FIELDS.items():
+            values, meaning = getattr(each, name).astype(np.float32), f"{run} {name}"
+            if not storm.is_slice:
+                values, meaning = values[:, 0], f"{meaning}, {on_map}"
+            about = {"long_name": meaning, "units": units} | located
+            about |= {"standard_name": standard} if standard else {}
+            variables[f"{run}_{name}"] = Variable(("time", *axes.values()), values, about)
+    return Contents(variables, _attributes("The storm", outcome, answer))
 
 
 def members_contents(outcome: Outcome, answer: Answer, evidence: Evidence) -> Contents:

@@ -30,6 +30,7 @@ from hpc_wxctl.store.netcdf import (
     outputs_contents,
     perturbation_contents,
     rainfall_contents,
+    storm_contents,
     write_netcdf,
 )
 from hpc_wxctl.store.state import read_state, write_state
@@ -64,6 +65,10 @@ def write_answer(outcome: Outcome, answer: Answer, folder: Path) -> None:
             raise cannot_write(folder, error) from None
         if (made := contents(outcome, answer)).variables:
             write_netcdf(made, folder / (prefix + name))
+    if storm := storm_contents(outcome, answer):
+        write_netcdf(storm, folder / "storm.nc")
+    else:
+        (folder / "storm.nc").unlink(missing_ok=True)
     write_table(Table((), ()) if prefix else sites_table(outcome, answer), folder / "sites.csv")
 
 
@@ -83,6 +88,7 @@ def summarise(outcome: Outcome) -> dict[str, Any]:
             "runs": outcome.runs,
             "guide_runs": outcome.guide_runs,
             "guide": None if outcome.guide_seconds is None else guide,
+            "storm_runs": outcome.storm_runs,
             "model_seconds": outcome.model_seconds,
             "ranks": outcome.ranks,
             "method": outcome.method,

@@ -16,6 +16,7 @@ from typing import Any
 
 import numpy as np
 
+from hpc_wxctl.core.evolution import Evolution
 from hpc_wxctl.core.grid import Array, Field, Surface
 from hpc_wxctl.core.runs import Period
 from hpc_wxctl.outcome import Answer, BlockGrid, Goal, Outcome, Probe, TradeOff, Trial
@@ -38,11 +39,12 @@ def _keys(plain: str, arrays: str = "", **layouts: Any) -> dict[str, Any]:
 SCHEMA: dict[type, dict[str, Any]] = {
     Outcome: _keys(
         "model method runs guide_runs model_seconds ranks parallel_hdf5 petsc inputs until notes "
-        "versions times guide_seconds guide_correlation",
+        "versions times guide_seconds guide_correlation storm_runs",
         arrays="nominal",
         surface=Surface,
         fields={str: Field},
         storm={str: Field},
+        evolution=Evolution,
         sensitivity={str: BY_TIME},
         diagnostics={str: ARRAY},
         named={str: ARRAY},
@@ -67,6 +69,7 @@ SCHEMA: dict[type, dict[str, Any]] = {
         arrays="lower upper direction predicted verified",
         perturbation={str: BY_TIME},
         diagnostics={str: ARRAY},
+        evolution=Evolution,
         trials=[Trial],
         trade_off=[TradeOff],
         planned=Evidence,
@@ -86,6 +89,7 @@ SCHEMA: dict[type, dict[str, Any]] = {
         "names quantity rising tolerance across miss seen notes output",
         arrays="uncontrolled controlled placebo violations misses placebo_misses amounts",
     ),
+    Evolution: _keys("", arrays="rain_times rain times condensate updraft theta z y x lon lat"),
     BlockGrid: _keys("variable time start stop size"),
     Period: _keys("start end pulses"),
     Trial: _keys("runs norm miss"),

@@ -17,7 +17,7 @@ from hpc_wxctl.controls import Controls
 from hpc_wxctl.core.errors import InputError, WxctlError
 from hpc_wxctl.core.grid import Array, Surface
 from hpc_wxctl.core.outputs import CELLS, laid_out
-from hpc_wxctl.core.runs import VARIANT, Result, Run
+from hpc_wxctl.core.runs import STORM, VARIANT, Result, Run
 from hpc_wxctl.history.budget import Budget, require_room, search_limit
 from hpc_wxctl.history.index import Use
 from hpc_wxctl.history.runner import NOMINAL_KEY
@@ -164,7 +164,7 @@ def _serves(opened: Opened, questions: Sequence[Question], use: Use) -> bool:
     if "problem" in use.details:
         return any(use.details["problem"] == question.key for question in questions)
     searching = case.search.purposes if case.search else ()
-    return use.purpose in ("nominal", "member", case.until and "longer", VARIANT, *searching)
+    return use.purpose in ("nominal", "member", case.until and "longer", VARIANT, STORM, *searching)
 
 
 def _key(campaign: Campaign, question: Question) -> str:

@@ -22,7 +22,13 @@ from hpc_wxctl.core.outputs import laid_out
 from hpc_wxctl.core.runs import Run
 from hpc_wxctl.core.wording import counted
 from hpc_wxctl.farm.farm import described
-from hpc_wxctl.history.budget import kept_for_trials, require_room, search_limit, widest_round
+from hpc_wxctl.history.budget import (
+    kept_for_storm,
+    kept_for_trials,
+    require_room,
+    search_limit,
+    widest_round,
+)
 from hpc_wxctl.history.index import KEPT_BYTES
 from hpc_wxctl.history.runner import run_apart
 from hpc_wxctl.optimise import rehearsal
@@ -91,6 +97,7 @@ def _assumed(case: Case, run_seconds: float) -> Sizes:
         members = Members(case.members, model, controls)
         guide = guide_of(case, model, controls, members)
         list(variants_of(case, model, controls))
+        case = case if model.has_storm else case.without_storm()
     require_room(case, len(members.planned), len(members.held_out))
     outputs = laid_out(surface, model.named).length if surface else 0
     return Sizes(case, controls, members, guide, outputs, outputs, run_seconds)
@@ -109,7 +116,7 @@ def _measured(case: Case, out: Path | None, leader: Leader) -> Sizes:
     rows = sum(_near_rows(each.problem) for each in campaign.questions)
     peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss
     peak_bytes = peak if sys.platform == "darwin" else 1024 * peak
-    parts = case, opened.controls, opened.members, opened.guide
+    parts = opened.case, opened.controls, opened.members, opened.guide
     return Sizes(*parts, campaign.nominal.size, rows, seconds, peak_bytes, guide_seconds)
 
 
@@ -148,7 +155,7 @@ def _time_guide(opened: Opened) -> tuple[float, float]:
 def _runs(sizes: Sizes) -> tuple[int, int, int]:
     """The most runs that measure the Jacobian, that try answers, and that do neither."""
     case, planned, held_out = sizes.case, len(sizes.members.planned), len(sizes.members.held_out)
-    others = 1 + planned + case.final_runs(held_out)
+    others = 1 + planned + case.final_runs(held_out) + _storm_runs(sizes)
     if not case.search:
         trials = sum(
             1 + planned * most_trials(each) if planned and each.tables else most_trials(each)
@@ -159,6 +166,14 @@ def _runs(sizes: Sizes) -> tuple[int, int, int]:
     trials = kept_for_trials(case.problems, planned, limit)
     most = sizes.rows * (1 + planned) if case.search.method == "adjoint" else sizes.controls.runs
     return max(min(limit - 1 - planned - trials, most or limit), 1), trials, others
+
+
+def _storm_runs(sizes: Sizes) -> int:
+    """Those that are sure to be made."""
+    case = sizes.case
+    if case.search and not case.storm:
+        return kept_for_storm(case, len(sizes.members.held_out))
+    return 1 + len(case.problems) if case.problems and case.storm is not False else 0
 
 
 def _guide_runs(sizes: Sizes) -> tuple[int, int]:
@@ -237,7 +252,10 @@ def _lines(sizes: Sizes) -> Iterator[tuple[str, str]]:
     if variants := case.variants:
         yield "variants", f"{'; '.join(variants)}: {counted(1 + len(case.problems), 'run')} each"
 
-    runs = case.search.max_runs if case.search else sum(_runs(sizes))
+    if storms := _storm_runs(sizes):
+        yield "storm", f"{counted(storms, 'run')} record it for the report ([verify] storm)"
+
+    runs = case.search.max_runs + storms * bool(case.storm) if case.search else sum(_runs(sizes))
     core_seconds, for_guide = case.cores_per_run * sizes.run_seconds, 0.0
     yield "runs", f"at most {runs:,}, of {core_seconds:.3g} core-seconds each"
     if guide := sizes.guide:

@@ -128,6 +128,8 @@ def examine(case: Case, model: Model) -> Controls:
             )
     if case.until and not (surface and surface.period):
         raise InputError(f"[verify] until needs a model that can run on, and {model.label} cannot")
+    if case.storm and not model.has_storm:
+        raise InputError(f"[verify] storm needs clouds and wind, and {model.label} gives none")
     return controls
 
 
@@ -155,6 +157,9 @@ def open_campaign(
     with ExitStack() as stack:
         model = stack.enter_context(described(case.model, case.farm, str(out.resolve())))
         controls, inputs = examine(case, model), model.fingerprint()
+        earlier_release = folder.manifest and not folder.manifest.get("storm")
+        if not model.has_storm or (earlier_release and not case.storm):  # its cost stays as it was
+            case = case.without_storm()
         members = Members(case.members, model, controls)
         guide = guide_of(case, model, controls, members, str(out.resolve()))
         found = list(variants_of(case, model, controls, str(out.resolve())))
@@ -225,7 +230,7 @@ def _claim(
     if in_doubt and witness.same_state(controls.fields, stored):
         now = then
     now |= {name: known.key(now[name], name, [values]) for name, values in state.items()}
-    folder.claim(now, **case.model.model_dump(include={"rainfall"}))
+    folder.claim(now, storm=True, **case.model.model_dump(include={"rainfall"}))
 
     earlier: dict[str, str] = {}
     if state and members.own:

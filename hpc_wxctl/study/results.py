@@ -14,7 +14,7 @@ from hpc_wxctl.assess.check import evidence, uncontrolled_runs
 from hpc_wxctl.assess.variants import survivals
 from hpc_wxctl.core.amounts import TOTALS, over_periods
 from hpc_wxctl.core.grid import RAIN, Array, Surface
-from hpc_wxctl.core.runs import EARLIER, LONGER, Result, Run
+from hpc_wxctl.core.runs import EARLIER, LONGER, STORM, Result, Run
 from hpc_wxctl.history.runner import NOMINAL_KEY
 from hpc_wxctl.models.physical import expected_amounts
 from hpc_wxctl.optimise.answers import failed_members, stored_best
@@ -32,6 +32,7 @@ from hpc_wxctl.store.version import digest
 from hpc_wxctl.study.campaign import Campaign
 from hpc_wxctl.study.pauses import unbroken_runs
 from hpc_wxctl.study.standalone import block_grids, unverified_answer
+from hpc_wxctl.study.storm import evolution
 
 log = logging.getLogger(__name__)
 
@@ -106,6 +107,7 @@ def _answer(
         held_out=held_out,
         variants=tuple(survivals(campaign.assessment, question, best.run)),
         margin=best.margin,
+        evolution=evolution(campaign, run),
     )
 
 
@@ -192,6 +194,8 @@ def _outcome(
         diagnostics=_diagnostics(campaign, Run(), nominal),
         until=longer(campaign, Run()).until,
         storm=campaign.model.storm(),
+        evolution=evolution(campaign, Run()),
+        storm_runs=sum(use.purpose == STORM for entry in made for use in entry.uses[:1]),
         probes=_probes(campaign),
         notes=linearisation.notes + (campaign.guide.notes if campaign.guide else ()),
         times=controls.named_times,

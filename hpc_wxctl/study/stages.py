@@ -7,6 +7,7 @@ makes further passes only if `wxctl run` began it, and the check on members wait
 from __future__ import annotations
 
 import logging
+import math
 import socket
 from collections.abc import Collection, Sequence
 from dataclasses import replace
@@ -19,6 +20,7 @@ from hpc_wxctl.assess.variants import run_variants
 from hpc_wxctl.case.case import Case
 from hpc_wxctl.core.errors import Infeasible, InputError, WxctlError
 from hpc_wxctl.core.runs import Run
+from hpc_wxctl.history.budget import kept_for_storm
 from hpc_wxctl.optimise.answers import stored_best
 from hpc_wxctl.optimise.linearisation import Linearisation
 from hpc_wxctl.outcome import Answer
@@ -34,8 +36,9 @@ from hpc_wxctl.study.linearise import (
     loop_of,
 )
 from hpc_wxctl.study.opening import Opened, open_campaign
-from hpc_wxctl.study.pauses import compare_pauses
+from hpc_wxctl.study.pauses import compare_pauses, unbroken_runs
 from hpc_wxctl.study.results import conclude, curve_key, gather, longer
+from hpc_wxctl.study.storm import record_storms
 from hpc_wxctl.study.upgrade import upgrade
 
 log = logging.getLogger(__name__)
@@ -98,7 +101,10 @@ def carry_out(
             elif campaign.members.held_out:
                 log.info("the check on members waits until `wxctl run` has ended the search")
             run_variants(campaign.assessment)
-        notes = compare_pauses(campaign, may_run=_has_spare_run(campaign))
+        reserved = kept_for_storm(campaign.case, len(campaign.members.held_out))
+        notes = compare_pauses(campaign, may_run=_spare_runs(campaign) > reserved)
+        if stage in ("run", "verify") and not goes_on(campaign):
+            record_storms(campaign, _spare_runs(campaign) - unbroken_runs(campaign))
         linearisation = replace(linearisation, notes=linearisation.notes + notes)
 
         for runner in filter(None, (campaign.runner, campaign.guide_runner)):
@@ -148,12 +154,12 @@ def _forbid_runs(opened: Opened) -> None:
         )
 
 
-def _has_spare_run(campaign: Campaign) -> bool:
-    """Whether `max_runs` leaves a run that the search no longer wants."""
+def _spare_runs(campaign: Campaign) -> float:
+    """How many runs `max_runs` leaves that the search no longer wants."""
     if not (search := campaign.case.search):
-        return True
+        return math.inf
     spent = campaign.budget.spent + len(uncontrolled_runs(campaign.assessment))
-    return spent < search.max_runs and not goes_on(campaign)
+    return 0 if goes_on(campaign) else search.max_runs - spent
 
 
 def _probe(campaign: Campaign) -> None:

@@ -17,11 +17,12 @@ from hpc_wxctl.core.amounts import Account, joined
 from hpc_wxctl.core.errors import InputError, RunFailed
 from hpc_wxctl.core.grid import NOMINAL, Array, Field, Increment, Surface
 from hpc_wxctl.core.outputs import Output, flat
-from hpc_wxctl.core.runs import EARLIER, LATE, OUTSIDE, Result, Run
+from hpc_wxctl.core.runs import EARLIER, LATE, OUTSIDE, STORM, Result, Run
 from hpc_wxctl.inputs.text import file_digest
 from hpc_wxctl.models.builtin.air import MOMENTUM_AXES, UNITS, DryForm, State
 from hpc_wxctl.models.builtin.changes import FirstChange, LaterChange, air_on
 from hpc_wxctl.models.builtin.domain import Domain, covering, fitted
+from hpc_wxctl.models.builtin.evolution import recorded
 from hpc_wxctl.models.builtin.initial import idealised_state, restart_mesh, restart_values
 from hpc_wxctl.models.builtin.integrator import Forecast, Integrator, Moment, unphysical
 from hpc_wxctl.models.builtin.library import choose_steps
@@ -46,7 +47,7 @@ class BuiltinModel:
 
     label = "built-in cloud model"
     batch = 1
-    has_adjoint = True
+    has_adjoint = has_storm = True
     variables = (*UNITS, *PRODUCTS)
     members = ()
 
@@ -254,6 +255,10 @@ class BuiltinModel:
         """Runs that differ in nothing but their weights and variables."""
         names = tuple({name for run in runs for name in run.variables})
         common = replace(runs[0], variables=names)
+        if common.model == STORM:
+            first = self._changes(common)[0].after
+            storm = recorded(common, first, self.integrator, self.domain, self.area)
+            return [storm.as_result()] * len(runs)
         if common.weights is None:
             return [self._result(common, *self._forward(common))] * len(runs)
         weights = np.array([run.weights for run in runs])

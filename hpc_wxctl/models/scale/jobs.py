@@ -16,6 +16,7 @@ from hpc_wxctl.core.limits import MIB
 from hpc_wxctl.core.runs import Result
 from hpc_wxctl.models.protocol import Host
 from hpc_wxctl.models.scale.config import Counts
+from hpc_wxctl.models.scale.evolution import Recorder
 from hpc_wxctl.models.scale.legs import Leg, restart_name
 from hpc_wxctl.models.scale.namelist import Namelist
 from hpc_wxctl.models.scale.nest import CONFIG_NAME, Nest, prefixes
@@ -58,18 +59,20 @@ class Jobs:
         initial: Restart,
         outputs: Outputs,
         sampler: Sampler,
+        recorder: Recorder,
     ) -> None:
         self._executable, self._nest, self._tilings = executable, nest, tilings
         self._initial, self._outputs, self._sampler = initial, outputs, sampler
         self._tiling = tilings[nest.domains.index(nest.controlled)]
         self._tuned = [each.tuned(on) for each, on in zip(nest.domains, tilings, strict=True)]
+        self._recorder = recorder
         self._owner = owner  # marks what is this case's in scratch
 
     def run(self, runs: Sequence[list[Leg]], host: Host) -> list[Result]:
         """Each run goes on from its latest stored state, and runs share the legs that are equal."""
         states = StoredStates(host.scratch.absolute() / "states", self._owner)
         left = dict(enumerate(map(states.remaining, runs)))
-        results: dict[int, Result] = {}
+        results, storms = dict[int, Result](), [legs[0].records_storm for legs in runs]
         while left:
             now = min(legs[0].start for legs in left.values())
             due = {n: legs.pop(0) for n, legs in left.items() if legs[0].start == now}
@@ -84,7 +87,8 @@ class Jobs:
             results |= {n: ended[leg.key] for n, leg in due.items()}
             left = {n: legs for n, legs in left.items() if legs}
             states.trim([legs[0] for legs in left.values()], pauses=max(map(len, runs)) - 1)
-        return [self._sampler.finished(results[n]) for n in range(len(runs))]
+        readers = [self._recorder if storm else self._sampler for storm in storms]
+        return [reader.finished(results[n]) for n, reader in enumerate(readers)]
 
     def _job(self, legs: Sequence[Leg], states: StoredStates, host: Host) -> dict[str, Result]:
         """By each leg's key, the result of its run up to its end."""
@@ -139,7 +143,7 @@ class Jobs:
             leg.stated_in(tuned.renaming(names), domain, *(prefix + name for name in folders))
             for domain, tuned in zip(self._nest.domains, self._tuned, strict=True)
         )
-        inner = leg.recording.requested_in(inner, prefix)
+        inner = self._recorder.requested_in(leg.recording.requested_in(inner, prefix), leg, prefix)
         return [*outer, self._sampler.requested_in(inner, leg, prefix)]
 
     def _set_up(self, leg: Leg, folder: Path, states: StoredStates) -> dict[str, Array]:
@@ -164,6 +168,7 @@ class Jobs:
         history = TileSet(folder / BASENAME, self._tilings[-1])
         rain = self._outputs.result(*leg.recording.accumulated(history))
         samples = self._sampler.read(leg, folder, self._tilings[-1])
+        samples |= self._recorder.read(leg, folder, self._tilings[-1])
         result = Result(rain.outputs, {**rain.diagnostics, **account, **samples})
         if leg.before:
             result = joined_results(states.result(leg.before), result)

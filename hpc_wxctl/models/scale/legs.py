@@ -15,7 +15,7 @@ from netCDF4 import num2date
 
 from hpc_wxctl.core.errors import InputError
 from hpc_wxctl.core.grid import NOMINAL, Increment
-from hpc_wxctl.core.runs import Run
+from hpc_wxctl.core.runs import STORM, Run
 from hpc_wxctl.models.scale.config import NESTING
 from hpc_wxctl.models.scale.inputs import Inputs
 from hpc_wxctl.models.scale.namelist import Namelist
@@ -38,6 +38,7 @@ class Leg:
     recording: Recording
     pauses: bool  # another follows
     key: str  # a digest of all that leads to its end
+    records_storm: bool
 
     @property
     def changed(self) -> bool:
@@ -55,13 +56,13 @@ class Leg:
 def legs_of(run: Run, sampling: Sampling) -> list[Leg]:
     changes = sorted(({0.0: NOMINAL} | dict(run.increments)).items())
     steps = [*(round(time / sampling.step) for time, _ in changes), sampling.end]
-    legs: list[Leg] = []
+    legs, storm = list[Leg](), run.model == STORM
     for (time, change), (first, last) in zip(changes, pairwise(steps), strict=True):
         before, pauses = legs[-1] if legs else None, last < sampling.end
         recording = sampling.between(first, last)
-        identity = repr((before and before.key, change.key, recording, pauses))
+        identity = repr((before and before.key, change.key, recording, pauses, storm))
         key = hashlib.sha256(identity.encode()).hexdigest()[:32]
-        legs.append(Leg(before, time, change, recording, pauses, key))
+        legs.append(Leg(before, time, change, recording, pauses, key, storm))
     return legs
 
 

@@ -19,6 +19,7 @@ from hpc_wxctl.core.runs import Result, Run
 from hpc_wxctl.inputs.text import file_digest, reading
 from hpc_wxctl.models.protocol import Host
 from hpc_wxctl.models.scale.by_hand import write_legs, write_state
+from hpc_wxctl.models.scale.evolution import Recorder
 from hpc_wxctl.models.scale.jobs import Jobs
 from hpc_wxctl.models.scale.legs import Leg, check_pause, legs_of
 from hpc_wxctl.models.scale.nest import Nest
@@ -60,6 +61,7 @@ class ScaleModel:
             self.restart,
             self.outputs,
             sampler,
+            Recorder(inner, self.outputs, self.sampling.end),
         )
         self._latest: dict[str, ScaleModel] = {}  # one member at most, since each holds its state
         self._digest = cache(file_digest)
@@ -86,6 +88,10 @@ class ScaleModel:
     @property
     def variables(self) -> tuple[str, ...]:
         return self.restart.air().variables
+
+    @property
+    def has_storm(self) -> bool:
+        return {"U", "V", "W"} <= set(self.variables)
 
     def field(self, name: str) -> Field:
         self._require(name)

@@ -56,12 +56,14 @@ tolerance = 0.02  # refine until the model itself misses by no more than this
 # [[problems.constraints]]
 # wetter_mm = 0.5  # no cell gets more than this beyond its uncontrolled rainfall
 
-# Run each answer, and the uncontrolled state, again. Either key may be left out.
+# Run each answer, and the uncontrolled state, again. Any key may be left out.
 # [verify]
 # Was the rain only put off? Run on to a later time.
 # until = {until:.10g}  # seconds{boundary}
 # Does the cut survive another advection scheme? Small answers often do not.
 # {variants}
+# Leave the storm out of the report, to spare its runs; true adds it beyond max_runs.
+# storm = false
 
 # Without this table, each of the region's {cells:,} cells costs one run.
 [search]

@@ -1,6 +1,7 @@
 """Plays every rank of SCALE-RM. Its precipitation flux is a column's RHOT times the time.
 
 The time counts from the full hour. In a nested domain, the mean flux of the one outside is added.
+Its fields in the air are RHOT times the time.
 The state that it writes at its end has twice the density and half the vapour.
 """
 
@@ -33,18 +34,20 @@ def tiles(conf):
     return conf["param_prc_cartesc"]["prc_num_x"] * conf["param_prc_cartesc"]["prc_num_y"]
 
 
-def write_history(name, restart, columns, conf):
-    items = conf["history_item"]
+def write_history(name, items, restart, columns, conf):
     with Dataset(name, "w") as out:
+        out.createDimension("z", len(restart["z"]))
         for axis in "yx":
             out.createDimension(axis, len(restart[axis]))
             out.createVariable(axis, "f8", (axis,)).setncatts(restart[axis].__dict__)
-        for item in items if isinstance(items, list) else [items]:
-            label = item.get("outname", item["name"])
-            flux = np.multiply.outer(records(item, conf), columns)
+        for item in items:
+            label, in_air = item.get("outname", item["name"]), item["name"] in ("W", "PT", "QHYD")
+            values = restart["RHOT"][:].transpose(2, 0, 1) if in_air else columns
+            flux = np.multiply.outer(records(item, conf), values)
             flux = {"short": flux[:-1], "nan": flux * np.nan}.get(FAULT, flux)
+            flux = flux[:-1] if FAULT == "short storm" and "storm" in name else flux
             out.createDimension(f"time_{label}")
-            out.createVariable(label, "f8", (f"time_{label}", "y", "x"))[:] = flux
+            out.createVariable(label, "f8", (f"time_{label}", *"zyx"[-values.ndim :]))[:] = flux
     if FAULT == "torn":
         os.truncate(name, 600)
 
@@ -67,8 +70,12 @@ def run_domain(conf, member, from_outside):
             if columns.max() > 1e3:
                 sys.exit(f"ERROR [VALCHECK] universal=0, jobID={member:06}\non rank 0: too hot")
             if "history_item" in conf:
-                basename = conf["param_file_history"]["file_history_default_basename"]
-                write_history(basename + suffix, restart, columns, conf)
+                default = conf["param_file_history"]["file_history_default_basename"]
+                items, files = conf["history_item"], {}
+                for item in items if isinstance(items, list) else [items]:
+                    files.setdefault(item.get("basename", default), []).append(item)
+                for basename, own in files.items():
+                    write_history(basename + suffix, own, restart, columns, conf)
         if (name := conf["param_restart"].get("restart_out_basename")) and FAULT != "stateless":
             write_state(initial + suffix, name + suffix)
         means.append(columns.mean())

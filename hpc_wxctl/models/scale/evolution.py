@@ -1,0 +1,90 @@
+"""The history that a run writes to record its storm, and the `Evolution` from it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from hpc_wxctl.core.errors import InputError, RunFailed
+from hpc_wxctl.core.evolution import FIELDS, FRAMES, RAIN_SAMPLES, Evolution, in_view
+from hpc_wxctl.core.grid import RAIN, Array
+from hpc_wxctl.core.runs import Result
+from hpc_wxctl.models.scale.config import Counts
+from hpc_wxctl.models.scale.legs import Leg
+from hpc_wxctl.models.scale.namelist import Namelist
+from hpc_wxctl.models.scale.rainfall import Outputs
+from hpc_wxctl.models.scale.restart import Restart
+from hpc_wxctl.models.scale.sampled import SAMPLES
+from hpc_wxctl.models.scale.tiles import TileSet, open_tile
+
+_BASENAME, _ROWS = "storm", f"{SAMPLES}storm:"  # no output's name has a colon
+_ITEMS = {RAIN: "PREC", "condensate": "QHYD", "updraft": "W", "theta": "PT"}
+
+
+class Recorder:
+    """Each leg takes its own records, so that a pause at an odd time adds few."""
+
+    def __init__(self, inner: Restart, area: Outputs, steps: int) -> None:
+        self._inner, self._area, self._steps = inner, area, steps
+
+    def requested_in(self, namelist: Namelist, leg: Leg, prefix: str) -> Namelist:
+        for name, interval in self._intervals(leg):
+            namelist = namelist.adding(
+                "HISTORY_ITEM",
+                NAME=_ITEMS[name],
+                OUTNAME=name,
+                BASENAME=prefix + _BASENAME,
+                TINTERVAL=leg.recording.seconds(interval),
+                TAVERAGE=name == RAIN,
+                DATATYPE="REAL8" if name == RAIN else "REAL4",
+            )
+        return namelist
+
+    def read(self, leg: Leg, folder: Path, tiling: Counts) -> dict[str, Array]:
+        """The diagnostics of a finished leg. Rain is that since the record before."""
+        history, found = TileSet(folder / _BASENAME, tiling), {}
+        for name, interval in self._intervals(leg):
+            count, seconds = leg.recording.end // interval, interval * leg.recording.step
+            try:
+                rows = [
+                    self._area.blocks(each) * seconds if name == RAIN else in_view(name, each)
+                    for each in _last_records(history, name, count)
+                ]
+            except InputError as error:
+                raise RunFailed(f"SCALE-RM left no usable {_ITEMS[name]}: {error}") from None
+            times = leg.start + seconds * np.arange(1, count + 1)
+            found[_ROWS + name] = np.c_[times, np.reshape(rows, (count, -1))]
+        return found
+
+    def finished(self, result: Result) -> Result:
+        """From a whole run's diagnostics. Of many short legs' frames, only a few are kept."""
+        rain, *fields = (result.diagnostics[_ROWS + name] for name in (RAIN, *FIELDS))
+        rain, times, (z, y, x) = np.pad(rain, [(1, 0), (0, 0)]), fields[0][:, 0], self._inner.axes
+        wanted = np.linspace(0, times[-1], FRAMES + 1)[1:]
+        kept = np.unique(np.abs(times[:, None] - wanted).argmin(axis=0))
+        shape = len(kept), -1, len(y), len(x)
+        cloud, updraft, theta = (each[kept, 1:].reshape(shape) for each in fields)
+        fallen, (lon, lat) = rain[:, 1:].cumsum(axis=0), self._inner.degrees()
+        storm = Evolution(rain[:, 0], fallen, times[kept], cloud, updraft, theta, z, y, x, lon, lat)
+        return storm.as_result()
+
+    def _intervals(self, leg: Leg) -> list[tuple[str, int]]:
+        """The steps between the records of each item. Those of the rain must fill the leg."""
+        if not leg.records_storm:
+            return []
+        length = leg.recording.end
+        rain, frames = (max(self._steps // count, 1) for count in (RAIN_SAMPLES, FRAMES))
+        filling = next(steps for steps in range(rain, 0, -1) if length % steps == 0)
+        return [(RAIN, filling), *((name, min(frames, length)) for name in FIELDS)]
+
+
+def _last_records(history: TileSet, name: str, count: int) -> Iterator[Array]:
+    """One at a time, since each is as large as a variable of the state."""
+    with open_tile(history.paths[0]) as tile:
+        records = len(tile[name])
+    if records < count:
+        raise InputError(f"its history is cut short: {records} of {count} records")
+    for record in range(records - count, records):
+        yield history.read(name, records=slice(record, record + 1))[0][0]
