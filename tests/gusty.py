@@ -61,3 +61,9 @@ class Passing:
         steps = np.arange(round(start / STEP), round(end / STEP)).clip(max=STEPS - 1)
         rates = (RATES + RATE_SLOPES @ state["THETA"].ravel())[steps]
         return state, {"rain": rates.sum(axis=0), "W": PROFILE * rates[-1][:, None]}
+
+
+class Cut(Passing):
+    """Its period ends before the shower does."""
+
+    duration = 130

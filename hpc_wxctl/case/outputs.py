@@ -19,6 +19,7 @@ Settings = TypeVar("Settings", bound="Measuring")
 
 SAMPLES = 60  # in a run of a model that does not state its step
 FINER = "finer samples"  # the variant that checks what `every` leaves out
+NOUNS = {"W": "vertical wind", "WIND": "wind speed", "T": "temperature", "PRES": "pressure"}
 TAKES = {"max": "highest", "min": "lowest", "mean": "mean", "last": "last"}
 
 
@@ -84,6 +85,7 @@ class OutputSettings(Section):
             units=self.units or units or UNITS.get(self.variable, "1"),
             meaning=self._meaning(period and window),
             sampling=f"samples every {every:g} s" if coarse else "",
+            open_ended=not self.window,
         )
 
     def finer(self) -> OutputSettings:
@@ -105,12 +107,18 @@ class OutputSettings(Section):
             return (
                 f"wettest {wording.moment(self.wettest)} {when}" if self.wettest else f"rain {when}"
             )
-        where = " at {:,g} to {:,g} m".format(*self.height) if self.height else ""
+        what = NOUNS.get(self.variable, self.variable)
+        if self.height:
+            what += (
+                " at {:,g} to {:,g} m".format(*self.height)
+                if self.height[1]
+                else " on the lowest level"
+            )
         if not window:
-            return f"{TAKES[self.take]} {self.variable}{where}" if where else self.variable
+            return f"{TAKES[self.take]} {what}" if self.height else what
         if self.take == "last":
-            return f"{self.variable}{where} after {wording.moment(window[1])}"
-        return f"{TAKES[self.take]} {self.variable}{where} {when}"
+            return f"{what} after {wording.moment(window[1])}"
+        return f"{TAKES[self.take]} {what} {when}"
 
     @field_validator("name")
     @classmethod

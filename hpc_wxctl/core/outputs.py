@@ -17,6 +17,7 @@ import numpy as np
 from hpc_wxctl.core.errors import InputError
 from hpc_wxctl.core.grid import RAIN, Array, Surface
 from hpc_wxctl.core.limits import OUTPUT_VALUES
+from hpc_wxctl.core.runs import LONGER, Result
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_matrix
@@ -56,6 +57,13 @@ class Output:
     units: str
     meaning: str  # in words
     sampling: str  # in words, if it may miss what happens between its samples
+    open_ended: bool  # its window is the model's own, and so grows with a longer run
+
+    def until(self, time: float | None) -> Output:
+        """In a run that goes on to that time."""
+        if not (self.open_ended and time and time > self.window[1] + SAME_TIME):
+            return self
+        return replace(self, window=(self.window[0], time))
 
     @property
     def is_rain(self) -> bool:
@@ -161,9 +169,18 @@ def series(output: Output, samples: Iterable[Sample]) -> tuple[Array, Array]:
     return np.array([each.time for each in own]), np.array([each.values.ravel() for each in own])
 
 
-def flat(rain: Array, named: Sequence[Output], samples: Sequence[Sample]) -> Array:
-    """All outputs of a run, one after another."""
-    return np.concatenate([rain.ravel(), *(each.of(*series(each, samples)) for each in named)])
+def with_outputs(rain: Result, named: Sequence[Output], samples: Sequence[Sample]) -> Result:
+    """A run's result, with its outputs one after another.
+
+    If the run went on beyond the period, what each takes of it all is among the diagnostics.
+    """
+    outputs, diagnostics = [rain.outputs.ravel()], dict(rain.diagnostics)
+    for output in named:
+        times, maps = series(output, samples)
+        outputs.append(output.of(times, maps))
+        if (longer := output.until(times[-1])) is not output:
+            diagnostics[f"{LONGER} {output.name}"] = longer.of(times, maps)
+    return replace(rain, outputs=np.concatenate(outputs), diagnostics=diagnostics)
 
 
 def laid_out(rain: Surface, named: Sequence[Output], cells: Array | None = None) -> Surface:

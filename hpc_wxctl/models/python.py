@@ -16,7 +16,7 @@ from hpc_wxctl.case.python import PythonSettings
 from hpc_wxctl.core.amounts import Account, joined
 from hpc_wxctl.core.errors import InputError, RunFailed
 from hpc_wxctl.core.grid import RAIN, Array, Field, Increment, Surface, cell_edges
-from hpc_wxctl.core.outputs import CELLS, SAME_TIME, Output, Sample, flat
+from hpc_wxctl.core.outputs import CELLS, SAME_TIME, Output, Sample, with_outputs
 from hpc_wxctl.core.runs import Result, Run
 from hpc_wxctl.inputs.text import file_digest
 from hpc_wxctl.models.physical import ACCOUNTED, PRODUCTS, Air
@@ -63,10 +63,9 @@ class PythonModel:
         self.named = tuple(
             each.on(period, user.step, str(units.get(each.variable, ""))) for each in tables
         )
-        self._keys, self._stops = settings.output_keys(), np.zeros(0)
-        if tables and (not user.has("run") or any(each.is_timed for each in tables)):
-            self._stops = np.unique(np.hstack([each.times for each in self.named]).round(9))
-        else:
+        self._keys = settings.output_keys()
+        self._stops = any(each.is_timed or not user.has("run") for each in tables)  # for samples
+        if not self._stops:
             self.named = tuple(replace(each, sampling="") for each in self.named)
         self._volume = _volume(state, self._axes) if self._surface else None
         if self._surface and self._volume is not None and 1 in self._volume.shape:
@@ -160,7 +159,7 @@ class PythonModel:
         later = max(run.increments, default=0)
         if run.weights is not None and not self.has_adjoint:
             raise InputError(f"{self.label} has no method adjoint(state, weights)")
-        if run.weights is not None and self._stops.size:
+        if run.weights is not None and self._stops:
             raise InputError(
                 f"the adjoint of {self.label} is that of a whole run, so it cannot give outputs "
                 'that are sampled on the way; use method = "boxes", or another guide'
@@ -190,10 +189,10 @@ class PythonModel:
         if self.named:
             sizes = {each.name: each.values.size for each in progress.samples}
             account = {**account, CELLS: np.array([sizes[each.name] for each in self.named], float)}
-        outputs = flat(progress.given[RAIN], self.named, progress.samples)
+        result = with_outputs(Result(progress.given[RAIN], account), self.named, progress.samples)
         if run.weights is None:
-            return Result(outputs, account)
-        return Result(outputs, account, {0.0: self._gradient(run, run.weights, progress)})
+            return result
+        return replace(result, gradient={0.0: self._gradient(run, run.weights, progress)})
 
     def _forecast(self, run: Run) -> tuple[Progress, Account]:
         """A stretch between two pauses that a recent run has made is not made again."""
@@ -205,7 +204,7 @@ class PythonModel:
             time, increment = pause, run.increments[pause]
             accounts.append(self._air(state).account(time, increment))
         end = run.until or self._duration
-        if end and (time or run.until or self._stops.size or not self._user.has("run")):
+        if end and (time or run.until or self._stops or not self._user.has("run")):
             return self._advanced(state, increment, earlier, time, end)[1], joined(accounts)
         given = self._user.run(self._changed(state, increment))
         return Progress(given, self._samples(given, end or 1.0)), joined(accounts)
@@ -219,7 +218,8 @@ class PythonModel:
         self, state: State, increment: Increment, so_far: Progress | None, start: float, end: float
     ) -> tuple[State, Progress]:
         """The state at `end`, and the outputs from 0 to then."""
-        state, stops = self._changed(state, increment), self._stops
+        times = [each.until(end).times for each in self.named if self._stops]
+        state, stops = self._changed(state, increment), np.unique(np.hstack([end, *times]).round(9))
         for stop in (*stops[(start + SAME_TIME < stops) & (stops < end - SAME_TIME)].tolist(), end):
             state, given = self._user.advance(state, start, stop)
             if so_far:

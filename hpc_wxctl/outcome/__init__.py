@@ -109,7 +109,7 @@ class Goal:
         return found
 
     def _own(self, outputs: Array) -> Array:
-        return outputs.reshape(self.maps, -1)[:, self.inside]
+        return outputs.reshape(-1, len(self.inside))[:, self.inside]
 
     def _quantity(self, rain: Array, uncontrolled: Array) -> float:
         if self.quantity == INCREASE:

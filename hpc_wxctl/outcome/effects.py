@@ -15,7 +15,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from hpc_wxctl.core import amounts
-from hpc_wxctl.core.grid import Array, Surface
+from hpc_wxctl.core.grid import RAIN, Array, Surface
 from hpc_wxctl.core.runs import EARLIER, FALLEN, LATE, LONGER, OUTSIDE
 from hpc_wxctl.core.wording import (
     amount,
@@ -110,25 +110,26 @@ class Verdict(NamedTuple):
     detail: str
 
 
-def effects(outcome: Outcome, answer: Answer) -> dict[str, Effect]:
-    """The outputs, predicted if they were not verified, and each other part that was measured."""
-    before = {PERIOD: outcome.nominal, **outcome.diagnostics}
-    after = {PERIOD: answer.controlled, **answer.diagnostics}
+def effects(outcome: Outcome, answer: Answer, output: str = RAIN) -> dict[str, Effect]:
+    """An output, predicted if it was not verified, and each other part of it that was measured."""
+    suffix = f" {output}" if output in outcome.named else ""
+    before = {PERIOD + suffix: outcome.uncontrolled(output), **outcome.diagnostics}
+    after = {PERIOD + suffix: answer.controlled_of(output), **answer.diagnostics}
     return {
-        part: Effect(before[part], after[part])
+        part: Effect(before[key], after[key])
         for part in PARTS
-        if part in before and part in after and before[part].size
+        if (key := part + suffix) in before and key in after and before[key].size
     }
 
 
 def title(outcome: Outcome, part: str, goal: Goal | None = None) -> str:
     """What one of the `PARTS` is called, of the rain or of a goal's output."""
-    if meaning := (outcome.surface.blocks[goal.output] if goal else outcome.surface).meaning:
-        return meaning
     surface, noun, until = outcome.surface, output_noun(outcome.surface), outcome.until
     start = surface.period[0] if surface.period else 0
     sampled = f"sampled {noun}" if surface.sampling else noun
     longer = f"up to {moment(until) if until else 'a later end'}"
+    if meaning := (surface.blocks[goal.output] if goal else surface).meaning:
+        return meaning if part == PERIOD else f"the same {longer}"
     return {
         PERIOD: f"{sampled} {period(surface.period)}",
         FALLEN: "rain that fell",
@@ -157,9 +158,7 @@ def goal_changes(outcome: Outcome, answer: Answer, goal: Goal) -> dict[str, list
 
     A quantity that exists only for the goal's own period comes with the mean, which all parts have.
     """
-    parts, changes = effects(outcome, answer), {}
-    if goal.output in outcome.named:
-        parts = {PERIOD: Effect(outcome.named[goal.output], answer.controlled_of(goal.output))}
+    parts, changes = effects(outcome, answer, goal.output), {}
     for part in (part for part in GOAL_PARTS if part in parts):
         runs = parts[part]
         own = runs.change(goal.quantity, partial(goal.of, uncontrolled=runs.before))
@@ -300,7 +299,7 @@ def caveats(outcome: Outcome, answer: Answer) -> list[str]:
     )
     for goal in goals(outcome, answer):
         named = goal.output in outcome.named
-        said += _at_edge(outcome, answer, goal) if named else _offsets(outcome, goal, parts)
+        said += _put_off(outcome, answer, goal) if named else _offsets(outcome, goal, parts)
     said += filter(None, (each.warning for each in answer.variants))
     return list(dict.fromkeys(said))
 
@@ -366,14 +365,24 @@ def _sampled(outcome: Outcome, answer: Answer) -> Iterator[Surface]:
             yield block
 
 
-def _at_edge(outcome: Outcome, answer: Answer, goal: Goal) -> Iterator[str]:
-    """A sentence if a sliding window is wettest where it can slide no further."""
+def _put_off(outcome: Outcome, answer: Answer, goal: Goal) -> Iterator[str]:
+    """A sentence if a named output's gain is lost in the longer run, or may be lost unseen."""
+    changes = {part: own for part, (own, *_) in goal_changes(outcome, answer, goal).items()}
+    if (longer := changes.get(LONGER)) and longer.quantity == goal.quantity:
+        gain, kept = (each.after - each.before for each in (changes[PERIOD], longer))
+        if gain and goal.beyond(outcome.named[goal.output]).any() and kept / gain <= 1 - OFFSET:
+            yield (
+                f"In the run up to {moment(outcome.until or 0)}, {_share(1 - kept / gain)} of the "
+                f"change in {goal.within(goal.output)} is lost."
+            )
     block, rain = outcome.surface.blocks[goal.output], answer.controlled_of(goal.output)
     if goal.maps == 1 or not block.period:
         return
     peaks = rain.reshape(goal.maps, -1)[:, goal.inside].max(axis=1)
     wettest = (goal.means(rain) if goal.quantity == MEAN else peaks).argmax()
-    if wettest == goal.maps - 1 or (wettest == 0 and block.period[0] and peaks.any()):
+    if (wettest == goal.maps - 1 and not longer) or (
+        wettest == 0 and block.period[0] and peaks.any()
+    ):
         yield (
             f"With control, {goal.within(block.name)} is wettest at the very "
             f"{'end' if wettest else 'start'} of its window, so wetter times may lie beyond. A "
@@ -393,10 +402,14 @@ def _offsets(outcome: Outcome, goal: Goal, parts: dict[str, Effect]) -> Iterator
         if lost >= OFFSET:
             last = parts.get(LONGER, parts[PERIOD]).after
             yield sentence.format(
-                loss=goal.within(f"{f'{lost:.0%}' if lost < 0.995 else 'all'} of the {gain}"),
+                loss=goal.within(f"{_share(lost)} of the {gain}"),
                 longer=title(outcome, LONGER),
                 place=output_place(outcome.surface, np.where(goal.inside, last, -np.inf).argmax()),
             )
+
+
+def _share(lost: float) -> str:
+    return f"{lost:.0%}" if lost < 0.995 else "all"
 
 
 def _losses(goal: Goal, parts: dict[str, Effect]) -> Iterator[tuple[str, dict[str, float]]]:

@@ -10,9 +10,8 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, NullLocator
 
 from hpc_wxctl.core.atomic import replacing
-from hpc_wxctl.core.grid import RAIN
 from hpc_wxctl.outcome import Answer, Outcome
-from hpc_wxctl.outcome.outputs import limited, only
+from hpc_wxctl.outcome.outputs import limited
 from hpc_wxctl.report import fields, leadtime, members, rainfall, storm
 from hpc_wxctl.report.panels import largest, open_frame
 from hpc_wxctl.report.sheet import (
@@ -72,7 +71,7 @@ def draw_figures(outcome: Outcome) -> Iterator[tuple[str, Sheet | None]]:
         yield name, rainfall.goal_figure(outcome, answers)
         yield f"{name}-sections", fields.sections_figure(outcome, answers)
         if on_map:
-            yield f"{name}-maps", rainfall.maps_figure(*only(outcome, answers, RAIN))
+            yield f"{name}-maps", rainfall.maps_figure(outcome, answers)
         for number, output in enumerate(outcome.named, 1):
             if output in limited(answers[0]):
                 yield f"{name}-output-{number}", rainfall.output_figure(outcome, answers, output)

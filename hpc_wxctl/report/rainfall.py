@@ -110,7 +110,7 @@ def maps_figure(outcome: Outcome, answers: Sequence[Answer]) -> Sheet | None:
     rain = Scale(noun, units, largest(*runs), "BrBG" if signed else "Blues", signed)
     change = Scale(f"{noun} change", units, largest(*changes), "BrBG")
     maps = [("Uncontrolled", nominal, rain)]
-    if any(goal.quantity == DISTANCE for goal in goals(outcome, answers[0])):
+    if any((g.output, g.quantity) == (surface.name, DISTANCE) for g in goals(outcome, answers[0])):
         held = np.isfinite(answers[0].lower - answers[0].upper)
         sides = (np.where(held, side, np.nan) for side in (answers[0].lower, answers[0].upper))
         maps.append(("Goal", np.add(*sides) / 2, rain))

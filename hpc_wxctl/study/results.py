@@ -155,8 +155,9 @@ def _diagnostics(campaign: Campaign, run: Run, result: Result) -> Mapping[str, A
     entry = campaign.case.until and campaign.runner.history.get(longer(campaign, run).key)
     if not (entry and entry.result):
         return result.diagnostics
-    earlier = {name: rain for name, rain in entry.result.diagnostics.items() if name == EARLIER}
-    return {**earlier, **result.diagnostics, LONGER: entry.result.outputs[: campaign.surface.size]}
+    its = entry.result.diagnostics
+    others = {name: its[name] for name in its if name == EARLIER or name.startswith(LONGER)}
+    return {**others, **result.diagnostics, LONGER: entry.result.outputs[: campaign.surface.size]}
 
 
 def _outcome(

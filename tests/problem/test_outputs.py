@@ -132,6 +132,21 @@ def test_a_burst_at_the_end_of_its_window_is_warned_of(study):
     assert "wettest at the very end of its window" in summary(study)["warnings"][0]
 
 
+def test_a_burst_that_comes_after_the_period_is_measured_in_the_longer_run(study):
+    study.run("gusty:Cut", {"output": "burst"}, outputs=[BURST], verify={"until": 300})
+    before, after = (
+        np.max(windows(x)) for x in (np.zeros(24), study.answer.changes["THETA"].ravel())
+    )
+    [goal], [warning] = summary(study)["goals"], summary(study)["warnings"]
+    assert goal["longer"] == {
+        "quantity": "peak",
+        "uncontrolled": pytest.approx(before),
+        "controlled": pytest.approx(after),
+    }
+    assert goal["uncontrolled"] == pytest.approx(np.max(windows(np.zeros(24))[:8]))
+    assert warning.startswith("In the run up to 5 min") and "change in burst is lost" in warning
+
+
 def test_fields_are_taken_over_their_heights_and_times_also_across_a_pause(study):
     takes = [
         {"name": take, "variable": "W", "take": take} for take in ("max", "min", "mean", "last")

@@ -16,7 +16,7 @@ from hpc_wxctl.case.builtin import BuiltinSettings
 from hpc_wxctl.core.amounts import Account, joined
 from hpc_wxctl.core.errors import InputError, RunFailed
 from hpc_wxctl.core.grid import NOMINAL, Array, Field, Increment, Surface
-from hpc_wxctl.core.outputs import Output, flat
+from hpc_wxctl.core.outputs import Output, with_outputs
 from hpc_wxctl.core.runs import EARLIER, LATE, OUTSIDE, STORM, Result, Run
 from hpc_wxctl.inputs.text import file_digest
 from hpc_wxctl.models.builtin.air import MOMENTUM_AXES, UNITS, DryForm, State
@@ -280,7 +280,9 @@ class BuiltinModel:
         }
         if not self.area.all():
             diagnostics[OUTSIDE] = forecast.rainfall[~self.area]
-        return Result(flat(forecast.rainfall[self.area], self.named, end.samples), diagnostics)
+        return with_outputs(
+            Result(forecast.rainfall[self.area], diagnostics), self.named, end.samples
+        )
 
     def write_restart(self, run: Run, folder: Path) -> None:
         """The built-in model has no input files of its own."""

@@ -33,7 +33,6 @@ class Sampler:
         self, named: Sequence[Output], core: Integrator, domain: Domain, area: Mask
     ) -> None:
         self._named, self._core, self._domain, self._area = named, core, domain, area
-        self._due: dict[int, list[Output]] = defaultdict(list)
         self._levels = {}
         for output in named:
             if not output.is_rain and output.variable not in FIELDS:
@@ -41,9 +40,6 @@ class Sampler:
                     f"output {output.name!r}: the built-in model has no field "
                     f"{output.variable!r}, only {', '.join(FIELDS)} and rain"
                 )
-            steps = np.round(output.times / core.stepping.time_step, 6)
-            for step in np.setdiff1d(np.r_[np.floor(steps), np.ceil(steps)], 0):
-                self._due[int(step)].append(output)
             ground = (domain.case.ground + np.zeros(area.shape))[area]
             heights = domain.mesh.z[:, None, None] + np.min(domain.case.ground) - ground
             self._levels[output] = output.levels(heights)
@@ -52,10 +48,12 @@ class Sampler:
         """As the integrator's, with the samples of this stretch added to the moment's."""
         core, samples = self._core, list(moment.samples)
         last = moment.step + core.setup(until, moment.step, stop).steps
-        for step in sorted(step for step in self._due if moment.step < step <= last):
+        due = {output: set(self._steps(output, until)) for output in self._named}
+        stops = sorted(step for step in set().union(*due.values()) if moment.step < step <= last)
+        for step in stops:
             moment = core.advance(moment, step, until, check=step == last)
-            samples += (self._sample(output, moment) for output in self._due[step])
-        if moment.step < last or last not in self._due:
+            samples += (self._sample(output, moment) for output in due if step in due[output])
+        if last not in stops:
             moment = core.advance(moment, stop, until)
         return moment._replace(samples=tuple(samples))
 
@@ -72,7 +70,7 @@ class Sampler:
         end = self.advance(first, None, until) if self._named else None
         for output in self._named:
             assert end
-            steps = sorted(step for step, due in self._due.items() if output in due)
+            steps = self._steps(output, until)
             own, stop = series(output, end.samples), start + cells * len(output.starts)
             for number, row in enumerate(weights[:, start:stop]):
                 by_sample = output.adjoint(*own, row)
@@ -109,6 +107,11 @@ class Sampler:
                 else:
                     duals[number] += self._by_state(output, there, weights.toarray())
         return core.differentiate(moment, stop, until, planes, duals)
+
+    def _steps(self, output: Output, until: float | None) -> list[int]:
+        """After which it is sampled. A time within a step takes both of its ends."""
+        steps = np.round(output.until(until).times / self._core.stepping.time_step, 6)
+        return np.setdiff1d(np.r_[np.floor(steps), np.ceil(steps)], 0).astype(int).tolist()
 
     def _sample(self, output: Output, moment: Moment) -> Sample:
         core, time = self._core, moment.step * self._core.stepping.time_step

@@ -12,7 +12,7 @@ import numpy as np
 
 from hpc_wxctl.core.errors import InputError, RunFailed
 from hpc_wxctl.core.grid import RAIN, Array
-from hpc_wxctl.core.outputs import EXTREMES, Output
+from hpc_wxctl.core.outputs import EXTREMES, Output, Sample, with_outputs
 from hpc_wxctl.core.runs import Result
 from hpc_wxctl.models.scale.config import Counts
 from hpc_wxctl.models.scale.legs import Leg
@@ -32,11 +32,8 @@ class Sampler:
     def __init__(self, named: Sequence[Output], inner: Restart, area: Outputs) -> None:
         self._named, self._inner, self._area, self._step = named, inner, area, inner.config.step
         self._levels = cache(self._find_levels)
-        self._steps = [
-            [on_record(time, 1, self._step, f"output {each.name!r}") for time in each.times]
-            for each in named
-        ]
         for output in named:
+            self._steps(output)
             if output.height:
                 self._levels(output)
 
@@ -72,16 +69,21 @@ class Sampler:
 
     def finished(self, result: Result) -> Result:
         """A whole run's result, with its samples turned into the outputs."""
-        outputs, diagnostics = [result.outputs], dict(result.diagnostics)
+        diagnostics, samples = dict(result.diagnostics), list[Sample]()
         for output in self._named:
             times, maps = np.hsplit(diagnostics.pop(SAMPLES + output.name), [1])
-            outputs.append(output.of(times[:, 0], maps.cumsum(axis=0) if output.is_rain else maps))
-        return replace(result, outputs=np.concatenate(outputs), diagnostics=diagnostics)
+            maps = maps.cumsum(axis=0) if output.is_rain else maps
+            samples += (Sample(output.name, *each) for each in zip(times[:, 0], maps, strict=True))
+        return with_outputs(replace(result, diagnostics=diagnostics), self._named, samples)
+
+    def _steps(self, output: Output) -> list[int]:
+        return [on_record(time, 1, self._step, f"output {output.name!r}") for time in output.times]
 
     def _due(self, leg: Leg) -> Iterator[tuple[int, Output, int]]:
         """Each output with its number, and the steps between its records in this leg."""
         first, length = round(leg.start / self._step), leg.recording.end
-        for number, (output, steps) in enumerate(zip(self._named, self._steps, strict=True), 1):
+        for number, output in enumerate(self._named, 1):
+            steps = self._steps(output.until((first + length) * self._step))
             within = (step - first for step in steps if first < step < first + length)
             yield number, output, math.gcd(length, *within)
 

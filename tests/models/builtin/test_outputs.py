@@ -93,6 +93,14 @@ def test_gradients_match_differences_also_across_a_pause(shower, keys):
     np.testing.assert_allclose(slopes, differences, rtol=1e-4)
 
 
+def test_a_longer_run_measures_each_output_to_its_own_end(shower):
+    tables = {"burst": {"variable": "rain", "wettest": 120}, "updraft": {"variable": "W"}}
+    short, whole = (giving(shower(duration=seconds), **tables) for seconds in (600, 1800))
+    [result], expected = short.run([Run(until=1800)], None), outputs(whole, Run())
+    for name in tables:
+        np.testing.assert_allclose(result.diagnostics[f"longer {name}"], expected[name], atol=1e-12)
+
+
 def test_heights_are_above_the_ground(over_a_hill):
     grid = {"ny": 20, "dy": 1000, "nz": 20, "top": 10000}
     plain = over_a_hill(1500, 3000, grid, duration=10)

@@ -80,6 +80,12 @@ def test_outputs_are_those_of_a_history_of_every_step(bubble, scale_rm, shared_d
                 found[name], np.ravel(values), rtol=0, atol=share * np.ptp(values), err_msg=name
             )
         assert not any("samples" in name for name in result.diagnostics)
+    short = bubble({name: OUTPUTS[name] for name in ("burst", "gust")}, window=(0, 600))
+    [longer] = results_of(short, [Run(until=1800)], tmp_path)
+    for name in ("burst", "gust"):
+        np.testing.assert_allclose(
+            longer.diagnostics[f"longer {name}"], np.ravel(expected[name]), atol=1e-8
+        )
 
 
 def test_coarsening_keeps_the_strongest_cell_of_each_block(bubble, tmp_path):
