@@ -179,7 +179,8 @@ def _draw_frames(
     levels = np.r_[levels[0] / 5, levels[levels < updraft.max()]]
 
     def paint(panel: Axes, values: Array, like: ScalarMappable) -> None:
-        panel.pcolormesh(*edges, values, cmap=like.cmap, norm=like.norm, rasterized=True)
+        colouring: dict[str, Any] = {"cmap": like.cmap, "norm": like.norm}
+        panel.pcolormesh(*edges, values, rasterized=True, **colouring)
 
     for frame, row in enumerate(panels):
         for run, panel in enumerate(row[:2]):
