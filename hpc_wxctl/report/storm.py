@@ -56,21 +56,25 @@ def findings(outcome: Outcome, answer: Answer) -> list[tuple[str, ...]]:
     """A few measures of the storm, each without control and with it, and its change."""
     storms, goal = _storms(outcome, answer), _goal(outcome, answer)
     rains = [_rain(outcome, goal, each) for each in storms]
-    before, after = (_median_time(rain) for rain in rains)
+    (before, after), where = map(_median_time, rains), _where(goal)
     delay = round(abs(after - before)) if np.isfinite(after - before) else 0
     rows = [
         (
-            goal.within("Half of the rain has fallen") + " after",
+            f"When half of the rain has fallen on {where}",
             *(amount(time / 60, "min") for time in (before, after)),
             f"{delay} s {'later' if after > before else 'earlier'}" if delay else "unchanged",
         )
     ]
     air = [_air(each, storms[0]) for each in storms]
     for words, units, values in (
-        (goal.within("Heaviest rain, as a mean"), "mm/h", [rain.rate.max() for rain in rains]),
+        (f"Heaviest rain, as a mean over {where}", "mm/h", [rain.rate.max() for rain in rains]),
         ("Densest cloud in any frame", "g/kg", [cloud.max() for cloud, *_ in air]),
         ("Strongest updraft in any frame", "m/s", [updraft.max() for _, updraft, _ in air]),
-        ("Strongest cold pool in any frame", "K", [-theta[:, 0].min() for *_, theta in air]),
+        (
+            "Strongest cold pool at the ground in any frame",
+            "K",
+            [-theta[:, 0].min() for *_, theta in air],
+        ),
     ):
         before, after = map(float, values)
         rows.append((words, amount(before, units), amount(after, units), shift(before, after)))
@@ -89,14 +93,17 @@ def _goal(outcome: Outcome, answer: Answer) -> Goal:
     return next(iter(stated), everywhere)
 
 
+def _where(goal: Goal) -> str:
+    return "all cells" if goal.inside.all() else "the goal's region"
+
+
 def _rain(outcome: Outcome, goal: Goal, storm: Evolution) -> Rain:
     edges, inside = storm.rain_times, storm.rain[:, goal.inside]
-    mean, start = (
-        np.average(inside, axis=1, weights=goal.weights),
-        (outcome.surface.period or [0])[0],
-    )
-    cells = inside.T if goal.quantity == PEAK else [mean]
-    since = np.max([each - np.interp(start, edges, each) for each in cells], axis=0)
+    mean = np.average(inside, axis=1, weights=goal.weights)
+    cells = inside if goal.quantity == PEAK else mean[:, None]
+    start = outcome.surface.period[0] if outcome.surface.period else 0
+    shares = np.array([np.interp(start, edges, one) for one in np.eye(len(edges))])
+    since = (cells - shares @ cells).max(axis=1)
     return Rain(edges, 3600 * np.diff(mean) / np.diff(edges), since.clip(0))
 
 
@@ -151,7 +158,6 @@ def _draw_rain(
     for rain, style in zip(rains, styles, strict=True):
         rates.plot((rain.edges[1:] + rain.edges[:-1]) / 120, rain.rate, **style)
         totals.plot(rain.edges / 60, rain.fallen, **style)
-    where = "the goal's region" if goal.region or not goal.inside.all() else "all cells"
     since = f" since {moment(surface.period[0])}" if surface.period and surface.period[0] else ""
     what = "Peak" if goal.quantity == PEAK else "Mean"
     rates.set_ylabel("Rain rate (mm h⁻¹)")
@@ -160,7 +166,7 @@ def _draw_rain(
         panel.vlines(times / 60, 0, 1, "0.6", ":", transform=panel.get_xaxis_transform(), lw=0.6)
         panel.set(xlabel="Time (min)", xlim=(0, rains[0].edges[-1] / 60))
         open_frame(panel)
-        sheet.title(panel, f"{heading} over {where}")
+        sheet.title(panel, f"{heading} over {_where(goal)}")
     rates.legend()
 
 
@@ -180,7 +186,7 @@ def _draw_frames(
 
     def paint(panel: Axes, values: Array, like: ScalarMappable) -> None:
         colouring: dict[str, Any] = {"cmap": like.cmap, "norm": like.norm}
-        panel.pcolormesh(*edges, values, rasterized=True, **colouring)
+        panel.pcolorfast(*edges, values, **colouring)
 
     for frame, row in enumerate(panels):
         for run, panel in enumerate(row[:2]):

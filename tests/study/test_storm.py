@@ -80,7 +80,7 @@ def test_the_file_the_page_and_the_count_of_runs_tell_of_both_storms(tmp_path):
     page = (tmp_path / "report.html").read_text("utf-8")
     assert "<a>/" not in page and (tmp_path / "figures" / "storm-1.png").is_file()
     words = " ".join(html.unescape(re.sub(r"<[^>]*>", " ", page)).split())
-    assert f"Heaviest rain, as a mean within y = 12 to 18 km {' '.join(rates)}" in words
+    assert f"Heaviest rain, as a mean over the goal's region {' '.join(rates)}" in words
     assert "Of those, to record the storm 2" in words
 
     assert finished(case(20), tmp_path)[1] == made
