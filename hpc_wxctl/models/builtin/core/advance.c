@@ -1,6 +1,12 @@
 /* The time step: third-order Runge–Kutta with sound steps inside (Wicker and Skamarock 2002). */
 #include "model.h"
 
+static void run_on(const Model *model, Process *process, const Sweep *sweep, int slab) {
+    const unsigned mode = flush_subnormals();
+    process(model, sweep, slab);
+    restore_mode(mode);
+}
+
 /* A process writes only its own slab, and nothing that it reads from others. So the result is the
  * same on any number of threads. */
 static void each_slab(const Model *model, Process *process, const Sweep *sweep) {
@@ -8,12 +14,12 @@ static void each_slab(const Model *model, Process *process, const Sweep *sweep) 
     if (model->setup.threads > 1) {
 #pragma omp parallel for schedule(static) num_threads(model->setup.threads)
         for (int slab = 0; slab < model->setup.slabs; slab++)
-            process(model, sweep, slab);
+            run_on(model, process, sweep, slab);
         return;
     }
 #endif
     for (int slab = 0; slab < model->setup.slabs; slab++)
-        process(model, sweep, slab);
+        run_on(model, process, sweep, slab);
 }
 
 static void swap_water(real **a, real **b) {
@@ -81,8 +87,8 @@ static Plan adjoint_plan(const Model *model, Sweep sweep) {
     Plan plan = {.sweep = sweep, .backward = true};
     then(&plan, water_update_adjoint, 0, 0);
     if (model->setup.schemes.limiter) {
-        then(&plan, limited_transport_adjoint, 1, 1);
-        then(&plan, limited_fluxes_adjoint, 1, 1);
+        then(&plan, limited_transport_adjoint, 0, 1);
+        then(&plan, limited_fluxes_adjoint, 2, 1);
     } else {
         then(&plan, water_advection_adjoint, REACH, REACH);
     }
@@ -131,7 +137,7 @@ static void sweep_as_wavefront(const Model *model, Plan *plan) {
             origin += task.behind;
             taken -= task.behind + task.ahead;
             if (0 <= taken && taken < slabs)
-                task.process(model, &plan->sweep, (origin + taken) % slabs);
+                run_on(model, task.process, &plan->sweep, (origin + taken) % slabs);
             finished += taken == slabs - 1;
         }
     }

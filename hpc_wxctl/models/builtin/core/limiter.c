@@ -7,75 +7,61 @@
 
 #define TOLERANCE 1.0e-7 /* kg/kg by which the bounds are eased, so that flat water has no kink */
 
-/* The bounds on half the slope. */
+/* The water around a face, as seen from upwind. */
 typedef struct {
-    vec least, most;
-} Bounds;
+    vec upwind, behind, ahead;
+    vec free, limited; /* half the slope, without the limiter and with it */
+} Face;
 
-INLINE Bounds bounds_of(vec a, vec b) {
-    return (Bounds){smaller(larger(a, b), splat(0)) - TOLERANCE, positive(smaller(a, b)) + TOLERANCE};
-}
-
-INLINE vec unlimited(vec behind, vec ahead) { return (1.0 / 6) * behind + (1.0 / 3) * ahead; }
-
-INLINE vec half_slope(vec behind, vec ahead) {
-    const Bounds bounds = bounds_of(behind, ahead);
-    return larger(bounds.least, smaller(unlimited(behind, ahead), bounds.most));
-}
-
-INLINE void half_slope_adjoint(vec behind, vec ahead, vec d_slope, vec *d_behind, vec *d_ahead) {
-    const Bounds bounds = bounds_of(behind, ahead);
-    const vec slope = unlimited(behind, ahead), zero = splat(0);
-    const vec d_bound =
-        where_above(slope, bounds.most, d_slope, where_above(bounds.least, slope, d_slope, zero));
-    const vec d_nearer = if_positive(behind * ahead, d_bound), d_free = d_slope - d_bound;
-    const vec d_own = where_above(magnitude(ahead), magnitude(behind), d_nearer, zero);
-    *d_behind += (1.0 / 6) * d_free + d_own;
-    *d_ahead += (1.0 / 3) * d_free + (d_nearer - d_own);
-}
-
-/* The value on the high face of a cell. */
-INLINE vec face_value(const Axis *axis, const real *cell, vec mass) {
-    const ptrdiff_t *to = axis->offsets + REACH;
+/* The high face of a cell, whose neighbours lie at these offsets. */
+INLINE Face face_of(const real *cell, const ptrdiff_t *to, vec mass) {
     const vec low = load(cell), high = load(cell + to[1]), zero = splat(0);
-    const vec upwind = where_above(mass, zero, low, high);
-    const vec behind = where_above(mass, zero, load(cell + to[-1]), load(cell + to[2]));
-    return upwind + half_slope(upwind - behind, where_above(mass, zero, high, low) - upwind);
+    Face f = {.upwind = where_above(mass, zero, low, high)};
+    f.behind = f.upwind - where_above(mass, zero, load(cell + to[-1]), load(cell + to[2]));
+    f.ahead = where_above(mass, zero, high, low) - f.upwind;
+    f.free = (1.0 / 6) * f.behind + (1.0 / 3) * f.ahead;
+    const vec least = smaller(larger(f.behind, f.ahead), zero) - TOLERANCE;
+    f.limited = larger(least, smaller(f.free, positive(smaller(f.behind, f.ahead)) + TOLERANCE));
+    return f;
 }
 
-/* ρ K / Δ on the high face of a cell on level k. */
-INLINE scalar mixing_of(const Model *model, int k, int direction) {
-    const Setup *setup = &model->setup;
-    if (direction == UPWARD)
-        return model->rows[k].mixing_top;
-    const scalar spacing = direction == ALONG ? setup->spacing_along : setup->spacing_across;
-    return model->rows[k].base.density * setup->diffusivity / spacing;
+/* ρ K / Δ on the high face of a cell in this row. */
+INLINE scalar mixing_of(const Row *row, int direction) {
+    return direction == UPWARD ? row->mixing_top : row->mixing[direction - ALONG];
 }
 
-INLINE void find_fluxes(const Model *model, const real *ratio, real *flux, int direction, int slab) {
-    const Axis axis = axis_of(stencil_of(model, slab), direction);
-    const real *through = component(&model->mean_flux, direction);
+INLINE vec flux_of(const Stencil *stencil, const Row *row, const real *cell, const real *through,
+                   int direction) {
+    const Axis axis = axis_of(*stencil, direction);
+    const vec mass = load(through), rise = load(cell + axis.offsets[REACH + 1]) - load(cell);
+    const Face face = face_of(cell, axis.offsets + REACH, mass);
+    return mass * (face.upwind + face.limited) - mixing_of(row, direction) * rise;
+}
+
+INLINE void find_fluxes(const Model *model, const real *ratio, const Vector flux, int slab,
+                        bool box) {
+    const Stencil stencil = stencil_of(model, slab);
+    const Vector through = model->mean_flux;
     for (int k = 0; k < model->setup.levels; k++) {
-        const scalar mixing = mixing_of(model, k, direction);
+        const Row row = model->rows[k];
         const ptrdiff_t first = row_start(model, slab, k), end = first + model->setup.columns;
-        for (ptrdiff_t at = first; at < end; at += LANES) {
-            const vec mass = load(through + at);
-            const vec rise = load(ratio + at + axis.offsets[REACH + 1]) - load(ratio + at);
-            store(flux + at, mass * face_value(&axis, ratio + at, mass) - mixing * rise);
-        }
-        if (direction == ALONG)
-            flux[first - 1] = flux[end - 1];
+        for (ptrdiff_t at = first; at < end; at += LANES)
+            EACH_DIRECTION(direction, box) if (box == (direction == ACROSS))
+                store(component(&flux, direction) + at,
+                      flux_of(&stencil, &row, ratio + at, component(&through, direction) + at, direction));
+        if (!box)
+            flux.along[first - 1] = flux.along[end - 1];
     }
 }
 
 /* Those from slab to slab, which the next slab needs too. */
 void limited_fluxes(const Model *model, const Sweep *sweep, int slab) {
     for (int s = 0; is_box(model) && s < species_of(model); s++)
-        find_fluxes(model, sweep->water[s], model->across[s].high, ACROSS, slab);
+        find_fluxes(model, sweep->water[s], (Vector){.across = model->across[s].next}, slab, true);
 }
 
-INLINE void update(const Model *model, const Stage *stage, int s, int slab, bool box) {
-    const Vector flux = {model->within_slab.low, model->across[s].high, model->within_slab.high};
+INLINE void update(const Model *model, const Stage *stage, const Vector flux, int s, int slab,
+                   bool box) {
     const real *start = model->water_start[s];
     const real *before = model->start.density, *after = model->latest.density;
     real *next = model->water_next[s];
@@ -101,97 +87,111 @@ INLINE void update(const Model *model, const Stage *stage, int s, int slab, bool
 }
 
 void limited_transport(const Model *model, const Sweep *sweep, int slab) {
-    clear_row(model, model->within_slab.high + row_start(model, slab, -1));
     for (int s = 0; s < species_of(model); s++) {
-        find_fluxes(model, sweep->water[s], model->within_slab.low, ALONG, slab);
-        find_fluxes(model, sweep->water[s], model->within_slab.high, UPWARD, slab);
+        const Vector flux = {scratch(model, 0, slab), model->across[s].next, scratch(model, 1, slab)};
+        find_fluxes(model, sweep->water[s], flux, slab, false);
         if (is_box(model))
-            update(model, sweep->stage, s, slab, true);
+            update(model, sweep->stage, flux, s, slab, true);
         else
-            update(model, sweep->stage, s, slab, false);
+            update(model, sweep->stage, flux, s, slab, false);
     }
 }
 
-/* Of the fluxes that leave each cell along one axis. They depend on its two neighbours too, whose
- * duals are `handed` to them. The first axis sets the water's dual, and the first species the
- * mass flux's. */
-INLINE void outflow_adjoint(const Model *model, const Sweep *sweep, int s, Handed handed,
-                            int direction, int slab) {
-    const Axis axis = axis_of(stencil_of(model, slab), direction);
-    const ptrdiff_t low = axis.offsets[REACH - 1], high = axis.offsets[REACH + 1];
-    const real *through =
-        component(&sweep->record->mean_flux[sweep->stage - model->stages], direction);
+/* From the dual of the flux through a cell's high face. Returns what the cell itself is owed, and
+ * hands on the rest. */
+INLINE vec flux_adjoint(const Face *f, vec mass, scalar mixing, vec d_flux, Handed handed,
+                        ptrdiff_t at) {
+    const vec zero = splat(0), d_value = mass * d_flux, d_rise = -mixing * d_flux;
+    const vec d_bound = if_positive(magnitude(f->free - f->limited), d_value);
+    const vec d_nearer = if_positive(f->behind * f->ahead, d_bound), d_free = d_value - d_bound;
+    const vec d_own = where_above(magnitude(f->ahead), magnitude(f->behind), d_nearer, zero);
+    const vec d_behind = (1.0 / 6) * d_free + d_own;
+    const vec d_ahead = (1.0 / 3) * d_free + (d_nearer - d_own);
+    const vec d_upwind = d_value + (d_behind - d_ahead);
+    store(handed.next + at, where_above(mass, zero, d_ahead, d_upwind) + d_rise);
+    store(handed.far + at, -d_behind);
+    return where_above(mass, zero, d_upwind, d_ahead) - d_rise;
+}
+
+/* What a cell is handed along one axis, by the faces whose stencils reach it. */
+INLINE vec received(const Stencil *stencil, Handed handed, const Vector *through, ptrdiff_t at,
+                    int direction) {
+    const Axis axis = axis_of(*stencil, direction);
+    const ptrdiff_t *to = axis.offsets + REACH, low = at + to[-2], high = at + to[1];
+    const real *mass = component(through, direction);
+    return load(handed.next + at + to[-1]) + if_positive(load(mass + high), load(handed.far + high)) +
+           if_positive(-load(mass + low), load(handed.far + low));
+}
+
+INLINE const Vector *recorded_flux(const Model *model, const Sweep *sweep) {
+    return &sweep->record->mean_flux[sweep->stage - model->stages];
+}
+
+/* Sets the water's dual. The first species sets the mass fluxes' too, and the others add to them. */
+INLINE void fluxes_adjoint(const Model *model, const Sweep *sweep, int s, const Handed *handed,
+                           int slab, bool box) {
+    const Stencil stencil = stencil_of(model, slab);
+    const Vector through = *recorded_flux(model, sweep), d_through = model->dual.mean_flux;
     const real *ratio = sweep->water[s], *d_gain = model->dual.gain[s];
     real *d_ratio = model->dual.latest.water[s];
-    real *d_through = component(&model->dual.mean_flux, direction);
-    const scalar spacing =
-        direction == ALONG ? model->setup.spacing_along : model->setup.spacing_across;
-
     for (int k = 0; k < model->setup.levels; k++) {
-        const scalar area = direction == UPWARD ? 1 : model->rows[k].base.thickness / spacing;
-        const scalar mixing_low = mixing_of(model, k - (direction == UPWARD), direction);
-        const scalar mixing_high = mixing_of(model, k, direction);
+        const Row row = model->rows[k];
         const ptrdiff_t first = row_start(model, slab, k), end = first + model->setup.columns;
         for (ptrdiff_t at = first; at < end; at += LANES) {
-            const vec below = load(ratio + at) - load(ratio + at + low);
-            const vec above = load(ratio + at + high) - load(ratio + at);
-            const vec d_low = area * (load(d_gain + at) - load(d_gain + at + low));
-            const vec d_high = area * (load(d_gain + at + high) - load(d_gain + at));
-            const vec mass = load(through + at);
-            const vec d_top = positive(mass) * d_high;
-            const vec d_bottom = smaller(load(through + at + low), splat(0)) * d_low;
-            vec d_below = splat(0), d_above = splat(0);
-            half_slope_adjoint(below, above, d_top, &d_below, &d_above);
-            half_slope_adjoint(above, below, -d_bottom, &d_above, &d_below);
-            const vec d_own = (d_top + d_bottom) + (d_below - d_above) +
-                              (mixing_high * d_high - mixing_low * d_low);
-            const vec d_mass = d_high * face_value(&axis, ratio + at, mass);
-            store(handed.low + at, -d_below);
-            store(handed.high + at, d_above);
-            store(d_ratio + at, direction == ALONG ? d_own : load(d_ratio + at) + d_own);
-            store(d_through + at, s ? load(d_through + at) + d_mass : d_mass);
+            vec d_own = splat(0);
+            EACH_DIRECTION(direction, box) {
+                const Axis axis = axis_of(stencil, direction);
+                const vec mass = load(component(&through, direction) + at);
+                const Face face = face_of(ratio + at, axis.offsets + REACH, mass);
+                const vec d_flux = (direction == UPWARD ? 1 : row.aspect[direction - ALONG]) *
+                                   (load(d_gain + at + axis.offsets[REACH + 1]) - load(d_gain + at));
+                const vec d_mass = d_flux * (face.upwind + face.limited);
+                real *to = component(&d_through, direction) + at;
+                store(to, s ? load(to) + d_mass : d_mass);
+                d_own += flux_adjoint(&face, mass, mixing_of(&row, direction), d_flux,
+                                      handed[direction - ALONG], at);
+            }
+            store(d_ratio + at, d_own);
         }
-        if (direction == ALONG) {
-            handed.high[first - 1] = handed.high[end - 1];
-            handed.low[end] = handed.low[first];
-        }
+        wrap(handed[0].next + first, model->setup.columns);
+        wrap(handed[0].far + first, model->setup.columns);
     }
-}
-
-INLINE void receive(const Model *model, int s, Handed handed, int direction, int slab) {
-    const ptrdiff_t low = neighbour(model, slab, direction, -1);
-    const ptrdiff_t high = neighbour(model, slab, direction, 1);
-    real *d_ratio = model->dual.latest.water[s];
-    for (int k = 0; k < model->setup.levels; k++) {
-        const ptrdiff_t first = row_start(model, slab, k), end = first + model->setup.columns;
-        for (ptrdiff_t at = first; at < end; at += LANES)
-            add(d_ratio + at, load(handed.high + at + low) + load(handed.low + at + high));
-    }
-}
-
-/* What is handed to a ghost row comes back to the level that it mirrors. */
-static void hand_back(const Model *model, Handed handed, int slab) {
-    const ptrdiff_t ground = row_start(model, slab, 0), up = model->pitch;
-    const ptrdiff_t lid = row_start(model, slab, model->setup.levels - 1);
-    const size_t bytes = (size_t)model->setup.columns * sizeof *handed.low;
-    memcpy(handed.high + ground - up, handed.low + ground, bytes);
-    memcpy(handed.low + lid + up, handed.high + lid, bytes);
 }
 
 void limited_transport_adjoint(const Model *model, const Sweep *sweep, int slab) {
+    const Stencil stencil = stencil_of(model, slab);
+    const Vector through = *recorded_flux(model, sweep);
+    const Handed along = {scratch(model, 0, slab), scratch(model, 2, slab)};
+    const Handed upward = {scratch(model, 1, slab), scratch(model, 3, slab)};
+    const ptrdiff_t ground = row_start(model, slab, 0), up = model->pitch;
+    const ptrdiff_t top = row_start(model, slab, model->setup.levels - 2);
     for (int s = 0; s < species_of(model); s++) {
-        outflow_adjoint(model, sweep, s, model->within_slab, ALONG, slab);
-        receive(model, s, model->within_slab, ALONG, slab);
-        outflow_adjoint(model, sweep, s, model->within_slab, UPWARD, slab);
-        hand_back(model, model->within_slab, slab);
-        receive(model, s, model->within_slab, UPWARD, slab);
+        real *d_ratio = model->dual.latest.water[s];
         if (is_box(model))
-            outflow_adjoint(model, sweep, s, model->across[s], ACROSS, slab);
+            fluxes_adjoint(model, sweep, s, (Handed[]){along, model->across[s], upward}, slab, true);
+        else
+            fluxes_adjoint(model, sweep, s, (Handed[]){along, {0}, upward}, slab, false);
+        for (ptrdiff_t first = ground; first <= top + up; first += up)
+            for (ptrdiff_t at = first; at < first + model->setup.columns; at += LANES)
+                add(d_ratio + at, received(&stencil, along, &through, at, ALONG) +
+                                      received(&stencil, upward, &through, at, UPWARD));
+        /* What is handed to a ghost row comes back to the level that it mirrors. */
+        for (int i = 0; i < model->setup.columns; i += LANES) {
+            const ptrdiff_t low = ground + i, high = top + i;
+            add(d_ratio + low, if_positive(load(through.upward + low), load(upward.far + low)));
+            add(d_ratio + high + up, if_positive(-load(through.upward + high), load(upward.far + high)));
+        }
     }
 }
 
 void limited_fluxes_adjoint(const Model *model, const Sweep *sweep, int slab) {
-    (void)sweep;
+    const Stencil stencil = stencil_of(model, slab);
+    const Vector through = *recorded_flux(model, sweep);
     for (int s = 0; is_box(model) && s < species_of(model); s++)
-        receive(model, s, model->across[s], ACROSS, slab);
+        for (int k = 0; k < model->setup.levels; k++) {
+            const ptrdiff_t first = row_start(model, slab, k), end = first + model->setup.columns;
+            for (ptrdiff_t at = first; at < end; at += LANES)
+                add(model->dual.latest.water[s] + at,
+                    received(&stencil, model->across[s], &through, at, ACROSS));
+        }
 }

@@ -8,6 +8,9 @@
 #define CLOUD_MODEL_H
 
 #include <stdbool.h>
+#ifdef _OPENMP
+#include <omp.h>
+#endif
 
 #include "vector.h"
 
@@ -24,6 +27,7 @@ enum {
     LINE = LANES > 8 ? LANES : 8, /* values in a cache line, or in the widest vector */
     STAGES = 3,
     SPECIES = VARIABLES - VAPOUR, /* at most */
+    SCRATCH = 4,
     STRAINS = 7,                  /* six of the wind, and the stratification */
 };
 
@@ -35,6 +39,8 @@ typedef struct {
     scalar dp_drhot; /* ∂p/∂(ρθ) */
     scalar theta_top;
     bool second_order;  /* centred advection through its top, which is next to the ground or lid */
+    scalar aspect[2];   /* the thickness over the spacing, ALONG and ACROSS */
+    scalar mixing[2];   /* ρ K over those spacings */
     scalar mixing_top;  /* ρ K / gap */
     scalar damping, damping_top; /* ρ Δz / 16 times the rate of numerical diffusion */
     scalar fall_factor; /* √(ρ at the ground / ρ) */
@@ -74,9 +80,10 @@ typedef struct {
     Vector face;
 } Viscosity;
 
-/* What the limiter hands from a cell to its two neighbours along one axis. */
+/* What the limiter's faces hand along one axis: to the next cell, and to the one that is second
+ * upwind. */
 typedef struct {
-    real *low, *high;
+    real *next, *far;
 } Handed;
 
 /* What the adjoint needs of one time step. The sound steps are linear, and need nothing. */
@@ -120,7 +127,8 @@ typedef struct {
 
     Vector openness;                        /* only if the setup has it */
     Viscosity viscosity;                    /* only with turbulence */
-    Handed within_slab, across[SPECIES];    /* only with the limiter */
+    Handed across[SPECIES];                 /* only with the limiter, as is the next */
+    real *scratch;                          /* SCRATCH slabs for each thread */
 
     real *carry, *deficit, *fallen, *fallen_ice; /* one row a slab; `fallen` is the step's rain */
     bool *within_limits;                         /* one a slab */
@@ -241,7 +249,11 @@ INLINE real *field_of(const State *state, int variable) {
     return variable < VAPOUR ? fields[variable] : state->water[variable - VAPOUR];
 }
 
-/* A direction is named by its momentum: ALONG, ACROSS or UPWARD. */
+/* A direction is named by its momentum: ALONG, ACROSS or UPWARD. A slice has no ACROSS. */
+#define EACH_DIRECTION(direction, box)                                                             \
+    _Pragma("GCC unroll 3") for (int direction = ALONG; direction <= UPWARD; direction++)          \
+        if (box || direction != ACROSS)
+
 INLINE real *component(const Vector *vector, int direction) {
     if (direction == ALONG)
         return vector->along;
@@ -253,6 +265,14 @@ INLINE scalar lower_share(const Row *row) { return row->base.thickness * row->pe
 
 INLINE ptrdiff_t row_start(const Model *model, int slab, int level) {
     return slab * model->slab_size + level * model->pitch;
+}
+
+/* A field that has only this slab, and stays in the cache. Its ghost rows are zero. */
+INLINE real *scratch(const Model *model, int number, int slab) {
+#ifdef _OPENMP
+    number += SCRATCH * omp_get_thread_num();
+#endif
+    return model->scratch + (number - slab) * model->slab_size;
 }
 
 /* From a cell to its counterpart `shift` slabs away. */

@@ -29,13 +29,13 @@ static void *allocate(Model *model, size_t count, size_t size) {
     return piece;
 }
 
-/* The first cell of `count` fields, which lie `field_size` apart. */
-static real *new_fields(Model *model, int count) {
-    real *field = allocate(model, (size_t)(count * model->field_size) + LINE, sizeof *field);
-    return field ? field + LINE + REACH * model->pitch : NULL;
+/* The first cell of so many values, which begin with a slab's ghost rows. */
+static real *new_values(Model *model, ptrdiff_t count) {
+    real *values = allocate(model, (size_t)count + LINE, sizeof *values);
+    return values ? values + LINE + REACH * model->pitch : NULL;
 }
 
-static real *new_field(Model *model) { return new_fields(model, 1); }
+static real *new_field(Model *model) { return new_values(model, model->field_size); }
 
 static Vector new_vector(Model *model) {
     return (Vector){new_field(model), new_field(model), new_field(model)};
@@ -61,7 +61,7 @@ static Viscosity new_viscosity(Model *model) {
 }
 
 static void lay_out_limiter(Model *model) {
-    model->within_slab = (Handed){new_field(model), new_field(model)};
+    model->scratch = new_values(model, SCRATCH * model->setup.threads * model->slab_size);
     for (int s = 0; is_box(model) && s < species_of(model); s++)
         model->across[s] = (Handed){new_field(model), new_field(model)};
 }
@@ -96,7 +96,7 @@ static void lay_out_duals(Model *model, int duals, int tape) {
         if (model->duals)
             model->duals[number] = state;
     }
-    model->tape = new_fields(model, tape);
+    model->tape = new_values(model, tape * model->field_size);
 }
 
 static void lay_out(Model *model, const Setup *setup, int duals, int tape, char *arena) {

@@ -17,10 +17,6 @@
  * out, and N². */
 enum { SHEAR = 3, STRATIFICATION = 6, CENTRE = -1 };
 
-#define EACH_DIRECTION(direction, box)                                                             \
-    _Pragma("GCC unroll 3") for (int direction = ALONG; direction <= UPWARD; direction++)          \
-        if (box || direction != ACROSS)
-
 /* A level's neighbours, by direction. */
 typedef struct {
     ptrdiff_t low[UPWARD + 1], high[UPWARD + 1];

@@ -81,6 +81,20 @@ INLINE vec larger(vec a, vec b) { return where_above(a, b, a, b); }
 #endif
 #endif
 
+/* In single precision, numbers near 1e-38 are common and slow. This treats them as zero on the
+ * calling thread, and returns the mode to restore. */
+#if defined(CLOUD_SINGLE)
+INLINE unsigned flush_subnormals(void) {
+    const unsigned mode = _mm_getcsr();
+    _mm_setcsr(mode | _MM_FLUSH_ZERO_ON | _MM_DENORMALS_ZERO_ON);
+    return mode;
+}
+INLINE void restore_mode(unsigned mode) { _mm_setcsr(mode); }
+#else
+INLINE unsigned flush_subnormals(void) { return 0; }
+INLINE void restore_mode(unsigned mode) { (void)mode; }
+#endif
+
 #ifndef NATIVE
 INLINE vec smaller(vec a, vec b) { return -larger(-a, -b); }
 #endif
