@@ -43,7 +43,7 @@ endif()
 
 set(core ${CMAKE_CURRENT_SOURCE_DIR}/hpc_wxctl/models/builtin/core)
 set(processes advance.c bulk.c diagnose.c gradient.c limiter.c limits.c rain.c relax.c sound.c
-  storage.c tendencies.c transport.c turbulence.c)
+  storage.c tendencies.c transport.c turbulence.c volumes.c)
 list(TRANSFORM processes PREPEND ${core}/)
 
 add_library(cloud MODULE ${core}/dispatch.c)

@@ -29,6 +29,7 @@ from hpc_wxctl.models.builtin.particles import Column, laws
 from hpc_wxctl.models.builtin.schemes import core_schemes, mixing_length
 
 COMPRESSION_LIMIT = 0.25  # of ρθ's departure from rest, as a share; the core's series end there
+LINE, HALOS = 16, 8  # values in a cache line in single precision, and beside each of the core's rows
 SPONGE_RATE = 0.1  # 1/s, at the lid
 LATE_SHARE = 0.1  # of the period
 TAPE_BYTES = 4500  # for each cell, the most that a gradient keeps of the run,
@@ -57,7 +58,7 @@ class Moment(NamedTuple):
 
 
 class Integrator:
-    """The core, set up for one grid and environment. Its slabs run along y where they can."""
+    """The core, set up for one grid and environment."""
 
     def __init__(
         self,
@@ -75,7 +76,7 @@ class Integrator:
         self.dtype = np.dtype(np.float32 if single else np.float64)
         typical = map(domain.inside, nominal) if settings.rigid else nominal
         self.resting = DryForm(*(np.median(field, axis=(1, 2)) for field in typical))
-        self.layout = layout = Layout(self.resting, len(mesh.y) >= min(len(mesh.x), 8), settings)
+        self.layout = layout = Layout(self.resting, _runs_along_y(mesh, single), settings)
         along, across = layout.in_slab_order(self.resting)[2:4]
         depth = max(settings.sponge * mesh.faces[-1], 1e-9)
         within_sponge = np.clip(1 - (mesh.faces[-1] - mesh.faces) / depth, 0, 1)
@@ -249,6 +250,14 @@ def unphysical(mesh: Mesh, state: State) -> str | None:
             if cells.any():
                 return f"{name} {fault} at {place(mesh, cells)}"
     return None
+
+
+def _runs_along_y(mesh: Mesh, single: bool) -> bool:
+    """In single precision a row with its halos fills whole cache lines, so take the fewest."""
+    _, ny, nx = mesh.shape
+    if single:
+        return nx * math.ceil((ny + HALOS) / LINE) <= ny * math.ceil((nx + HALOS) / LINE)
+    return ny >= min(nx, 8)
 
 
 def _threads() -> int:

@@ -459,9 +459,6 @@ INLINE void water_on_level(const Model *model, const Sweep *sweep, int slab, int
             store(snow + i, o.leaving.ice * mass);
         }
     }
-    wrap(state.air.rho_theta + first, columns);
-    for (int species = 0; species < species_of(model); species++)
-        wrap(state.water[species] + first, columns);
 }
 
 /* For rain or ice. `d_ratio` is the dual of the new mixing ratio, and becomes that of the one
@@ -521,8 +518,7 @@ void bulk_water(const Model *model, const Sweep *sweep, int slab) {
             water_on_level(model, sweep, slab, k, false);
     for (int i = 0; i < model->setup.columns; i++)
         rain[i] += snow[i];
-    for (int species = 0; species < species_of(model); species++)
-        mirror(model, sweep->water[species], slab);
+    surround_water(model, sweep, slab);
 }
 
 /* From the ground up, starting with the dual of the rain and ice that reached it. */

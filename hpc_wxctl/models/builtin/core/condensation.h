@@ -30,6 +30,15 @@ typedef struct {
     vec feedback; /* 1 + (L / c_p) ∂r_s/∂T */
 } Saturation;
 
+/* Fills the halos and ghost rows of all that a change of phase alters. */
+INLINE void surround_water(const Model *model, const Sweep *sweep, int slab) {
+    wrap_slab(model, sweep->air->rho_theta, slab);
+    for (int species = 0; species < species_of(model); species++) {
+        wrap_slab(model, sweep->water[species], slab);
+        mirror(model, sweep->water[species], slab);
+    }
+}
+
 /* Keeps out subnormal numbers, which are slow on many processors. */
 INLINE vec flushed(vec ratio) { return (ratio + NEGLIGIBLE) - NEGLIGIBLE; }
 

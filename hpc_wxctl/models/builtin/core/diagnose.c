@@ -6,8 +6,6 @@ static Level mirrored(const Model *model, const Level *levels, int k) {
     return levels[k < 0 ? -1 - k : k > top ? 2 * top + 1 - k : k];
 }
 
-static bool is_near_wall(const Model *model, int k) { return k < 1 || k > model->setup.levels - 3; }
-
 /* The resting θ on a level's top face. The narrow stencils take it to their own order. */
 static scalar theta_on_top(const Model *model, const Level *levels, int k) {
     const scalar near = mirrored(model, levels, k).theta + mirrored(model, levels, k + 1).theta;
@@ -17,13 +15,10 @@ static scalar theta_on_top(const Model *model, const Level *levels, int k) {
 }
 
 void describe_rows(const Model *model, const Level *levels) {
-    const scalar damping = model->setup.schemes.numerical_diffusion / 16;
-    const scalar along = model->setup.spacing_along, across = model->setup.spacing_across;
     for (int k = -2; k <= model->setup.levels + 1; k++) {
         const Level base = mirrored(model, levels, k), above = mirrored(model, levels, k + 1);
         const scalar rho_theta = base.density * base.theta;
         const scalar ratio = pow(R_DRY * rho_theta * base.moist_factor / REFERENCE_PRESSURE, GAMMA);
-        const scalar mixing = base.density * model->setup.diffusivity;
         const scalar per_gap = 2 / (base.thickness + above.thickness);
         model->rows[k] = (Row){
             .base = base,
@@ -35,12 +30,7 @@ void describe_rows(const Model *model, const Level *levels) {
             .exner = pow(ratio, R_DRY / CP_DRY),
             .dp_drhot = GAMMA * REFERENCE_PRESSURE * ratio / rho_theta,
             .theta_top = theta_on_top(model, levels, k),
-            .second_order = model->setup.schemes.advection == CENTRED4 && is_near_wall(model, k),
-            .aspect = {base.thickness / along, base.thickness / across},
-            .mixing = {mixing / along, mixing / across},
             .mixing_top = model->setup.diffusivity * (base.density + above.density) / 2 * per_gap,
-            .damping = damping * base.density * base.thickness,
-            .damping_top = damping * (base.density + above.density) / 2 / per_gap,
             .fall_factor = sqrt(levels[0].density / base.density),
         };
     }

@@ -25,30 +25,27 @@ INLINE Face face_of(const real *cell, const ptrdiff_t *to, vec mass) {
     return f;
 }
 
-/* ρ K / Δ on the high face of a cell in this row. */
-INLINE scalar mixing_of(const Row *row, int direction) {
-    return direction == UPWARD ? row->mixing_top : row->mixing[direction - ALONG];
-}
+/* ρ K / Δ on a cell's high face. */
+INLINE scalar mixing_of(const Axis *axis) { return axis->weights.mixing_high * (1 / STENCIL_SUM); }
 
-INLINE vec flux_of(const Stencil *stencil, const Row *row, const real *cell, const real *through,
-                   int direction) {
-    const Axis axis = axis_of(*stencil, direction);
+INLINE vec flux_of(const Axis axis, const real *cell, const real *through) {
     const vec mass = load(through), rise = load(cell + axis.offsets[REACH + 1]) - load(cell);
     const Face face = face_of(cell, axis.offsets + REACH, mass);
-    return mass * (face.upwind + face.limited) - mixing_of(row, direction) * rise;
+    return mass * (face.upwind + face.limited) - mixing_of(&axis) * rise;
 }
 
 INLINE void find_fluxes(const Model *model, const real *ratio, const Vector flux, int slab,
                         bool box) {
-    const Stencil stencil = stencil_of(model, slab);
+    Stencil stencil = stencil_of(model, slab);
     const Vector through = model->mean_flux;
     for (int k = 0; k < model->setup.levels; k++) {
-        const Row row = model->rows[k];
+        centre_on(&stencil, model, k, OF_WATER);
         const ptrdiff_t first = row_start(model, slab, k), end = first + model->setup.columns;
         for (ptrdiff_t at = first; at < end; at += LANES)
             EACH_DIRECTION(direction, box) if (box == (direction == ACROSS))
                 store(component(&flux, direction) + at,
-                      flux_of(&stencil, &row, ratio + at, component(&through, direction) + at, direction));
+                      flux_of(axis_of(stencil, direction), ratio + at,
+                              component(&through, direction) + at));
         if (!box)
             flux.along[first - 1] = flux.along[end - 1];
     }
@@ -130,12 +127,12 @@ INLINE const Vector *recorded_flux(const Model *model, const Sweep *sweep) {
 /* Sets the water's dual. The first species sets the mass fluxes' too, and the others add to them. */
 INLINE void fluxes_adjoint(const Model *model, const Sweep *sweep, int s, const Handed *handed,
                            int slab, bool box) {
-    const Stencil stencil = stencil_of(model, slab);
+    Stencil stencil = stencil_of(model, slab);
     const Vector through = *recorded_flux(model, sweep), d_through = model->dual.mean_flux;
     const real *ratio = sweep->water[s], *d_gain = model->dual.gain[s];
     real *d_ratio = model->dual.latest.water[s];
     for (int k = 0; k < model->setup.levels; k++) {
-        const Row row = model->rows[k];
+        centre_on(&stencil, model, k, OF_WATER);
         const ptrdiff_t first = row_start(model, slab, k), end = first + model->setup.columns;
         for (ptrdiff_t at = first; at < end; at += LANES) {
             vec d_own = splat(0);
@@ -143,12 +140,12 @@ INLINE void fluxes_adjoint(const Model *model, const Sweep *sweep, int s, const 
                 const Axis axis = axis_of(stencil, direction);
                 const vec mass = load(component(&through, direction) + at);
                 const Face face = face_of(ratio + at, axis.offsets + REACH, mass);
-                const vec d_flux = (direction == UPWARD ? 1 : row.aspect[direction - ALONG]) *
+                const vec d_flux = STENCIL_SUM * axis.weights.per_dual_width *
                                    (load(d_gain + at + axis.offsets[REACH + 1]) - load(d_gain + at));
                 const vec d_mass = d_flux * (face.upwind + face.limited);
                 real *to = component(&d_through, direction) + at;
                 store(to, s ? load(to) + d_mass : d_mass);
-                d_own += flux_adjoint(&face, mass, mixing_of(&row, direction), d_flux,
+                d_own += flux_adjoint(&face, mass, mixing_of(&axis), d_flux,
                                       handed[direction - ALONG], at);
             }
             store(d_ratio + at, d_own);

@@ -31,6 +31,22 @@ enum {
     STRAINS = 7,                  /* six of the wind, and the stratification */
 };
 
+/* How a row of control volumes is advected and diffused along one axis; see advection.h. */
+typedef struct {
+    scalar per_width, mixing_low, mixing_high;
+    scalar per_dual_width; /* for duals of tendencies, which were divided by the depth */
+    scalar damping[4];     /* of the third difference, on the two faces below and the two above */
+    scalar far[4];         /* the narrow stencil's centred weight on its outer cells, likewise */
+    scalar lean;           /* of the narrow stencil: 1 or 0 */
+} Weights;
+
+/* Control volumes: of water, of heat and horizontal momentum, and of vertical momentum. */
+enum { OF_WATER, OF_AIR, ON_TOP, VOLUMES };
+
+typedef struct {
+    Weights along, across, upward;
+} Volume;
+
 /* A level's constants. "Top" is its top face, and `gap` the distance to the next level's centre. */
 typedef struct {
     Level base;
@@ -38,11 +54,7 @@ typedef struct {
     scalar rho_theta, per_rho_theta, pressure, exner;
     scalar dp_drhot; /* ∂p/∂(ρθ) */
     scalar theta_top;
-    bool second_order;  /* centred advection through its top, which is next to the ground or lid */
-    scalar aspect[2];   /* the thickness over the spacing, ALONG and ACROSS */
-    scalar mixing[2];   /* ρ K over those spacings */
     scalar mixing_top;  /* ρ K / gap */
-    scalar damping, damping_top; /* ρ Δz / 16 times the rate of numerical diffusion */
     scalar fall_factor; /* √(ρ at the ground / ρ) */
 } Row;
 
@@ -112,6 +124,7 @@ typedef struct {
     Setup setup;
     ptrdiff_t pitch, slab_size, field_size;
     Row *rows; /* from level -2 to `levels` + 1, mirrored in the ground and lid */
+    Volume (*volumes)[VOLUMES]; /* on each level */
     Stage stages[STAGES];
 
     Air start, latest; /* at the start of the step, and after its latest stage */
@@ -167,6 +180,7 @@ typedef void Process(const Model *model, const Sweep *sweep, int slab);
 #define copy_field JOIN(copy_field, VARIANT)
 #define copy_state JOIN(copy_state, VARIANT)
 #define describe_rows JOIN(describe_rows, VARIANT)
+#define describe_volumes JOIN(describe_volumes, VARIANT)
 #define factorise JOIN(factorise, VARIANT)
 #define diagnose JOIN(diagnose, VARIANT)
 #define slow_tendencies JOIN(slow_tendencies, VARIANT)
@@ -212,6 +226,7 @@ void export_state(const Model *model, const State *from, real *state);
 void copy_field(const Model *model, real *to, const real *from);
 void copy_state(const Model *model, const State *to, const State *from);
 void describe_rows(const Model *model, const Level *levels);
+void describe_volumes(const Model *model);
 void factorise(const Model *model, const Stage *stage);
 Process diagnose, slow_tendencies, sound_across, sound_within, transport_water, warm_rain, relax,
     check_limits;
@@ -225,12 +240,15 @@ Process eddy_viscosity, stagger_viscosity, mix_air, mix_water, mixing_adjoint,
 
 INLINE bool is_box(const Model *model) { return model->setup.slabs > 1; }
 
+/* Whether level k's top face has fewer than two levels on one side. */
+INLINE bool is_near_wall(const Model *model, int k) { return k < 1 || k > model->setup.levels - 3; }
+
 INLINE int variables_of(const Setup *setup) { return setup->schemes.ice ? VARIABLES : ICE; }
 
 INLINE int species_of(const Model *model) { return variables_of(&model->setup) - VAPOUR; }
 
 INLINE ptrdiff_t pitch_of(const Setup *setup) {
-    return (setup->columns + LINE - 1) / LINE * LINE + LINE;
+    return (setup->columns + 2 * HALO + LINE - 1) / LINE * LINE;
 }
 
 /* An odd number of cache lines, so that the tape's fields start in different cache sets. */
@@ -288,15 +306,18 @@ INLINE ptrdiff_t neighbour(const Model *model, int slab, int direction, int shif
     return direction == ALONG ? shift : shift * model->pitch;
 }
 
-/* Fills a row's halos. Lanes beyond them hold values that nothing reads. */
+/* Fills a row's halos. Lanes beyond them hold values that nothing reads. A row's last vector may
+ * reach into the halo of the row above, so a sweep downward must wrap its rows afterwards. */
 INLINE void wrap(real *row, int columns) {
     memcpy(row - HALO, row + columns - HALO, HALO * sizeof *row);
     memcpy(row + columns, row, HALO * sizeof *row);
 }
 
 INLINE void wrap_slab(const Model *model, real *field, int slab) {
-    for (int k = 0; k < model->setup.levels; k++)
-        wrap(field + row_start(model, slab, k), model->setup.columns);
+    const int columns = model->setup.columns;
+    const ptrdiff_t up = model->pitch, end = row_start(model, slab, model->setup.levels);
+    for (ptrdiff_t first = row_start(model, slab, 0); first < end; first += up)
+        wrap(field + first, columns);
 }
 
 INLINE void clear_row(const Model *model, real *row) {

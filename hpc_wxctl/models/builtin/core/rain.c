@@ -256,9 +256,6 @@ static void rain_on_level(const Model *model, const Sweep *sweep, int slab, int 
         store(cloud + i, flushed(water.cloud));
         store(rain + i, flushed(water.rain));
     }
-    wrap(rho_theta, model->setup.columns);
-    for (int species = 0; species < species_of(model); species++)
-        wrap(sweep->water[species] + first, model->setup.columns);
 }
 
 static void rain_on_level_adjoint(const Model *model, const Record *record, int slab, int k) {
@@ -311,8 +308,7 @@ void warm_rain(const Model *model, const Sweep *sweep, int slab) {
     memset(falling, 0, (size_t)model->pitch * sizeof *falling);
     for (int k = model->setup.levels - 1; k >= 0; k--)
         rain_on_level(model, sweep, slab, k);
-    for (int species = 0; species < species_of(model); species++)
-        mirror(model, sweep->water[species], slab);
+    surround_water(model, sweep, slab);
 }
 
 /* From the ground up, starting with the dual of the rain that reached it. */

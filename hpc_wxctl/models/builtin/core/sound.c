@@ -193,8 +193,8 @@ INLINE void eliminate_adjoint(const Model *model, const Stage *stage, int slab, 
                   d_top + load(carry + i) - vertical * (d_density + row.theta_top * d_theta));
             store(carry + i, vertical * (d_density + below.theta_top * d_theta));
         }
-        wrap(d_outflow + begin, columns);
     }
+    wrap_slab(model, d_outflow, slab);
     clear_row(model, d.momentum.upward + row_start(model, slab, lid));
 }
 
@@ -221,8 +221,8 @@ INLINE void substitute(const Model *model, const Stage *stage, int slab, bool fi
             store(model->damped + at, theta + damping * (theta - load(old.rho_theta + at)));
             store(new.rho_theta + at, theta);
         }
-        wrap(model->damped + begin, columns);
     }
+    wrap_slab(model, model->damped, slab);
 }
 
 /* Going up. The dual of `damped` follows from those of the momenta that it pushed a step later. */
@@ -291,7 +291,6 @@ void mean_upward_flux_adjoint(const Model *model, const Sweep *sweep, int slab) 
     real *d_flux = model->carry + slab * model->pitch, *d_spent = dual.mean_flux.upward;
     clear_row(model, d_flux);
     clear_row(model, d_spent + row_start(model, slab, lid));
-    wrap(d_spent + row_start(model, slab, lid), columns);
 
     for (int k = lid - 1; k >= 0; k--) {
         const scalar thickness = model->rows[k].base.thickness;
@@ -304,8 +303,8 @@ void mean_upward_flux_adjoint(const Model *model, const Sweep *sweep, int slab) 
             add(dual.latest.air.density + at, -per_length * thickness * d_sum);
             add(dual.start.air.density + at, per_length * thickness * d_sum);
         }
-        wrap(d_spent + begin, columns);
     }
+    wrap_slab(model, d_spent, slab);
 }
 
 /* The halos that only the slow terms read. */

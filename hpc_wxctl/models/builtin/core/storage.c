@@ -108,6 +108,7 @@ static void lay_out(Model *model, const Setup *setup, int duals, int tape, char 
 
     Row *rows = allocate(model, levels + 4, sizeof *rows);
     model->rows = rows ? rows + 2 : NULL;
+    model->volumes = allocate(model, levels, sizeof *model->volumes);
     for (int s = 0; s < STAGES; s++) {
         const double length = setup->time_step / (STAGES - s);
         const int steps = setup->sound_steps[s];
@@ -169,6 +170,7 @@ bool create_model(Model *model, const Setup *setup, const Level *levels, int dua
     lay_out(model, setup, duals, tape, arena);
     model->block = block;
     describe_rows(model, levels);
+    describe_volumes(model);
     if (setup->openness)
         import_openness(model);
     for (int number = 0; number < STAGES; number++)

@@ -37,7 +37,7 @@ INLINE void heat(const Model *model, const Air *air, Stencil stencil, int slab, 
                  bool wide) {
     for (int k = 0; k < model->setup.levels; k++) {
         const ptrdiff_t first = row_start(model, slab, k);
-        centre_on_air(&stencil, model, k, false);
+        centre_on(&stencil, model, k, OF_AIR);
         for (ptrdiff_t at = first; at < first + model->setup.columns; at += LANES) {
             const Flow flow = cell_flow(&stencil, &air->momentum, at, box);
             store(model->heating + at, convergence(&stencil, model->theta + at, &flow, box, wide));
@@ -66,7 +66,7 @@ INLINE void force_horizontally(const Model *model, const Air *air, Stencil stenc
             resting_diffusion(rows, resting_wind(rows - 1, across), resting_wind(rows, across),
                               resting_wind(rows + 1, across));
         const ptrdiff_t first = row_start(model, slab, k);
-        centre_on_air(&stencil, model, k, false);
+        centre_on(&stencil, model, k, OF_AIR);
         for (ptrdiff_t at = first; at < first + model->setup.columns; at += LANES) {
             const Flow flow = mean_flow(cell_flow(&stencil, &air->momentum, at, box),
                                         cell_flow(&beyond, &air->momentum, at + step, box));
@@ -84,7 +84,7 @@ INLINE void force_upward(const Model *model, const Air *air, Stencil stencil, in
         const scalar resting = row.base.density + above.base.density;
         const scalar share = lower_share(&row);
         const ptrdiff_t first = row_start(model, slab, k);
-        centre_on_air(&stencil, model, k, true);
+        centre_on(&stencil, model, k, ON_TOP);
         for (ptrdiff_t at = first; at < first + model->setup.columns; at += LANES) {
             const Flow low = cell_flow(&stencil, &air->momentum, at, box);
             const Flow high = cell_flow(&stencil, &air->momentum, at + up, box);
@@ -146,8 +146,7 @@ INLINE void advect_axis_adjoint(const Model *model, const Vector *flux, const Ad
 
     for (int k = 0; k < model->setup.levels - on_tops; k++) {
         const Row *row = &model->rows[k];
-        centre_on_air(&stencil, model, k, on_tops);
-        scale_by_depth(&stencil, on_tops ? 1 / row->per_gap : row->base.thickness);
+        centre_on(&stencil, model, k, on_tops ? ON_TOP : OF_AIR);
         const Axis axis = axis_of(stencil, direction);
         const scalar share = on_tops && direction != UPWARD ? lower_share(row) : 0.5;
         const ptrdiff_t first = row_start(model, slab, k), end = first + model->setup.columns;
@@ -181,7 +180,7 @@ INLINE void advect_adjoint(const Model *model, const Vector *flux, const Advecte
 INLINE void lowest_flow_adjoint(const Model *model, const Vector *flux, const Advected w,
                                 int slab, bool wide) {
     Axis upward = stencil_of(model, slab).upward;
-    size_axis(&upward, 1, 0, 0);
+    upward.weights = model->volumes[0][ON_TOP].upward;
     const ptrdiff_t first = row_start(model, slab, -1);
     for (ptrdiff_t at = first; at < first + model->setup.columns; at += LANES) {
         const vec mass = load(flux->upward + at + model->pitch);

@@ -12,7 +12,7 @@ INLINE void transport(const Model *model, const Sweep *sweep, int slab, bool box
         const scalar density = row->base.density;
         const scalar resting[SPECIES] = {resting_vapour_diffusion(row)};
         const ptrdiff_t first = row_start(model, slab, k);
-        centre_on_level(&stencil, model, k);
+        centre_on(&stencil, model, k, OF_WATER);
         for (ptrdiff_t at = first; at < first + columns; at += LANES) {
             const Flow flow = cell_flow(&stencil, &model->mean_flux, at, box);
             const vec before = density + load(model->start.density + at);
@@ -87,8 +87,7 @@ INLINE void carry_adjoint(const Model *model, const Sweep *sweep, int direction,
     Stencil stencil = stencil_of(model, slab);
 
     for (int k = 0; k < model->setup.levels; k++) {
-        centre_on_level(&stencil, model, k);
-        scale_by_depth(&stencil, model->rows[k].base.thickness);
+        centre_on(&stencil, model, k, OF_WATER);
         const Axis axis = axis_of(stencil, direction);
         const ptrdiff_t first = row_start(model, slab, k), end = first + model->setup.columns;
         for (ptrdiff_t at = first; at < end; at += LANES) {
