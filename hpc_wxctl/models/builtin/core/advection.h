@@ -1,6 +1,6 @@
 /* Advection (Wicker and Skamarock 2002), and diffusion of second and fourth order, in flux form.
  *
- * A face's value is a centred mean, less an odd difference that leans it upwind. The `wide` stencil
+ * A face's value is a centred mean, less an odd difference that leans it upwind. The wide stencil
  * of six cells is of fifth order. That of four is of third order, or of fourth if it does not lean. */
 #ifndef CLOUD_ADVECTION_H
 #define CLOUD_ADVECTION_H
@@ -8,6 +8,9 @@
 #include "model.h"
 
 #define STENCIL_SUM 60.0 /* the common denominator of the stencil's weights */
+
+/* Each form is compiled on its own. The plain wide one has no fourth-order diffusion. */
+typedef enum { NARROW, WIDE, DAMPED_WIDE } Form;
 
 /* The mass fluxes through a control volume's low and high faces in one direction. */
 typedef struct {
@@ -33,7 +36,10 @@ INLINE Axis strided_axis(ptrdiff_t stride) {
         .offsets = {-3 * stride, -2 * stride, -stride, 0, stride, 2 * stride, 3 * stride}};
 }
 
-INLINE bool is_wide(const Model *model) { return model->setup.schemes.advection == UPWIND5; }
+INLINE Form form_of(const Model *model) {
+    const Schemes *schemes = &model->setup.schemes;
+    return schemes->advection != UPWIND5 ? NARROW : schemes->numerical_diffusion ? DAMPED_WIDE : WIDE;
+}
 
 INLINE Stencil stencil_of(const Model *model, int slab) {
     Stencil stencil = {strided_axis(1), strided_axis(0), strided_axis(model->pitch)};
@@ -60,40 +66,41 @@ INLINE scalar resting_vapour_diffusion(const Row *row) {
     return resting_diffusion(row, row[-1].base.vapour, row->base.vapour, row[1].base.vapour);
 }
 
-INLINE vec centred(const vec q[6], scalar far, bool wide) {
-    if (wide)
+INLINE vec centred(const vec q[6], scalar far, Form form) {
+    if (form != NARROW)
         return 37 * (q[3] + q[2]) + ((q[5] + q[0]) - 8 * (q[4] + q[1]));
     return (30 + far) * (q[3] + q[2]) - far * (q[4] + q[1]);
 }
 
-INLINE vec upwinding(const Axis *axis, const vec q[6], bool wide) {
-    if (wide)
+INLINE vec upwinding(const Axis *axis, const vec q[6], Form form) {
+    if (form != NARROW)
         return 10 * (q[3] - q[2]) + ((q[5] - q[0]) - 5 * (q[4] - q[1]));
     return 15 * axis->weights.lean * (q[3] - q[2]) - 5 * axis->weights.lean * (q[4] - q[1]);
 }
 
 /* STENCIL_SUM times the flux through the face between q[2] and q[3]. */
-INLINE vec face_flux(const Axis *axis, const vec q[6], vec mass, bool high, bool wide) {
-    const scalar mixing = high ? axis->weights.mixing_high : axis->weights.mixing_low;
-    return mass * centred(q, axis->weights.far[1 + high], wide) -
-           magnitude(mass) * upwinding(axis, q, wide) - mixing * (q[3] - q[2]) +
-           axis->weights.damping[1 + high] * (q[4] - q[1]);
+INLINE vec face_flux(const Axis *axis, const vec q[6], vec mass, bool high, Form form) {
+    const Weights *weights = &axis->weights;
+    const vec flux = mass * centred(q, weights->far[1 + high], form) -
+                     magnitude(mass) * upwinding(axis, q, form) -
+                     (high ? weights->mixing_high : weights->mixing_low) * (q[3] - q[2]);
+    return form == WIDE ? flux : flux + weights->damping[1 + high] * (q[4] - q[1]);
 }
 
-INLINE vec axis_convergence(const Axis *axis, const real *cell, Faces mass, bool wide) {
+INLINE vec axis_convergence(const Axis *axis, const real *cell, Faces mass, Form form) {
     const ptrdiff_t *to = axis->offsets;
     const vec q[] = {load(cell + to[0]), load(cell + to[1]), load(cell + to[2]), load(cell),
                      load(cell + to[4]), load(cell + to[5]), load(cell + to[6])};
-    return axis->weights.per_width * (face_flux(axis, q, mass.low, false, wide) -
-                              face_flux(axis, q + 1, mass.high, true, wide));
+    return axis->weights.per_width * (face_flux(axis, q, mass.low, false, form) -
+                              face_flux(axis, q + 1, mass.high, true, form));
 }
 
 /* −∇·(ρ v q − ρ K ∇q). Working out each face twice is cheaper than storing it. */
 INLINE vec convergence(const Stencil *stencil, const real *cell, const Flow *flow, bool box,
-                       bool wide) {
-    const vec in_slab = axis_convergence(&stencil->along, cell, flow->along, wide) +
-                        axis_convergence(&stencil->upward, cell, flow->upward, wide);
-    return box ? in_slab + axis_convergence(&stencil->across, cell, flow->across, wide) : in_slab;
+                       Form form) {
+    const vec in_slab = axis_convergence(&stencil->along, cell, flow->along, form) +
+                        axis_convergence(&stencil->upward, cell, flow->upward, form);
+    return box ? in_slab + axis_convergence(&stencil->across, cell, flow->across, form) : in_slab;
 }
 
 INLINE Faces faces_of(const Axis *axis, const real *flux) {
@@ -123,27 +130,31 @@ typedef struct {
     vec face[6];
 } Influence;
 
-INLINE Influence influence_of(const Axis *axis, const vec mass[6], bool wide) {
-    const scalar *far = wide ? (scalar[]){8, 7, 7, 8} : axis->weights.far;
-    const scalar near_lean = wide ? 10 : 15 * axis->weights.lean, far_lean = wide ? 5 : 5 * axis->weights.lean;
+INLINE Influence influence_of(const Axis *axis, const vec mass[6], Form form) {
+    const Weights *weights = &axis->weights;
+    const bool wide = form != NARROW;
+    const scalar *far = wide ? (scalar[]){8, 7, 7, 8} : weights->far;
+    const scalar near_lean = wide ? 10 : 15 * weights->lean, far_lean = wide ? 5 : 5 * weights->lean;
+    const vec lower = far_lean * magnitude(mass[1]) - far[0] * mass[1];
+    const vec higher = -far[3] * mass[4] - far_lean * magnitude(mass[4]);
     return (Influence){{
         mass[0] - magnitude(mass[0]),
-        far_lean * magnitude(mass[1]) + (axis->weights.damping[0] - far[0] * mass[1]),
-        (30 + far[1]) * mass[2] - axis->weights.mixing_low - near_lean * magnitude(mass[2]),
-        (30 + far[2]) * mass[3] + axis->weights.mixing_high + near_lean * magnitude(mass[3]),
-        (-axis->weights.damping[3] - far[3] * mass[4]) - far_lean * magnitude(mass[4]),
+        form == WIDE ? lower : lower + weights->damping[0],
+        (30 + far[1]) * mass[2] - weights->mixing_low - near_lean * magnitude(mass[2]),
+        (30 + far[2]) * mass[3] + weights->mixing_high + near_lean * magnitude(mass[3]),
+        form == WIDE ? higher : higher - weights->damping[3],
         mass[5] + magnitude(mass[5]),
     }};
 }
 
 /* The dual of a cell's value, from those of the convergences around it. */
-INLINE vec value_dual(const Axis *axis, const Influence *of, const real *d_convergence, bool wide) {
+INLINE vec value_dual(const Axis *axis, const Influence *of, const real *d_convergence, Form form) {
     const ptrdiff_t *to = axis->offsets;
     const real *d = d_convergence;
     const vec t[] = {load(d + to[0]), load(d + to[1]), load(d + to[2]), load(d),
                      load(d + to[4]), load(d + to[5]), load(d + to[6])};
     const vec *face = of->face;
-    if (!wide)
+    if (form == NARROW)
         return axis->weights.per_dual_width * ((face[1] * (t[2] - t[1]) + face[2] * (t[3] - t[2])) +
                                   (face[3] * (t[4] - t[3]) + face[4] * (t[5] - t[4])));
     const vec low = face[0] * (t[1] - t[0]) + face[1] * (t[2] - t[1]) + face[2] * (t[3] - t[2]);
@@ -154,13 +165,13 @@ INLINE vec value_dual(const Axis *axis, const Influence *of, const real *d_conve
 /* The dual of the mass flux through a cell's high face. With no flux, the upwinding has a kink, and
  * this takes the mean of its two slopes. */
 INLINE vec mass_dual(const Axis *axis, const real *cell, vec mass, const real *d_convergence,
-                     bool wide) {
+                     Form form) {
     const ptrdiff_t *to = axis->offsets;
     const vec q[] = {load(cell + to[1]), load(cell + to[2]), load(cell),
                      load(cell + to[4]), load(cell + to[5]), load(cell + to[6])};
     const vec sign = if_positive(mass, splat(1)) - if_positive(-mass, splat(1));
     const vec d_flux = axis->weights.per_dual_width * (load(d_convergence + to[4]) - load(d_convergence));
-    return d_flux * (centred(q, axis->weights.far[2], wide) - sign * upwinding(axis, q, wide));
+    return d_flux * (centred(q, axis->weights.far[2], form) - sign * upwinding(axis, q, form));
 }
 
 INLINE void six_faces(const Axis *axis, const real *flux, vec mass[6]) {

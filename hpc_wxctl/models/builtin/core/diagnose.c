@@ -60,7 +60,7 @@ INLINE void diagnose_slab(const Model *model, const Sweep *sweep, int slab, bool
             if (ice)
                 water_ratio += load(water[3] + at);
             const vec compression =
-                mixture ? compression_of(&row, rho_theta, swelling_at(&row, water, at, 3 + ice))
+                mixture ? compression_of(&row, rho_theta, swelling_at(&row, water, at, WARM_SPECIES + ice))
                         : rho_theta * row.per_rho_theta;
             store(model->theta + at, (rho_theta - row.base.theta * excess) / density);
             store(model->pressure + at, row.pressure * binomial(compression, GAMMA));
@@ -147,12 +147,13 @@ INLINE FaceRow top_faces(const Model *model, const Row *row) {
                      1};
 }
 
-INLINE void diagnose_row_adjoint(const Model *model, const Sweep *sweep, int slab, int k, bool box) {
+INLINE void diagnose_row_adjoint(const Model *model, const Sweep *sweep, int slab, int k, bool box,
+                                 bool mixture) {
     const Air air = *sweep->air;
     const Dual *dual = &model->dual;
     const State d = dual->latest;
     const Row row = model->rows[k];
-    const int species = species_of(model);
+    const int species = mixture ? species_of(model) : WARM_SPECIES;
     const scalar resting = 2 * row.base.density, thickness = row.base.thickness;
     const FaceRow along = {model->velocity.along, dual->velocity.along, dual->force.along,
                            resting, 0, thickness / model->setup.spacing_along};
@@ -179,9 +180,10 @@ INLINE void diagnose_row_adjoint(const Model *model, const Sweep *sweep, int sla
         const vec density = row.base.density + load(air.density + at), per_density = 1 / density;
         const vec d_theta = load(dual->theta + at);
         const vec rho_theta = load(air.rho_theta + at);
-        const vec swelling = swelling_at(&row, sweep->water, at, species);
-        const vec d_compression = row.pressure * sum.pressure *
-                                  binomial_slope(compression_of(&row, rho_theta, swelling), GAMMA);
+        const vec swelling = mixture ? swelling_at(&row, sweep->water, at, species) : splat(0);
+        const vec compression =
+            mixture ? compression_of(&row, rho_theta, swelling) : rho_theta * row.per_rho_theta;
+        const vec d_compression = row.pressure * sum.pressure * binomial_slope(compression, GAMMA);
         const vec d_swelling = d_compression * (1 + rho_theta * row.per_rho_theta);
         const vec by_density = sum.moist_density * load(model->moist_density + at) -
                                d_theta * (row.base.theta + load(model->theta + at));
@@ -189,7 +191,8 @@ INLINE void diagnose_row_adjoint(const Model *model, const Sweep *sweep, int sla
                                         row.per_rho_theta * d_compression * (1 + swelling));
         store(d.air.density + at, sum.density + by_density * per_density);
         for (int s = 0; s < SPECIES && s < species; s++)
-            add(d.water[s] + at, sum.moist_density * density + row.base.swelling[s] * d_swelling);
+            add(d.water[s] + at, sum.moist_density * density +
+                                     (mixture ? row.base.swelling[s] * d_swelling : splat(0)));
     }
 }
 
@@ -210,8 +213,7 @@ INLINE void averaging_adjoint(const Model *model, real *d_momentum, const real *
     }
 }
 
-/* Completes the duals of the state that the stage started from. */
-void diagnose_adjoint(const Model *model, const Sweep *sweep, int slab) {
+INLINE void diagnose_slab_adjoint(const Model *model, const Sweep *sweep, int slab, bool mixture) {
     const Dual *dual = &model->dual;
     const Vector d = dual->latest.air.momentum;
     const Vector u = dual->carrying_along, v = dual->carrying_across, w = dual->carrying_upward;
@@ -220,10 +222,18 @@ void diagnose_adjoint(const Model *model, const Sweep *sweep, int slab) {
         averaging_adjoint(model, d.upward, u.upward, v.upward, w.upward, slab, k, true);
         if (is_box(model)) {
             averaging_adjoint(model, d.across, u.across, v.across, w.across, slab, k, false);
-            diagnose_row_adjoint(model, sweep, slab, k, true);
+            diagnose_row_adjoint(model, sweep, slab, k, true, mixture);
         } else {
-            diagnose_row_adjoint(model, sweep, slab, k, false);
+            diagnose_row_adjoint(model, sweep, slab, k, false, mixture);
         }
     }
     clear_row(model, d.upward + row_start(model, slab, model->setup.levels - 1));
+}
+
+/* Completes the duals of the state that the stage started from. */
+void diagnose_adjoint(const Model *model, const Sweep *sweep, int slab) {
+    if (model->setup.schemes.laws)
+        diagnose_slab_adjoint(model, sweep, slab, true);
+    else
+        diagnose_slab_adjoint(model, sweep, slab, false);
 }

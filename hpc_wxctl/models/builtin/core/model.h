@@ -27,6 +27,7 @@ enum {
     LINE = LANES > 8 ? LANES : 8, /* values in a cache line, or in the widest vector */
     STAGES = 3,
     SPECIES = VARIABLES - VAPOUR, /* at most */
+    WARM_SPECIES = ICE - VAPOUR,
     SCRATCH = 4,
     STRAINS = 7,                  /* six of the wind, and the stratification */
 };

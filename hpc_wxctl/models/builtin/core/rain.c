@@ -258,13 +258,13 @@ static void rain_on_level(const Model *model, const Sweep *sweep, int slab, int 
     }
 }
 
-static void rain_on_level_adjoint(const Model *model, const Record *record, int slab, int k) {
+INLINE void rain_on_level_adjoint(const Model *model, const Record *record, int slab, int k,
+                                  Autoconversion law) {
     const Row row = model->rows[k];
     const State state = record->states[STAGES], dual = model->dual.latest;
     real *d_falling = model->dual.falling + slab * model->pitch;
     real *d_deficit = model->dual.deficit + slab * model->pitch;
     const scalar step = model->setup.time_step;
-    const Autoconversion law = autoconversion_of(model, &row);
 
     for (int i = 0; i < model->setup.columns; i += LANES) {
         const ptrdiff_t at = row_start(model, slab, k) + i;
@@ -314,6 +314,11 @@ void warm_rain(const Model *model, const Sweep *sweep, int slab) {
 /* From the ground up, starting with the dual of the rain that reached it. */
 void warm_rain_adjoint(const Model *model, const Sweep *sweep, int slab) {
     clear_row(model, model->dual.deficit + slab * model->pitch);
-    for (int k = 0; k < model->setup.levels; k++)
-        rain_on_level_adjoint(model, sweep->record, slab, k);
+    for (int k = 0; k < model->setup.levels; k++) {
+        const Autoconversion law = autoconversion_of(model, &model->rows[k]);
+        if (law.berry) /* so that each law is compiled on its own */
+            rain_on_level_adjoint(model, sweep->record, slab, k, law);
+        else
+            rain_on_level_adjoint(model, sweep->record, slab, k, (Autoconversion){.rate = law.rate});
+    }
 }

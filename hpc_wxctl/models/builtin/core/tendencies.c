@@ -34,13 +34,13 @@ INLINE vec horizontal_push(const Model *model, const Air *air, const Row *row, p
 }
 
 INLINE void heat(const Model *model, const Air *air, Stencil stencil, int slab, bool box,
-                 bool wide) {
+                 Form form) {
     for (int k = 0; k < model->setup.levels; k++) {
         const ptrdiff_t first = row_start(model, slab, k);
         centre_on(&stencil, model, k, OF_AIR);
         for (ptrdiff_t at = first; at < first + model->setup.columns; at += LANES) {
             const Flow flow = cell_flow(&stencil, &air->momentum, at, box);
-            store(model->heating + at, convergence(&stencil, model->theta + at, &flow, box, wide));
+            store(model->heating + at, convergence(&stencil, model->theta + at, &flow, box, form));
         }
     }
 }
@@ -50,7 +50,7 @@ INLINE scalar resting_wind(const Row *row, bool across) {
 }
 
 INLINE void force_horizontally(const Model *model, const Air *air, Stencil stencil, int slab,
-                               bool box, bool wide, bool across) {
+                               bool box, Form form, bool across) {
     const real *velocity = across ? model->velocity.across : model->velocity.along;
     real *force = across ? model->force.across : model->force.along;
     const scalar per_spacing =
@@ -70,14 +70,14 @@ INLINE void force_horizontally(const Model *model, const Air *air, Stencil stenc
         for (ptrdiff_t at = first; at < first + model->setup.columns; at += LANES) {
             const Flow flow = mean_flow(cell_flow(&stencil, &air->momentum, at, box),
                                         cell_flow(&beyond, &air->momentum, at + step, box));
-            store(force + at, convergence(&stencil, velocity + at, &flow, box, wide) - resting +
+            store(force + at, convergence(&stencil, velocity + at, &flow, box, form) - resting +
                                   per_spacing * horizontal_push(model, air, &row, at, at + step));
         }
     }
 }
 
 INLINE void force_upward(const Model *model, const Air *air, Stencil stencil, int slab, bool box,
-                         bool wide) {
+                         Form form) {
     const ptrdiff_t up = model->pitch;
     for (int k = 0; k < model->setup.levels - 1; k++) {
         const Row row = model->rows[k], above = model->rows[k + 1];
@@ -97,31 +97,35 @@ INLINE void force_upward(const Model *model, const Air *air, Stencil stencil, in
                              (load(model->pressure + at + up) - load(model->pressure + at));
             const vec push = linear - dry_share(model, air, at, at + up, resting) * full;
             store(model->force.upward + at,
-                  convergence(&stencil, model->velocity.upward + at, &flow, box, wide) +
+                  convergence(&stencil, model->velocity.upward + at, &flow, box, form) +
                       (row.per_gap * push - GRAVITY * resting / 2));
         }
     }
 }
 
-INLINE void tendencies(const Model *model, const Air *air, int slab, bool box, bool wide) {
+INLINE void tendencies(const Model *model, const Air *air, int slab, bool box, Form form) {
     const Stencil stencil = stencil_of(model, slab);
-    heat(model, air, stencil, slab, box, wide);
-    force_horizontally(model, air, stencil, slab, box, wide, false);
+    heat(model, air, stencil, slab, box, form);
+    force_horizontally(model, air, stencil, slab, box, form, false);
     if (box)
-        force_horizontally(model, air, stencil, slab, box, wide, true);
-    force_upward(model, air, stencil, slab, box, wide);
+        force_horizontally(model, air, stencil, slab, box, form, true);
+    force_upward(model, air, stencil, slab, box, form);
+}
+
+INLINE void tendencies_in(Form form, const Model *model, const Air air, int slab) {
+    if (is_box(model))
+        tendencies(model, &air, slab, true, form);
+    else
+        tendencies(model, &air, slab, false, form);
 }
 
 void slow_tendencies(const Model *model, const Sweep *sweep, int slab) {
-    const Air air = *sweep->air;
-    if (is_box(model) && is_wide(model))
-        tendencies(model, &air, slab, true, true);
-    else if (is_box(model))
-        tendencies(model, &air, slab, true, false);
-    else if (is_wide(model))
-        tendencies(model, &air, slab, false, true);
+    if (form_of(model) == NARROW)
+        tendencies_in(NARROW, model, *sweep->air, slab);
+    else if (form_of(model) == WIDE)
+        tendencies_in(WIDE, model, *sweep->air, slab);
     else
-        tendencies(model, &air, slab, false, false);
+        tendencies_in(DAMPED_WIDE, model, *sweep->air, slab);
 }
 
 /* A field that is advected, with the duals of its tendency and of the flow that carries it. */
@@ -135,7 +139,7 @@ typedef struct {
  * The first sets the field's dual, and the others add to it. A momentum's control volume takes
  * `share` of its flow from one cell, and the rest from the cell `beyond` it. */
 INLINE void advect_axis_adjoint(const Model *model, const Vector *flux, const Advected field,
-                                int variable, int direction, int slab, bool wide) {
+                                int variable, int direction, int slab, Form form) {
     const bool staggered = variable != RHO_THETA, on_tops = variable == UPWARD;
     const real *through = component(flux, direction);
     real *d_flow = component(&field.d_flow, direction);
@@ -159,9 +163,9 @@ INLINE void advect_axis_adjoint(const Model *model, const Vector *flux, const Ad
                     mass[face] = share * mass[face] + (1 - share) * other[face];
             }
             const real *d_tendency = field.d_tendency + at;
-            const Influence influence = influence_of(&axis, mass, wide);
-            const vec d_value = value_dual(&axis, &influence, d_tendency, wide);
-            store(d_flow + at, mass_dual(&axis, field.value + at, mass[REACH], d_tendency, wide));
+            const Influence influence = influence_of(&axis, mass, form);
+            const vec d_value = value_dual(&axis, &influence, d_tendency, form);
+            store(d_flow + at, mass_dual(&axis, field.value + at, mass[REACH], d_tendency, form));
             store(field.d_value + at,
                   direction == ALONG ? d_value : load(field.d_value + at) + d_value);
         }
@@ -169,26 +173,26 @@ INLINE void advect_axis_adjoint(const Model *model, const Vector *flux, const Ad
 }
 
 INLINE void advect_adjoint(const Model *model, const Vector *flux, const Advected field,
-                           int variable, int slab, bool wide) {
-    advect_axis_adjoint(model, flux, field, variable, ALONG, slab, wide);
-    advect_axis_adjoint(model, flux, field, variable, UPWARD, slab, wide);
+                           int variable, int slab, Form form) {
+    advect_axis_adjoint(model, flux, field, variable, ALONG, slab, form);
+    advect_axis_adjoint(model, flux, field, variable, UPWARD, slab, form);
     if (is_box(model))
-        advect_axis_adjoint(model, flux, field, variable, ACROSS, slab, wide);
+        advect_axis_adjoint(model, flux, field, variable, ACROSS, slab, form);
 }
 
 /* The lowest level's centre is the high face of a control volume for w that lies on the ground. */
 INLINE void lowest_flow_adjoint(const Model *model, const Vector *flux, const Advected w,
-                                int slab, bool wide) {
+                                int slab, Form form) {
     Axis upward = stencil_of(model, slab).upward;
     upward.weights = model->volumes[0][ON_TOP].upward;
     const ptrdiff_t first = row_start(model, slab, -1);
     for (ptrdiff_t at = first; at < first + model->setup.columns; at += LANES) {
         const vec mass = load(flux->upward + at + model->pitch);
-        store(w.d_flow.upward + at, mass_dual(&upward, w.value + at, mass, w.d_tendency + at, wide));
+        store(w.d_flow.upward + at, mass_dual(&upward, w.value + at, mass, w.d_tendency + at, form));
     }
 }
 
-INLINE void advection_adjoint(const Model *model, const Sweep *sweep, int slab, bool wide) {
+INLINE void advection_adjoint(const Model *model, const Sweep *sweep, int slab, Form form) {
     const Dual *d = &model->dual;
     const Vector flux = sweep->air->momentum, velocity = model->velocity;
     const Advected theta = {model->theta, d->heating, d->theta, d->latest.air.momentum};
@@ -196,12 +200,12 @@ INLINE void advection_adjoint(const Model *model, const Sweep *sweep, int slab, 
     const Advected v = {velocity.across, d->force.across, d->velocity.across, d->carrying_across};
     const Advected w = {velocity.upward, d->force.upward, d->velocity.upward, d->carrying_upward};
 
-    advect_adjoint(model, &flux, theta, RHO_THETA, slab, wide);
-    advect_adjoint(model, &flux, u, ALONG, slab, wide);
+    advect_adjoint(model, &flux, theta, RHO_THETA, slab, form);
+    advect_adjoint(model, &flux, u, ALONG, slab, form);
     if (is_box(model))
-        advect_adjoint(model, &flux, v, ACROSS, slab, wide);
-    advect_adjoint(model, &flux, w, UPWARD, slab, wide);
-    lowest_flow_adjoint(model, &flux, w, slab, wide);
+        advect_adjoint(model, &flux, v, ACROSS, slab, form);
+    advect_adjoint(model, &flux, w, UPWARD, slab, form);
+    lowest_flow_adjoint(model, &flux, w, slab, form);
     real *const read_along[] = {u.d_value, u.d_flow.along, u.d_flow.upward, u.d_flow.across};
     for (int field = 0; field < (is_box(model) ? 4 : 3); field++)
         wrap_slab(model, read_along[field], slab);
@@ -209,8 +213,10 @@ INLINE void advection_adjoint(const Model *model, const Sweep *sweep, int slab, 
 
 /* Of advection. The pressure force is undone with the diagnosis, whose duals it would only pass. */
 void slow_tendencies_adjoint(const Model *model, const Sweep *sweep, int slab) {
-    if (is_wide(model))
-        advection_adjoint(model, sweep, slab, true);
+    if (form_of(model) == NARROW)
+        advection_adjoint(model, sweep, slab, NARROW);
+    else if (form_of(model) == WIDE)
+        advection_adjoint(model, sweep, slab, WIDE);
     else
-        advection_adjoint(model, sweep, slab, false);
+        advection_adjoint(model, sweep, slab, DAMPED_WIDE);
 }

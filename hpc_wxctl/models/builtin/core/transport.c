@@ -2,9 +2,15 @@
  * stays uniform and the total is conserved. */
 #include "advection.h"
 
-INLINE void transport(const Model *model, const Sweep *sweep, int slab, bool box, bool wide) {
+/* The usual case is compiled on its own, since a choice within the loops is slow. */
+INLINE bool is_usual(const Model *model) {
+    return form_of(model) == WIDE && species_of(model) == WARM_SPECIES;
+}
+
+INLINE void transport(const Model *model, const Sweep *sweep, int slab, bool box, Form form,
+                      int species) {
     const scalar length = sweep->stage->length;
-    const int columns = model->setup.columns, species = species_of(model);
+    const int columns = model->setup.columns;
     Stencil stencil = stencil_of(model, slab);
 
     for (int k = 0; k < model->setup.levels; k++) {
@@ -19,7 +25,7 @@ INLINE void transport(const Model *model, const Sweep *sweep, int slab, bool box
             const vec per_after = 1 / (density + load(model->latest.density + at));
             for (int s = 0; s < SPECIES && s < species; s++) {
                 const vec gain =
-                    convergence(&stencil, sweep->water[s] + at, &flow, box, wide) - resting[s];
+                    convergence(&stencil, sweep->water[s] + at, &flow, box, form) - resting[s];
                 const vec mass = before * load(model->water_start[s] + at) + length * gain;
                 store(model->water_next[s] + at, mass * per_after);
             }
@@ -32,14 +38,12 @@ INLINE void transport(const Model *model, const Sweep *sweep, int slab, bool box
 }
 
 void transport_water(const Model *model, const Sweep *sweep, int slab) {
-    if (is_box(model) && is_wide(model))
-        transport(model, sweep, slab, true, true);
+    if (!is_usual(model))
+        transport(model, sweep, slab, is_box(model), form_of(model), species_of(model));
     else if (is_box(model))
-        transport(model, sweep, slab, true, false);
-    else if (is_wide(model))
-        transport(model, sweep, slab, false, true);
+        transport(model, sweep, slab, true, WIDE, WARM_SPECIES);
     else
-        transport(model, sweep, slab, false, false);
+        transport(model, sweep, slab, false, WIDE, WARM_SPECIES);
 }
 
 /* From the new mixing ratios to the start of the step, the new density and the gains. */
@@ -76,14 +80,13 @@ void water_update_adjoint(const Model *model, const Sweep *sweep, int slab) {
 
 /* One axis of a slab. The first axis sets the water's duals, and the others add to them. */
 INLINE void carry_adjoint(const Model *model, const Sweep *sweep, int direction, int slab,
-                          bool wide) {
+                          Form form, int species) {
     const Dual *dual = &model->dual;
     const Vector *mean_flux = &sweep->record->mean_flux[sweep->stage - model->stages];
     const real *flux = component(mean_flux, direction);
     real *d_flux = component(&dual->mean_flux, direction);
     const State water = state_of(sweep->air, sweep->water), d_water = dual->latest;
     const real *const d_gain[SPECIES] = {dual->gain[0], dual->gain[1], dual->gain[2], dual->gain[3]};
-    const int species = species_of(model);
     Stencil stencil = stencil_of(model, slab);
 
     for (int k = 0; k < model->setup.levels; k++) {
@@ -93,11 +96,11 @@ INLINE void carry_adjoint(const Model *model, const Sweep *sweep, int direction,
         for (ptrdiff_t at = first; at < end; at += LANES) {
             vec mass[6], d_mass = splat(0);
             six_faces(&axis, flux + at, mass);
-            const Influence influence = influence_of(&axis, mass, wide);
+            const Influence influence = influence_of(&axis, mass, form);
             for (int s = 0; s < SPECIES && s < species; s++) {
                 real *d_ratio = d_water.water[s] + at;
-                const vec d_value = value_dual(&axis, &influence, d_gain[s] + at, wide);
-                d_mass += mass_dual(&axis, water.water[s] + at, mass[REACH], d_gain[s] + at, wide);
+                const vec d_value = value_dual(&axis, &influence, d_gain[s] + at, form);
+                d_mass += mass_dual(&axis, water.water[s] + at, mass[REACH], d_gain[s] + at, form);
                 store(d_ratio, direction == ALONG ? d_value : load(d_ratio) + d_value);
             }
             store(d_flux + at, d_mass);
@@ -105,17 +108,18 @@ INLINE void carry_adjoint(const Model *model, const Sweep *sweep, int direction,
     }
 }
 
-INLINE void carry_all_adjoint(const Model *model, const Sweep *sweep, int slab, bool wide) {
-    carry_adjoint(model, sweep, ALONG, slab, wide);
-    carry_adjoint(model, sweep, UPWARD, slab, wide);
+INLINE void carry_all_adjoint(const Model *model, const Sweep *sweep, int slab, Form form,
+                              int species) {
+    carry_adjoint(model, sweep, ALONG, slab, form, species);
+    carry_adjoint(model, sweep, UPWARD, slab, form, species);
     if (is_box(model))
-        carry_adjoint(model, sweep, ACROSS, slab, wide);
+        carry_adjoint(model, sweep, ACROSS, slab, form, species);
 }
 
 /* From the gains to the stage's water and mean fluxes. */
 void water_advection_adjoint(const Model *model, const Sweep *sweep, int slab) {
-    if (is_wide(model))
-        carry_all_adjoint(model, sweep, slab, true);
+    if (is_usual(model))
+        carry_all_adjoint(model, sweep, slab, WIDE, WARM_SPECIES);
     else
-        carry_all_adjoint(model, sweep, slab, false);
+        carry_all_adjoint(model, sweep, slab, form_of(model), species_of(model));
 }
