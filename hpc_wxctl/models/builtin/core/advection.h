@@ -9,8 +9,10 @@
 
 #define STENCIL_SUM 60.0 /* the common denominator of the stencil's weights */
 
-/* Each form is compiled on its own. The plain wide one has no fourth-order diffusion. */
-typedef enum { NARROW, WIDE, DAMPED_WIDE } Form;
+/* Each form is compiled on its own. Only the plain wide one has no fourth-order diffusion. */
+typedef enum { CENTRED, LEANING, WIDE, DAMPED_WIDE } Form;
+
+INLINE bool is_wide(Form form) { return form >= WIDE; }
 
 /* The mass fluxes through a control volume's low and high faces in one direction. */
 typedef struct {
@@ -38,7 +40,9 @@ INLINE Axis strided_axis(ptrdiff_t stride) {
 
 INLINE Form form_of(const Model *model) {
     const Schemes *schemes = &model->setup.schemes;
-    return schemes->advection != UPWIND5 ? NARROW : schemes->numerical_diffusion ? DAMPED_WIDE : WIDE;
+    if (schemes->advection == UPWIND5)
+        return schemes->numerical_diffusion ? DAMPED_WIDE : WIDE;
+    return schemes->advection == UPWIND3 ? LEANING : CENTRED;
 }
 
 INLINE Stencil stencil_of(const Model *model, int slab) {
@@ -48,11 +52,18 @@ INLINE Stencil stencil_of(const Model *model, int slab) {
     return stencil;
 }
 
+/* Horizontal faces are all alike. Saying so spares registers. */
+INLINE Weights all_alike(const Weights *of) {
+    const scalar mixing = of->mixing_low, damping = of->damping[0], far = STENCIL_SUM / 12;
+    return (Weights){of->per_width, mixing, mixing, of->per_dual_width,
+                     {damping, damping, damping, damping}, {far, far, far, far}};
+}
+
 /* Sizes the stencil for one kind of control volume on level k. */
 INLINE void centre_on(Stencil *stencil, const Model *model, int k, int kind) {
     const Volume *volume = &model->volumes[k][kind];
-    stencil->along.weights = volume->along;
-    stencil->across.weights = volume->across;
+    stencil->along.weights = all_alike(&volume->along);
+    stencil->across.weights = all_alike(&volume->across);
     stencil->upward.weights = volume->upward;
 }
 
@@ -67,22 +78,22 @@ INLINE scalar resting_vapour_diffusion(const Row *row) {
 }
 
 INLINE vec centred(const vec q[6], scalar far, Form form) {
-    if (form != NARROW)
+    if (is_wide(form))
         return 37 * (q[3] + q[2]) + ((q[5] + q[0]) - 8 * (q[4] + q[1]));
     return (30 + far) * (q[3] + q[2]) - far * (q[4] + q[1]);
 }
 
-INLINE vec upwinding(const Axis *axis, const vec q[6], Form form) {
-    if (form != NARROW)
-        return 10 * (q[3] - q[2]) + ((q[5] - q[0]) - 5 * (q[4] - q[1]));
-    return 15 * axis->weights.lean * (q[3] - q[2]) - 5 * axis->weights.lean * (q[4] - q[1]);
+/* A face's centred value or flux, less `amount` times the difference that leans it upwind. */
+INLINE vec leaned(vec centre, vec amount, const vec q[6], Form form) {
+    if (is_wide(form))
+        return centre - amount * (10 * (q[3] - q[2]) + ((q[5] - q[0]) - 5 * (q[4] - q[1])));
+    return form == LEANING ? centre - amount * (15 * (q[3] - q[2]) - 5 * (q[4] - q[1])) : centre;
 }
 
 /* STENCIL_SUM times the flux through the face between q[2] and q[3]. */
 INLINE vec face_flux(const Axis *axis, const vec q[6], vec mass, bool high, Form form) {
     const Weights *weights = &axis->weights;
-    const vec flux = mass * centred(q, weights->far[1 + high], form) -
-                     magnitude(mass) * upwinding(axis, q, form) -
+    const vec flux = leaned(mass * centred(q, weights->far[1 + high], form), magnitude(mass), q, form) -
                      (high ? weights->mixing_high : weights->mixing_low) * (q[3] - q[2]);
     return form == WIDE ? flux : flux + weights->damping[1 + high] * (q[4] - q[1]);
 }
@@ -132,19 +143,27 @@ typedef struct {
 
 INLINE Influence influence_of(const Axis *axis, const vec mass[6], Form form) {
     const Weights *weights = &axis->weights;
-    const bool wide = form != NARROW;
-    const scalar *far = wide ? (scalar[]){8, 7, 7, 8} : weights->far;
-    const scalar near_lean = wide ? 10 : 15 * weights->lean, far_lean = wide ? 5 : 5 * weights->lean;
-    const vec lower = far_lean * magnitude(mass[1]) - far[0] * mass[1];
-    const vec higher = -far[3] * mass[4] - far_lean * magnitude(mass[4]);
-    return (Influence){{
+    const scalar *far = is_wide(form) ? (scalar[]){8, 7, 7, 8} : weights->far;
+    const scalar near_lean = is_wide(form) ? 10 : 15;
+    Influence of = {{
         mass[0] - magnitude(mass[0]),
-        form == WIDE ? lower : lower + weights->damping[0],
-        (30 + far[1]) * mass[2] - weights->mixing_low - near_lean * magnitude(mass[2]),
-        (30 + far[2]) * mass[3] + weights->mixing_high + near_lean * magnitude(mass[3]),
-        form == WIDE ? higher : higher - weights->damping[3],
+        -far[0] * mass[1],
+        (30 + far[1]) * mass[2] - weights->mixing_low,
+        (30 + far[2]) * mass[3] + weights->mixing_high,
+        -far[3] * mass[4],
         mass[5] + magnitude(mass[5]),
     }};
+    if (form != CENTRED) {
+        of.face[1] += 5 * magnitude(mass[1]);
+        of.face[2] -= near_lean * magnitude(mass[2]);
+        of.face[3] += near_lean * magnitude(mass[3]);
+        of.face[4] -= 5 * magnitude(mass[4]);
+    }
+    if (form != WIDE) {
+        of.face[1] += weights->damping[0];
+        of.face[4] -= weights->damping[3];
+    }
+    return of;
 }
 
 /* The dual of a cell's value, from those of the convergences around it. */
@@ -154,7 +173,7 @@ INLINE vec value_dual(const Axis *axis, const Influence *of, const real *d_conve
     const vec t[] = {load(d + to[0]), load(d + to[1]), load(d + to[2]), load(d),
                      load(d + to[4]), load(d + to[5]), load(d + to[6])};
     const vec *face = of->face;
-    if (form == NARROW)
+    if (!is_wide(form))
         return axis->weights.per_dual_width * ((face[1] * (t[2] - t[1]) + face[2] * (t[3] - t[2])) +
                                   (face[3] * (t[4] - t[3]) + face[4] * (t[5] - t[4])));
     const vec low = face[0] * (t[1] - t[0]) + face[1] * (t[2] - t[1]) + face[2] * (t[3] - t[2]);
@@ -171,7 +190,7 @@ INLINE vec mass_dual(const Axis *axis, const real *cell, vec mass, const real *d
                      load(cell + to[4]), load(cell + to[5]), load(cell + to[6])};
     const vec sign = if_positive(mass, splat(1)) - if_positive(-mass, splat(1));
     const vec d_flux = axis->weights.per_dual_width * (load(d_convergence + to[4]) - load(d_convergence));
-    return d_flux * (centred(q, axis->weights.far[2], form) - sign * upwinding(axis, q, form));
+    return d_flux * leaned(centred(q, axis->weights.far[2], form), sign, q, form);
 }
 
 INLINE void six_faces(const Axis *axis, const real *flux, vec mass[6]) {

@@ -38,7 +38,6 @@ typedef struct {
     scalar per_dual_width; /* for duals of tendencies, which were divided by the depth */
     scalar damping[4];     /* of the third difference, on the two faces below and the two above */
     scalar far[4];         /* the narrow stencil's centred weight on its outer cells, likewise */
-    scalar lean;           /* of the narrow stencil: 1 or 0 */
 } Weights;
 
 /* Control volumes: of water, of heat and horizontal momentum, and of vertical momentum. */

@@ -120,8 +120,10 @@ INLINE void tendencies_in(Form form, const Model *model, const Air air, int slab
 }
 
 void slow_tendencies(const Model *model, const Sweep *sweep, int slab) {
-    if (form_of(model) == NARROW)
-        tendencies_in(NARROW, model, *sweep->air, slab);
+    if (form_of(model) == CENTRED)
+        tendencies_in(CENTRED, model, *sweep->air, slab);
+    else if (form_of(model) == LEANING)
+        tendencies_in(LEANING, model, *sweep->air, slab);
     else if (form_of(model) == WIDE)
         tendencies_in(WIDE, model, *sweep->air, slab);
     else
@@ -213,8 +215,10 @@ INLINE void advection_adjoint(const Model *model, const Sweep *sweep, int slab, 
 
 /* Of advection. The pressure force is undone with the diagnosis, whose duals it would only pass. */
 void slow_tendencies_adjoint(const Model *model, const Sweep *sweep, int slab) {
-    if (form_of(model) == NARROW)
-        advection_adjoint(model, sweep, slab, NARROW);
+    if (form_of(model) == CENTRED)
+        advection_adjoint(model, sweep, slab, CENTRED);
+    else if (form_of(model) == LEANING)
+        advection_adjoint(model, sweep, slab, LEANING);
     else if (form_of(model) == WIDE)
         advection_adjoint(model, sweep, slab, WIDE);
     else

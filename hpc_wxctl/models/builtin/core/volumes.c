@@ -21,8 +21,7 @@ static Weights weights_of(const Model *model, int kind, scalar width, scalar dep
     const Setup *setup = &model->setup;
     const scalar rate = kind == OF_WATER ? 0 : setup->schemes.numerical_diffusion / 16;
     Weights weights = {.per_width = 1 / (width * STENCIL_SUM),
-                       .per_dual_width = depth / (width * STENCIL_SUM),
-                       .lean = setup->schemes.advection != CENTRED4};
+                       .per_dual_width = depth / (width * STENCIL_SUM)};
     scalar mixing[4];
     for (int face = 0; face < 4; face++) {
         const Extent at = faces[face];
@@ -48,7 +47,7 @@ static Weights vertical(const Model *model, int kind, Extent own, int k) {
         faces[face] = extent_of(model, k - 2 + face + on_top, !on_top);
     Weights weights = weights_of(model, kind, own.depth, own.depth, faces);
     for (int face = 0; face < 4; face++)
-        if (!weights.lean && !on_top && is_near_wall(model, k - 2 + face))
+        if (form_of(model) == CENTRED && !on_top && is_near_wall(model, k - 2 + face))
             weights.far[face] = 0;
     return weights;
 }
