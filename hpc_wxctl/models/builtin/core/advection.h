@@ -61,7 +61,7 @@ INLINE Weights all_alike(const Weights *of) {
 
 /* Sizes the stencil for one kind of control volume on level k. */
 INLINE void centre_on(Stencil *stencil, const Model *model, int k, int kind) {
-    const Volume *volume = &model->volumes[k][kind];
+    const Volume *volume = &model->volumes[kind][k];
     stencil->along.weights = all_alike(&volume->along);
     stencil->across.weights = all_alike(&volume->across);
     stencil->upward.weights = volume->upward;

@@ -459,6 +459,7 @@ INLINE void water_on_level(const Model *model, const Sweep *sweep, int slab, int
             store(snow + i, o.leaving.ice * mass);
         }
     }
+    wrap_water(model, sweep, slab, k + 1);
 }
 
 /* For rain or ice. `d_ratio` is the dual of the new mixing ratio, and becomes that of the one
@@ -518,7 +519,9 @@ void bulk_water(const Model *model, const Sweep *sweep, int slab) {
             water_on_level(model, sweep, slab, k, false);
     for (int i = 0; i < model->setup.columns; i++)
         rain[i] += snow[i];
-    surround_water(model, sweep, slab);
+    wrap_water(model, sweep, slab, 0);
+    for (int species = 0; species < species_of(model); species++)
+        mirror(model, sweep->water[species], slab);
 }
 
 /* From the ground up, starting with the dual of the rain and ice that reached it. */

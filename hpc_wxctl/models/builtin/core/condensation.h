@@ -30,13 +30,12 @@ typedef struct {
     vec feedback; /* 1 + (L / c_p) ∂r_s/∂T */
 } Saturation;
 
-/* Fills the halos and ghost rows of all that a change of phase alters. */
-INLINE void surround_water(const Model *model, const Sweep *sweep, int slab) {
-    wrap_slab(model, sweep->air->rho_theta, slab);
-    for (int species = 0; species < species_of(model); species++) {
-        wrap_slab(model, sweep->water[species], slab);
-        mirror(model, sweep->water[species], slab);
-    }
+/* Fills the halos of all that a change of phase alters on level k. */
+INLINE void wrap_water(const Model *model, const Sweep *sweep, int slab, int k) {
+    const ptrdiff_t first = row_start(model, slab, k);
+    wrap(sweep->air->rho_theta + first, model->setup.columns);
+    for (int species = 0; species < species_of(model); species++)
+        wrap(sweep->water[species] + first, model->setup.columns);
 }
 
 /* Keeps out subnormal numbers, which are slow on many processors. */

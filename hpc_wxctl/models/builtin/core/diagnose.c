@@ -68,8 +68,9 @@ INLINE void diagnose_slab(const Model *model, const Sweep *sweep, int slab, bool
 
             const vec beside = density + row.base.density + load(air.density + at + 1);
             const vec above = density + density_above + load(air.density + at + up);
-            store(velocity.along + at, 2 * load(air.momentum.along + at) / beside);
-            store(velocity.upward + at, 2 * load(air.momentum.upward + at) / above);
+            const vec per_both = 2 / (beside * above);
+            store(velocity.along + at, load(air.momentum.along + at) * above * per_both);
+            store(velocity.upward + at, load(air.momentum.upward + at) * beside * per_both);
             if (box) {
                 const vec behind = density + row.base.density + load(air.density + at + next);
                 store(velocity.across + at, 2 * load(air.momentum.across + at) / behind);

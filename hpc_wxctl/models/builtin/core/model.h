@@ -124,7 +124,7 @@ typedef struct {
     Setup setup;
     ptrdiff_t pitch, slab_size, field_size;
     Row *rows; /* from level -2 to `levels` + 1, mirrored in the ground and lid */
-    Volume (*volumes)[VOLUMES]; /* on each level */
+    Volume *volumes[VOLUMES]; /* by level */
     Stage stages[STAGES];
 
     Air start, latest; /* at the start of the step, and after its latest stage */
@@ -307,7 +307,7 @@ INLINE ptrdiff_t neighbour(const Model *model, int slab, int direction, int shif
 }
 
 /* Fills a row's halos. Lanes beyond them hold values that nothing reads. A row's last vector may
- * reach into the halo of the row above, so a sweep downward must wrap its rows afterwards. */
+ * reach into the halo of the row above, so a sweep downward must wrap that row later. */
 INLINE void wrap(real *row, int columns) {
     memcpy(row - HALO, row + columns - HALO, HALO * sizeof *row);
     memcpy(row + columns, row, HALO * sizeof *row);

@@ -224,7 +224,8 @@ INLINE Water water_at(const State *state, ptrdiff_t at) {
                    load(state->water[2] + at)};
 }
 
-static void rain_on_level(const Model *model, const Sweep *sweep, int slab, int k) {
+INLINE void rain_on_level(const Model *model, const Sweep *sweep, int slab, int k,
+                          Autoconversion law) {
     const Row row = model->rows[k];
     const ptrdiff_t first = row_start(model, slab, k);
     real *density = sweep->air->density + first, *rho_theta = sweep->air->rho_theta + first;
@@ -233,7 +234,6 @@ static void rain_on_level(const Model *model, const Sweep *sweep, int slab, int 
     real *falling = model->fallen + slab * model->pitch;
     real *deficit = model->deficit + slab * model->pitch;
     const scalar step = model->setup.time_step;
-    const Autoconversion law = autoconversion_of(model, &row);
     if (sweep->record) {
         const size_t bytes = (size_t)(model->pitch - 2 * HALO) * sizeof *falling;
         memcpy(sweep->record->falling + first, falling, bytes);
@@ -256,6 +256,7 @@ static void rain_on_level(const Model *model, const Sweep *sweep, int slab, int 
         store(cloud + i, flushed(water.cloud));
         store(rain + i, flushed(water.rain));
     }
+    wrap_water(model, sweep, slab, k + 1);
 }
 
 INLINE void rain_on_level_adjoint(const Model *model, const Record *record, int slab, int k,
@@ -306,9 +307,16 @@ INLINE void rain_on_level_adjoint(const Model *model, const Record *record, int 
 void warm_rain(const Model *model, const Sweep *sweep, int slab) {
     real *falling = model->fallen + slab * model->pitch;
     memset(falling, 0, (size_t)model->pitch * sizeof *falling);
-    for (int k = model->setup.levels - 1; k >= 0; k--)
-        rain_on_level(model, sweep, slab, k);
-    surround_water(model, sweep, slab);
+    for (int k = model->setup.levels - 1; k >= 0; k--) {
+        const Autoconversion law = autoconversion_of(model, &model->rows[k]);
+        if (law.berry) /* so that each law is compiled on its own */
+            rain_on_level(model, sweep, slab, k, law);
+        else
+            rain_on_level(model, sweep, slab, k, (Autoconversion){.rate = law.rate});
+    }
+    wrap_water(model, sweep, slab, 0);
+    for (int species = 0; species < species_of(model); species++)
+        mirror(model, sweep->water[species], slab);
 }
 
 /* From the ground up, starting with the dual of the rain that reached it. */
@@ -316,7 +324,7 @@ void warm_rain_adjoint(const Model *model, const Sweep *sweep, int slab) {
     clear_row(model, model->dual.deficit + slab * model->pitch);
     for (int k = 0; k < model->setup.levels; k++) {
         const Autoconversion law = autoconversion_of(model, &model->rows[k]);
-        if (law.berry) /* so that each law is compiled on its own */
+        if (law.berry)
             rain_on_level_adjoint(model, sweep->record, slab, k, law);
         else
             rain_on_level_adjoint(model, sweep->record, slab, k, (Autoconversion){.rate = law.rate});

@@ -108,7 +108,8 @@ static void lay_out(Model *model, const Setup *setup, int duals, int tape, char 
 
     Row *rows = allocate(model, levels + 4, sizeof *rows);
     model->rows = rows ? rows + 2 : NULL;
-    model->volumes = allocate(model, levels, sizeof *model->volumes);
+    for (int kind = 0; kind < VOLUMES; kind++)
+        model->volumes[kind] = allocate(model, levels, sizeof(Volume));
     for (int s = 0; s < STAGES; s++) {
         const double length = setup->time_step / (STAGES - s);
         const int steps = setup->sound_steps[s];

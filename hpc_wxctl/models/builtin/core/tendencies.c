@@ -186,7 +186,7 @@ INLINE void advect_adjoint(const Model *model, const Vector *flux, const Advecte
 INLINE void lowest_flow_adjoint(const Model *model, const Vector *flux, const Advected w,
                                 int slab, Form form) {
     Axis upward = stencil_of(model, slab).upward;
-    upward.weights = model->volumes[0][ON_TOP].upward;
+    upward.weights = model->volumes[ON_TOP][0].upward;
     const ptrdiff_t first = row_start(model, slab, -1);
     for (ptrdiff_t at = first; at < first + model->setup.columns; at += LANES) {
         const vec mass = load(flux->upward + at + model->pitch);

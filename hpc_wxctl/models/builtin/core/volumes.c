@@ -56,7 +56,7 @@ void describe_volumes(const Model *model) {
     for (int k = 0; k < model->setup.levels; k++)
         for (int kind = 0; kind < VOLUMES; kind++) {
             const Extent own = extent_of(model, k, kind == ON_TOP);
-            model->volumes[k][kind] =
+            model->volumes[kind][k] =
                 (Volume){horizontal(model, kind, own, model->setup.spacing_along),
                          horizontal(model, kind, own, model->setup.spacing_across),
                          vertical(model, kind, own, k)};
