@@ -14,6 +14,21 @@ from hpc_wxctl.models.builtin.library import LIBRARY, Kernel, fastest_kernel, ke
 SIZES = {"DENS": 1e-3, "RHOT": 0.3, "MOMX": 0.5, "MOMY": 0.5, "MOMZ": 0.5}
 SIZES |= {"QV": 2e-4, "QC": 1e-4, "QR": 1e-4}
 COMPLEX_STEP = 2.0**-100
+# The keys of a guide, and each scheme by itself.
+MIRRORED = {"advection": "centred4", "numerical_diffusion": 2e-3, "limiter": True, "diffusivity": 0}
+MIRRORED |= {"ice": True, "autoconversion": "berry", "phase_lag": 20, "turbulence": "horizontal"}
+SCHEMES = {
+    "upwind3": {"advection": "upwind3"},
+    "centred4": {"advection": "centred4"},
+    "numerical diffusion": {"numerical_diffusion": 2e-3},
+    "limiter": {"limiter": True},
+    "berry": {"autoconversion": "berry"},
+    "kessler": {"microphysics": "kessler"},
+    "tomita": {"microphysics": "tomita"},
+    "ice": {"ice": True},
+    "smagorinsky": {"turbulence": "smagorinsky"},
+    "together": MIRRORED,
+}
 
 
 def built(folder: Path, *options: str) -> Kernel:
@@ -35,11 +50,17 @@ def stirred(model: BuiltinModel, seed: int = 0) -> tuple[dict[str, Array], Array
 
 def tangent(model: BuiltinModel, complex_core: Kernel, state: State, direction: State) -> Array:
     """The rainfall's derivative along a direction, exact to round-off."""
-    core, setup = model.integrator, model.integrator.setup()
-    moved = {name: state[name] + 1j * COMPLEX_STEP * direction.get(name, 0) for name in state}
-    _, packed, rain, _ = core.beginning(DryForm.of(moved))
-    complex_core.advance(setup, core.levels, packed.view(float), rain.view(float))
-    return (rain[0].T if core.layout.along_y else rain[0]).imag.ravel() / COMPLEX_STEP
+    core, domain = model.integrator, model.domain
+    step = domain.moved(Increment.of(direction))
+    moved = {
+        name: values + 1j * COMPLEX_STEP * step.added_to(name, 0 * values)
+        for name, values in domain.embedded(state).items()
+    }
+    start = core.beginning(DryForm.of(moved))
+    complex_core.advance(
+        core.setup(), core.levels, start.departures.view(float), start.rain.view(float)
+    )
+    return domain.inside(core.layout.turned(start.rain)[0]).imag.ravel() / COMPLEX_STEP
 
 
 def dot_product_errors(model: BuiltinModel, complex_core: Kernel) -> dict[tuple[str, str], float]:

@@ -1,4 +1,6 @@
+import runpy
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -10,6 +12,19 @@ from hpc_wxctl.models.builtin.mesh import Mesh
 
 TEMPERATURE = 280.0
 SCALE_HEIGHT = R_DRY * TEMPERATURE / GRAVITY
+CHECKS = runpy.run_path(str(Path(__file__).parents[3] / "benchmarks/adjoint_checks.py"))
+
+
+@pytest.fixture(params=CHECKS["SCHEMES"])
+def scheme(request):
+    """The keys of each scheme in turn."""
+    return CHECKS["SCHEMES"][request.param]
+
+
+@pytest.fixture(scope="session")
+def mirrored():
+    """The keys of all the schemes that a guide has."""
+    return CHECKS["MIRRORED"]
 
 
 @pytest.fixture(scope="session")

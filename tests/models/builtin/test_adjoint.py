@@ -42,6 +42,48 @@ def test_the_adjoint_passes_the_dot_product_test(shower, complex_core, grid):
     assert errors == pytest.approx(dict.fromkeys(errors, 0), abs=1e-11)
 
 
+@pytest.mark.parametrize("grid", ["slice", "box"])
+def test_every_scheme_passes_the_dot_product_test(shower, complex_core, scheme, grid):
+    errors = checks.dot_product_errors(
+        shower(**GRIDS[grid] | scheme | {"duration": 400}), complex_core
+    )
+    assert errors == pytest.approx(dict.fromkeys(errors, 0), abs=1e-10)
+
+
+@pytest.mark.parametrize("turbulence", ["horizontal", "smagorinsky"])
+def test_turbulence_from_ground_to_lid_passes_the_dot_product_test(
+    shower, complex_core, turbulence
+):
+    neutral = {"top": 4000, "nz": 8, "profile": {"stability": 0}, "duration": 100}
+    errors = checks.dot_product_errors(
+        shower(nx=5, ny=9, **neutral, turbulence=turbulence), complex_core
+    )
+    assert errors == pytest.approx(dict.fromkeys(errors, 0), abs=1e-10)
+
+
+@pytest.mark.parametrize("nx", [1, 5])
+def test_rigid_walls_and_a_buffer_pass_the_dot_product_test(
+    over_a_hill, complex_core, mirrored, nx
+):
+    grid = {"nx": nx, "ny": 9, "dy": 1000, "nz": 12, "top": 6000}
+    sides = {"open_sides": True, "rigid": True, "buffer": {"y": 2000, "z": 1500, "time": 100}}
+    model = over_a_hill(1200, 2000, grid, wind=6, duration=300, **sides | mirrored)
+    errors = checks.dot_product_errors(model, complex_core)
+    assert errors == pytest.approx(dict.fromkeys(errors, 0), abs=1e-10)
+
+
+@pytest.mark.parametrize("size", [0.2, 1.5])
+def test_a_gradient_holds_at_the_size_of_a_real_answer(shower, scheme, size):
+    """The wettest cell's rain changes as fast as can be, both ways, by that ℓ2 norm of RHOT."""
+    model = shower(**scheme, precision="single")
+    nominal = model.forecast().rainfall.ravel()
+    wettest = 1.0 * (np.arange(nominal.size) == nominal.argmax())
+    slope = model.gradients(wettest[None])[1][0]["RHOT"]
+    step = size * slope / np.linalg.norm(slope)
+    high, low = (model.forecast(Increment.of({"RHOT": h})).rainfall.ravel() for h in (step, -step))
+    assert wettest @ (high - low) / 2 == pytest.approx(np.vdot(slope, step), rel=0.25)
+
+
 @pytest.mark.both_installs
 @pytest.mark.parametrize("grid", GRIDS.values(), ids=GRIDS)
 def test_the_adjoint_matches_central_differences(shower, grid):
@@ -55,9 +97,11 @@ def test_the_wind_through_a_slice_has_no_gradient(shower):
     assert gradient["MOMY"].any() and not gradient["MOMX"].any()
 
 
+@pytest.mark.parametrize("guide", [False, True])
 @pytest.mark.parametrize("nx", [1, 3, 24])
-def test_neither_checkpoints_nor_threads_change_a_bit(shower, monkeypatch, nx):
-    model = shower(nx=nx, ny=8, nz=6, duration=230)
+def test_neither_checkpoints_nor_threads_change_a_bit(shower, mirrored, monkeypatch, nx, guide):
+    keys = mirrored | {"precision": "single"} if guide else {}
+    model = shower(nx=nx, ny=8, nz=6, duration=230, **keys)
     changes, weights = stirred(model)
 
     def gradient():

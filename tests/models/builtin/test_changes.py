@@ -14,8 +14,10 @@ SIZES = {"DENS": 1e-3, **dict.fromkeys(WATER, 2e-4)}  # and 0.3 for the others
 HILL = {"ny": 9, "dy": 1000, "nz": 12, "top": 6000}
 
 
-@pytest.fixture(params=["slice", "box", "hill"])
+@pytest.fixture(params=["slice", "box", "hill", "ice"])
 def model(request, shower, over_a_hill):
+    if request.param == "ice":
+        return shower(ny=9, nz=12, duration=400, ice=True, autoconversion="berry")
     if request.param == "hill":
         return over_a_hill(1200, 2000, HILL | {"nx": 5}, 6, open_sides=True, window=(95, 400))
     return shower(nx=5 if request.param == "box" else 1, ny=9, nz=12, duration=400)
@@ -53,7 +55,7 @@ def test_a_pause_with_no_change_changes_no_bit(model, result, until):
     np.testing.assert_equal(paused.gradient[0.0], unbroken.gradient[0.0])
 
 
-@pytest.mark.parametrize("model", ["slice", "hill"], indirect=True)
+@pytest.mark.parametrize("model", ["slice", "hill", "ice"], indirect=True)
 def test_one_run_gives_the_gradient_of_every_variable_at_every_time(model, result):
     base = {time: stirring(model, model.variables, time) for time in (0, 120, 200)}
     base[160] = {}

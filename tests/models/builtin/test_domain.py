@@ -10,24 +10,26 @@ from hpc_wxctl.core.errors import InputError, RunFailed
 from hpc_wxctl.core.grid import Increment
 from hpc_wxctl.core.runs import OUTSIDE, Run
 from hpc_wxctl.models.builtin import BuiltinModel, guide_for
-from hpc_wxctl.models.builtin.air import CP_DRY, GRAVITY, UNITS
+from hpc_wxctl.models.builtin.air import CP_DRY, GRAVITY, UNITS, DryForm
 
 TEMPERATURE = 280.0  # of the air over a hill
 
 
-@pytest.mark.parametrize("max_cells", [None, 1500])
-def test_air_at_rest_over_a_steep_hill_stays_so(over_a_hill, max_cells):
+@pytest.mark.parametrize("keys", [{}, {"max_cells": 1500}, {"rigid": True}])
+def test_air_at_rest_over_a_steep_hill_stays_so(over_a_hill, keys):
     grid = {"nx": 8, "ny": 12, "dy": 1000, "nz": 30, "top": 12000}
-    air = over_a_hill(2000, 1500, grid, max_cells=max_cells).forecast().air
+    air = over_a_hill(2000, 1500, grid, **keys).forecast().air
     assert np.abs(air[2:5] / air.density).max() < 0.01
 
 
-def test_a_ridge_makes_the_mountain_wave_of_linear_theory(over_a_hill):
+@pytest.mark.parametrize("rigid", [None, True])
+def test_a_ridge_makes_the_mountain_wave_of_linear_theory(over_a_hill, rigid):
     """Its flux of momentum is −(π/4) ρ N U h² (Queney 1948; Durran and Klemp 1983)."""
     height, wind = 250, 20
     faces = np.cumsum([*[25] * 12, *(25 * 1.2 ** np.arange(1, 15)), *[350] * 50])
     grid = {"ny": 96, "dy": 2000, "faces": faces.tolist()}
-    model = over_a_hill(height, 10_000, grid, wind, duration=3000, sponge=0.5, diffusivity=0)
+    keys = {"duration": 3000, "sponge": 0.5, "diffusivity": 0, "rigid": rigid}
+    model = over_a_hill(height, 10_000, grid, wind, **keys)
     air = model.forecast().air
     buoyancy = GRAVITY / np.sqrt(CP_DRY * TEMPERATURE)
     drag = np.pi / 4 * air.density[0].mean() * buoyancy * wind * height**2
@@ -77,6 +79,52 @@ def test_vapour_blows_out_of_an_open_side_and_does_not_return(builtin, open_side
     after = model.forecast(Increment.of({"QV": puff})).air.vapour[:, :24]
     assert after.sum() / puff.sum() == pytest.approx(left, abs=0.02)
     assert model.surface().periodic == ("" if open_sides else "y")
+
+
+def test_no_air_leaves_through_a_rigid_side(builtin):
+    grid = {"nx": 6, "ny": 8, "dy": 1000, "nz": 8, "top": 8000, "duration": 300}
+    keys = {"profile": {"wind": 0}, "bubbles": (), "open_sides": True}
+    warming = Increment.of({"THETA": np.ones((8, 8, 6))})
+
+    def lost(rigid):
+        model = builtin(**grid | keys, rigid=rigid)
+        after = model.domain.inside(model.forecast(warming).air.density)
+        return 1 - after.sum() / DryForm.of(model.state).density.sum()
+
+    assert lost(None) > 1e-3 and abs(lost(True)) < 1e-13
+
+
+@pytest.mark.parametrize(("dry_inflow", "left"), [(None, 1), (True, 0)])
+def test_the_air_that_blows_in_is_dry_if_asked(builtin, dry_inflow, left):
+    grid = {"ny": 12, "dy": 1000, "nz": 8, "top": 4000, "bubbles": (), "duration": 1500}
+    profile = {"wind": 20, "shear_depth": 1, "surface_humidity": 0.3}
+    model = builtin(**grid, profile=profile, open_sides=True, rigid=True, dry_inflow=dry_inflow)
+    air = DryForm(*map(model.domain.inside, model.forecast().air))
+    assert air.vapour.sum() / DryForm.of(model.state).vapour.sum() == pytest.approx(left, abs=0.02)
+    assert np.abs(air.momentum_z).max() < 0.3
+
+
+def test_a_change_decays_in_the_buffer_at_its_rate(builtin):
+    grid = {"ny": 12, "dy": 1000, "nz": 8, "top": 8000, "bubbles": (), "duration": 200}
+    buffer = {"y": 3000, "z": 2000, "time": 100, "lid_time": 400, "variables": ["QV"]}
+    model = builtin(
+        **grid, profile={"wind": 0, "surface_humidity": 0}, diffusivity=0, buffer=buffer
+    )
+    left = model.forecast(Increment.of({"QV": np.full((8, 12, 1), 1e-9)})).air.vapour[..., 0] / 1e-9
+    sides = np.array([5, 3, 1, 0, 0, 0, 0, 0, 0, 1, 3, 5]) / 6 / 100
+    lid = np.sin(np.pi / 2 * np.array([0, 0, 0, 0, 0, 0, 0.25, 0.75])) ** 2 / 400
+    np.testing.assert_allclose(left, np.exp(-200 * np.maximum.outer(lid, sides)), rtol=1e-4)
+
+
+def test_rain_lands_on_a_rigid_summit_without_falling_through_it(over_a_hill):
+    grid, rain = {"ny": 15, "dy": 1000, "nz": 20, "top": 6000}, np.zeros((20, 15, 1))
+    rain[:2, 7] = 2e-3
+
+    def landed(rigid):
+        model = over_a_hill(1500, 3000, grid, duration=60, rigid=rigid, microphysics="tomita")
+        return model.forecast(Increment.of({"QR": rain})).rainfall.sum()
+
+    assert landed(None) < 0.01 and landed(True) > 0.2
 
 
 @pytest.mark.parametrize(

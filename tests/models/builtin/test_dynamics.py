@@ -21,9 +21,9 @@ def test_an_atmosphere_with_no_bubble_stays_as_it_is(builtin, wind):
         np.testing.assert_allclose(values, model.state[name], rtol=1e-10, atol=1e-9, err_msg=name)
 
 
-@pytest.mark.parametrize("grid", [{}, {"nx": 11, "ny": 13}], ids=["slice", "box"])
-def test_dry_air_and_water_are_conserved(shower, grid):
-    model = shower(**grid, nz=None, top=None, faces=np.cumsum(np.linspace(300, 700, 24)).tolist())
+def conserving(shower, **keys):
+    """Checks the masses of dry air and water, and returns the air at the end."""
+    model = shower(**keys, nz=None, top=None, faces=np.cumsum(np.linspace(300, 700, 24)).tolist())
     before, (after, rainfall, _) = DryForm.of(model.state), model.forecast()
 
     def mass(air, ratio=1):
@@ -33,7 +33,18 @@ def test_dry_air_and_water_are_conserved(shower, grid):
     assert mass(after) == pytest.approx(mass(before), rel=1e-14)
     water = mass(after, after.vapour + after.cloud + after.rain) + rainfall.sum()
     assert water == pytest.approx(mass(before, before.vapour), rel=1e-13)
+    return after
+
+
+@pytest.mark.parametrize("grid", [{}, {"nx": 11, "ny": 13}], ids=["slice", "box"])
+def test_dry_air_and_water_are_conserved(shower, grid):
+    after = conserving(shower, **grid)
     assert min(after.vapour.min(), after.cloud.min(), after.rain.min()) > -1e-18
+
+
+@pytest.mark.parametrize("grid", [{}, {"nx": 11, "ny": 13}], ids=["slice", "box"])
+def test_every_scheme_conserves_dry_air_and_water(shower, scheme, grid):
+    conserving(shower, **grid | scheme)
 
 
 @pytest.mark.parametrize("nx", [2, 9])
@@ -44,11 +55,11 @@ def test_a_box_uniform_in_x_equals_the_slice(shower, nx):
     np.testing.assert_allclose(in_box, np.tile(in_slice, nx), atol=1e-10)
 
 
-@pytest.mark.parametrize("narrow", [1, 6, 12])
-def test_x_and_y_are_treated_alike(shower, narrow):
-    calm = {"surface_humidity": 0.95, "wind": 0}
-    one = shower(nx=narrow, ny=16, dx=1200, dy=1000, profile=calm, bubbles=[{"y": 5200}])
-    other = shower(nx=16, ny=narrow, dx=1000, dy=1200, profile=calm, bubbles=[{"x": 5200}])
+@pytest.mark.parametrize(("narrow", "guide"), [(1, False), (6, False), (12, False), (12, True)])
+def test_x_and_y_are_treated_alike(shower, mirrored, narrow, guide):
+    keys = {"profile": {"surface_humidity": 0.95, "wind": 0}} | (mirrored if guide else {})
+    one = shower(nx=narrow, ny=16, dx=1200, dy=1000, bubbles=[{"y": 5200}], **keys)
+    other = shower(nx=16, ny=narrow, dx=1000, dy=1200, bubbles=[{"x": 5200}], **keys)
     rainfall = one.forecast().rainfall
     assert rainfall.max() > 1
     np.testing.assert_allclose(other.forecast().rainfall.T, rainfall, atol=1e-8)

@@ -74,6 +74,21 @@ def test_the_default_guide_has_the_models_fields_and_outputs(shared_data, case):
         np.testing.assert_allclose(ours, theirs, rtol=1e-12, err_msg=f"{variable}.{name}")
 
 
+def test_the_default_guide_rains_as_scale_rm_does_in_an_open_box(shared_data):
+    case = shared_data / "bubble-3d-2x2"
+    guide = guide_for(ScaleSettings(executable="true", config=case / "run/run.conf"))
+    ours, theirs = open_model(guide).forecast().rainfall, np.loadtxt(case / "accumulated.txt")
+    assert np.linalg.norm(ours.ravel() - theirs.ravel()) < 0.15 * np.linalg.norm(theirs)
+
+
+@pytest.mark.parametrize(("scheme", "peak"), [(None, 6.20), ("upwind3", 6.37), ("kessler", 6.82)])
+def test_the_guides_schemes_have_scale_rms_peaks_on_the_papers_case(paper, scheme, peak):
+    """Those of SCALE-RM 5.4.5 as it is, with UD3, and with KESSLER."""
+    guide = open_model(guide_for(ScaleSettings(executable="true", config=paper / "run.conf")))
+    model = guide.member(scheme) if scheme else guide
+    assert model.forecast().rainfall.max() == pytest.approx(peak, rel=0.1)
+
+
 def test_terrain_and_uneven_spacing_are_read(builtin, paper, tmp_path):
     case = shutil.copytree(paper, tmp_path / "case", copy_function=shutil.copyfile)
     with Dataset(next(case.glob("init_*.pe000001.nc")), "a") as tile:
