@@ -74,7 +74,6 @@ def search(search: Search) -> Proposals[Linearisation]:
     survey = Survey(search, (yield from _guides_rows(guide, weights.tocsr())), weights.tocsr())
     yield from survey.ask_guide()
 
-    judged_before = survey.count >= ROUND
     doubted = yield from survey.first_trials()
     if doubted:
         yield from survey.extend(ROUND - survey.count)
@@ -84,7 +83,7 @@ def search(search: Search) -> Proposals[Linearisation]:
     if not trusted and survey.count and affordable:
         misleads = yield from survey.misleads()
     verdict = _verdict(guide.label, correlation, misleads)
-    if not judged_before:
+    if not begun:
         log.info("%s", verdict)
     if misleads:
         found = yield from boxes.search(search)

@@ -258,7 +258,7 @@ def guide_of(
         return None
     settings = (case.guide or guide_for(case.model)).giving(case.outputs)
     lacks = [] if case.guide else unmirrored(case.model)
-    notes = [f"The guide does not mirror {'; '.join(lacks)}."] if lacks else []
+    notes = [f"The guide leaves out, or only approximates: {'; '.join(lacks)}."] if lacks else []
     try:
         with described(settings, case.farm, owner) as cheap:
             return Guide(settings, cheap, model, controls, members, notes)
