@@ -45,6 +45,7 @@ PERIOD = "period"  # the outputs themselves, beside the diagnostics' names
 PARTS = (PERIOD, FALLEN, OUTSIDE, EARLIER, LATE, LONGER)
 GOAL_PARTS = (PERIOD, LONGER, EARLIER, FALLEN)  # those in which a goal's own figures are given
 NO_RAIN = 1e-12  # of the uncontrolled peak: less is the round-off of a difference
+ABSOLUTE = ("K", "Pa", "hPa")
 OFFSET = 0.25  # the share of a gain whose loss is warned of
 RAINING, RAINED_ON = "raining", "rained on"  # the period ends too soon: it may, or it does
 OFFSETS = {
@@ -67,11 +68,16 @@ class Change(NamedTuple):
     quantity: str
     before: float
     after: float
+    absolute: str = ""  # its units, if a share of it would mean little, as of a temperature
 
     @property
     def shift(self) -> str:
         """Such as "down 10.0%". An increase is itself a difference, of which no share is given."""
-        return "" if self.quantity == INCREASE else shift(self.before, self.after)
+        if self.quantity == INCREASE:
+            return ""
+        if self.absolute and (rise := self.after - self.before):
+            return f"{'up' if rise > 0 else 'down'} by {amount(abs(rise), self.absolute)}"
+        return shift(self.before, self.after)
 
     def words(self, units: str) -> str:
         """Such as "peak 6.20 to 5.58 mm (down 10.0%)"."""
@@ -129,7 +135,7 @@ def title(outcome: Outcome, part: str, goal: Goal | None = None) -> str:
     sampled = f"sampled {noun}" if surface.sampling else noun
     longer = f"up to {moment(until) if until else 'a later end'}"
     if meaning := (surface.blocks[goal.output] if goal else surface).meaning:
-        return meaning if part == PERIOD else f"the same {longer}"
+        return meaning if part == PERIOD else f"likewise, {longer}"
     return {
         PERIOD: f"{sampled} {period(surface.period)}",
         FALLEN: "rain that fell",
@@ -167,6 +173,8 @@ def goal_changes(outcome: Outcome, answer: Answer, goal: Goal) -> dict[str, list
             changes[part] = [own, mean] if part == PERIOD else [mean]
         else:
             changes[part] = [own]
+        if (units := outcome.units(goal.output)) in ABSOLUTE:
+            changes[part] = [each._replace(absolute=units) for each in changes[part]]
     return changes
 
 

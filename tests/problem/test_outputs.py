@@ -9,7 +9,9 @@ from netCDF4 import Dataset
 
 from hpc_wxctl import open_jacobian, open_results
 from hpc_wxctl.core.errors import InputError, WxctlError
+from hpc_wxctl.outcome.effects import log_lines
 from hpc_wxctl.report import write_report
+from hpc_wxctl.store.results import read_outcome
 
 NAMED = [{"name": "gust", "variable": "wind"}, {"name": "low", "variable": "pressure"}]
 LIMITS = [{"output": "gust", "at_most": 20.2}, {"output": "low", "at_least": 99520}]
@@ -79,6 +81,13 @@ def test_the_summary_gives_each_goal_in_its_own_units(study):
         ["gust", "peak", "m/s", 20, pytest.approx(20.2)],
         ["low", "minimum", "Pa", 99500, pytest.approx(99520)],
     ]
+
+
+def test_a_change_of_pressure_is_told_in_pascals(study):
+    study.run("gusty:Gusty", {"constraints": LIMITS}, outputs=NAMED)
+    assert "minimum 99,500 to 99,520 Pa (up by 20.0 Pa)" in "".join(
+        log_lines(read_outcome(study.out))
+    )
 
 
 def test_the_miss_does_not_depend_on_an_outputs_units_or_zero(study):
