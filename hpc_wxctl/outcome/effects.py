@@ -105,7 +105,8 @@ class Effect(NamedTuple):
     def change(self, quantity: str, of: Callable[[Array], Any]) -> Change:
         """What differs from zero only by round-off is given as zero."""
         least = NO_RAIN * np.abs(self.before).max()
-        return Change(quantity, *(0.0 if abs(value) < least else value for value in map(of, self)))
+        before, after = (0.0 if abs(value) < least else value for value in map(of, self))
+        return Change(quantity, before, after)
 
 
 class Verdict(NamedTuple):
