@@ -10,7 +10,9 @@
 
 #include "cloud.h"
 
-#if defined(__GNUC__)
+#if defined(CLOUD_SANITIZE) || defined(CLOUD_COMPLEX) /* for tests, which are to compile quickly */
+#define INLINE static inline
+#elif defined(__GNUC__)
 #define INLINE static inline __attribute__((always_inline))
 #else
 #define INLINE static inline
