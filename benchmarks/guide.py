@@ -2,10 +2,12 @@
 
     python benchmarks/guide.py SCALE_RM RUN_CONF [--variable RHOT] [--window 0 3000] [--below 2000]
                                [--sizes 0.1 0.25] [--guide '{"ice": false}'] [--cache FOLDER]
+                               [--speed]
 
 Outputs are weighted by SCALE-RM's uncontrolled rain, on the cells that have a tenth of its peak.
 The directions are the leading right singular vectors of the guide's weighted Jacobian. Each is run
 at each ℓ2 size, on SCALE-RM and on the guide itself, and set against the Jacobian's forecast.
+With --speed, it times both models and the guide's gradients instead, in CPU seconds on one core.
 """
 
 import argparse
@@ -17,6 +19,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+from cloud_speed import race
 from measuring import row, table
 
 from hpc_wxctl.case.builtin import BuiltinSettings
@@ -29,6 +32,7 @@ from hpc_wxctl.models.protocol import Host, Model
 from hpc_wxctl.models.scale import ScaleModel
 
 DIRECTIONS = 8
+BATCH = 9  # of gradients about one run
 WET = 0.1  # of the peak
 
 
@@ -64,12 +68,31 @@ def agreement(measured: Array, forecast: Array) -> tuple[float, float]:
     return correlation, np.linalg.norm(forecast) / np.linalg.norm(measured)
 
 
+def speeds(real: Model, guide: Model, host: Host, variable: str) -> None:
+    weights = np.ones((BATCH, guide.run([Run()], host)[0].outputs.size))
+    seconds = race(
+        {
+            "SCALE-RM": partial(real.run, [Run()], host),
+            "The guide": partial(guide.run, [Run()], host),
+            "With its gradient": partial(jacobian, guide, host, weights[:1], variable),
+            "batch": partial(jacobian, guide, host, weights, variable),
+        },
+        rounds=3,
+    )
+    seconds["A further one"] = (seconds.pop("batch") - seconds["With its gradient"]) / (BATCH - 1)
+    table("", "Seconds", "Runs of the guide")
+    for name, time in seconds.items():
+        row(name, f"{time:.3f}", f"{time / seconds['The guide']:.1f}")
+
+
 def compare(options: argparse.Namespace, scratch: Path) -> None:
     settings = ScaleSettings(
         executable=options.executable, config=options.run_conf, window=options.window
     )
     guide = BuiltinModel(BuiltinSettings(**guide_for(settings).model_dump() | options.guide))
     host, variable = Launcher(settings, scratch), options.variable
+    if options.speed:
+        return speeds(ScaleModel(settings), guide, host, variable)
     real = partial(rainfall, ScaleModel(settings), host, options.cache or scratch)
 
     def own(run: Run) -> Array:
@@ -106,5 +129,6 @@ if __name__ == "__main__":
     parser.add_argument("--sizes", type=float, nargs="+", default=[0.1, 0.25])
     parser.add_argument("--guide", type=json.loads, default={}, help="keys to alter, as JSON")
     parser.add_argument("--cache", type=Path, help="a folder that keeps SCALE-RM's rainfall")
+    parser.add_argument("--speed", action="store_true")
     with tempfile.TemporaryDirectory() as folder:
         compare(parser.parse_args(), Path(folder))
