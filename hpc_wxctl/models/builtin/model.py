@@ -27,14 +27,11 @@ from hpc_wxctl.models.builtin.initial import idealised_state, restart_mesh, rest
 from hpc_wxctl.models.builtin.integrator import Forecast, Integrator, Moment, unphysical
 from hpc_wxctl.models.builtin.library import choose_steps
 from hpc_wxctl.models.builtin.mesh import CELL_BYTES, Mesh, memory_shortage, on_centres, on_faces
-from hpc_wxctl.models.builtin.mirror import guide_for
 from hpc_wxctl.models.builtin.sampled import Sampler
 from hpc_wxctl.models.builtin.schemes import other_schemes
 from hpc_wxctl.models.physical import PRODUCTS
 from hpc_wxctl.models.protocol import Host
 from hpc_wxctl.models.recent import Recent, past, states_to_keep
-
-__all__ = ["BuiltinModel", "guide_for"]
 
 EQUATIONS = 1  # raise it with any change that alters rainfall, so that old columns are refused
 HOUR = 3600.0

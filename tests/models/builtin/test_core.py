@@ -23,7 +23,7 @@ from hpc_wxctl.case.builtin import BuiltinSettings
 from hpc_wxctl.models.builtin import BuiltinModel
 from hpc_wxctl.models.builtin.library import kernels
 guide = {"advection": "centred4", "limiter": True, "ice": True, "turbulence": "smagorinsky"}
-guide |= {"open_sides": True, "rigid": True}
+guide |= {"open_sides": True, "rigid": True, "duration": 10}
 for nx, ny, nz, threads in (1, 4, 4, 1), (1, 17, 12, 1), (2, 8, 5, 1), (9, 5, 6, 2), (9, 15, 4, 1):
     os.environ["OMP_NUM_THREADS"] = str(threads)
     grid = {"nx": nx, "ny": ny, "nz": nz, "top": 6000, "duration": 60}

@@ -15,7 +15,7 @@ from hpc_wxctl.case.scale import ScaleSettings
 from hpc_wxctl.core.errors import InputError
 from hpc_wxctl.core.grid import NOMINAL, Increment
 from hpc_wxctl.core.runs import Run
-from hpc_wxctl.models.builtin.model import BuiltinModel, guide_for
+from hpc_wxctl.models.builtin import BuiltinModel, guide_for
 from hpc_wxctl.models.scale import ScaleModel
 
 DOMAIN = """

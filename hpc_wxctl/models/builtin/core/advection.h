@@ -1,7 +1,7 @@
 /* Advection (Wicker and Skamarock 2002), and diffusion of second and fourth order, in flux form.
  *
  * A face's value is a centred mean, less an odd difference that leans it upwind. The wide stencil
- * of six cells is of fifth order. That of four is of third order, or of fourth if it does not lean. */
+ * of six cells is of fifth order. That of four is of third order, or fourth if it does not lean. */
 #ifndef CLOUD_ADVECTION_H
 #define CLOUD_ADVECTION_H
 
@@ -93,8 +93,9 @@ INLINE vec leaned(vec centre, vec amount, const vec q[6], Form form) {
 /* STENCIL_SUM times the flux through the face between q[2] and q[3]. */
 INLINE vec face_flux(const Axis *axis, const vec q[6], vec mass, bool high, Form form) {
     const Weights *weights = &axis->weights;
-    const vec flux = leaned(mass * centred(q, weights->far[1 + high], form), magnitude(mass), q, form) -
-                     (high ? weights->mixing_high : weights->mixing_low) * (q[3] - q[2]);
+    const vec flux =
+        leaned(mass * centred(q, weights->far[1 + high], form), magnitude(mass), q, form) -
+        (high ? weights->mixing_high : weights->mixing_low) * (q[3] - q[2]);
     return form == WIDE ? flux : flux + weights->damping[1 + high] * (q[4] - q[1]);
 }
 
@@ -189,7 +190,8 @@ INLINE vec mass_dual(const Axis *axis, const real *cell, vec mass, const real *d
     const vec q[] = {load(cell + to[1]), load(cell + to[2]), load(cell),
                      load(cell + to[4]), load(cell + to[5]), load(cell + to[6])};
     const vec sign = if_positive(mass, splat(1)) - if_positive(-mass, splat(1));
-    const vec d_flux = axis->weights.per_dual_width * (load(d_convergence + to[4]) - load(d_convergence));
+    const vec d_flux =
+        axis->weights.per_dual_width * (load(d_convergence + to[4]) - load(d_convergence));
     return d_flux * leaned(centred(q, axis->weights.far[2], form), sign, q, form);
 }
 

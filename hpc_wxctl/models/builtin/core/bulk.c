@@ -1,9 +1,9 @@
 /* Single-moment water and ice (Lin, Farley and Orville 1983; Tomita 2008), with switches rounded.
  *
- * Cloud is liquid or ice by its temperature, and so is saturation. What falls is rain, or ice, whose
- * laws are those of snow and graupel blended by level (Khairoutdinov and Randall 2003). Cloud gives
- * up its heat of fusion only when it joins that ice. With Marshall–Palmer sizes, every rate goes as
- * a number of eighth roots of the content.
+ * Cloud is liquid or ice by its temperature, and so is saturation. What falls is rain, or ice,
+ * whose laws are those of snow and graupel blended by level (Khairoutdinov and Randall 2003). Cloud
+ * gives up its heat of fusion only when it joins that ice. With Marshall–Palmer sizes, every rate
+ * goes as a number of eighth roots of the content.
  *
  * Latent heats vary with temperature, and water adds to the air's heat capacity (Bryan and Fritsch
  * 2002), so cloudy air that rises cools less than dry air does. */
@@ -83,7 +83,8 @@ INLINE vec if_within_unit(vec x, vec d) { return if_positive(x * (1 - x), d); }
  * heat at 0 °C and heat capacity. */
 INLINE vec log_saturation(vec x, scalar latent, scalar capacity) {
     const scalar power = (CP_VAPOUR - capacity) / R_VAPOUR - 1;
-    return x * (latent / (R_VAPOUR * FREEZING) - 1 + x * (power / 2 + x * (power / 3 + x * (power / 4))));
+    return x * (latent / (R_VAPOUR * FREEZING) - 1 +
+                x * (power / 2 + x * (power / 3 + x * (power / 4))));
 }
 
 INLINE vec log_saturation_slope(vec x, scalar latent, scalar capacity) {
@@ -96,13 +97,15 @@ typedef struct {
     vec density, per_density, rho_theta, swelling, compression, pressure, per_moist;
     vec temperature, per_temperature;
     vec over_water, over_ice; /* saturation mixing ratios */
-    vec liquid, cold;         /* the share of the cloud that is liquid, and of the cell below 0 °C */
+    vec liquid, cold; /* the share of the cloud that is liquid, and of the cell below 0 °C */
 } Cell;
 
-INLINE Cell cell_of(const Row *row, vec extra_density, vec extra_rho_theta, Phases water, bool ice) {
+INLINE Cell cell_of(const Row *row, vec extra_density, vec extra_rho_theta, Phases water,
+                    bool ice) {
     Cell c = {.density = row->base.density + extra_density,
               .rho_theta = row->rho_theta + extra_rho_theta,
-              .swelling = swelling_of(&row->base, water.vapour, water.cloud + water.rain, water.ice),
+              .swelling =
+                  swelling_of(&row->base, water.vapour, water.cloud + water.rain, water.ice),
               .per_moist = 1 / (1 + VAPOUR_RATIO * water.vapour),
               .liquid = splat(1)};
     c.compression = compression_of(row, extra_rho_theta, c.swelling);
@@ -260,10 +263,11 @@ INLINE scalar melting_of(const Layer *layer) {
 }
 
 /* Ice sublimes or grows where it is cold, and melts where it is warm. Cold rain freezes at once,
- * since there is always cloud ice to hit it. Returns the rain that froze, less the ice that melted. */
+ * since cloud ice is always there to hit it. Returns what froze, less what melted. */
 INLINE vec freeze(Step *s, const Layer *layer) {
     const Cell *cell = &s->cell;
-    s->subliming = drying(layer, &layer->laws.ice, s->ice.surface, cell->over_ice, s->filled.vapour);
+    s->subliming =
+        drying(layer, &layer->laws.ice, s->ice.surface, cell->over_ice, s->filled.vapour);
     s->damped = 1 / (1 + magnitude(s->subliming));
     s->sublimed = s->filled.ice * cell->cold * s->subliming * s->damped;
     s->dry = s->filled.ice - s->sublimed;
@@ -277,7 +281,8 @@ INLINE vec freeze(Step *s, const Layer *layer) {
 INLINE vec freeze_adjoint(const Step *s, const Layer *layer, vec d_frozen, vec d_sublimed,
                           Step *d) {
     const Cell *cell = &s->cell;
-    const vec d_melting = melting_of(layer) * d_frozen * s->dry * kept_slope(s->melting, s->kept_ice);
+    const vec d_melting =
+        melting_of(layer) * d_frozen * s->dry * kept_slope(s->melting, s->kept_ice);
     const vec d_dry = -d_frozen * (1 - s->kept_ice), share = s->subliming * s->damped;
     d_sublimed -= d_dry;
     d->ice.surface += d_melting * s->warmth;
@@ -431,13 +436,14 @@ INLINE vec expansion_adjoint(const Step *s, const Outcome *o, const Layer *layer
     return d_heat;
 }
 
-/* `fallen` and `fallen_ice`, in kg/m², come from the level above and are passed to the one below. */
+/* `fallen` and `fallen_ice`, in kg/m², come from the level above and go to the one below. */
 INLINE void water_on_level(const Model *model, const Sweep *sweep, int slab, int k, bool ice) {
     const Layer layer = layer_of(model, k);
     const State state = state_of(sweep->air, sweep->water);
     const ptrdiff_t first = row_start(model, slab, k);
     const int columns = model->setup.columns;
-    real *rain = model->fallen + slab * model->pitch, *snow = model->fallen_ice + slab * model->pitch;
+    real *rain = model->fallen + slab * model->pitch,
+         *snow = model->fallen_ice + slab * model->pitch;
     if (sweep->record) {
         const size_t bytes = (size_t)(model->pitch - 2 * HALO) * sizeof *rain;
         memcpy(sweep->record->falling + first, rain, bytes);
@@ -493,10 +499,12 @@ INLINE void water_on_level_adjoint(const Model *model, const Record *record, int
         Step d = {.changed = phases_at(&dual, at, ice)};
         const vec d_heat = expansion_adjoint(&s, &o, &layer, load(dual.air.rho_theta + at), &d);
         settle_adjoint(&layer, &s.cell, s.changed.rain, arriving.rain, s.rain.courant,
-                       layer.rain_heat * d_heat, &d.changed.rain, &d.rain.courant, &d.cell, d_rain + i);
+                       layer.rain_heat * d_heat, &d.changed.rain, &d.rain.courant, &d.cell,
+                       d_rain + i);
         if (ice)
             settle_adjoint(&layer, &s.cell, s.changed.ice, arriving.ice, s.ice.courant,
-                           layer.ice_heat * d_heat, &d.changed.ice, &d.ice.courant, &d.cell, d_snow + i);
+                           layer.ice_heat * d_heat, &d.changed.ice, &d.ice.courant, &d.cell,
+                           d_snow + i);
         convert_adjoint(&s, &layer, &d, ice);
         cell_adjoint(layer.row, &s.cell, d.cell, dual.air.density + at, dual.air.rho_theta + at,
                      &d.old, ice);
@@ -509,7 +517,8 @@ INLINE void water_on_level_adjoint(const Model *model, const Record *record, int
 }
 
 void bulk_water(const Model *model, const Sweep *sweep, int slab) {
-    real *rain = model->fallen + slab * model->pitch, *snow = model->fallen_ice + slab * model->pitch;
+    real *rain = model->fallen + slab * model->pitch,
+         *snow = model->fallen_ice + slab * model->pitch;
     clear_row(model, rain);
     clear_row(model, snow);
     for (int k = model->setup.levels - 1; k >= 0; k--)
@@ -527,7 +536,8 @@ void bulk_water(const Model *model, const Sweep *sweep, int slab) {
 /* From the ground up, starting with the dual of the rain and ice that reached it. */
 void bulk_water_adjoint(const Model *model, const Sweep *sweep, int slab) {
     const ptrdiff_t row = slab * model->pitch;
-    memcpy(model->dual.falling_ice + row, model->dual.falling + row, (size_t)model->pitch * sizeof(real));
+    memcpy(model->dual.falling_ice + row, model->dual.falling + row,
+           (size_t)model->pitch * sizeof(real));
     for (int k = 0; k < model->setup.levels; k++)
         if (model->setup.schemes.ice)
             water_on_level_adjoint(model, sweep->record, slab, k, true);

@@ -96,8 +96,9 @@ INLINE vec saturation_adjoint(vec temperature, vec pressure, Saturation d, vec *
     const vec d_dry = -d_ratio * ratio * per_dry;
     const vec d_partial =
         d_ratio * per_dry * (1 / VAPOUR_RATIO) - where_above(dry, floor, d_dry, splat(0));
-    const vec d_per_warmth = 2 * d_slope * ratio * (1 + VAPOUR_RATIO * ratio) -
-                             MAGNUS_SPAN * MAGNUS_PRESSURE * exponential_slope(exponent) * d_partial;
+    const vec d_per_warmth =
+        2 * d_slope * ratio * (1 + VAPOUR_RATIO * ratio) -
+        MAGNUS_SPAN * MAGNUS_PRESSURE * exponential_slope(exponent) * d_partial;
     *d_pressure += where_above(dry, floor, d_dry, 0.5 * d_dry);
     return if_positive(temperature - COLDEST, -d_per_warmth * per_warmth * per_warmth);
 }

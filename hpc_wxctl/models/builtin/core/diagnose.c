@@ -60,7 +60,8 @@ INLINE void diagnose_slab(const Model *model, const Sweep *sweep, int slab, bool
             if (ice)
                 water_ratio += load(water[3] + at);
             const vec compression =
-                mixture ? compression_of(&row, rho_theta, swelling_at(&row, water, at, WARM_SPECIES + ice))
+                mixture ? compression_of(&row, rho_theta,
+                                         swelling_at(&row, water, at, WARM_SPECIES + ice))
                         : rho_theta * row.per_rho_theta;
             store(model->theta + at, (rho_theta - row.base.theta * excess) / density);
             store(model->pressure + at, row.pressure * binomial(compression, GAMMA));

@@ -62,7 +62,8 @@ static int tape_size(const Setup *setup) {
     int fields = record_size(setup);
     for (int steps = setup->steps; steps > 1; steps -= steps / 2)
         fields += variables_of(setup);
-    while ((size_t)(fields + variables_of(setup)) <= allowed && capacity(setup, fields) < setup->steps)
+    while ((size_t)(fields + variables_of(setup)) <= allowed &&
+           capacity(setup, fields) < setup->steps)
         fields += variables_of(setup);
     return fields;
 }

@@ -85,7 +85,8 @@ INLINE void update(const Model *model, const Stage *stage, const Vector flux, in
 
 void limited_transport(const Model *model, const Sweep *sweep, int slab) {
     for (int s = 0; s < species_of(model); s++) {
-        const Vector flux = {scratch(model, 0, slab), model->across[s].next, scratch(model, 1, slab)};
+        const Vector flux = {scratch(model, 0, slab), model->across[s].next,
+                             scratch(model, 1, slab)};
         find_fluxes(model, sweep->water[s], flux, slab, false);
         if (is_box(model))
             update(model, sweep->stage, flux, s, slab, true);
@@ -116,7 +117,8 @@ INLINE vec received(const Stencil *stencil, Handed handed, const Vector *through
     const Axis axis = axis_of(*stencil, direction);
     const ptrdiff_t *to = axis.offsets + REACH, low = at + to[-2], high = at + to[1];
     const real *mass = component(through, direction);
-    return load(handed.next + at + to[-1]) + if_positive(load(mass + high), load(handed.far + high)) +
+    return load(handed.next + at + to[-1]) +
+           if_positive(load(mass + high), load(handed.far + high)) +
            if_positive(-load(mass + low), load(handed.far + low));
 }
 
@@ -124,7 +126,7 @@ INLINE const Vector *recorded_flux(const Model *model, const Sweep *sweep) {
     return &sweep->record->mean_flux[sweep->stage - model->stages];
 }
 
-/* Sets the water's dual. The first species sets the mass fluxes' too, and the others add to them. */
+/* Sets the water's dual. The first species sets the mass fluxes' too, and the rest add to them. */
 INLINE void fluxes_adjoint(const Model *model, const Sweep *sweep, int s, const Handed *handed,
                            int slab, bool box) {
     Stencil stencil = stencil_of(model, slab);
@@ -140,8 +142,9 @@ INLINE void fluxes_adjoint(const Model *model, const Sweep *sweep, int s, const 
                 const Axis axis = axis_of(stencil, direction);
                 const vec mass = load(component(&through, direction) + at);
                 const Face face = face_of(ratio + at, axis.offsets + REACH, mass);
-                const vec d_flux = STENCIL_SUM * axis.weights.per_dual_width *
-                                   (load(d_gain + at + axis.offsets[REACH + 1]) - load(d_gain + at));
+                const vec d_flux =
+                    STENCIL_SUM * axis.weights.per_dual_width *
+                    (load(d_gain + at + axis.offsets[REACH + 1]) - load(d_gain + at));
                 const vec d_mass = d_flux * (face.upwind + face.limited);
                 real *to = component(&d_through, direction) + at;
                 store(to, s ? load(to) + d_mass : d_mass);
@@ -165,7 +168,8 @@ void limited_transport_adjoint(const Model *model, const Sweep *sweep, int slab)
     for (int s = 0; s < species_of(model); s++) {
         real *d_ratio = model->dual.latest.water[s];
         if (is_box(model))
-            fluxes_adjoint(model, sweep, s, (Handed[]){along, model->across[s], upward}, slab, true);
+            fluxes_adjoint(model, sweep, s, (Handed[]){along, model->across[s], upward}, slab,
+                           true);
         else
             fluxes_adjoint(model, sweep, s, (Handed[]){along, {0}, upward}, slab, false);
         for (ptrdiff_t first = ground; first <= top + up; first += up)
@@ -176,7 +180,8 @@ void limited_transport_adjoint(const Model *model, const Sweep *sweep, int slab)
         for (int i = 0; i < model->setup.columns; i += LANES) {
             const ptrdiff_t low = ground + i, high = top + i;
             add(d_ratio + low, if_positive(load(through.upward + low), load(upward.far + low)));
-            add(d_ratio + high + up, if_positive(-load(through.upward + high), load(upward.far + high)));
+            add(d_ratio + high + up,
+                if_positive(-load(through.upward + high), load(upward.far + high)));
         }
     }
 }

@@ -324,7 +324,8 @@ INLINE void clear_row(const Model *model, real *row) {
     memset(row, 0, (size_t)(model->pitch - 2 * HALO) * sizeof *row);
 }
 
-/* Fills the ghost rows of a field on cell centres, with their halos, for a free-slip ground and lid. */
+/* Fills the ghost rows of a field on cell centres, with their halos, for a free-slip ground and
+ * lid. */
 INLINE void mirror(const Model *model, real *field, int slab) {
     const int levels = model->setup.levels;
     const size_t bytes = (size_t)(model->setup.columns + 2 * HALO) * sizeof *field;

@@ -285,8 +285,9 @@ INLINE void rain_on_level_adjoint(const Model *model, const Record *record, int 
         const vec d_condensed =
             expansion_adjoint(&cell, condensed, old.vapour, converted.vapour,
                               load(dual.air.rho_theta + at), &d_cell, &d_old_vapour, &d.vapour);
-        const vec d_eighth = fall_adjoint(converted, &cell, &row, eighth, load(record->falling + at),
-                                          step, &d, &d_cell, d_falling + i);
+        const vec d_eighth =
+            fall_adjoint(converted, &cell, &row, eighth, load(record->falling + at), step, &d,
+                         &d_cell, d_falling + i);
         const vec d_per_eighth =
             convert_adjoint(filled, &cell, &row, law, per_eighth, step, d_condensed, &d, &d_cell);
         const vec per_quarter = per_eighth * per_eighth;
@@ -327,6 +328,7 @@ void warm_rain_adjoint(const Model *model, const Sweep *sweep, int slab) {
         if (law.berry)
             rain_on_level_adjoint(model, sweep->record, slab, k, law);
         else
-            rain_on_level_adjoint(model, sweep->record, slab, k, (Autoconversion){.rate = law.rate});
+            rain_on_level_adjoint(model, sweep->record, slab, k,
+                                  (Autoconversion){.rate = law.rate});
     }
 }

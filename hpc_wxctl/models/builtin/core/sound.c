@@ -186,7 +186,8 @@ INLINE void eliminate_adjoint(const Model *model, const Stage *stage, int slab, 
             store(d.rho_theta + at, last ? d_old_theta : d_old_theta + load(d_outflow + at));
             store(d.density + at, d_density + explicit * d_burden);
             store(d_outflow + at, -d_density - row.base.theta * d_theta);
-            store(d_heating + at, last ? heating * d_theta : load(d_heating + at) + heating * d_theta);
+            store(d_heating + at,
+                  last ? heating * d_theta : load(d_heating + at) + heating * d_theta);
             store(d_force + at, last ? force * d_top : load(d_force + at) + force * d_top);
             store(d.momentum.upward + at - up, d_bottom);
             store(d.momentum.upward + at,

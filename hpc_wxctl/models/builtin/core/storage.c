@@ -154,7 +154,8 @@ static void import_openness(const Model *model) {
         for (int slab = 0; slab < model->setup.slabs; slab++)
             for (int k = 0; k < model->setup.levels; k++)
                 for (int i = 0; i < model->setup.columns; i++)
-                    component(&model->openness, direction)[row_start(model, slab, k) + i] = *given++;
+                    component(&model->openness, direction)[row_start(model, slab, k) + i] =
+                        *given++;
 }
 
 /* With room for so many sets of duals, and so many fields of tape. */

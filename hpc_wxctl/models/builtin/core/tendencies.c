@@ -190,7 +190,8 @@ INLINE void lowest_flow_adjoint(const Model *model, const Vector *flux, const Ad
     const ptrdiff_t first = row_start(model, slab, -1);
     for (ptrdiff_t at = first; at < first + model->setup.columns; at += LANES) {
         const vec mass = load(flux->upward + at + model->pitch);
-        store(w.d_flow.upward + at, mass_dual(&upward, w.value + at, mass, w.d_tendency + at, form));
+        store(w.d_flow.upward + at,
+              mass_dual(&upward, w.value + at, mass, w.d_tendency + at, form));
     }
 }
 

@@ -86,7 +86,8 @@ INLINE void carry_adjoint(const Model *model, const Sweep *sweep, int direction,
     const real *flux = component(mean_flux, direction);
     real *d_flux = component(&dual->mean_flux, direction);
     const State water = state_of(sweep->air, sweep->water), d_water = dual->latest;
-    const real *const d_gain[SPECIES] = {dual->gain[0], dual->gain[1], dual->gain[2], dual->gain[3]};
+    const real *const d_gain[SPECIES] = {dual->gain[0], dual->gain[1], dual->gain[2],
+                                         dual->gain[3]};
     Stencil stencil = stencil_of(model, slab);
 
     for (int k = 0; k < model->setup.levels; k++) {

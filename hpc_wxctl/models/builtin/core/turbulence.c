@@ -175,7 +175,8 @@ INLINE Conductance conductance_of(const Model *model, const Frame *frame, const 
     Conductance c = {.per_depth = on_top ? row->per_gap : row->per_thickness};
     for (int direction = ALONG; direction < UPWARD; direction++)
         c.low[direction] = c.high[direction] = half * (on_top ? top : here) / c.per_depth *
-                                               frame->per_width[direction] * frame->per_width[direction];
+                                               frame->per_width[direction] *
+                                               frame->per_width[direction];
     if (mixes_upward(model)) {
         const scalar bottom = (row[-1].base.density + here) / 2;
         c.low[UPWARD] = half * (on_top ? here * row->per_thickness : bottom * row[-1].per_gap);
@@ -213,8 +214,8 @@ INLINE void mix(const Model *model, Mixed field, real *target, const Stage *stag
         move_to(&frame, model, slab, k);
         const Conductance c = conductance_of(model, &frame, &field, k);
         for (ptrdiff_t at = frame.first; at < frame.end; at += LANES) {
-            vec gain =
-                c.per_depth * diffusion(&frame, &c, field.viscosity + at, field.value + at, true, box);
+            vec gain = c.per_depth *
+                       diffusion(&frame, &c, field.viscosity + at, field.value + at, true, box);
             if (stage)
                 gain *= stage->length /
                         (model->rows[k].base.density + load(model->latest.density + at));
@@ -246,7 +247,7 @@ void mix_water(const Model *model, const Sweep *sweep, int slab) {
     }
 }
 
-/* Adds to the duals of the field and its viscosity, unless it is the `first` with that viscosity. */
+/* Adds to the duals of the field and its viscosity. The `first` with a viscosity sets that. */
 INLINE void mix_adjoint(const Model *model, Mixed field, const real *d_gain, real *d_value,
                         real *d_viscosity, bool first, int slab, bool box) {
     Frame frame = frame_of(model, slab);
@@ -262,7 +263,8 @@ INLINE void mix_adjoint(const Model *model, Mixed field, const real *d_gain, rea
             vec sum = first ? splat(0) : load(d_viscosity + at);
             EACH_DIRECTION(direction, box) {
                 const ptrdiff_t low = frame.low[direction], high = frame.high[direction];
-                vec below = load(value) - load(value + low), above = load(value + high) - load(value);
+                vec below = load(value) - load(value + low),
+                    above = load(value + high) - load(value);
                 if (direction == UPWARD)
                     below += c.rise_low, above += c.rise_high;
                 sum -= c.high[direction] * above * (load(d + high) - load(d)) +
@@ -316,14 +318,16 @@ INLINE void find_viscosity_adjoint(const Model *model, int slab, bool box) {
             }
             find_strains(model, &frame, row, at, strain, box);
             const Closure c = closure_of(strain);
-            const vec d_product = area * c.calm * c.calm * c.calm *
-                                  where_above(most, load(model->viscosity.centre + at), d_viscosity, splat(0));
+            const vec d_product =
+                area * c.calm * c.calm * c.calm *
+                where_above(most, load(model->viscosity.centre + at), d_viscosity, splat(0));
             const vec d_radicand = d_product * c.calm / (2 * c.rate);
             const vec d_stable = -(4 / CRITICAL_RICHARDSON) * d_product * c.rate * c.per_squared;
             const vec d_squared =
                 d_radicand - d_stable * positive(strain[STRATIFICATION]) * c.per_squared;
             for (int each = 0; each < STRATIFICATION; each++)
-                store(dual->strain[each] + at, (each < SHEAR ? 4.0 : 2.0) * d_squared * strain[each]);
+                store(dual->strain[each] + at,
+                      (each < SHEAR ? 4.0 : 2.0) * d_squared * strain[each]);
             store(dual->strain[STRATIFICATION] + at,
                   buoyancy_of(row) * where_above(strain[STRATIFICATION], splat(0), d_stable,
                                                  -UNSTABLE_GAIN * d_radicand));
