@@ -1,6 +1,6 @@
 """The built-in model's adjoint: its accuracy, its cost in forward runs, and its memory.
 
-    python benchmarks/cloud_adjoint.py [accuracy] [cost] [jacobian] [million]
+    python benchmarks/cloud_adjoint.py [accuracy] [schemes] [cost] [jacobian] [million]
 
 Times are CPU seconds on one core.
 """
@@ -15,7 +15,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from adjoint_checks import SIZES, built, difference_errors, dot_product_errors
+from adjoint_checks import SCHEMES, SIZES, built, difference_errors, dot_product_errors
 from cloud_speed import model_with, race
 from measuring import row, table
 
@@ -53,6 +53,15 @@ def accuracy() -> None:
             for kernel in kernels():
                 cells = (f"{errors[kernel, n]:.0e}" if (kernel, n) in errors else "" for n in SIZES)
                 row(check, case, kernel, *cells)
+
+
+def schemes() -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        complex_core = built(Path(folder), "-DCLOUD_COMPLEX=ON")
+    table("Scheme", "The dot-product test's largest error")
+    for name, keys in SCHEMES.items():
+        model = model_with(fastest_kernel(), nx=7, ny=9, duration=600, **BOX | keys)
+        row(name, f"{max(dot_product_errors(model, complex_core).values()):.0e}")
 
 
 def cost() -> None:
@@ -111,6 +120,6 @@ def million() -> None:
 
 if __name__ == "__main__":
     os.environ["OMP_NUM_THREADS"] = "1"
-    parts = {part.__name__: part for part in (accuracy, cost, jacobian, million)}
+    parts = {part.__name__: part for part in (accuracy, schemes, cost, jacobian, million)}
     for name in sys.argv[1:] or parts:
         parts[name]()

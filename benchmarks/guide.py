@@ -92,7 +92,8 @@ def compare(options: argparse.Namespace, scratch: Path) -> None:
     guide = BuiltinModel(BuiltinSettings(**guide_for(settings).model_dump() | options.guide))
     host, variable = Launcher(settings, scratch), options.variable
     if options.speed:
-        return speeds(ScaleModel(settings), guide, host, variable)
+        speeds(ScaleModel(settings), guide, host, variable)
+        return
     real = partial(rainfall, ScaleModel(settings), host, options.cache or scratch)
 
     def own(run: Run) -> Array:
