@@ -16,6 +16,7 @@ import json
 import tempfile
 from collections.abc import Callable
 from functools import partial
+from itertools import combinations
 from pathlib import Path
 
 import numpy as np
@@ -113,11 +114,16 @@ def compare(options: argparse.Namespace, scratch: Path) -> None:
     rows = jacobian(guide, host, weights, variable) * (heights <= options.below)
     directions = leading_directions(rows)
     slopes = np.tensordot(directions, rows, axes=[(1, 2, 3)] * 2)
-    table("ℓ2 size", "Against", "Correlation", "Forecast's size over the response's")
+    table("ℓ2 size", "Forecast", "Against", "Correlation", "Forecast's size over the response's")
     for size in options.sizes:
-        for name, rain in {"SCALE-RM": real, "the guide's own runs": own}.items():
-            measured = responses(rain, variable, size * directions) @ weights.T
-            row(size, name, *(f"{each:.2f}" for each in agreement(measured, size * slopes)))
+        found = {
+            name: responses(rain, variable, size * directions) @ weights.T
+            for name, rain in {"SCALE-RM": real, "the guide's runs": own}.items()
+        }
+        found["the Jacobian"] = size * slopes
+        for measured, forecast in combinations(found, 2):
+            figures = agreement(found[measured], found[forecast])
+            row(size, forecast, measured, *(f"{each:.2f}" for each in figures))
 
 
 if __name__ == "__main__":
