@@ -32,9 +32,9 @@ from hpc_wxctl.study.opening import open_campaign
 CASE = Path(__file__).parents[1] / "configs" / "search" / "cap-0.9-l2.toml"
 NOISE = json.dumps(f"{Path(__file__).with_name('noise_guide.py').resolve()}:Noise")
 SEARCHES = {  # each one's keys, and its budgets
-    "boxes": ('method = "boxes"', (194, 140, 100, 80, 60)),
-    "guided": ('method = "guided"', (70, 40, 20)),
-    "noise": (f'method = "guided"\n[guide]\nkind = "python"\nobject = {NOISE}', (194,)),
+    "boxes": ('method = "boxes"', (194, 100, 80, 60)),
+    "guided": ('method = "guided"', (20, 6)),
+    "noise": (f'method = "guided"\n[guide]\nkind = "python"\nobject = {NOISE}', (100,)),
 }
 LABELS = {"guided": "Guided search", "boxes": "Box search"}
 RUNS, SCALINGS, TOLERANCE = 60, 4, 0.02

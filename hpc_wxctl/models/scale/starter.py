@@ -171,7 +171,7 @@ def _method(nest: Nest) -> str:
         BuiltinModel(guide_for(settings))
     except WxctlError as error:
         return f'method = "boxes"  # the built-in model cannot guide: {_printable(str(error))}'
-    return 'method = "guided"  # by the built-in model; about 20 runs give a first answer'
+    return 'method = "guided"  # by the built-in model; about 10 runs give a first answer'
 
 
 def _ranks(nest: Nest) -> str:
