@@ -190,6 +190,20 @@ def wetter(outcome: Outcome, effect: Effect) -> int:
     return int(np.count_nonzero(effect.increase > NOTICEABLE * np.abs(outcome.nominal).max()))
 
 
+def moved(outcome: Outcome, answer: Answer) -> str:
+    """How much of what some cells lost in the period was gained by others, in `area` or outside."""
+    parts, noun = effects(outcome, answer), output_noun(outcome.surface)
+    places = [parts[part] for part in (PERIOD, OUTSIDE) if part in parts]
+    if not any(wetter(outcome, each) for each in places):
+        return f"The {noun} did not rise noticeably in any cell."
+    change = np.concatenate([each.increase for each in places])
+    gained, lost = change.clip(min=0).sum(), -change.clip(max=0).sum()
+    rose = f"The cells where the {noun} rose{', in the area or outside it,' * (OUTSIDE in parts)}"
+    if gained >= lost:
+        return f"{rose} gained at least as much as the others lost, so the total did not fall."
+    return f"{rose} gained {gained / lost:.0%} of what the others lost, so that share was moved."
+
+
 def judge(outcome: Outcome, answer: Answer) -> Verdict:
     """Only a run of the nonlinear model can say that a goal was met."""
     miss, tolerance, violation = answer.verified_miss, answer.tolerance, answer.verified_violation
@@ -283,10 +297,11 @@ def unchecked(outcome: Outcome) -> list[str]:
         return []
     names = f" ({', '.join(answer.name for answer in left)})" if len(left) < len(verified) else ""
     which = f"This answer{names} wasn't" if len(left) == 1 else f"These answers{names} weren't"
-    how = "set hold_out under [members]" if left[0].planned else "add [members] with count = 0"
+    add = "add [members] with count = 0, so that none is used for planning,"
+    how = "set hold_out under [members]" if left[0].planned else add
     return [
-        f"{which} checked on unseen members, and may not survive an error in the initial state. "
-        f"For a check, {how} and run the case again."
+        f"{which} checked on unseen members of an ensemble, and may not survive an error in the "
+        f"initial state. For a check, {how} and run the case again."
     ]
 
 

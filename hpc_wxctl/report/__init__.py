@@ -12,6 +12,7 @@ from hpc_wxctl.report import leadtime, storm
 from hpc_wxctl.report.changes import extents, sites
 from hpc_wxctl.report.figures import goals_of, write_figures
 from hpc_wxctl.report.members import ensembles
+from hpc_wxctl.report.rainfall import limits_cells
 from hpc_wxctl.store.results import read_outcome
 from hpc_wxctl.store.tables import write_table
 
@@ -34,6 +35,7 @@ def write_report(folder: Path) -> Path:
         wording=wording,
         ensembles=ensembles,
         extents=extents,
+        limits_cells=limits_cells,
         sites=sites,
     )
     path = folder / "report.html"

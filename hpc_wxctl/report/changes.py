@@ -11,6 +11,11 @@ from hpc_wxctl.core.grid import Array, Field, Indices
 from hpc_wxctl.core.wording import amount
 from hpc_wxctl.outcome import Answer, Outcome, interventions
 
+MEANINGS = {
+    "THETA": "potential temperature",
+    "RHOT": "density times potential temperature",
+    "QV": "water vapour",
+}
 FAMILIAR = ("THETA", "U", "V", "W")
 PER_DENSITY = {
     "RHOT": ("theta", "K"),
@@ -28,8 +33,11 @@ def extents(outcome: Outcome, answer: Answer) -> Iterator[dict[str, Any]]:
         converted, units = bool(units), field.units if name in FAMILIAR else units
         values = values * (np.abs(values) > 1e-9 * np.abs(values).max(initial=0))  # of round-off
         ends = np.unique([values.min(), values.max()]) if units and cells.size else ()
+        _, k, j, i = map(int, np.unravel_index(np.abs(change).argmax(), change.shape))
         yield {
             "field": field,
+            "name": f"{name} ({MEANINGS[name]})" if name in MEANINGS else name,
+            "place": wording.place(field, x=i, y=j, z=k),
             "cells": np.count_nonzero(change.any(axis=0)),
             "lowest": min(change.min(), 0),
             "highest": max(change.max(), 0),

@@ -82,7 +82,7 @@ def _legend(answers: Sequence[Answer]) -> tuple[int, int]:
 def _draw_output(sheet: Sheet, outcome: Outcome, answers: Sequence[Answer]) -> None:
     rainfall, rest = sheet.row(2)
     draw_rainfall(sheet, rainfall, outcome, answers)
-    if _limits_cells(answers[0]):
+    if limits_cells(outcome, answers[0]):
         _draw_violation(sheet, rest, outcome, answers)
     else:
         _draw_change(sheet, rest, outcome, answers, "Change")
@@ -100,7 +100,11 @@ def change_figure(outcome: Outcome, groups: Sequence[Sequence[Answer]]) -> Sheet
 
 
 def maps_figure(outcome: Outcome, answers: Sequence[Answer]) -> Sheet | None:
-    """The rainfall of each run, and what each answer changes of it, also after a longer run."""
+    """The rainfall of each run, and what each answer changes of it, also after a longer run.
+
+    A goal may limit many named outputs, so each has small maps, and none of the controlled runs
+    unless there is a reference to compare them with.
+    """
     surface, nominal = outcome.surface, outcome.nominal
     parts = [effects(outcome, answer) for answer in answers]
     runs = [nominal, *(answer.controlled for answer in answers)]
@@ -114,7 +118,8 @@ def maps_figure(outcome: Outcome, answers: Sequence[Answer]) -> Sheet | None:
         held = np.isfinite(answers[0].lower - answers[0].upper)
         sides = (np.where(held, side, np.nan) for side in (answers[0].lower, answers[0].upper))
         maps.append(("Goal", np.add(*sides) / 2, rain))
-    maps += [(f"Controlled, {_label(outcome, a)}", a.controlled, rain) for a in answers]
+    if len(maps) > 1 or not surface.meaning:
+        maps += [(f"Controlled, {_label(outcome, a)}", a.controlled, rain) for a in answers]
     differences = [
         (_change_label(outcome, answer, part, len(answers) > 1), each[part].increase, change)
         for answer, each in zip(answers, parts, strict=True)
@@ -125,9 +130,16 @@ def maps_figure(outcome: Outcome, answers: Sequence[Answer]) -> Sheet | None:
     if not any(groups):
         return None
     # Maps that are to be compared stand side by side, so an odd one out leads its group.
-    layout = laid_out([surface] * len(groups[0]), 2)[::-1]
-    layout += laid_out([surface] * len(groups[1]), min(len(answers), 2))
-    sheet = Sheet(outcome, rows_of(layout), f"{about_state(outcome)}Goal: {answers[0].goal}")
+    if surface.meaning:
+        count = sum(map(len, groups))
+        layout = laid_out([surface] * count, 3 if count == 3 else 2)[::-1]
+    else:
+        layout = laid_out([surface] * len(groups[0]), 2)[::-1]
+        layout += laid_out([surface] * len(groups[1]), min(len(answers), 2))
+    about = f"{about_state(outcome)}Goal: {answers[0].goal}"
+    sheet = Sheet(outcome, rows_of(layout), about, legend_lines=bool(surface.meaning))
+    if surface.meaning:
+        sheet.caption(f"{noun}: the {surface.meaning}", weight="bold")
     for panel, (heading, values, scale) in zip(sheet.flow(layout), chain(*groups), strict=True):
         draw_plane(panel, surface, "yx", values.reshape(surface.shape), scale)
         outline(panel, surface, regions_of(answers))
@@ -144,8 +156,9 @@ def focus(outcome: Outcome, answer: Answer, rain: Array) -> tuple[int, int]:
     return j, i
 
 
-def _limits_cells(answer: Answer) -> bool:
-    """A goal on totals alone has no violation at any one output."""
+def limits_cells(outcome: Outcome, answer: Answer) -> bool:
+    """Whether its first output has a limit at any one cell, which a goal on totals lacks."""
+    _, (answer,) = only(outcome, [answer], answer.output)
     return bool(np.isfinite([answer.lower, answer.upper]).any())
 
 
@@ -208,7 +221,8 @@ def _controlled_lines(outcome: Outcome, answers: Sequence[Answer]) -> list[Line]
 def _change_label(outcome: Outcome, answer: Answer, part: str, named: bool) -> str:
     """Such as "Change in the first 50 min"."""
     when = title(outcome, part).partition(output_noun(outcome.surface))[2]
-    when = f" of the {title(outcome, part)}" if outcome.surface.meaning else when
+    if outcome.surface.meaning:  # which heads the figure
+        when = ", longer run" if part == LONGER else ""
     words = ("predicted change" if answer.verified is None else "change") + when
     if named or answer.status == "infeasible":
         return f"{answer_label(outcome, answer, norm=False)}: {words}"

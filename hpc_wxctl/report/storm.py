@@ -14,7 +14,7 @@ from matplotlib.ticker import MaxNLocator
 
 from hpc_wxctl.core.evolution import Evolution
 from hpc_wxctl.core.grid import Array, Field, Surface, cell_edges
-from hpc_wxctl.core.wording import amount, extent, moment, shift
+from hpc_wxctl.core.wording import amount, counted, extent, moment, shift
 from hpc_wxctl.outcome import PEAK, Answer, Goal, Outcome
 from hpc_wxctl.outcome.effects import goals
 from hpc_wxctl.report.fields import about_state
@@ -66,12 +66,13 @@ def findings(outcome: Outcome, answer: Answer) -> list[tuple[str, ...]]:
         )
     ]
     air = [_air(each, storms[0]) for each in storms]
+    seen = f"in {counted(len(storms[0].times), 'snapshot')}"
     for words, units, values in (
         (f"Heaviest rain, as a mean over {where}", "mm/h", [rain.rate.max() for rain in rains]),
-        ("Densest cloud in any frame", "g/kg", [cloud.max() for cloud, *_ in air]),
-        ("Strongest updraft in any frame", "m/s", [updraft.max() for _, updraft, _ in air]),
+        (f"Densest cloud {seen}", "g/kg", [cloud.max() for cloud, *_ in air]),
+        (f"Strongest updraft {seen}", "m/s", [updraft.max() for _, updraft, _ in air]),
         (
-            "Strongest cold pool at the ground in any frame",
+            f"Strongest cold pool at the ground {seen}",
             "K",
             [-theta[:, 0].min() for *_, theta in air],
         ),
@@ -209,7 +210,8 @@ def _draw_frames(
                 ruler.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10], prune="upper"))
                 if not named:
                     ruler.set_ticks([])
-    for top, bottom, heading in zip(panels[0], panels[-1], HEADINGS, strict=True):
+    headings = HEADINGS if up == "z" else (*HEADINGS[:-1], "in surface θ")
+    for top, bottom, heading in zip(panels[0], panels[-1], headings, strict=True):
         sheet.title(top, heading)
         bottom.set_xlabel(f"{across} (km)")
     _draw_keys(sheet, clouds, pools, levels)

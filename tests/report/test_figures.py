@@ -11,7 +11,7 @@ from matplotlib.text import Text
 from hpc_wxctl.core import wording
 from hpc_wxctl.core.grid import Surface
 from hpc_wxctl.report.figures import draw_figures, goals_of, write_figures
-from hpc_wxctl.report.rainfall import goal_figure
+from hpc_wxctl.report.rainfall import goal_figure, maps_figure
 from hpc_wxctl.report.sheet import house_style
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
@@ -185,6 +185,18 @@ def test_a_goal_on_an_areas_total_has_its_outline_and_no_maps_of_a_violation(out
     assert titles == ["(a) Uncontrolled", "(b) Controlled, ℓ1: p0", "(c) Change over the run"]
     corners = sheets["goal-1"].axes[0].patches[0].get_xy()
     assert (*corners.min(axis=0), *corners.max(axis=0)) == (0.25, 0.75, 1.25, 1.25)
+
+
+def test_a_named_output_has_one_row_of_maps_under_its_meaning(outcome_of):
+    longer = {"diagnostics": {"longer": np.arange(20.0)}}
+    outcome = outcome_of(longer, shape=(1, 4, 5), diagnostics={"longer": np.ones(20)})
+    surface = replace(outcome.surface, name="gust", meaning="highest wind")
+    with house_style():
+        sheet = maps_figure(replace(outcome, surface=surface), outcome.answers)
+    titles = [panel.get_title("left") for panel in sheet.axes]
+    assert titles == ["(a) Uncontrolled", "(b) Change", "(c) Change, longer run"]
+    assert np.ptp([panel.get_position().y0 for panel in sheet.axes]) < 1e-9
+    assert "Gust: the highest wind" in words(sheet)
 
 
 def test_figures_of_an_earlier_report_go_and_the_users_own_stay(outcome_of, tmp_path):

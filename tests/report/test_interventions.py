@@ -110,7 +110,7 @@ def test_a_block_is_one_site_through_all_times_and_variables(folder):
 def test_the_page_lists_effort_sites_and_the_files_for_a_run_by_hand(folder, words_of):
     text = words_of(read_outcome(folder))
     for expected in (
-        "THETA changes by −0.250 K to +0.500 K, in 2 cells",
+        "THETA (potential temperature) changes by −0.250 K to +0.500 K, in 2 cells",
         "That takes 3.00 GJ of heat added",
         "In all 3.00 GJ 1.50 GJ – – 8.00 t",
         "1 y = 1.5 km, z = 0.75 km, 35°N 180°E, 650 m above the ground the middle of 2 cells "

@@ -58,11 +58,12 @@ def test_the_page_opens_with_the_period_the_rain_before_and_after_and_where_it_r
     for expected in (
         "Rainfall in the first 60 min: 1 of 3 goals met 1. ",
         "These answers weren't checked on unseen",
-        "peaks at 10.0 mm, at y = 1.75 km. Its total, as a mean over 6 cells, is 2.50 mm",
+        "peaks at 10.0 mm, at y = 1.75 km. Its mean over 6 cells is 2.50 mm",
         "Peak rainfall in the first 60 min 10.0 mm 8.50 mm goal: at most 8.00 mm down 15.0%",
         "The run is 0.500 mm from the goal: a miss of 0.250.",
         "8.50 mm down 15.0% from 10.0 mm 2.42 mm down 3.3% from 2.50 mm",
-        "RHOT changes by −0.300 K to +0.400 K, in 2 cells",
+        "RHOT (density times potential temperature) changes by −0.300 K to +0.400 K, in 2 cells, "
+        "and most at y = 0.25 km, z = 0.25 km.",
         "In 1 cell by up to 1.00 mm, at y = 0.25 km",
         "3. p2 Infeasible The goal is",
     ):
@@ -115,6 +116,19 @@ def test_the_opening_tells_of_rain_that_increased_only_outside_the_area(outcome_
     outcome = outcome_of(drier, sensitivity={}, diagnostics={"outside": np.array([1.0, 2])})
     said = "Nowhere in the area Outside the area: in 1 cell, by up to 0.300 mm"
     assert said in words_of(outcome)
+
+
+@pytest.mark.parametrize(
+    ("change", "outside", "said"),
+    [
+        ([0, 0, 0, -2, 0, 0], 0, "did not rise noticeably in any cell"),
+        ([0.5, 0, 0, -2, 0, 0], 0.5, "gained 50% of what the others lost"),
+        ([3, 0, 0, -2, 0, 0], 0, "so the total did not fall"),
+    ],
+)
+def test_the_page_says_how_much_of_the_rain_was_moved(outcome_of, words_of, change, outside, said):
+    answer = {"verified": RAIN + np.array(change), "diagnostics": {"outside": np.full(1, outside)}}
+    assert said in words_of(outcome_of(answer, diagnostics={"outside": np.zeros(1)}))
 
 
 def test_a_warning_stands_in_the_heading_and_before_any_figure(outcome_of, words_of):
