@@ -41,6 +41,18 @@ class InKnots(Gusty):
         return outputs | {"wind": 1000 * outputs["wind"] + 5e4}
 
 
+class Rescaled(Gusty):
+    """Its outputs are as unlike in size as cloud water and pressure. Powers of 2 round alike."""
+
+    factors: ClassVar = {"rain": 1, "wind": 2.0**-17, "pressure": 2.0**7}
+
+    def run(self, state):
+        return {name: self.factors[name] * each for name, each in super().run(state).items()}
+
+    def adjoint(self, state, weights):
+        return super().adjoint(state, {n: self.factors[n] * each for n, each in weights.items()})
+
+
 STEP, STEPS = 10, 30
 RATES = 0.1 + np.exp(-(((np.arange(STEPS)[:, None] - [11, 13, 14.5, 16, 18]) / 3) ** 2))
 RATE_SLOPES = 0.05 * RANDOM.normal(size=(STEPS, CELLS, 24)).cumsum(axis=0)

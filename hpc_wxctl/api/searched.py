@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ from hpc_wxctl.core.errors import InputError
 from hpc_wxctl.core.grid import Array
 from hpc_wxctl.optimise.lattice import Coarsening
 from hpc_wxctl.optimise.linearisation import Linearisation
+from hpc_wxctl.optimise.rows import spanned
 from hpc_wxctl.optimise.sensitivity import Sensitivity
 from hpc_wxctl.outcome import BlockGrid
 from hpc_wxctl.parallel.leader import Leader
@@ -91,7 +93,8 @@ def read_search(
     exact = record["method"] == "adjoint"
     found = linearisation_of(whole._replace(columns=factors, estimated=not exact), controls)
     if exact:
-        found = replace(found, measured=_measured(factors.responses))
+        known = partial(spanned, weights=_measured(factors.responses), scale=np.ones(1))
+        found = replace(found, measured=known)
     if factored:
         return Searched(controls, found, sparse.identity(len(controls), format="csr"))
     patterns = sparse.block_diag(list(map(_patterns, columns.groups, groups)), format="csr")

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -21,20 +23,26 @@ SCOUTS = 6  # runs in each round of looking for sensitive columns
 COLUMNS = 2
 GOOD_ENOUGH = 0.01
 
-
-def probe(controls: Controls, runner: Runner, nominal: Array) -> tuple[Probe, ...]:
-    """How linear the model is in each `[[controls]]` table, at about 60 runs for each."""
-    return tuple(_probe(replace(each, central=False), runner, nominal) for each in controls.groups)
+Measure = Callable[[list[Difference], str], list[Array | None]]  # their columns, given a label
 
 
-def _probe(group: Group, runner: Runner, nominal: Array) -> Probe:
-    columns = _sensitive(group, runner, nominal)
+def probe(
+    controls: Controls, runner: Runner, nominal: Array, scale: Array | float = 1.0
+) -> tuple[Probe, ...]:
+    """How linear the model is in each `[[controls]]` table, at about 60 runs for each.
+
+    Each output is multiplied by its `scale`, so that those of different units can be added up.
+    """
+    measure = partial(_quotients, runner, nominal, scale)
+    return tuple(_probe(replace(each, central=False), measure) for each in controls.groups)
+
+
+def _probe(group: Group, measure: Measure) -> Probe:
+    columns = _sensitive(group, measure)
     steps = [float(f"{factor * abs(group.step):.6g}") for factor in FACTORS]
     lines = [(step, j) for step in steps for j in columns]
     differences = [group.column(j, share * step) for step, j in lines for share in SHARES]
-    measured = iter(
-        zip(differences, _quotients(differences, runner, nominal, "probe"), strict=True)
-    )
+    measured = zip(differences, measure(differences, "probe"), strict=True)
     squares = {step: np.zeros(3) for step in steps}
     for step, _ in lines:
         line = [next(measured) for _ in SHARES]
@@ -62,11 +70,12 @@ def _probe(group: Group, runner: Runner, nominal: Array) -> Probe:
 
 
 def _quotients(
-    differences: list[Difference], runner: Runner, nominal: Array, label: str
+    runner: Runner, nominal: Array, scale: Array | float, differences: list[Difference], label: str
 ) -> list[Array | None]:
     """Each forward difference's column, or None where its run kept failing."""
     results = runner.run([each.runs[0] for each in differences], "probe", label)
-    return [each.quotient([r], nominal) for each, r in zip(differences, results, strict=True)]
+    columns = (each.quotient([r], nominal) for each, r in zip(differences, results, strict=True))
+    return [None if column is None else scale * column for column in columns]
 
 
 def _squares(steps: Array, columns: Array) -> Array:
@@ -83,11 +92,11 @@ def _squares(steps: Array, columns: Array) -> Array:
     return np.array([fit[1] @ fit[1], 2 * variance, max(fit[2] @ fit[2] - by_chance, 0)])
 
 
-def _sensitive(group: Group, runner: Runner, nominal: Array) -> Indices:
+def _sensitive(group: Group, measure: Measure) -> Indices:
     """A few columns that matter. Most of a domain does not, and its columns are only noise."""
 
     def strongest(differences: list[Difference]) -> Indices:
-        columns = _quotients(differences, runner, nominal, "looking for sensitive columns")
+        columns = measure(differences, "looking for sensitive columns")
         sizes = [
             -1 if column is None else np.linalg.norm(column * each.steps[0])
             for each, column in zip(differences, columns, strict=True)

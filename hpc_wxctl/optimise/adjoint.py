@@ -5,6 +5,7 @@ With the weights as the rows of W and the gradients as those of G, the estimate 
     S ← S + Wᵀ·(W·Wᵀ)⁺·(G − W·S),
 
 from S = 0 at first. It is exact for the goal's rows that W spans, and the others are left out.
+Outputs of several units are first brought to a common scale.
 Refinement measures again at its best trials, and the same update takes those gradients in.
 Where it comes to rest, the answer is optimal on the Jacobian at the answer itself.
 """
@@ -26,7 +27,7 @@ from hpc_wxctl.history.index import gradient_path
 from hpc_wxctl.optimise.feasible import FeasibleSet
 from hpc_wxctl.optimise.lattice import steps_of
 from hpc_wxctl.optimise.linearisation import LEFT_OUT, Linearisation
-from hpc_wxctl.optimise.rows import sample, spanned
+from hpc_wxctl.optimise.rows import balanced, sample, spanned
 from hpc_wxctl.optimise.search import Batch, Proposals, Request, Search
 from hpc_wxctl.optimise.sensitivity import Sensitivity
 from hpc_wxctl.parallel.spread import Spread
@@ -94,19 +95,22 @@ def estimate(search: Search, states: States, at_trials: bool) -> Linearisation:
     keys, history = _keys(search, states, at_trials), search.history
     weights, outputs = _weights(search, keys, states), len(states) * len(search.nominal)
     if keys:
-        gram = (weights @ weights.T).toarray()
+        rows, lengths = balanced(weights, search.scale)
+        gram = (rows @ rows.T).toarray()
         factors = _updates(gram, [history[key].change for key in keys])
         # A row that was measured again needs no direction of its own.
         values, axes = linalg.eigh(gram)
         axes = axes[:, values > 1e-12 * values.max()]
         paths = [gradient_path(history.folder, key) for key in keys]
-        directions = read_vectors(paths, search.owners, factors.T @ axes)
-        matrix = Sensitivity.factored(directions, (weights.T @ axes).T)
+        directions = read_vectors(paths, search.owners, factors.T @ axes / lengths[:, None])
+        responses = (rows.T @ axes).T / np.tile(search.scale, len(states))
+        matrix = Sensitivity.factored(directions, responses)
     else:
         nothing = Spread.stack([0 * steps_of(search.controls, search.owners)])
         matrix = Sensitivity.factored(nothing, np.zeros((1, outputs)))
     words, again = f"the adjoint, on {search.controls.describe()}", partial(remeasure, search)
-    return Linearisation(search.controls, matrix, "", words, measured=weights, remeasure=again)
+    known = partial(spanned, weights=weights, scale=search.scale)
+    return Linearisation(search.controls, matrix, "", words, measured=known, remeasure=again)
 
 
 def _updates(gram: Array, points: Sequence[str]) -> Array:
@@ -146,7 +150,8 @@ def remeasure(
     If those are too many, one gradient of each state's Lagrangian stands for them all.
     """
     states = question.states
-    known = spanned(rows, _weights(search, _keys(search, states, at_trials=True), states))
+    measured = _weights(search, _keys(search, states, at_trials=True), states)
+    known = spanned(rows, measured, search.scale)
     binding = np.flatnonzero(known & (np.abs(multipliers) > 1e-6 * np.abs(multipliers).max()))
     need = np.where(known, 0, np.maximum(misses, 0))
     new = sample(need, max(count - bool(len(binding)), int(need.max() > 0)))
@@ -154,7 +159,7 @@ def remeasure(
     if len(binding) > count - len(new):
         owners = again.indices[again.indptr[:-1]] // len(search.nominal)
         sums = sparse.csr_matrix((multipliers[binding], (owners, np.arange(len(binding))))) @ again
-        sizes = np.sqrt(np.asarray(sums.power(2).sum(axis=1)).ravel())
+        sizes = balanced(sums, search.scale)[1]
         largest = np.argsort(-sizes)[: min(count - len(new), np.count_nonzero(sizes))]
         again = sums[largest].multiply(1 / sizes[largest, None])
     weights = sparse.vstack([rows[new], again], format="csr")
@@ -186,7 +191,7 @@ def _need(search: Search, states: States, problem: Problem, slack: float) -> Arr
     over = excess(goal.matrix @ problem.nominal, goal.lower, goal.upper)
     widest = np.abs(over[np.isfinite(over)]).max(initial=0.0) + 1
     room = slack and (slack * goal.violation(problem.nominal) or widest)
-    return np.where(spanned(goal.matrix, weights), 0, np.maximum(over + room, 0))
+    return np.where(spanned(goal.matrix, weights, search.scale), 0, np.maximum(over + room, 0))
 
 
 def _check(search: Search, key: str) -> Proposals[None]:

@@ -149,6 +149,7 @@ class Survey:
         problems = [question.problem for question in search.questions]
         rows = [may_bind(each.goal, each.nominal) for each in problems]
         weights = [each.goal.matrix[own] for each, own in zip(problems, rows, strict=True)]
+        self._units = np.repeat(list(map(search.unit, problems)), list(map(len, rows)))
         self._problems = list(map(on_rows, problems, rows))
         self._columns = Columns(search, sparse.vstack(weights, format="csr").dot)
         self._controls, self._ends = search.controls, np.cumsum(list(map(len, rows)))[:-1]
@@ -194,7 +195,7 @@ class Survey:
         """Finer boxes than were measured, and their columns as weights on the measured ones'."""
         plan, count = self.plan(), len(self._matrix)
         plan.halve((PARTS - 1) * count, at_once=math.ceil(count / 2))
-        means = self._split(self._matrix / self._sizes[:, None])
+        means = self._split(self._matrix * self._units / self._sizes[:, None])
         parts, weights, first = [], [], 0
         for number, boxes in enumerate(self.boxes):
             own = plan.groups == number

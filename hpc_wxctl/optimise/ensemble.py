@@ -47,9 +47,9 @@ def search(search: Search) -> Proposals[Linearisation]:
         raise WxctlError("every run of the ensemble failed")
     increments, responses = map(np.array, zip(*done, strict=True))
     lost = sum(entry.failed for entry in entries)
+    overlaps = _overlaps(coarsening.controls)
     return coarsening.linearisation(
-        _regress(increments / units, responses, shapes, _overlaps(coarsening.controls))
-        / units[:, None],
+        _regress(increments / units, responses * search.scale, shapes, overlaps) / units[:, None],
         responses,
         f"an ensemble of {len(done):,} runs on {coarsening.controls.describe()}",
         [f"{lost} runs of the ensemble kept failing and are left out."] if lost else [],

@@ -69,8 +69,7 @@ def search(search: Search) -> Proposals[Linearisation]:
     begun = history.used_for("guided") or history.used_for("trial", guide="answer")
     if not begun and search.budget.left < len(questions):
         raise search.exhausted()
-    as_high = search.levels(guide.nominal) * guide.nominal
-    weights = sparse.vstack([_of_interest(each.problem, as_high) for each in questions])
+    weights = sparse.vstack([_of_interest(search, each.problem) for each in questions])
     survey = Survey(search, (yield from _guides_rows(guide, weights.tocsr())), weights.tocsr())
     yield from survey.ask_guide()
 
@@ -290,11 +289,19 @@ def _needs_change(problem: Problem) -> bool:
     return bool(problem.limits or problem.goal.violation(problem.nominal))
 
 
-def _of_interest(problem: Problem, as_high: Array) -> sparse.csr_matrix:
-    """Weights on the outputs: the goal's rows that are near to binding, in the model or guide."""
+def _of_interest(search: Search, problem: Problem) -> sparse.csr_matrix:
+    """Weights on the outputs: the goal's rows that are near to binding, in the model or guide.
+
+    They are in the same units for all problems.
+    """
+    assert search.guide
+    level, offset = search.levels(search.guide.nominal)
+    as_high = level * search.guide.nominal + offset
     near = np.maximum(nearness(problem, problem.nominal), nearness(problem, as_high))
     rows = sample(near**2, GUIDE_ROWS)
-    return sparse.csr_matrix(problem.goal.matrix[rows].multiply(near[rows, None]))
+    return sparse.csr_matrix(
+        problem.goal.matrix[rows].multiply(search.unit(problem) * near[rows, None])
+    )
 
 
 def _guides_rows(guide: Search, weights: sparse.csr_matrix) -> Proposals[Spread]:

@@ -11,7 +11,6 @@ from scipy import sparse
 from hpc_wxctl.controls import Controls
 from hpc_wxctl.core.grid import Array, Mask
 from hpc_wxctl.core.runs import Run
-from hpc_wxctl.optimise.rows import spanned
 from hpc_wxctl.optimise.search import Proposals
 from hpc_wxctl.optimise.sensitivity import LinearAnswer, Sensitivity
 from hpc_wxctl.outcome import TradeOff
@@ -41,7 +40,7 @@ class Linearisation:
     method: str  # how it was measured, in words
     notes: tuple[str, ...] = ()
     restrict: Callable[[Problem], Problem] = lambda problem: problem  # to these controls
-    measured: sparse.csr_matrix | None = None  # if only these weights on the outputs have a row
+    measured: Callable[[sparse.csr_matrix], Mask] | None = None  # if only some rows are `known`
     by_member: Linearisation | None = None  # if the members have rows of their own
     remeasure: Remeasure | None = None
     correlation: float | None = None  # of a guide's forecasts with the model's responses
@@ -58,7 +57,7 @@ class Linearisation:
         """Which of these combinations of the outputs have been measured."""
         if self.measured is None:
             return np.ones(rows.shape[0], dtype=bool)
-        return spanned(rows, self.measured)
+        return self.measured(rows)
 
     def answer(self, problem: Problem) -> LinearAnswer:
         """The optimum among these controls, of a problem that is posed on the case's."""

@@ -179,7 +179,8 @@ class Refinement:
             return
         aim, latest = standings.judge.aim, {favourite, list(trials.own)[-1]} & {*standings.alive}
         misses = np.max([excess(standings.values(t), aim.lower, aim.upper) for t in latest], axis=0)
-        multipliers = trials.weights @ self._multipliers * (favourite not in self._measured_at)
+        by_output = self._multipliers / np.tile(self._search.scale**2, self._states)
+        multipliers = trials.weights @ by_output * (favourite not in self._measured_at)
         self._measured_at.add(favourite)
         count = max(min(ROUND, spare // 2), 1)  # so that runs are left for further trials
         standings.measured_again(self._linearisation)  # which frees the last one's memory

@@ -82,16 +82,16 @@ def _condition(
     asked = (Request(run, "rehearsal") for pair in pairs for run in pair)
     yield Batch("members", asked, guide.model)
 
-    level = search.levels(guide.nominal)
+    level, offset = search.levels(guide.nominal)
     states = []
     for pair in pairs:
         before, after = (guide.history[run.key].result for run in pair)
         if before and after:
             shared = search.surface, question.problem.space, len(search.controls)
-            goal = pose(settings, level * before.outputs, *shared, unperturbed=search.nominal).goal
-            violation = goal.violation(level * before.outputs)
-            states.append((pair[1], goal, level * after.outputs, violation))
-    if not (unit := np.mean([state[3] for state in states] or [0.0])):
+            uncontrolled, controlled = (level * each.outputs + offset for each in (before, after))
+            goal = pose(settings, uncontrolled, *shared, unperturbed=search.nominal).goal
+            states.append((pair[1], goal, controlled, goal.violation(uncontrolled)))
+    if not (unit := float(np.mean([state[3] for state in states] or [0.0]))):
         return None
     margin = settings.margin or 0.0
     excesses = np.array([goal.excesses(y)[0] + margin * own for _, goal, y, own in states])

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 from scipy import linalg, sparse
+from scipy.sparse.linalg import norm
 
 from hpc_wxctl.core.grid import Array, Indices, Mask
 from hpc_wxctl.solve.problem import Problem, Rows, excess
@@ -47,10 +48,18 @@ def nearness(problem: Problem, outputs: Array) -> Array:
     return np.exp(-slack / (2 * goal.violation(problem.nominal) or 1.0))
 
 
-def spanned(rows: sparse.csr_matrix, weights: sparse.csr_matrix) -> Mask:
+def balanced(weights: sparse.csr_matrix, scale: Array) -> tuple[sparse.csr_matrix, Array]:
+    """Rows as weights of length 1 on the outputs times their `scale`, and the lengths they had."""
+    scaled = weights @ sparse.diags(1 / np.tile(scale, weights.shape[1] // len(scale)))  # by state
+    lengths = norm(scaled, axis=1)
+    return sparse.diags(1 / np.where(lengths > 0, lengths, 1)) @ scaled, lengths
+
+
+def spanned(rows: sparse.csr_matrix, weights: sparse.csr_matrix, scale: Array) -> Mask:
     """Which rows are combinations of these weights on the outputs."""
-    if not weights.shape[0]:
+    if not weights.shape[0] or not rows.shape[0]:
         return np.zeros(rows.shape[0], dtype=bool)
+    rows, weights = (balanced(each, scale)[0] for each in (rows, weights))
     overlaps, inverse = rows @ weights.T, linalg.pinvh((weights @ weights.T).toarray(), rtol=1e-12)
     explained = overlaps.multiply(overlaps @ sparse.csr_matrix(inverse)).sum(axis=1)
     return np.asarray(explained > (1 - 1e-7) * rows.power(2).sum(axis=1)).ravel()

@@ -13,6 +13,7 @@ from __future__ import annotations
 
 from collections.abc import Generator, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -24,7 +25,9 @@ from hpc_wxctl.core.runs import MAIN, Run
 from hpc_wxctl.history.budget import Budget, widest_round
 from hpc_wxctl.history.index import History
 from hpc_wxctl.parallel.leader import Leader
+from hpc_wxctl.problem.outputs import common_scale
 from hpc_wxctl.problem.question import Question
+from hpc_wxctl.solve.problem import ROUND_OFF, Problem
 
 T = TypeVar("T")
 
@@ -75,15 +78,34 @@ class Search:
     def nominal(self) -> Array:
         return self.questions[0].problem.nominal
 
-    def levels(self, other: Array) -> Array:
-        """The factors that bring each block of a guide's nominal outputs to this model's size."""
-        pairs = zip(
-            *(self.surface.split(each).values() for each in (self.nominal, other)), strict=True
+    @cached_property
+    def scale(self) -> Array:
+        """Outputs of several units are multiplied by this before they are added or compared."""
+        return common_scale((each.problem for each in self.questions), self.nominal, self.surface)
+
+    def unit(self, problem: Problem) -> float:
+        """The same factor for a problem's rows, which are in the units of its first goal."""
+        return self.surface.split(self.scale)[problem.stated[0].output][0] if problem.stated else 1
+
+    def levels(self, other: Array) -> tuple[Array, Array]:
+        """The factors and offsets that bring a guide's nominal outputs to this model's.
+
+        Rain gets the same peak. A field, whose zero may lie anywhere, gets the same range.
+        """
+        factors, offsets = np.ones_like(other), np.zeros_like(other)
+        parts = (
+            self.surface.split(each).values() for each in (self.nominal, other, factors, offsets)
         )
-        ratios = [
-            np.full(len(b), np.abs(a).max() / (np.abs(b).max() or 1.0) or 1.0) for a, b in pairs
-        ]
-        return np.concatenate(ratios)
+        for block, own, guides, factor, offset in zip(
+            self.surface.blocks.values(), *parts, strict=True
+        ):
+            if block is self.surface or block.is_rain:
+                factor[:] = np.abs(own).max() / (np.abs(guides).max() or 1.0) or 1.0
+                continue
+            if all(np.ptp(each) > ROUND_OFF * np.abs(each).max() for each in (own, guides)):
+                factor[:] = np.ptp(own) / np.ptp(guides)
+            offset[:] = own.max() - factor * guides.max()
+        return factors, offsets
 
     @property
     def cost(self) -> int:

@@ -151,7 +151,7 @@ class Trials:
         """If all states must meet the goal, the unit of each is its own uncontrolled violation."""
         posed, count = self._question.posed, len(self._each[0].goal.lower)
         goal, starts = posed.goal, count * np.arange(len(self._each))
-        whole = goal.violation(posed.nominal) or np.abs(posed.nominal).max() or 1.0
+        whole = goal.violation(posed.nominal) or posed.size
         own = goal.excesses(posed.nominal)
         self._units = np.where((own > 0) & (goal.share == 1), own, whole)
         rows = (starts[:, None] + self._watched).ravel()

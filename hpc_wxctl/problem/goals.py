@@ -85,11 +85,13 @@ def pose(
         scale = scales([goal for goal, _ in stated(usual)], usual, surface)
     rows = [placed(each, goal.output, surface, scale[goal.output]) for goal, each in goals]
     rest = "the whole area" if any(goal.region for goal, _ in goals) else ""
+    parts = surface.split(nominal)
     terms = [
         term._replace(rate=term.rate / scale[block.name])
         for table, chosen, block in tables
-        for term in _terms(table, chosen, block, surface.split(nominal)[block.name])
+        for term in _terms(table, chosen, block, parts[block.name])
     ]
+    sizes = (scale[goal.output] * np.abs(parts[goal.output]).max() for goal, _ in goals)
     return Problem(
         nominal=nominal,
         goal=_stacked(rows) if goals else Rows.none(len(nominal)),
@@ -100,6 +102,7 @@ def pose(
         terms=terms if all(term.rate for term in terms) else (),
         sites=Sites(settings.sites, places) if settings.sites and places is not None else None,
         stated=tuple(replace(goal, region=goal.region or rest) for goal, _ in goals),
+        named_size=(max(sizes, default=0.0) or 1.0) if surface.others else None,
     )
 
 

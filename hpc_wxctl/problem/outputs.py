@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 from scipy import sparse
@@ -10,7 +10,7 @@ from scipy import sparse
 from hpc_wxctl.case.problems import Constraint
 from hpc_wxctl.case.section import respell, suggestion
 from hpc_wxctl.core.errors import InputError
-from hpc_wxctl.core.grid import Array, Surface
+from hpc_wxctl.core.grid import RAIN, Array, Surface
 from hpc_wxctl.outcome import Goal
 from hpc_wxctl.solve.problem import ROUND_OFF, Problem, Rows, excess
 
@@ -33,18 +33,25 @@ def block_of(table: Constraint, surface: Surface) -> Surface:
 
 
 def scales(goals: Sequence[Goal], outputs: Array, surface: Surface) -> dict[str, float]:
-    """What a unit of each output counts for in the units of the first, given an uncontrolled run.
+    """What a unit of each output counts for in the first goal's, given an uncontrolled run.
 
     Equal shares of their ranges count alike, so neither their units nor their zeros matter. An
     output that is further from its goal than its own range has that distance for one.
     """
-    parts, ranges = surface.split(outputs), dict[str, float]()
-    for goal in goals:
-        values = parts[goal.output]
-        size, least = np.abs(values).max(), ranges.get(goal.output, 0.0)
-        span = max(np.ptp(values), np.abs(goal.beyond(values)).max(), least)
-        ranges[goal.output] = float(span if span > ROUND_OFF * size else size or 1.0)
-    return {name: ranges[goals[0].output] / each for name, each in ranges.items()}
+    ranges = {}
+    for name, values in surface.split(outputs).items():
+        distances = (np.abs(goal.beyond(values)).max() for goal in goals if goal.output == name)
+        size, span = np.abs(values).max(), max([np.ptp(values), *distances])
+        ranges[name] = float(span if span > ROUND_OFF * size else size or 1.0)
+    first = ranges[goals[0].output if goals else RAIN]
+    return {name: first / each for name, each in ranges.items()}
+
+
+def common_scale(problems: Iterable[Problem], outputs: Array, surface: Surface) -> Array:
+    """The factor on each of a run's outputs that lets all be added up, whatever their units."""
+    goals = [goal for problem in problems for goal in problem.stated]
+    by_name = scales(goals, outputs, surface)
+    return np.repeat([*by_name.values()], [block.size for block in surface.blocks.values()])
 
 
 def placed(rows: Rows, name: str, surface: Surface, scale: float) -> Rows:

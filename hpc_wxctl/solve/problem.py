@@ -157,6 +157,12 @@ class Problem:
     numbers: Indices | None = None  # of the controls, if these are only some of the user's
     stated: tuple[Goal, ...] = ()  # the goal key by key, for the report
     shared: bool = False  # whether the space, limits and sites hold only one rank's controls
+    named_size: float | None = None  # the `size`, if the outputs have several units
+
+    @property
+    def size(self) -> float:
+        """The largest nominal output in the rows' units, which sets their round-off."""
+        return self.named_size or np.abs(self.nominal).max() or 1.0
 
     def share(self, ranks: Ranks) -> Problem:
         """The problem with a copy of only this rank's share of all that is as long as the controls.
@@ -191,7 +197,7 @@ class Problem:
         """The miss that a violation amounts to."""
         if uncontrolled := self.goal.violation(self.nominal):
             return violation / uncontrolled
-        return 0.0 if violation <= ROUND_OFF * (np.abs(self.nominal).max() or 1.0) else np.inf
+        return 0.0 if violation <= ROUND_OFF * self.size else np.inf
 
 
 @dataclass(frozen=True, eq=False)

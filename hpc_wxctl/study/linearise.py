@@ -243,9 +243,10 @@ def _adopt(campaign: Campaign, source: Path) -> list[str]:
         Sensitivity.stored(campaign.leader, source)  # refuses missing and NaN columns
         with opened(source) as file:
             create_jacobian(campaign, campaign.controls, file["jacobian"])
-    mismatch = np.abs(theirs - nominal).max()
-    if mismatch <= NOMINAL_MISMATCH * np.abs(nominal).max():
-        return []
+    own, errors = map(campaign.surface.split, (nominal, np.abs(theirs - nominal)))
     return [
-        f"The nominal outputs in {source.name} differ from this model's by up to {mismatch:.3g}."
+        f"The nominal outputs in {source.name} differ from this model's by up to "
+        f"{error.max():.3g}{f' in {name}' if len(own) > 1 else ''}."
+        for name, error in errors.items()
+        if error.max() > NOMINAL_MISMATCH * np.abs(own[name]).max()
     ]

@@ -26,6 +26,7 @@ from hpc_wxctl.optimise.linearisation import Linearisation
 from hpc_wxctl.outcome import Answer
 from hpc_wxctl.parallel.leader import Leader
 from hpc_wxctl.parallel.ranks import Ranks
+from hpc_wxctl.problem.outputs import common_scale
 from hpc_wxctl.study.campaign import Campaign, begin, require_runs, with_members
 from hpc_wxctl.study.linearise import (
     end_search,
@@ -163,7 +164,10 @@ def _spare_runs(campaign: Campaign) -> float:
 
 
 def _probe(campaign: Campaign) -> None:
-    for table, found in enumerate(probe(campaign.controls, campaign.runner, campaign.nominal)):
+    problems = (each.problem for each in campaign.questions)
+    scale = common_scale(problems, campaign.nominal, campaign.surface)
+    probes = probe(campaign.controls, campaign.runner, campaign.nominal, scale)
+    for table, found in enumerate(probes):
         campaign.folder.solves.put(
             f"probe-{table}",
             variable=found.variable,

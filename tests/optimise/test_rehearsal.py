@@ -33,6 +33,23 @@ class Gauge(Shower):
         return {"THETA": self.gain * weights[0] * SLOPE.reshape(SHAPE)}
 
 
+class Barometer(Gauge):
+    """Its pressure falls by 1 Pa for each millimetre less at the gauge."""
+
+    usual = 99500
+
+    def run(self, state):
+        rain = super().run(state)
+        return {"rain": rain, "pressure": self.usual + rain - 10}
+
+    def adjoint(self, state, weights):
+        return super().adjoint(state, weights["rain"] + weights["pressure"])
+
+
+class Anomaly(Barometer):
+    usual = -500
+
+
 class Sluggish(Gauge):
     gain = 0.5
 
@@ -69,6 +86,20 @@ def test_the_plan_is_for_the_whole_distribution_and_not_for_the_models_two_membe
     assert planned == pytest.approx(1 / np.linalg.norm(SLOPE) + worst * SPREAD, rel=0.04)
     assert answer.norm >= planned
     assert len(guides_members(study)) >= 8 * rehearsal.MEMBERS
+
+
+def test_a_plan_for_a_field_does_not_depend_on_where_the_guide_has_its_zero(study):
+    study.run(
+        f"{__file__}:Barometer",
+        {"cap": None, "output": "low", "at_most": 99499, "across": 0.5, "tolerance": 0.01},
+        outputs=[{"name": "low", "variable": "pressure"}],
+        members=MEMBERS,
+        guide={"kind": "python", "object": f"{__file__}:Anomaly"},
+        search={"method": "guided", "max_runs": 30},
+    )
+    assert study.history.used_for("trial", guide="plan")
+    expected = 1 / np.linalg.norm(SLOPE) + 2 * norm.pdf(0) * SPREAD
+    assert study.answer.trials[0].norm == pytest.approx(expected, rel=0.04)
 
 
 def test_the_models_members_correct_a_plan_that_falls_short(study):

@@ -121,6 +121,23 @@ def test_a_sliding_window_gives_cvxpys_optimum_over_every_step(study, cp, key, n
     assert summary(study)["warnings"] == []
 
 
+@pytest.mark.parametrize(
+    ("when", "steps"),
+    [({"times": [120]}, [12]), ({"during": [80, 160], "pulses": 2}, [10, 14])],
+)
+def test_a_later_change_to_a_burst_gives_cvxpys_optimum(study, cp, when, steps):
+    controls = [{"variable": "THETA", **when}]
+    study.run("gusty:Passing", {"output": "burst"}, outputs=[BURST], controls=controls)
+    made = np.mean([np.arange(STEPS) >= step for step in steps], axis=0)  # of the change so far
+
+    def limits(x):
+        rates = [RATES[step] + made[step] * RATE_SLOPES[step] @ x for step in range(STEPS)]
+        cap = 0.9 * np.max(windows(np.zeros(24)))
+        return [sum(rates[first : first + 6]) <= cap for first in range(STEPS - 5)]
+
+    assert study.answer.norm == pytest.approx(least(cp, "l2", limits), rel=1e-6)
+
+
 def test_rain_that_hides_between_coarse_windows_is_found_by_the_finer_check(study):
     problem = {"output": "burst", "cap": 0.8, "tolerance": 0.01}
     study.run("gusty:Passing", problem, outputs=[BURST | {"every": 60}])
