@@ -228,7 +228,7 @@ def _other_schemes(config: RunConfig) -> Iterator[str]:
     if microphysics not in ("KESSLER", "TOMITA08"):
         yield f"{microphysics or 'the lack of'} microphysics, taken as single-moment with ice"
     elif microphysics == "TOMITA08":
-        yield "cloud ice, snow and graupel, told apart only by temperature"
+        yield "the kinds of ice, which it tells apart only by temperature"
         changed = config.namelist["PARAM_ATMOS_PHY_MP_TOMITA08"].assignments
         if keys := sorted({each.key for each in changed} - {"AUTOCONV_NC"}):
             yield f"the microphysics' own {', '.join(keys)}"
