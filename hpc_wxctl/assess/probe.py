@@ -29,7 +29,7 @@ Measure = Callable[[list[Difference], str], list[Array | None]]  # their columns
 def probe(
     controls: Controls, runner: Runner, nominal: Array, scale: Array | float = 1.0
 ) -> tuple[Probe, ...]:
-    """How linear the model is in each `[[controls]]` table, at about 60 runs for each.
+    """How linear the model is in each `[[controls]]` table and time, at about 60 runs for each.
 
     Each output is multiplied by its `scale`, so that those of different units can be added up.
     """

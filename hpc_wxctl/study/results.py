@@ -207,7 +207,7 @@ def _outcome(
 
 def _probes(campaign: Campaign) -> tuple[Probe, ...]:
     found = []
-    for table in range(len(campaign.case.controls)):
+    for table in range(len(campaign.controls.groups)):  # one for each table and time
         if record := campaign.folder.solves.get(f"probe-{table}"):
             steps, noise, bend = (
                 tuple(record[k].tolist()) for k in ("steps", "noise", "curvature")

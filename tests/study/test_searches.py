@@ -132,9 +132,9 @@ def test_a_stopped_search_goes_on_under_other_constants_and_a_finished_one_stand
     assert stored.keys() <= {path.stem for path in (case.out / "runs").glob("*.h5")}
     assert (case.summary["guide_runs"] > 0) == (method == "guided")
     with h5py.File(case.out / "jacobian.h5") as file:
-        # Each run gave one halving, or one column beside the guide's own for its eight outputs.
+        # Each run gave one halving, or one column beside the guide's own, of rank 2.
         measured = sum(f'"{method}"' in uses for uses in uses_of_runs(case))
-        assert len(file["jacobian"]) == (3 * measured if method == "boxes" else measured + 8)
+        assert len(file["jacobian"]) == (3 * measured if method == "boxes" else measured + 2)
     assert resume(OTHER_CONSTANTS.replace("0.4", "0.9")) == (runs, *answer)
 
 

@@ -12,6 +12,7 @@ import hpc_wxctl as wx
 from hpc_wxctl.core.errors import Infeasible, InputError
 from hpc_wxctl.parallel.leader import Leader
 from hpc_wxctl.study.leadtime import trace_lead_times
+from hpc_wxctl.study.stages import carry_out
 
 TIMES = (0, 300, 600)
 RAIN = 900 * RATES
@@ -159,3 +160,9 @@ def test_a_late_answer_that_the_model_cannot_run_is_too_late_and_no_error(study,
 def test_leadtime_needs_times_to_compare(study, times):
     with pytest.raises(InputError, match="may act at only one"):
         lead_times(study, times=times)
+
+
+def test_the_probe_of_each_time_reaches_the_summary(study):
+    carry_out("probe", study.case(**tables()), study.out, Leader(), math.inf)
+    study.run(**tables())
+    assert len(wx.open_results(study.out).summary["probes"]) == len(TIMES)
