@@ -47,6 +47,7 @@ log = logging.getLogger(__name__)
 
 GUIDE_ROWS = 24  # for each problem; neighbouring outputs have nearly the same row
 TRUSTED = 0.5  # the correlation with the model above which a guide needs no further test
+FAITHFUL = 0.8  # the correlation from which it is left to work out plans on members
 CLOSE = 0.02  # as a miss: the error that a guide may make, if the problem has no tolerance
 # Below it, the first 1, 2 or 3 directions must do this many times as much as when displaced. By
 # chance alone they seldom would.
@@ -88,7 +89,7 @@ def search(search: Search) -> Proposals[Linearisation]:
         found = yield from boxes.search(search)
         return replace(found, notes=(verdict, *found.notes), correlation=correlation)
 
-    if guide.has_adjoint and (correlation or 0) >= TRUSTED:
+    if guide.has_adjoint and (correlation or 0) >= FAITHFUL:
         yield from _plan(search)
     needed = any(not history.used_for("trial", **_label(each, "plan")) for each in doubted)
     while needed and (yield from survey.extend(max(ROUND // 2, survey.count // 4))):
@@ -338,7 +339,7 @@ def _verdict(label: str, correlation: float | None, misleads: bool | None) -> st
         return f"The guide ({label}) was believed without a test."
     if abs(correlation) >= TRUSTED:
         how = "well" if correlation > 0 else "with the wrong sign"
-        meaning = "It finds where the model is sensitive, so few runs should be needed."
+        meaning = "It finds where the model is sensitive, which saves runs."
     elif misleads:
         how = "poorly"
         meaning = (
