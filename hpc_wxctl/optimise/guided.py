@@ -49,8 +49,8 @@ GUIDE_ROWS = 24  # for each problem; neighbouring outputs have nearly the same r
 TRUSTED = 0.5  # the correlation with the model above which a guide needs no further test
 FAITHFUL = 0.8  # the correlation from which it is left to work out plans on members
 CLOSE = 0.02  # as a miss: the error that a guide may make, if the problem has no tolerance
-# Below it, the first 1, 2 or 3 directions must do this many times as much as when displaced. By
-# chance alone they seldom would.
+# Below `TRUSTED`, the first 1, 2 or 3 directions must do this many times as much as when displaced.
+# By chance alone they seldom would.
 CONVINCING = (6.0, 3.0, 2.0)
 
 
