@@ -119,7 +119,7 @@ def _import(source: str) -> ModuleType:
     # loader there, in this child's own temporary folder.
     loader = Path(tempfile.mkdtemp(), f"{MODULE}.py")
     loader.write_text(LOADER.format(source), encoding="ascii")
-    sys.path += [str(Path(source).parent), str(loader.parent)]
+    sys.path[:] = [str(loader.parent), *sys.path, str(Path(source).parent)]  # before any older one
     # Not by `import`, whose lock would hang a pool that the file starts while it is being read.
     module = sys.modules[MODULE] = ModuleType(MODULE)
     exec(LOADER.format(source), vars(module))

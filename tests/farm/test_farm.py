@@ -15,6 +15,7 @@ from hpc_wxctl.core.runs import Run
 from hpc_wxctl.farm import process
 from hpc_wxctl.farm.farm import Farm, described
 from hpc_wxctl.farm.worker import Setup
+from hpc_wxctl.models.user_class import MODULE
 from hpc_wxctl.parallel.leader import Leader
 
 MODEL = """
@@ -58,7 +59,12 @@ class Results(list):
         return str(failure)
 
 
-def test_a_users_code_is_described_in_a_child_that_may_start_and_end_processes(tmp_path):
+def test_a_users_code_is_described_in_a_child_that_may_start_and_end_processes(
+    tmp_path, monkeypatch
+):
+    (tmp_path / "older").mkdir()
+    (tmp_path / "older" / f"{MODULE}.py").touch()  # as another model leaves it on the path
+    monkeypatch.syspath_prepend(tmp_path / "older")
     more = """
 if multiprocessing.current_process().name == "MainProcess":
     for method in ("fork", "spawn"):
