@@ -16,7 +16,6 @@ from hpc_wxctl.case.outputs import FINER
 from hpc_wxctl.core.grid import Array, Surface
 from hpc_wxctl.core.outputs import laid_out
 from hpc_wxctl.core.runs import VARIANT, Run
-from hpc_wxctl.farm.manager import HOPELESS_STREAK
 from hpc_wxctl.outcome import Goal
 from hpc_wxctl.outcome.variants import Survival
 from hpc_wxctl.problem.goals import pose
@@ -37,9 +36,7 @@ def run_variants(assessment: Assessment) -> None:
             about = {"variant": variant.key, "problem": question.key, "answer": answer}
             keys.append(runner.ask(_under(variant.key, history[answer].run), VARIANT, **about))
         runner.farm.expect(_surface(assessment, variant).length, nominal.seconds)
-        most = max(HOPELESS_STREAK, runner.farm.width)  # so that the farm never gives up on them
-        for first in range(0, len(keys), most):
-            runner.finish(keys[first : first + most], f"{variant.name}: runs")
+        runner.attempt(keys, f"{variant.name}: runs")
         runner.farm.close()
         if runner.failures:
             log.warning("a variant's run kept failing: %s", runner.last_failure)
@@ -57,11 +54,8 @@ def survivals(assessment: Assessment, question: Question, answer: str) -> Iterat
         if not all(key in history and history[key].has_ended for key in keys):
             continue
         surface = _surface(assessment, variant)
-        outputs, found, miss = (
-            outputs_of(assessment, keys, surface.length),
-            (np.nan, np.nan),
-            np.nan,
-        )
+        outputs = outputs_of(assessment, keys, surface.length)
+        found, miss = (np.nan, np.nan), np.nan
         if np.isfinite(outputs).all():
             anew = pose(
                 question.settings, outputs[0], surface, problem.space, len(assessment.controls)

@@ -94,9 +94,8 @@ class Constraint(Section):
         """This table's own goal, such as "cap 0.9 in y 0 to 5000"."""
         said = [_in_words(key, value) for key, value in self.goals.items()]
         if self.band:
-            if (
-                isinstance(self.reference, float) and self.output == RAIN
-            ):  # "0.9 ± 0.05 mm" would read as 0.9 mm
+            # "0.9 ± 0.05 mm" would read as 0.9 mm.
+            if isinstance(self.reference, float) and self.output == RAIN:
                 said[0] = f"reference {100 * self.reference:g}% of the uncontrolled rain"
             said[0] += f" ± {self.band:g}{' mm' * (self.output == RAIN)}"
         where = [self.region.words] if self.region and self.region.words else []

@@ -12,6 +12,7 @@ from hpc_wxctl.core.errors import InputError, RunFailed, WxctlError
 from hpc_wxctl.core.grid import Array
 from hpc_wxctl.core.runs import MAIN, Result, Run
 from hpc_wxctl.farm.farm import Farm
+from hpc_wxctl.farm.manager import HOPELESS_STREAK
 from hpc_wxctl.history.index import History, gradient_path
 from hpc_wxctl.parallel.leader import Leader
 from hpc_wxctl.parallel.ranks import Ranks
@@ -97,6 +98,12 @@ class Runner:
         job = _Runs(self, self.translation, self.history.folder)
         failed = self.farm.run(job, tasks, self._named(label), len(asked) - len(tasks))
         self.failures |= {tasks[place][0]: line for place, line in failed.items()}
+
+    def attempt(self, keys: Sequence[str], label: str) -> None:
+        """The same for runs that may all fail: few at a time, so that the farm never gives up."""
+        most = max(HOPELESS_STREAK, self.farm.width)
+        for first in range(0, len(keys), most):
+            self.finish(keys[first : first + most], label)
 
     def _named(self, what: str) -> str:
         return what if self.model == MAIN else f"{what} of the {self.model}"

@@ -247,10 +247,8 @@ class Survey:
 
     def _displaced(self, number: int) -> Run:
         """That direction, moved a quarter to three quarters of the way along each axis."""
-        controls, run = (
-            self._search.controls,
-            self._search.history[self._directions[number].key].run,
-        )
+        controls = self._search.controls
+        run = self._search.history[self._directions[number].key].run
         assert run
         shares, parts = np.random.default_rng(0).uniform(0.25, 0.75, (3, 3))[number], []
         for group, part in controls.split(controls.nearest(run)):
@@ -266,9 +264,8 @@ class Survey:
             return None
         change = values_of(run, search.controls, search.owners) * self._units
         length = change.l2_norm() or 1.0
-        if learn:
-            self._prior.add(change / length)
-        overlaps = self._prior.own.inner(change) / length
+        prior = self._prior
+        overlaps = prior.add(change / length) if learn else prior.own.inner(change) / length
         return Observation(key, length, overlaps, (result.outputs - search.nominal) / length)
 
     def _read(self) -> None:

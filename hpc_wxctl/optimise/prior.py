@@ -53,10 +53,11 @@ class Prior:
         self._directions = np.zeros((len(sizes) + len(self._crossed), 0))
         self._look_at(self._guides_places)
 
-    def add(self, direction: Spread) -> None:
-        """Take in a unit direction that has been run."""
+    def add(self, direction: Spread) -> Array:
+        """Take in a unit direction that has been run. Returns its overlaps with `own`."""
         own, bumps = self.own.inner(direction), self._bumps.to_knots(Spread.stack([direction]))
         self._directions = np.column_stack([self._directions, np.append(own, bumps)])
+        return own
 
     def heed(self, responses: Array) -> None:
         """Look also around the places where the rows with these (runs, rows) responses are large.

@@ -82,7 +82,8 @@ def pose(
     scale = {goal.output: 1.0 for goal, _ in goals}
     if len(scale) > 1:
         usual = nominal if unperturbed is None else unperturbed
-        scale = scales([goal for goal, _ in stated(usual)], usual, surface)
+        theirs = goals if usual is nominal else stated(usual)
+        scale = scales([goal for goal, _ in theirs], usual, surface)
     rows = [placed(each, goal.output, surface, scale[goal.output]) for goal, each in goals]
     rest = "the whole area" if any(goal.region for goal, _ in goals) else ""
     parts = surface.split(nominal)
@@ -169,9 +170,8 @@ def _goals(
     inside[chosen] = True
     each = sparse.identity(len(nominal), format="csr")[chosen]
     mean = _mean(table, chosen, surface)
-    usual = max(
-        mean @ one for one in maps
-    )  # rounded as the row is, so that a fraction of 1 is met exactly
+    # Rounded as the row is, so that a fraction of 1 is met exactly.
+    usual = max(mean @ one for one in maps)
     places, region = _places(chosen, surface), _region(table, surface)
     lower: Array | float
     upper: Array | float

@@ -24,9 +24,7 @@ from hpc_wxctl.outcome.evidence import Evidence
 from hpc_wxctl.outcome.variants import Survival
 from hpc_wxctl.store.netcdf import Contents, Variable, reading_netcdf, write_netcdf
 
-VERSION = (
-    4  # with steady changes or named outputs; else 3 with times or members, and 2 with neither
-)
+VERSION = 4  # with steady changes or named outputs; else 3 with times or members, or else 2
 PLAIN, ARRAY, MASK = "plain", "array", "mask"
 BY_TIME = "by time"  # an array that may be stored without its time axis
 

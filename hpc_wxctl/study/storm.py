@@ -7,7 +7,6 @@ from dataclasses import replace
 
 from hpc_wxctl.core.evolution import Evolution
 from hpc_wxctl.core.runs import STORM, Run
-from hpc_wxctl.farm.manager import HOPELESS_STREAK
 from hpc_wxctl.history.runner import NOMINAL_KEY
 from hpc_wxctl.study.campaign import Campaign
 
@@ -31,10 +30,7 @@ def record_storms(campaign: Campaign, spare: float) -> None:
         return
     runner = replace(campaign.runner, model=STORM, failures={})
     runner.farm.expect(None, history[NOMINAL_KEY].seconds)
-    keys = [runner.ask(run, STORM, **about) for run, about in runs]
-    most = max(HOPELESS_STREAK, runner.farm.width)  # so that the farm never gives up on them
-    for first in range(0, len(keys), most):
-        runner.finish(keys[first : first + most], "record")
+    runner.attempt([runner.ask(run, STORM, **about) for run, about in runs], "record")
     if runner.failures:
         log.warning("a run that records the storm kept failing: %s", runner.last_failure)
 

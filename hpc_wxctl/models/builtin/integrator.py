@@ -29,10 +29,8 @@ from hpc_wxctl.models.builtin.particles import Column, laws
 from hpc_wxctl.models.builtin.schemes import core_schemes, mixing_length
 
 COMPRESSION_LIMIT = 0.25  # of ρθ's departure from rest, as a share; the core's series end there
-LINE, HALOS = (
-    16,
-    8,
-)  # values in a cache line in single precision, and beside each of the core's rows
+LINE = 16  # values in a cache line, in single precision
+HALOS = 8  # values beside each of the core's rows
 SPONGE_RATE = 0.1  # 1/s, at the lid
 LATE_SHARE = 0.1  # of the period
 TAPE_BYTES = 4500  # for each cell, the most that a gradient keeps of the run,

@@ -16,7 +16,7 @@ from hpc_wxctl.models.scale.legs import Leg
 from hpc_wxctl.models.scale.namelist import Namelist
 from hpc_wxctl.models.scale.rainfall import Outputs
 from hpc_wxctl.models.scale.restart import Restart
-from hpc_wxctl.models.scale.sampled import SAMPLES
+from hpc_wxctl.models.scale.sampled import SAMPLES, last_records
 from hpc_wxctl.models.scale.tiles import TileSet, open_tile
 
 _BASENAME, _ROWS = "storm", f"{SAMPLES}storm:"  # no output's name has a colon
@@ -50,7 +50,7 @@ class Recorder:
             try:
                 rows = [
                     self._area.blocks(each) * seconds if name == RAIN else in_view(name, each)
-                    for each in _last_records(history, name, count)
+                    for each in _frames(history, name, count)
                 ]
             except InputError as error:
                 raise RunFailed(f"SCALE-RM left no usable {_ITEMS[name]}: {error}") from None
@@ -80,11 +80,9 @@ class Recorder:
         return [(RAIN, filling), *((name, min(frames, length)) for name in FIELDS)]
 
 
-def _last_records(history: TileSet, name: str, count: int) -> Iterator[Array]:
-    """One at a time, since each is as large as a variable of the state."""
+def _frames(history: TileSet, name: str, count: int) -> Iterator[Array]:
+    """Its last records one at a time, since each is as large as a variable of the state."""
     with open_tile(history.paths[0]) as tile:
         records = len(tile[name])
-    if records < count:
-        raise InputError(f"its history is cut short: {records} of {count} records")
-    for record in range(records - count, records):
+    for record in last_records(records, count):
         yield history.read(name, records=slice(record, record + 1))[0][0]

@@ -54,10 +54,8 @@ class Sampler:
         """The diagnostics of a finished leg. Rain is that since the sample before."""
         found = {}
         for number, output, interval in self._due(leg):
-            history, count = (
-                TileSet(folder / f"output-{number}", tiling),
-                leg.recording.end // interval,
-            )
+            history = TileSet(folder / f"output-{number}", tiling)
+            count = leg.recording.end // interval
             try:
                 maps = np.concatenate([*self._maps(output, number, history, count)])
             except InputError as error:
@@ -94,11 +92,9 @@ class Sampler:
             records, axes = len(tile[names[0]]), tile[names[0]].dimensions[1:]
         if axes not in (("y", "x"), ("z", "y", "x")):
             raise InputError(f"it lies on {', '.join(axes)}, and not at the centres of the cells")
-        if records < count:
-            raise InputError(f"its history is cut short: {records} of {count} records")
-        config = self._inner.config
+        wanted, config = last_records(records, count), self._inner.config
         chunk = max(_READ_VALUES // (config.cells.total * config.levels ** ("z" in axes)), 1)
-        for first in range(records - count, records, chunk):
+        for first in wanted[::chunk]:
             parts = history.read(*names, records=slice(first, first + chunk))
             if not all((np.abs(part) < 1e20).all() for part in parts):
                 raise InputError("it is missing or not finite in places")
@@ -111,6 +107,13 @@ class Sampler:
     def _find_levels(self, output: Output) -> Array:
         air = self._inner.field("DENS")
         return output.levels(air.z[:, None, None] if air.height is None else air.height)
+
+
+def last_records(records: int, count: int) -> range:
+    """The numbers of the last `count` records of a history that has so many."""
+    if records < count:
+        raise InputError(f"its history is cut short: {records} of {count} records")
+    return range(records - count, records)
 
 
 def _items(output: Output) -> tuple[str, ...]:
