@@ -28,7 +28,7 @@ from hpc_wxctl.case.scale import ScaleSettings
 from hpc_wxctl.core.grid import Array, Increment
 from hpc_wxctl.core.runs import Run
 from hpc_wxctl.farm.launcher import Launcher
-from hpc_wxctl.models.builtin import BuiltinModel, guide_for, unmirrored
+from hpc_wxctl.models.builtin import BuiltinModel, guide_for, mirrored
 from hpc_wxctl.models.protocol import Host, Model
 from hpc_wxctl.models.scale import ScaleModel
 
@@ -103,7 +103,7 @@ def compare(options: argparse.Namespace, scratch: Path) -> None:
     nominal, guessed = real(Run()), own(Run())
     if guessed.shape != nominal.shape:
         raise SystemExit("the guide has other cells than this case, so they cannot be compared")
-    print("Not mirrored:", "; ".join(unmirrored(settings)) or "nothing")
+    print("Not mirrored:", "; ".join(mirrored(settings).lacks) or "nothing")
     print(f"Peaks: SCALE-RM {nominal.max():.2f} mm, guide {guessed.max():.2f} mm")
     print(f"Correlation of the two rain fields: {agreement(nominal, guessed)[0]:.3f}")
 

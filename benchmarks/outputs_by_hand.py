@@ -20,7 +20,7 @@ from measuring import row, table
 from netCDF4 import Dataset
 
 from hpc_wxctl.case.load import load_case
-from hpc_wxctl.models.scale.namelist import Namelist
+from hpc_wxctl.inputs.namelist import Namelist
 
 HISTORY = """
 &PARAM_FILE_HISTORY FILE_HISTORY_DEFAULT_BASENAME='all', FILE_HISTORY_DEFAULT_TINTERVAL={step} /

@@ -16,7 +16,8 @@ INTRODUCTION = """\
 A case file is TOML. Paths are relative to it, and `${NAME}` in a path is that environment
 variable. Keys and choices may be in any letter case, numbers may have `D` exponents, and the file
 may be saved in [any usual encoding](inputs.md#text).
-An unknown key is an error.
+An unknown key is an error. `[guide]` names the cheap model of a guided search, with the keys of
+any `[model]`.
 """
 
 
@@ -41,17 +42,29 @@ def is_list(annotation: Any) -> bool:
     return annotation is ... or any(map(is_list, get_args(annotation)))
 
 
+def _same_keys(one: type[Section], other: type[Section]) -> bool:
+    """Whether two kinds of model differ in nothing but `kind`."""
+    keys = [{n: each.description for n, each in s.model_fields.items()} for s in (one, other)]
+    return all(each.pop("kind", None) for each in keys) and keys[0] == keys[1]
+
+
 def tables(section: type[Section], path: str, shown: dict[type[Section], str]) -> Iterator[str]:
     """A heading and a table for each section within this one, depth first."""
     for name, field in section.model_fields.items():
         for inner in sections_in(field.annotation):
             key = f"{path}{name}"
+            if inner in shown and ("kind" in inner.model_fields or shown[inner] == f"`[{key}]`"):
+                continue
             title = f"`[[{key}]]`" if is_list(field.annotation) else f"`[{key}]`"
             if "kind" in inner.model_fields and not path:
                 title += f' with `kind = "{get_args(inner.model_fields["kind"].annotation)[0]}"`'
             yield f"{'###' if path else '##'} {title}\n\n{inner.__doc__}\n"
             if inner in shown:
                 yield f"It has the keys of {shown[inner]}.\n"
+                continue
+            if kin := [title for each, title in shown.items() if _same_keys(each, inner)]:
+                yield f"Its other keys are those of {kin[0]}.\n"
+                shown[inner] = title
                 continue
             if wider := [title for each, title in shown.items() if issubclass(each, inner)]:
                 yield f"It has these keys of {wider[0]}: `{'`, `'.join(inner.model_fields)}`.\n"

@@ -38,7 +38,8 @@ def loaded(text, folder, monkeypatch):
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "toml")], ids=named)
 def test_every_toml_example_is_a_valid_case(page, tmp_path, monkeypatch):
     for block in blocks(page, "toml"):
-        rest = [table for heading, table in FILLERS.items() if heading not in block]
+        given = "".join(f"[[{key}]]" for key in re.findall(r"^(\w+) = \[\{", block, re.MULTILINE))
+        rest = [table for heading, table in FILLERS.items() if heading not in block + given]
         assert loaded("\n".join([block, *rest]), tmp_path, monkeypatch).controls
 
 

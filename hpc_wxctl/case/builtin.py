@@ -5,7 +5,7 @@ from __future__ import annotations
 from itertools import pairwise
 from typing import ClassVar, Literal
 
-from pydantic import Field, model_validator
+from pydantic import Field, PrivateAttr, model_validator
 
 from hpc_wxctl.case.outputs import Measuring
 from hpc_wxctl.case.region import Area
@@ -69,6 +69,7 @@ class BuiltinSettings(Measuring):
     """The built-in cloud model. With no other key, it has the paper's grid, bubble and hour."""
 
     implementation: ClassVar[str] = "hpc_wxctl.models.builtin:BuiltinModel"
+    mirror: ClassVar[str] = "hpc_wxctl.models.builtin.mirror:mirror"
 
     kind: Literal["builtin"] = Field(description="Selects the built-in cloud model.")
     duration: float | None = Field(
@@ -173,6 +174,18 @@ class BuiltinSettings(Measuring):
     precision: Literal["single", "double"] | None = Field(
         None, description='Of the arithmetic; "double" if left out. "single" is faster.'
     )
+
+    _source: Measuring | None = PrivateAttr(None)
+
+    @property
+    def source(self) -> Measuring | None:
+        """For a default guide, the model whose grid and initial state it takes."""
+        return self._source
+
+    def borrowing(self, source: Measuring) -> BuiltinSettings:
+        settings = self.model_copy()
+        settings._source = source
+        return settings
 
     @model_validator(mode="after")
     def _agree(self) -> BuiltinSettings:

@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import json
+import operator
+import pkgutil
 from collections import Counter
 from collections.abc import Mapping
-from typing import Annotated, Any, get_args
+from functools import reduce
+from typing import TYPE_CHECKING, Annotated, Any
 
 from pydantic import (
     Field,
@@ -16,14 +19,11 @@ from pydantic import (
     model_validator,
 )
 
-from hpc_wxctl.case.builtin import BuiltinSettings
 from hpc_wxctl.case.controls import ControlSettings
-from hpc_wxctl.case.farm import FarmSettings
+from hpc_wxctl.case.farm import FarmSettings, ProgramSettings
 from hpc_wxctl.case.members import MemberSettings
-from hpc_wxctl.case.outputs import FINER, OutputSettings
+from hpc_wxctl.case.outputs import FINER, Measuring, OutputSettings
 from hpc_wxctl.case.problems import ProblemSettings
-from hpc_wxctl.case.python import PythonSettings
-from hpc_wxctl.case.scale import ScaleSettings
 from hpc_wxctl.case.search import SearchSettings
 from hpc_wxctl.case.section import (
     CasePath,
@@ -34,13 +34,22 @@ from hpc_wxctl.case.section import (
     suggestion,
 )
 
-ModelSettings = Annotated[
-    ScaleSettings | BuiltinSettings | PythonSettings, Field(discriminator="kind")
-]
-KINDS = [
-    get_args(kind.model_fields["kind"].annotation)[0]
-    for kind in get_args(get_args(ModelSettings)[0])
-]
+# Every kind of model, by the class of its settings. Those name all else that belongs to it.
+KINDS: dict[str, type[Measuring]] = {
+    kind: pkgutil.resolve_name(f"hpc_wxctl.{settings}")
+    for kind, settings in {
+        "scale-rm": "case.scale:ScaleSettings",
+        "cm1": "models.cm1.settings:Cm1Settings",
+        "wrf": "models.wrf.settings:WrfSettings",
+        "command": "models.command.settings:CommandSettings",
+        "builtin": "case.builtin:BuiltinSettings",
+        "python": "case.python:PythonSettings",
+    }.items()
+}
+if TYPE_CHECKING:
+    ModelSettings = Measuring
+else:
+    ModelSettings = Annotated[reduce(operator.or_, KINDS.values()), Field(discriminator="kind")]
 # Each problem gets a folder of its name, beside these and the files with `FILE_SUFFIXES`.
 TAKEN_NAMES = {"failures", "figures", "runs", "solves", "wxctl.log"}
 
@@ -67,8 +76,8 @@ class VerifySettings(Section):
     variants: tuple[Any, ...] = Field(
         (),
         description="Also run the uncontrolled state and each answer under each of these other "
-        "settings, to see [how much of the cut survives](variants.md). Each is another `run.conf` "
-        "for SCALE-RM, or for any model a table of keys that replace those of `[model]`.",
+        "settings, to see [how much of the cut survives](variants.md). Each is another namelist "
+        "of your model, or for any model a table of keys that replace those of `[model]`.",
     )
     storm: bool | None = Field(
         None,
@@ -118,17 +127,14 @@ class Case(Section):
     def variants(self) -> dict[str, ModelSettings]:
         """The `[model]` table of each of `[verify] variants`, and any finer check, by name."""
         model = self.model
-        found: dict[str, ModelSettings] = {
-            name: model.variant(keys) if model.kind == "scale-rm" else model.model_copy(update=keys)
-            for name, keys in self._variants.items()
-        }
+        found = {name: model.variant(keys) for name, keys in self._variants.items()}
         if any(output.every for output in self.outputs):
             found[FINER] = model.giving([output.finer() for output in self.outputs])
         return found
 
     @property
     def cores_per_run(self) -> int:
-        return self.model.ranks if self.model.kind == "scale-rm" else 1
+        return ProgramSettings.of(self.model).ranks
 
     def final_runs(self, held_out: int) -> int:
         """The runs that follow refinement: the longer ones, the variants', and so many members'."""
@@ -188,9 +194,10 @@ class Case(Section):
             elif "config" in own:
                 table, name = {"config": variant}, str(variant)
             else:
-                example = "diffusivity = 50" if kind is BuiltinSettings else 'object = "b.py:Other"'
+                examples = {"diffusivity": "50", "object": '"b.py:Other"', "folder": '"other"'}
+                example = next(f"{k} = {v}" for k, v in examples.items() if k in kind.model_fields)
                 raise ValueError(
-                    f"[verify] variants: {variant!r} is not a table. This model has no run.conf, "
+                    f"[verify] variants: {variant!r} is not a table. This model has no namelist, "
                     f"so give the keys of [model] that differ, as in variants = [{{ {example} }}]"
                 )
             try:

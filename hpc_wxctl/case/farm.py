@@ -33,7 +33,7 @@ def locate_program(program: object, info: ValidationInfo) -> Path:
     return Path(found).absolute() if found else Path(written)
 
 
-class ProgramSettings(Measuring):
+class LaunchSettings(Measuring):
     """The keys of a model that is an MPI program. They may change from one resume to the next."""
 
     ranks: int = Field(
@@ -43,24 +43,12 @@ class ProgramSettings(Measuring):
         description="MPI ranks in each run, whatever the tiling of your files. A run that no node "
         "can hold spans several. One gives the most runs per core.",
     )
-    bulk: int = Field(
-        1,
-        ge=1,
-        strict=True,
-        description="Start this many runs at once as one bulk job, from a `wxctl` that is itself "
-        "started without a launcher. For machines where a rank may not start MPI.",
-    )
     launcher: tuple[str, ...] | None = Field(
         None,
         description='What starts a run: "mpiexec", "srun", or your own command as a list of '
         "words, in which {ranks}, {host}, {cpus}, {nodes}, {hosts} and {hostfile} are filled in. "
         'By default none for one rank, and "mpiexec" for more.',
     )
-
-    @staticmethod
-    def of(model: Section) -> "ProgramSettings":
-        """The model's own keys, or the defaults if it is no program."""
-        return model if isinstance(model, ProgramSettings) else ProgramSettings.model_construct()
 
     @field_validator("launcher", mode="before")
     @classmethod
@@ -80,6 +68,24 @@ class ProgramSettings(Measuring):
             if name not in PLACEHOLDERS:
                 raise ValueError(f"{{{name}}} is not one of {{{'}, {'.join(PLACEHOLDERS)}}}")
         return (str(locate_program(program, info)), *options)
+
+
+class ProgramSettings(LaunchSettings):
+    """The same for a program that can also make several runs in one job."""
+
+    bulk: int = Field(
+        1,
+        ge=1,
+        strict=True,
+        description="Start this many runs at once as one bulk job, from a `wxctl` that is itself "
+        "started without a launcher. For machines where a rank may not start MPI.",
+    )
+
+    @staticmethod
+    def of(model: Section) -> "ProgramSettings":
+        """The model's own keys, and the defaults of those that it lacks."""
+        own = {key: value for key, value in model if key in ProgramSettings.model_fields}
+        return ProgramSettings.model_construct(**own)
 
 
 class FarmSettings(Section):

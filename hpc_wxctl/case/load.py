@@ -71,7 +71,7 @@ def _parse(path: Path, text: str) -> dict[str, Any]:
     try:
         return tomllib.loads(PIECE.sub(_as_toml, text))
     except tomllib.TOMLDecodeError as error:
-        if re.search(r"^\s*&PARAM_", text, re.MULTILINE | re.IGNORECASE):
+        if re.search(r"^\s*&(PARAM|TIME_CONTROL)", text, re.MULTILINE | re.IGNORECASE):
             raise InputError(f"{path} is a namelist; `wxctl init` writes a case for it") from None
         place = re.search(r"at line (\d+)", str(error))
         line = ": " + text.split("\n")[int(place[1]) - 1].strip()[:80] if place else ""

@@ -31,8 +31,8 @@ class MemberSettings(Section):
     )
     configs: CasePath | None = Field(
         None,
-        description='Your own members\' `run.conf` files, such as `"ens/*/run.conf"`, in sorted '
-        "order.",
+        description='Your own members\' namelists, such as `"ens/*/run.conf"`, in sorted order. '
+        "For a command, their state files.",
     )
     spread: dict[str, PositiveFloat] | None = Field(
         None,

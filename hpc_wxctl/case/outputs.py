@@ -5,7 +5,8 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Sequence
-from typing import Literal, TypeVar
+from pathlib import Path
+from typing import Any, ClassVar, Literal, TypeVar
 
 from pydantic import Field, PrivateAttr, field_validator, model_validator
 
@@ -151,7 +152,21 @@ class OutputSettings(Section):
 class Measuring(Section):
     """A `[model]` table. A model is made from it alone, so it carries the case's outputs too."""
 
+    implementation: ClassVar[str]  # the model's class, as "module:Name"
+    mirror: ClassVar[str] = ""  # likewise, any function that gives its default guide
     _outputs: tuple[OutputSettings, ...] = PrivateAttr(())
+    _variant_of: Path | None = PrivateAttr(None)
+
+    @property
+    def variant_of(self) -> Path | None:
+        """For a variant, the case's own `config`, whose input files it may share."""
+        return self._variant_of
+
+    def variant(self: Settings, keys: dict[str, Any]) -> Settings:
+        """These settings with some keys replaced."""
+        settings = self.model_copy(update=keys)
+        settings._variant_of = getattr(self, "config", None)
+        return settings
 
     @property
     def outputs(self) -> tuple[OutputSettings, ...]:

@@ -1,9 +1,9 @@
 """The [model] table for SCALE-RM."""
 
 from pathlib import Path
-from typing import Annotated, Any, ClassVar, Literal
+from typing import Annotated, ClassVar, Literal
 
-from pydantic import BeforeValidator, Field, PrivateAttr
+from pydantic import BeforeValidator, Field
 
 from hpc_wxctl.case.farm import ProgramSettings, locate_program
 from hpc_wxctl.case.region import Area
@@ -14,6 +14,7 @@ class ScaleSettings(ProgramSettings):
     """Your own SCALE-RM case. Its files are read and never written."""
 
     implementation: ClassVar[str] = "hpc_wxctl.models.scale:ScaleModel"
+    mirror: ClassVar[str] = "hpc_wxctl.models.scale.mirror:mirror"
 
     kind: Literal["scale-rm"] = Field("scale-rm", description="Selects SCALE-RM.")
     executable: Annotated[Path, BeforeValidator(locate_program)] = Field(
@@ -59,15 +60,3 @@ class ScaleSettings(ProgramSettings):
     coarsen: int = Field(
         1, ge=1, strict=True, description="Average the outputs over blocks this many cells wide."
     )
-    _variant_of: Path | None = PrivateAttr(None)
-
-    @property
-    def variant_of(self) -> Path | None:
-        """For a variant, the case's own `config`, whose input files it may share."""
-        return self._variant_of
-
-    def variant(self, keys: dict[str, Any]) -> "ScaleSettings":
-        """These settings with some keys replaced."""
-        settings = self.model_copy(update=keys)
-        settings._variant_of = self.config
-        return settings

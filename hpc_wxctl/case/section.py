@@ -21,7 +21,7 @@ from pydantic import (
 from hpc_wxctl.core.limits import CASE_TABLES
 
 NEAR = 0.75  # of the letters: two that are swapped in a word of four
-UNION_BRANCHES = ("builtin", "python", "float", "int", "str")  # pydantic names them; users don't
+UNION_BRANCHES = ("float", "int", "str")  # pydantic names them; users don't
 
 
 class Section(BaseModel):
@@ -136,8 +136,10 @@ Span = Annotated[tuple[float, float], AfterValidator(_ascending)]
 def first_error(error: ValidationError) -> str:
     """One line on the first thing wrong, such as `controls[2].step: input should be a number`."""
     first = error.errors()[0]
-    place = ""
-    for part in first["loc"]:
+    place, parts = "", list(first["loc"])
+    if parts[:1] in (["model"], ["guide"]):
+        del parts[1:2]  # its kind
+    for part in parts:
         if isinstance(part, int):
             place += f"[{part + 1}]"
         elif part.isidentifier() and part not in UNION_BRANCHES:

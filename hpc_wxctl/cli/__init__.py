@@ -22,8 +22,8 @@ from hpc_wxctl.core.errors import InputError, Stopped, WxctlError
 
 COMMANDS = {
     "demo": "control a small storm on the built-in model, in about a minute",
-    "init": "write a case file for a SCALE-RM run.conf",
-    "check": "validate a case and estimate its cost",
+    "init": "write a case file for a namelist of SCALE-RM, CM1 or WRF",
+    "check": "validate a case, test that its controls reach the rain, and estimate its cost",
     "run": "do every stage of a case, resuming earlier work",
     "jacobian": "run the model for the columns of the Jacobian",
     "solve": "solve a case's problems, or one problem on a Jacobian file",

@@ -12,7 +12,7 @@ from hpc_wxctl.study.estimate import estimate
 def configure(parser: ArgumentParser) -> None:
     parser.add_argument("case", type=Path, metavar="CASE.toml", help="the case file")
     parser.add_argument(
-        "--out", type=Path, metavar="DIR", help="keep the one timed run here, for the campaign"
+        "--out", type=Path, metavar="DIR", help="keep the timed run here, for the campaign"
     )
     parser.add_argument(
         "--run-time", type=seconds, metavar="HH:MM:SS", help="make no run; assume each takes this"

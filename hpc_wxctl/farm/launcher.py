@@ -15,10 +15,15 @@ from hpc_wxctl.case.section import Section
 from hpc_wxctl.core.errors import InputError, RunFailed
 from hpc_wxctl.farm.pbs import through_pbs
 from hpc_wxctl.farm.placement import Hosts, own_cpus, this_node, threads
-from hpc_wxctl.parallel.launch import outside_job, past_pbs_wrapper, require_program
+from hpc_wxctl.parallel.launch import (
+    ALLOCATION,
+    SINGLETON,
+    WITH_STACK,
+    outside_job,
+    past_pbs_wrapper,
+    require_program,
+)
 
-# One rank needs no daemon and no network, which Open MPI would otherwise start and probe.
-_SINGLETON = {"OMPI_MCA_ess_singleton_isolated": "1", "OMPI_MCA_pml": "ob1", "OMPI_MCA_btl": "self"}
 # A launcher must keep the ranks on the cores that it inherits. Left to bind them, each one
 # would count from the node's first core.
 UNBOUND = {
@@ -29,13 +34,6 @@ UNBOUND = {
     "I_MPI_PIN": "off",
     "MV2_ENABLE_AFFINITY": "0",
 }
-# With these, mpiexec spreads a run over the whole allocation, away from its node-local folder.
-_ALLOCATION = (
-    "SLURM_", "PBS_", "LSB_", "PE_HOSTFILE",
-    *(f"{maker}HYDRA_{part}" for maker in ("", "I_MPI_") for part in (
-        "BOOTSTRAP", "HOST_FILE", "LAUNCHER", "RMK",
-    )),
-)  # fmt: skip
 # Open MPI would fill every core of a run's first nodes, and leave its last ones idle.
 _SLOT_A_LINE = {
     "OMPI_MCA_orte_set_default_slots": "1",
@@ -44,7 +42,6 @@ _SLOT_A_LINE = {
 }
 # A launcher that reaches other nodes by ssh leaves behind these variables, and our stack's size.
 _CARRIED = ("LD_LIBRARY_PATH", "OMP_NUM_THREADS")
-_WITH_STACK = ("/bin/sh", "-c", 'ulimit -s "$(ulimit -Hs)"; exec "$@"', "sh")
 # With these, srun gives a run the shape of the job's own step.
 _STEP_SHAPE = re.compile(
     r"(SLURM|SRUN)_(NTASKS|NPROCS|NNODES|CPUS_PER_TASK|TRES_PER_TASK|DISTRIBUTION|EXACT|EXCLUSIVE"
@@ -89,7 +86,7 @@ class Launcher:
         elif self._hosts:
             carried = (name for name in (*defaults, *_CARRIED) if name in environment)
             variables = (f"{name}={environment[name]}" for name in carried)
-            command = ["env", *variables, *_WITH_STACK, *command]
+            command = ["env", *variables, *WITH_STACK, *command]
         with ExitStack() as held, log.open("wb") as output:
             cpus = []
             if self._words and self._hosts is not None:
@@ -113,12 +110,12 @@ class Launcher:
             return environment
         environment = {k: v for k, v in environment.items() if not _STEP_SHAPE.match(k)}
         if not self._hosts and (self._mpiexec or not self._words):
-            environment = {k: v for k, v in environment.items() if not k.startswith(_ALLOCATION)}
+            environment = {k: v for k, v in environment.items() if not k.startswith(ALLOCATION)}
         elif self._mpiexec and "SLURM_JOB_ID" in environment:
             environment |= _slurm_job_of(Counter(hosts))
         elif self._mpiexec:
             environment |= through_pbs(environment)
-        environment |= UNBOUND if self._words else _SINGLETON
+        environment |= UNBOUND if self._words else SINGLETON
         return environment | _SLOT_A_LINE if self._hosts else environment
 
     def _start(self, hosts: Sequence[str], cpus: list[int]) -> list[str]:
@@ -156,7 +153,7 @@ def _slurm_job_of(processes: Mapping[str, int]) -> dict[str, str]:
 
 
 def _settle(cpus: list[int]) -> None:
-    """Move the new process to its cores, and give it the stack that SCALE-RM's arrays need."""
+    """Move the new process to its cores, and give it the stack that a model's arrays need."""
     with suppress(OSError, ValueError):
         most = resource.getrlimit(resource.RLIMIT_STACK)[1]
         resource.setrlimit(resource.RLIMIT_STACK, (most, most))

@@ -151,29 +151,35 @@ class _Runs:
 
 def run_apart(farm: Farm, folder: Folder, run: Run, label: str) -> Result | str:
     """Make one run that no history keeps. Returns its result, or a line on why it failed."""
-    job = _Apart(folder, [])
-    return farm.run(job, [run], label).get(0) or job.results[0]
+    return runs_apart(farm, folder, [run], label)[0]
+
+
+def runs_apart(farm: Farm, folder: Folder, runs: Sequence[Run], label: str) -> list[Result | str]:
+    """The same for several, side by side."""
+    job = _Apart(folder, {})
+    failed = farm.run(job, list(enumerate(runs)), label)
+    return [failed.get(number) or job.results[number] for number in range(len(runs))]
 
 
 @dataclass(frozen=True)
 class _Apart:
     folder: Folder
-    results: list[Result]
+    results: dict[int, Result]
 
     def attend(self, ranks: Ranks) -> AbstractContextManager[object]:
         return nullcontext()
 
-    def runs(self, run: Run) -> list[Run]:
-        return [run]
+    def runs(self, task: tuple[int, Run]) -> list[Run]:
+        return [task[1]]
 
-    def finish(self, run: Run, results: list[Result]) -> Result:
+    def finish(self, task: tuple[int, Run], results: list[Result]) -> Result:
         return replace(results[0], gradient=None)
 
-    def collect(self, run: Run, result: Result) -> None:
-        self.results.append(result)
+    def collect(self, task: tuple[int, Run], result: Result) -> None:
+        self.results[task[0]] = result
 
-    def fail(self, run: Run, failure: RunFailed, last: bool) -> str:
-        return self.folder.keep_failure(f"run-{run.key}", failure)
+    def fail(self, task: tuple[int, Run], failure: RunFailed, last: bool) -> str:
+        return self.folder.keep_failure(f"run-{task[1].key}", failure)
 
 
 def _write_gradient(path: Path, values: Array) -> None:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,7 @@ from hpc_wxctl.core.errors import InputError
 from hpc_wxctl.core.grid import Array
 from hpc_wxctl.inputs.axes import Values, axis_described, axis_named
 from hpc_wxctl.inputs.fields import check_numbers, labelled
-from hpc_wxctl.inputs.text import warn_once
+from hpc_wxctl.inputs.text import reading, warn_once
 from hpc_wxctl.inputs.units import units_of
 
 _CLASSIC = (b"CDF\x01", b"CDF\x02")
@@ -23,28 +24,47 @@ _EDGES = re.compile(r"(.+)_(?:bnds|bounds)")
 Variables = dict[str, Any]  # by path, such as "Grid/precipitation"
 
 
-def read_netcdf(path: Path, name: str | None) -> Values:
-    """The variable of that name or path in any letter case, or the only field in the file."""
+@contextmanager
+def opened(path: Path) -> Iterator[Any]:
+    """A whole netCDF file, whose variables give their values as they are stored."""
     import netCDF4
 
-    _check_whole(path)
     try:
-        with netCDF4.Dataset(path) as file:
-            file.set_auto_maskandscale(False)
-            variables = dict(_walk(file))
-            stored = variables[_choose(variables, name, path)]
-            dims = stored.dimensions
-            if len(set(dims)) < len(dims):
-                raise InputError(f"{stored.name} in {path} has one dimension twice: {dims}")
-            values, coords = _numbers(stored, path), _coordinates(stored, variables, path)
-            field = labelled(values, dims, coords or None, units_of(vars(stored)))
-            if dims and "grid_mapping" in vars(stored):
-                field.attrs["projection"] = stored.grid_mapping
-            if {axis_described(key, about) for key, (*_, about) in coords.items()} <= {None, "z"}:
-                _check_loose_axes(stored, variables, path)
-            return field
+        with reading(path):
+            _check_whole(path)
+            with netCDF4.Dataset(path) as file:
+                file.set_auto_maskandscale(False)
+                yield file
     except RuntimeError as error:
         raise InputError(f"cannot read {path}: {error}") from None
+
+
+def fields_in(file: Any) -> Variables:
+    """Its variables that hold several numbers, and do not only say where others lie."""
+    described = {word for each in file.variables.values() for word in _described(each)}
+    return {
+        name: each
+        for name, each in file.variables.items()
+        if _is_numeric(each) and each.size > 1 and name not in {*each.dimensions, *described}
+        if not (_is_axis(each) or _EDGES.fullmatch(name))
+    }
+
+
+def read_netcdf(path: Path, name: str | None) -> Values:
+    """The variable of that name or path in any letter case, or the only field in the file."""
+    with opened(path) as file:
+        variables = dict(_walk(file))
+        stored = variables[_choose(variables, name, path)]
+        dims = stored.dimensions
+        if len(set(dims)) < len(dims):
+            raise InputError(f"{stored.name} in {path} has one dimension twice: {dims}")
+        values, coords = _numbers(stored, path), _coordinates(stored, variables, path)
+        field = labelled(values, dims, coords or None, units_of(vars(stored)))
+        if dims and "grid_mapping" in vars(stored):
+            field.attrs["projection"] = stored.grid_mapping
+        if {axis_described(key, about) for key, (*_, about) in coords.items()} <= {None, "z"}:
+            _check_loose_axes(stored, variables, path)
+        return field
 
 
 def _check_whole(path: Path) -> None:

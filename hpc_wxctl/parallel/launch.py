@@ -2,9 +2,10 @@
 
 import os
 import shutil
+import subprocess
 import sys
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import psutil
@@ -32,6 +33,16 @@ SITE_PREFIXES = (
         "plm_slurm", "rmaps_base_oversubscribe",
     )),
 )  # fmt: skip
+# One rank needs no daemon and no network, which Open MPI would otherwise start and probe.
+SINGLETON = {"OMPI_MCA_ess_singleton_isolated": "1", "OMPI_MCA_pml": "ob1", "OMPI_MCA_btl": "self"}
+# With these, mpiexec spreads a run over the whole allocation, away from its node-local folder.
+ALLOCATION = (
+    "SLURM_", "PBS_", "LSB_", "PE_HOSTFILE",
+    *(f"{maker}HYDRA_{part}" for maker in ("", "I_MPI_") for part in (
+        "BOOTSTRAP", "HOST_FILE", "LAUNCHER", "RMK",
+    )),
+)  # fmt: skip
+WITH_STACK = ("/bin/sh", "-c", 'ulimit -s "$(ulimit -Hs)"; exec "$@"', "sh")
 
 
 def _first_number(names: tuple[str, ...], otherwise: int) -> int:
@@ -119,6 +130,21 @@ def outside_job(environment: Mapping[str, str]) -> dict[str, str]:
         or not name.startswith(JOB_PREFIXES)
         or environment.get(NO_MPI)
     }
+
+
+def run_alone(command: Sequence[str], folder: Path, log: Path, defaults: Mapping[str, str]) -> None:
+    """Run an MPI program on one rank, here and outside any farm, whatever its exit status."""
+    inherited = outside_job({**defaults, **os.environ}).items()
+    environment = {name: value for name, value in inherited if not name.startswith(ALLOCATION)}
+    with log.open("wb") as output:
+        subprocess.call(
+            [*WITH_STACK, *command],
+            cwd=folder,
+            env=environment | SINGLETON | {"TMPDIR": str(folder)},
+            stdin=subprocess.DEVNULL,
+            stdout=output,
+            stderr=subprocess.STDOUT,
+        )
 
 
 def past_pbs_wrapper(launcher: str) -> str:

@@ -51,6 +51,7 @@ from hpc_wxctl.study.linearise import PLAIN_VALUES, guides_nominal
 from hpc_wxctl.study.opening import Opened, examine, guide_of, open_campaign, variants_of
 from hpc_wxctl.study.pauses import compare_pauses
 from hpc_wxctl.study.upgrade import upgrade
+from hpc_wxctl.study.wiring import prove_wiring
 
 log = logging.getLogger(__name__)
 
@@ -76,6 +77,7 @@ class Sizes(NamedTuple):
     run_seconds: float
     model_bytes: int = 0
     guide_seconds: tuple[float, float] = (0.0, 0.0)  # of a run and of a gradient
+    wiring: str = ""  # what its test found
 
 
 class Memory(NamedTuple):
@@ -86,7 +88,7 @@ class Memory(NamedTuple):
 
 
 def estimate(case: Case, out: Path | None, leader: Leader, run_seconds: float | None) -> str:
-    """Check the case and say what it costs. Without `run_seconds`, this makes the nominal run."""
+    """Check the case and say what it costs. Without `run_seconds`, this runs the model."""
     sizes = _measured(case, out, leader) if run_seconds is None else _assumed(case, run_seconds)
     return "\n".join(f"{name:12}{text}" for name, text in _lines(sizes))
 
@@ -112,12 +114,13 @@ def _measured(case: Case, out: Path | None, leader: Leader) -> Sizes:
         require_runs(campaign, to_plan=True)
         for note in compare_pauses(campaign, may_run=True, counted=False):
             log.warning("%s", note)
+        wiring = prove_wiring(campaign)
         seconds, guide_seconds = opened.runner.nominal().seconds, _time_guide(opened)
     rows = sum(_near_rows(each.problem) for each in campaign.questions)
     peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss
     peak_bytes = peak if sys.platform == "darwin" else 1024 * peak
     parts = opened.case, opened.controls, opened.members, opened.guide
-    return Sizes(*parts, campaign.nominal.size, rows, seconds, peak_bytes, guide_seconds)
+    return Sizes(*parts, campaign.nominal.size, rows, seconds, peak_bytes, guide_seconds, wiring)
 
 
 @contextmanager
@@ -246,6 +249,8 @@ def _lines(sizes: Sizes) -> Iterator[tuple[str, str]]:
     case, planned, held_out = sizes.case, len(sizes.members.planned), len(sizes.members.held_out)
     on_outputs = f", on {sizes.outputs:,} outputs" if sizes.outputs else ""
     yield "controls", sizes.controls.describe() + on_outputs
+    if sizes.wiring:
+        yield "wiring", sizes.wiring
     if planned or held_out:
         checks = counted(case.final_runs(held_out) - case.final_runs(0), "run")
         yield "members", f"{planned:,} to plan with; {held_out:,} held out, which take {checks}"

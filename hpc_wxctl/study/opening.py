@@ -23,7 +23,7 @@ from hpc_wxctl.farm.farm import Farm, described
 from hpc_wxctl.history.index import History
 from hpc_wxctl.history.runner import Runner, run_apart
 from hpc_wxctl.inputs.text import file_digest
-from hpc_wxctl.models.builtin import guide_for, unmirrored
+from hpc_wxctl.models.builtin import mirrored
 from hpc_wxctl.models.protocol import Model
 from hpc_wxctl.models.python import computed
 from hpc_wxctl.optimise.guide import GUIDE, Guide
@@ -256,8 +256,8 @@ def guide_of(
     """The case's guide, after every check that needs no run."""
     if not case.search or case.search.method != "guided":
         return None
-    settings = (case.guide or guide_for(case.model)).giving(case.outputs)
-    lacks = [] if case.guide else unmirrored(case.model)
+    chosen, lacks = (case.guide, []) if case.guide else mirrored(case.model)
+    settings = chosen.giving(case.outputs)
     notes = [f"The guide leaves out, or only approximates: {'; '.join(lacks)}."] if lacks else []
     try:
         with described(settings, case.farm, owner) as cheap:

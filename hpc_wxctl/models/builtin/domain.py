@@ -32,6 +32,7 @@ STRATIFIED = ("DENS", "RHOT", "QV")
 
 def fitted(case: Mesh, read: Callable[[str], Array], max_cells: int | None) -> tuple[Mesh, State]:
     """A uniform grid of so many cells at most, and its state. One variable is read at a time."""
+    check_size(*case.shape, held=False)
     mesh = _coarser(case, max_cells or math.prod(case.shape))
     check_size(*mesh.shape)
     if mesh.shape == case.shape and case.uniform:

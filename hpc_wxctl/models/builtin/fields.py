@@ -32,8 +32,8 @@ def _wind(axis: int, air: DryForm) -> Diagnosed:
     return on_centres(wind, axis), back
 
 
-def _speed(air: DryForm) -> Diagnosed:
-    (u, back_u), (v, back_v) = _wind(2, air), _wind(1, air)
+def _speed(air: DryForm, velocity: tuple[float, float] = (0.0, 0.0)) -> Diagnosed:
+    (u, back_u), (v, back_v) = (over_ground(name, air, velocity) for name in "UV")
     speed = np.sqrt(u * u + v * v)
 
     def back(dual: Array) -> DryForm:
@@ -85,3 +85,11 @@ FIELDS: dict[str, Callable[[DryForm], Diagnosed]] = {
     "T": _temperature,
     **{name: partial(_of_state, name) for name in ("THETA", "DENS", "QV", "QC", "QR")},
 }
+
+
+def over_ground(name: str, air: DryForm, velocity: tuple[float, float]) -> Diagnosed:
+    """One of those, in a domain that moves with this velocity along y and x."""
+    if name == "WIND":
+        return _speed(air, velocity)
+    values, back = FIELDS[name](air)
+    return values + dict(zip("VU", velocity, strict=True)).get(name, 0.0), back

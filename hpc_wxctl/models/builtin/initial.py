@@ -13,7 +13,7 @@ from hpc_wxctl.core.errors import InputError
 from hpc_wxctl.core.grid import Array
 from hpc_wxctl.inputs.sounding import Sounding, read_sounding
 from hpc_wxctl.models.builtin.air import DRY_AIR, GRAVITY, WATER, State
-from hpc_wxctl.models.builtin.mesh import Mesh, check_size, on_faces
+from hpc_wxctl.models.builtin.mesh import Mesh, on_faces
 from hpc_wxctl.models.physical import CP_DRY, R_DRY, R_VAPOUR, REFERENCE_PRESSURE, Mixture
 
 if TYPE_CHECKING:
@@ -136,10 +136,9 @@ def _warming(bubble: Bubble, mesh: Mesh) -> Array:
 
 def restart_mesh(restart: Restart, open_sides: bool) -> Mesh:
     """The interior grid. Its sides are periodic, unless `open_sides` lets the case say."""
-    y, x, levels, ground = restart.tiles.read("y", "x", "zh", "topo")
-    check_size(len(levels) - 1, len(y), len(x), held=False)
+    y, x, levels = restart.tiles.read("y", "x", "zh")
     dy, dx = (_spacing(y if len(y) > 1 else x), _spacing(x if len(x) > 1 else y))
-    mesh = Mesh(levels[1:], y, x, dy, dx, ground=ground)
+    mesh = Mesh(levels[1:], y, x, dy, dx, ground=restart.ground)
     opened = "".join(axis for axis in mesh.sides if axis not in restart.config.periodic)
     if opened and not open_sides:
         log.warning(
@@ -151,7 +150,7 @@ def restart_mesh(restart: Restart, open_sides: bool) -> Mesh:
 
 
 def _spacing(centres: Array) -> float:
-    return float(centres[-1] - centres[0]) / (len(centres) - 1)
+    return float(centres[-1] - centres[0]) / max(len(centres) - 1, 1)
 
 
 def restart_values(restart: Restart, name: str) -> Array:

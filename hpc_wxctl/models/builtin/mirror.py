@@ -2,253 +2,55 @@
 
 from __future__ import annotations
 
+import pkgutil
 from collections.abc import Iterator
-from math import ceil, inf
-from typing import TYPE_CHECKING, Any
+from math import inf, prod
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from hpc_wxctl.case.builtin import Buffer, BuiltinSettings
+from hpc_wxctl.case.builtin import BuiltinSettings
+from hpc_wxctl.case.outputs import Measuring
 from hpc_wxctl.core.errors import InputError
-from hpc_wxctl.core.grid import Array
-from hpc_wxctl.models.builtin.initial import restart_mesh
 from hpc_wxctl.models.builtin.mesh import Mesh
-from hpc_wxctl.models.builtin.schemes import DROPLETS, SMAGORINSKY_CONSTANT
-
-if TYPE_CHECKING:
-    from hpc_wxctl.case.case import ModelSettings
-    from hpc_wxctl.case.scale import ScaleSettings
-    from hpc_wxctl.models.scale import Restart
-    from hpc_wxctl.models.scale.config import RunConfig
 
 GUIDE_CELLS = 200_000  # whose gradient takes about 1.2 GB
 GUIDE_UPDRAFT = 70.0  # m/s, about the fastest in any storm, since nobody chose the guide's step
-
-OFF = ("NONE", "OFF")
-LIMITED = "UD3KOREN1993"
-ADVECTIONS = {"UD3": "upwind3", "CD4": "centred4", "UD5": "upwind5"}
-NEAREST_ADVECTIONS = {"CD2": "CD4", "CD6": "CD4", "CD8": "CD4", "UD1": "UD3", LIMITED: "UD3"}
-NUDGED = {
-    **{"U": "VELX", "V": "VELY", "W": "VELZ", "THETA": "PT"},
-    **{"QV": "QV", "QC": "QHYD", "QR": "QHYD"},
-}
-ALWAYS_NUDGED = ("U", "V", "THETA", "QV")  # towards a boundary file or a parent domain
-NUDGING_STEPS = 10.0  # SCALE-RM's time of nudging, unless the case gives one
-LEFT_OUT = {
-    "RD": "radiation",
-    "SF": "surface fluxes",
-    "BL": "the boundary-layer scheme",
-    "CP": "the cumulus scheme",
-    "AE": "aerosols",
-}
+HELD_BOUNDARIES = "the values at the boundaries, taken as those of the initial state"
 
 
-def guide_for(model: ModelSettings) -> BuiltinSettings:
+class Mirror(NamedTuple):
+    guide: BuiltinSettings
+    lacks: list[str]  # what it leaves out of the case, or only approximates, in short phrases
+
+
+def mirrored(model: Measuring) -> Mirror:
     """The built-in model, with a model's initial state, period, area and kinds of scheme."""
-    if model.kind == "builtin":
-        return model.model_copy(update={"max_cells": min(model.max_cells or inf, GUIDE_CELLS)})
-    if model.kind != "scale-rm":
-        raise InputError("a Python model has no default guide; give one as [guide]")
-    restart = _guided_domain(model)
-    config, (faces,) = restart.config, restart.tiles.read("zh")
-    return BuiltinSettings(
-        kind="builtin",
-        restart=config.path.absolute(),
-        open_sides=True,
-        rigid=True,
-        dry_inflow=_dry_inflow(restart),
-        buffer=_buffer(config, faces),
-        max_cells=GUIDE_CELLS,
-        updraft=GUIDE_UPDRAFT,
-        window=model.window,
-        area=model.area,
-        precision="single",
-        diffusivity=0,
-        **_dynamics(config, faces[1:]),
-        **_water(config),
-        **_turbulence(config),
-    )
+    if not model.mirror:
+        raise InputError("a command or a Python model has no default guide; give one as [guide]")
+    return pkgutil.resolve_name(model.mirror)(model)
 
 
-def unmirrored(model: ModelSettings) -> list[str]:
-    """What the default guide leaves out of a case, or only approximates, in short phrases."""
-    if model.kind == "builtin":
-        mesh = None if model.restart else Mesh.of(model)
-        return list(_coarsening(mesh)) if mesh and (model.max_cells or inf) > GUIDE_CELLS else []
-    if model.kind != "scale-rm":
-        return []
-    restart = _guided_domain(model)
-    config, mesh = restart.config, restart_mesh(restart, open_sides=True)
-    return [*_other_schemes(config), *_other_forcing(config), *_other_domain(config, mesh)]
+def guide_for(model: Measuring) -> BuiltinSettings:
+    return mirrored(model).guide
 
 
-def _guided_domain(model: ScaleSettings) -> Restart:
-    # Imported late, to spare every other case netCDF's start-up.
-    from hpc_wxctl.models.scale import Restart
-    from hpc_wxctl.models.scale.nest import Nest
-
-    nest = Nest(model.config, model.control_domain, model.output_domain)
-    if nest.controlled is not nest.innermost:
-        raise InputError(
-            f"the default guide has one domain, but {model.config} has {nest.roles}; "
-            "give another as [guide]"
-        )
-    return Restart(nest.innermost.config)
+def mirror(model: BuiltinSettings) -> Mirror:
+    """The built-in model is its own guide, on a coarser grid if need be."""
+    cells = model.max_cells or inf
+    lacks = [] if model.restart or cells <= GUIDE_CELLS else list(_coarsening(Mesh.of(model)))
+    return Mirror(model.model_copy(update={"max_cells": min(cells, GUIDE_CELLS)}), lacks)
 
 
-def _physics(config: RunConfig, part: str) -> str | None:
-    """The name of a scheme that is on."""
-    name = config.namelist["PARAM_ATMOS"].get(f"ATMOS_PHY_{part}_TYPE", "NONE").upper()
-    return None if name in OFF else name
+def guide_with(**keys: Any) -> BuiltinSettings:
+    """The settings of any other model's guide, and these."""
+    shared = {"max_cells": GUIDE_CELLS, "updraft": GUIDE_UPDRAFT, "precision": "single"}
+    shared |= {"kind": "builtin", "open_sides": True, "diffusivity": 0}
+    return BuiltinSettings.model_validate(shared | keys)
 
 
-def _fluxes(config: RunConfig) -> tuple[str, str]:
-    """The advection of the air, and of water."""
-    group = config.namelist["PARAM_ATMOS_DYN"]
-    air = group.get("ATMOS_DYN_FVM_FLUX_TYPE", "CD4")
-    return air.upper(), group.get("ATMOS_DYN_FVM_FLUX_TRACER_TYPE", LIMITED).upper()
-
-
-def _coupled(config: RunConfig) -> bool:
-    """Whether a surface model is on, for which SCALE-RM turns on surface fluxes by itself."""
-    kinds = (
-        config.namelist[f"PARAM_{surface}"].get(f"{surface}_DYN_TYPE", "NONE")
-        for surface in ("LAND", "OCEAN")
-    )
-    return any(kind.upper() not in OFF for kind in kinds)
-
-
-def _dynamics_step(config: RunConfig) -> float:
-    from hpc_wxctl.models.scale.config import seconds
-
-    time = config.namelist["PARAM_TIME"]
-    given = seconds(time, "TIME_DT_ATMOS_DYN", "TIME_DT_ATMOS_DYN_UNIT")
-    return given or config.step / max(time.get("TIME_NSTEP_ATMOS_DYN", 1), 1)
-
-
-def _dynamics(config: RunConfig, faces: Array) -> dict[str, Any]:
-    group, (air, water) = config.namelist["PARAM_ATMOS_DYN"], _fluxes(config)
-    bottom = group.get("ATMOS_DYN_WDAMP_HEIGHT", -1.0)
-    if (layer := group.get("ATMOS_DYN_WDAMP_LAYER", -1)) > 0:
-        bottom = faces[min(layer, len(faces)) - 1]
-    diffusion = group.get("ATMOS_DYN_NUMERICAL_DIFF_COEF", 1e-4)
-    return {
-        "advection": ADVECTIONS.get(NEAREST_ADVECTIONS.get(air, air), "upwind5"),
-        "limiter": water == LIMITED or group.get("ATMOS_DYN_FLAG_FCT_TRACER", False),
-        "numerical_diffusion": diffusion / _dynamics_step(config),
-        "sponge": max(1 - float(bottom / faces[-1]), 0) if bottom >= 0 else 0,
-    }
-
-
-def _buffer(config: RunConfig, faces: Array) -> Buffer | None:
-    group = config.namelist["PARAM_ATMOS_BOUNDARY"]
-    always = ALWAYS_NUDGED if _driven(config) else ()
-    variables = tuple(
-        name
-        for name, own in NUDGED.items()
-        if name in always or group.get(f"ATMOS_BOUNDARY_USE_{own}", False)
-    )
-    times = {
-        axis: time
-        for axis in "XYZ"
-        if (time := group.get(f"ATMOS_BOUNDARY_TAU{axis}", NUDGING_STEPS * config.step)) > 0
-    }
-    widths = {axis.lower(): _buffer_width(config, axis, faces) for axis in times}
-    if not (any(widths.values()) and variables and (always or _boundary(config) != "NONE")):
-        return None
-    time = next(iter(times.values()))
-    return Buffer(**widths, time=time, lid_time=times.get("Z"), variables=variables)
-
-
-def _buffer_width(config: RunConfig, axis: str, faces: Array) -> float:
-    """In metres. SCALE-RM rounds it up to whole cells."""
-    grid = config.namelist["PARAM_ATMOS_GRID_CARTESC"]
-    cells, asked = grid.get(f"BUFFER_N{axis}", -1), grid.get(f"BUFFER_D{axis}", 0.0)
-    if axis == "Z":
-        depths = faces[-1] - faces[::-1]
-        return depths.take(cells if cells >= 0 else np.searchsorted(depths, asked), mode="clip")
-    spacing = grid.get(f"D{axis}", 500.0)
-    return spacing * (cells if cells >= 0 else ceil(asked / spacing))
-
-
-def _dry_inflow(restart: Restart) -> bool:
-    """Unless the sides are driven, what blows in is the air in the halos of the restart files."""
-    from hpc_wxctl.models.scale.tiles import open_tile
-
-    if _driven(restart.config) or "QV" not in restart.variables:
-        return False
-    with open_tile(restart.tiles.paths[0]) as corner:
-        return not corner["QV"][0, 0].any()
-
-
-def _boundary(config: RunConfig) -> str:
-    return config.namelist["PARAM_ATMOS_BOUNDARY"].get("ATMOS_BOUNDARY_TYPE", "NONE").upper()
-
-
-def _driven(config: RunConfig) -> bool:
-    """Whether a boundary file or a parent domain gives the air at the sides."""
-    nested = config.namelist["PARAM_COMM_CARTESC_NEST"].get("ONLINE_IAM_DAUGHTER", False)
-    return nested or _boundary(config) == "REAL"
-
-
-def _water(config: RunConfig) -> dict[str, Any]:
-    # SCALE-RM applies what it finds at one call of the scheme evenly until the next.
-    keys = {"phase_lag": config.schedules().get("TIME_DT_ATMOS_PHY_MP", config.step)}
-    if _physics(config, "MP") == "KESSLER":
-        return keys | {"microphysics": "kessler", "autoconversion": "kessler"}
-    droplets = config.namelist["PARAM_ATMOS_PHY_MP_TOMITA08"].get("AUTOCONV_NC", DROPLETS)
-    tomita = {"microphysics": "tomita", "autoconversion": "berry", "ice": True}
-    return keys | tomita | {"droplets": droplets}
-
-
-def _turbulence(config: RunConfig) -> dict[str, Any]:
-    if not _physics(config, "TB"):
-        return {}
-    group = config.namelist["PARAM_ATMOS_PHY_TB_SMG"]
-    horizontal = group.get("ATMOS_PHY_TB_SMG_HORIZONTAL", bool(_physics(config, "BL")))
-    return {
-        "turbulence": "horizontal" if horizontal else "smagorinsky",
-        "smagorinsky_constant": group.get("ATMOS_PHY_TB_SMG_CS", SMAGORINSKY_CONSTANT),
-    }
-
-
-def _other_schemes(config: RunConfig) -> Iterator[str]:
-    (air, water), dynamics = _fluxes(config), config.namelist["PARAM_ATMOS_DYN"]
-    if air not in ADVECTIONS:
-        yield f"{air} advection, taken as {NEAREST_ADVECTIONS.get(air, 'UD5')}"
-    if dynamics.get("ATMOS_DYN_FLAG_FCT_TRACER", False):
-        yield "flux-corrected transport of water, taken as Koren's limiter"
-    elif water not in (LIMITED, air):
-        yield f"{water} advection of water, taken as that of the air"
-    if dynamics.get("ATMOS_DYN_NUMERICAL_DIFF_LAPLACIAN_NUM", 2) != 2:
-        yield "the order of the numerical diffusion, taken as fourth"
-    if dynamics.get("ATMOS_DYN_NUMERICAL_DIFF_COEF_TRACER", 0.0):
-        yield "numerical diffusion of water"
-    microphysics = _physics(config, "MP")
-    if microphysics not in ("KESSLER", "TOMITA08"):
-        yield f"{microphysics or 'the lack of'} microphysics, taken as single-moment with ice"
-    elif microphysics == "TOMITA08":
-        yield "the kinds of ice, which it tells apart only by temperature"
-        changed = config.namelist["PARAM_ATMOS_PHY_MP_TOMITA08"].assignments
-        if keys := sorted({each.key for each in changed} - {"AUTOCONV_NC"}):
-            yield f"the microphysics' own {', '.join(keys)}"
-    if (turbulence := _physics(config, "TB")) not in (None, "SMAGORINSKY"):
-        yield f"{turbulence} turbulence, taken as Smagorinsky's"
-
-
-def _other_forcing(config: RunConfig) -> Iterator[str]:
-    for part, phrase in LEFT_OUT.items():
-        if _physics(config, part) or (part == "SF" and _coupled(config)):
-            yield phrase
-    coriolis = config.namelist["PARAM_CORIOLIS"]
-    turning = (coriolis.get(f"CORIOLIS_{key}", 0.0) for key in ("F0", "BETA"))
-    if coriolis.get("CORIOLIS_TYPE", "PLANE").upper() != "PLANE" or any(turning):
-        yield "the Coriolis force"
-
-
-def _other_domain(config: RunConfig, mesh: Mesh) -> Iterator[str]:
-    if _driven(config) or _boundary(config) not in ("NONE", "INIT"):
-        yield "the values at the boundaries, taken as those of the initial state"
+def other_grid(mesh: Mesh) -> Iterator[str]:
+    """What the guide lacks of a case's grid."""
     if np.ptp(mesh.ground):
         yield "levels that follow the terrain, taken as flat ones that it cuts"
     if not mesh.uniform:
@@ -257,6 +59,5 @@ def _other_domain(config: RunConfig, mesh: Mesh) -> Iterator[str]:
 
 
 def _coarsening(mesh: Mesh) -> Iterator[str]:
-    nz, ny, nx = mesh.shape
-    if nz * ny * nx > GUIDE_CELLS:
+    if prod(mesh.shape) > GUIDE_CELLS:
         yield f"the full resolution, since the guide has at most {GUIDE_CELLS:,} cells"

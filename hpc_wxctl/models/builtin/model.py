@@ -13,7 +13,9 @@ from pathlib import Path
 import numpy as np
 
 from hpc_wxctl.case.builtin import BuiltinSettings
+from hpc_wxctl.case.outputs import Measuring
 from hpc_wxctl.core.amounts import Account, joined
+from hpc_wxctl.core.drift import Drift
 from hpc_wxctl.core.errors import InputError, RunFailed
 from hpc_wxctl.core.grid import NOMINAL, Array, Field, Increment, Surface
 from hpc_wxctl.core.outputs import Output, with_outputs
@@ -54,7 +56,11 @@ class BuiltinModel:
         self._inputs = [settings.sounding] if settings.sounding else []
         self._lon: Array | None = None
         self._lat: Array | None = None
-        if settings.restart:
+        self._borrowed, velocity = dict[str, str](), (0.0, 0.0)
+        if settings.source:
+            case, read, velocity = self._from_model(settings.source)
+            duration = HOUR
+        elif settings.restart:
             case, read, duration = self._from_restart(settings.restart)
         else:
             case, duration = Mesh.of(settings), HOUR
@@ -73,7 +79,8 @@ class BuiltinModel:
         self.named = named or tuple(
             each.on(period, stepping.time_step) for each in settings.outputs
         )
-        self._sampler = Sampler(self.named, self.integrator, domain, self.area)
+        self._drift = Drift(velocity, self.duration, self.mesh.y, self.mesh.x, self.mesh.periodic)
+        self._sampler = Sampler(self.named, self.integrator, domain, self.area, self._drift)
         self._air = air_on(self.mesh, self.state)
         self._paused: Recent[Moment] = Recent(states_to_keep(sum(each.nbytes for each in air)))
         self._member: Recent[BuiltinModel] = Recent(1)  # it is asked for one variable at a time
@@ -110,6 +117,15 @@ class BuiltinModel:
         mesh = restart_mesh(restart, bool(self.settings.open_sides))
         return mesh, partial(restart_values, restart), restart.config.duration
 
+    def _from_model(
+        self, source: Measuring
+    ) -> tuple[Mesh, Callable[[str], Array], tuple[float, float]]:
+        from hpc_wxctl.models.program.mirror import mesh_of, opened, state_of  # likewise
+
+        model = opened(source)
+        mesh, self._borrowed = mesh_of(model.atmosphere), model.fingerprint()
+        return mesh, state_of(model.atmosphere, mesh).__getitem__, model.start.velocity
+
     def field(self, name: str) -> Field:
         if name not in self.variables:
             raise InputError(
@@ -127,7 +143,8 @@ class BuiltinModel:
 
     def surface(self) -> Surface:
         mesh, area = self.mesh, self.area
-        y, x = mesh.y[area.any(axis=1)], mesh.x[area.any(axis=0)]
+        y, x = self._drift.ground
+        y, x = y[area.any(axis=1)], x[area.any(axis=0)]
         period, thickness = (self.start, self.duration), {"y": mesh.dx, "x": mesh.dy}
         return Surface(
             y, x, period=period, periodic=mesh.periodic, thickness=thickness.get(mesh.sides, 0.0)
@@ -144,6 +161,7 @@ class BuiltinModel:
             "built-in model version": str(EQUATIONS),
             **{key: str(value) for key, value in keys.items() if value is not None},
             **{path.name: file_digest(path) for path in self._inputs},
+            **{f"the model's {name}": value for name, value in self._borrowed.items()},
             **self.settings.output_keys(),
         }
 

@@ -2,21 +2,25 @@
 
 Going back, a run stops only where a sample has weight. That of a field adds to the gradient in the
 state there, and that of the rain so far adds to the weight of all rain before it.
+
+In a domain that moves, a run also stops whenever it has moved by a cell, and lays the rain since
+the last such stop on the ground.
 """
 
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from hpc_wxctl.core.drift import Drift
 from hpc_wxctl.core.errors import InputError
 from hpc_wxctl.core.grid import Array, Mask
 from hpc_wxctl.core.outputs import Output, Sample, series
 from hpc_wxctl.models.builtin.domain import Domain
-from hpc_wxctl.models.builtin.fields import FIELDS
+from hpc_wxctl.models.builtin.fields import FIELDS, over_ground
 from hpc_wxctl.models.builtin.integrator import Integrator, Moment
 
 if TYPE_CHECKING:
@@ -27,13 +31,15 @@ Forcing = dict[int, list[tuple[Output, int, "csr_matrix"]]]
 
 
 class Sampler:
-    """Without named outputs, a run makes no stop."""
+    """Without named outputs, a run in a fixed domain makes no stop."""
 
     def __init__(
-        self, named: Sequence[Output], core: Integrator, domain: Domain, area: Mask
+        self, named: Sequence[Output], core: Integrator, domain: Domain, area: Mask, drift: Drift
     ) -> None:
         self._named, self._core, self._domain, self._area = named, core, domain, area
-        self._levels = {}
+        self._levels, self._drift, mesh = {}, drift, domain.case
+        cells = max(abs(v) / d for v, d in zip(drift.velocity, (mesh.dy, mesh.dx), strict=True))
+        self._stride = max(int(1 / (cells * core.stepping.time_step)), 1) if cells else 0  # steps
         for output in named:
             if not output.is_rain and output.variable not in FIELDS:
                 raise InputError(
@@ -49,12 +55,12 @@ class Sampler:
         core, samples = self._core, list(moment.samples)
         last = moment.step + core.setup(until, moment.step, stop).steps
         due = {output: set(self._steps(output, until)) for output in self._named}
-        stops = sorted(step for step in set().union(*due.values()) if moment.step < step <= last)
+        stops = self._stops(set().union(*due.values()), moment.step, last + 1)
         for step in stops:
-            moment = core.advance(moment, step, until, check=step == last)
+            moment = self._laid(moment, core.advance(moment, step, until, check=step == last))
             samples += (self._sample(output, moment) for output in due if step in due[output])
         if last not in stops:
-            moment = core.advance(moment, stop, until)
+            moment = self._laid(moment, core.advance(moment, stop, until))
         return moment._replace(samples=tuple(samples))
 
     def forcing(
@@ -67,7 +73,7 @@ class Sampler:
         cells = start = int(self._area.sum())
         planes = np.array([self._plane(row[:cells]) for row in weights])
         forcing: Forcing = defaultdict(list)
-        end = self.advance(first, None, until) if self._named else None
+        end = self.advance(first, None, until) if self._named or self._stride else None
         for output in self._named:
             assert end
             steps = self._steps(output, until)
@@ -94,7 +100,7 @@ class Sampler:
         """
         core = self._core
         last = moment.step + core.setup(until, moment.step, stop).steps
-        if stops := sorted(step for step in forcing if moment.step < step < last):
+        if stops := self._stops(forcing, moment.step, last):
             middle = core.advance(moment, stops[len(stops) // 2], until)
             end, duals = self.back(middle, stop, until, planes, duals, forcing)
             return end, self.back(moment, middle.step, until, planes, duals, forcing)[1]
@@ -105,8 +111,28 @@ class Sampler:
                 if output.is_rain:
                     planes[number] += self._plane(weights.toarray())
                 else:
-                    duals[number] += self._by_state(output, there, weights.toarray())
+                    duals[number] += self._by_state(output, last, there, weights.toarray())
+        if self._stride:
+            inside = self._drift.adjoint(self._domain.inside(planes), self._passing(moment), False)
+            planes = self._domain.padded(inside)
         return core.differentiate(moment, stop, until, planes, duals)
+
+    def _stops(self, wanted: Iterable[int], after: int, before: int) -> list[int]:
+        moves = range(0, before, self._stride) if self._stride else ()
+        return sorted(step for step in {*wanted, *moves} if after < step < before)
+
+    def _passing(self, moment: Moment) -> float:
+        """The middle of the move in which a stretch begins, in seconds."""
+        return (moment.step // self._stride + 0.5) * self._stride * self._core.stepping.time_step
+
+    def _laid(self, before: Moment, after: Moment) -> Moment:
+        """With the rain of this stretch where it fell on the ground."""
+        if not self._stride:
+            return after
+        turned, domain = self._core.layout.turned, self._domain
+        fallen = domain.inside(turned(after.rain - before.rain))
+        laid = domain.padded(self._drift.on_ground(fallen, self._passing(before), 0.0))
+        return after._replace(rain=np.ascontiguousarray(before.rain + turned(laid)))
 
     def _steps(self, output: Output, until: float | None) -> list[int]:
         """After which it is sampled. A time within a step takes both of its ends."""
@@ -118,17 +144,29 @@ class Sampler:
         if output.is_rain:  # which the core counts only from the period's start
             rain = self._chosen(core.layout.turned(moment.rain[:1]))
             return Sample(output.name, max(time, core.start), rain)
-        field = self._chosen(FIELDS[output.variable](core.layout.air(moment.departures))[0])
+        field = self._field(output, moment.step, moment.departures)[0]
         return Sample(output.name, time, output.over_heights(field, self._levels[output]))
 
-    def _by_state(self, output: Output, departures: Array, weights: Array) -> Array:
+    def _field(
+        self, output: Output, step: int, departures: Array
+    ) -> tuple[Array, Callable[[Array], Array]]:
+        """Over the area as (z, 1, cell), and the map from a gradient in that to the state's."""
+        layout, domain, drift = self._core.layout, self._domain, self._drift
+        time, air = step * self._core.stepping.time_step, layout.air(departures)
+        field, back = over_ground(output.variable, air, drift.velocity)
+
+        def adjoint(weights: Array) -> Array:
+            dual = np.zeros((len(field), *self._area.shape))
+            dual[:, self._area] = weights[:, 0]
+            dual = drift.adjoint(dual, time, nearest=True) if self._stride else dual
+            return layout.air_adjoint(departures, back(domain.padded(dual)))
+
+        return drift.on_ground(domain.inside(field), time)[:, self._area][:, None], adjoint
+
+    def _by_state(self, output: Output, step: int, departures: Array, weights: Array) -> Array:
         """The gradient in the core's state of one sample's weighted cells."""
-        layout = self._core.layout
-        field, back = FIELDS[output.variable](layout.air(departures))
-        dual, own = np.zeros_like(field), self._chosen(field)
-        by_height = output.height_weights(own, self._levels[output])
-        self._domain.inside(dual)[:, self._area] = (by_height * weights)[:, 0]
-        return layout.air_adjoint(departures, back(dual))
+        field, adjoint = self._field(output, step, departures)
+        return adjoint(output.height_weights(field, self._levels[output]) * weights)
 
     def _chosen(self, values: Array) -> Array:
         """The core's (z, y, x) values in the area, as (z, 1, cell)."""

@@ -1,8 +1,5 @@
 """A folder that repeats a controlled run with SCALE-RM and a shell script, without this package."""
 
-import shlex
-import shutil
-import sys
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
@@ -10,32 +7,29 @@ import numpy as np
 from netCDF4 import Dataset
 
 from hpc_wxctl.core.atomic import replacing
+from hpc_wxctl.inputs.namelist import Namelist
 from hpc_wxctl.models.physical import PRODUCTS
+from hpc_wxctl.models.program.by_hand import (
+    ADDER,
+    CHANGE,
+    launcher,
+    place,
+    remove_other_legs,
+    write,
+    write_legs_script,
+)
+from hpc_wxctl.models.program.legs import Leg
 from hpc_wxctl.models.scale.config import Counts
 from hpc_wxctl.models.scale.inputs import Inputs, link
-from hpc_wxctl.models.scale.legs import Leg, restart_name
-from hpc_wxctl.models.scale.namelist import Namelist
 from hpc_wxctl.models.scale.nest import CONFIG_NAME, Nest
+from hpc_wxctl.models.scale.pauses import restart_name, stated_in
 from hpc_wxctl.models.scale.rainfall import Recording
 from hpc_wxctl.models.scale.restart import Restart
 
-_ADDER = Path(__file__).with_name("add_change.py")
-_STATE, _CHANGE = "state", "change.nc"
-_SCRIPT = """\
-#!/bin/sh
-# Repeats the controlled run. Each start of SCALE-RM leaves its history in its own from-*s/.
-set -eu
-cd "$(dirname "$0")"
-ulimit -s "$(ulimit -Hs)"
-scale_rm={executable}
-python={python}  # any with numpy and netCDF4
-launch() {{ ${{MPIEXEC:-mpiexec}} -n {ranks} "$scale_rm" {config}; }}
-
-{commands}
-"""
+_STATE = "state"
 
 
-def write_state(legs: Sequence[Leg], nest: Nest, initial: Restart, folder: Path) -> None:
+def write_state(legs: Sequence[Leg[Recording]], nest: Nest, initial: Restart, folder: Path) -> None:
     """The changed restart files and, if no change follows, a `run.conf`, in the user's tiles."""
     initial.write(legs[0].change, folder)
     if legs[0].pauses:
@@ -48,7 +42,7 @@ def write_state(legs: Sequence[Leg], nest: Nest, initial: Restart, folder: Path)
 
 
 def write_legs(
-    legs: Sequence[Leg],
+    legs: Sequence[Leg[Recording]],
     nest: Nest,
     tilings: Sequence[Counts],
     initial: Restart,
@@ -59,43 +53,32 @@ def write_legs(
 
     They have the verified run's tiling: round-off differs in another, and a storm amplifies it.
     """
-    for stale in set(folder.glob("from-[0-9]*s")) - {folder / _place(leg) for leg in legs}:
-        shutil.rmtree(stale)
-    _link_inputs(nest, tilings, folder / _place(legs[0]), folder)
+    remove_other_legs(folder, legs)
+    _link_inputs(nest, tilings, folder / place(legs[0]), folder)
     for leg, following in zip(legs, [*legs[1:], None], strict=True):
-        here, target = folder / _place(leg), f"../{_place(following or leg)}/{_STATE}"
+        here, target = folder / place(leg), f"../{place(following or leg)}/{_STATE}"
         namelists = [
-            leg.stated_in(domain.tiled(tiling), domain, _STATE, target)
+            stated_in(domain.tiled(tiling), leg, domain, _STATE, target)
             for domain, tiling in zip(nest.domains, tilings, strict=True)
         ]
         _write_namelists(namelists, leg.recording, nest, tilings, here, resumes=bool(leg.before))
         if leg.before:
             for name in {"inputs"}.union(*(domain.beside for domain in nest.domains)):
-                link(here / name, Path("..", _place(legs[0]), name))
-            _write_change(leg, initial, here / _CHANGE)
-            _write(folder / _ADDER.name, _ADDER.read_text("utf-8"))
-    script = _SCRIPT.format(
-        executable=shlex.quote(str(executable)),
-        python=shlex.quote(sys.executable),
-        ranks=sum(tiling.total for tiling in tilings),
-        config=CONFIG_NAME,
-        commands="\n".join(_commands(legs, nest)),
-    )
-    _write(folder / "run.sh", script, mode=0o111)
+                link(here / name, Path("..", place(legs[0]), name))
+            _write_change(leg, initial, here / CHANGE)
+            write(folder / ADDER, Path(__file__).with_name(ADDER).read_text("utf-8"))
+    launch = f'{launcher(sum(tiling.total for tiling in tilings))}"$scale_rm" {CONFIG_NAME}'
+    write_legs_script(folder, "scale_rm", executable, launch, _commands(legs, nest))
 
 
-def _place(leg: Leg) -> str:
-    return f"from-{leg.start:.0f}s"
-
-
-def _commands(legs: Sequence[Leg], nest: Nest) -> Iterator[str]:
-    for state in (f"{_place(leg)}/{_STATE}" for leg in legs[1:]):
+def _commands(legs: Sequence[Leg[Recording]], nest: Nest) -> Iterator[str]:
+    for state in (f"{place(leg)}/{_STATE}" for leg in legs[1:]):
         yield f"rm -rf {state} && mkdir {state}"
     for leg in legs:
         if leg.before:
-            tiles = restart_name(nest.controlled, f"{_place(leg)}/{_STATE}")
-            yield f'"$python" {_ADDER.name} {_place(leg)}/{_CHANGE} {tiles}.pe*.nc'
-        yield f"(cd {_place(leg)} && launch)"
+            tiles = restart_name(nest.controlled, f"{place(leg)}/{_STATE}")
+            yield f'"$python" {ADDER} {place(leg)}/{CHANGE} {tiles}.pe*.nc'
+        yield f"(cd {place(leg)} && launch)"
 
 
 def _link_inputs(nest: Nest, tilings: Sequence[Counts], folder: Path, changed_in: Path) -> None:
@@ -116,7 +99,7 @@ def _write_namelists(
     if resumes:  # a mean's first record would repeat the time before the pause
         inner = inner.setting("PARAM_FILE_HISTORY", FILE_HISTORY_OUTPUT_STEP0=not recording.mean)
     for name, namelist in nest.files([[*outer, recording.added_to(inner)]], tilings).items():
-        _write(folder / name, str(namelist))
+        write(folder / name, str(namelist))
 
 
 def _write_change(leg: Leg, initial: Restart, path: Path) -> None:
@@ -135,9 +118,3 @@ def _write_change(leg: Leg, initial: Restart, path: Path) -> None:
                 stored.times_density_adds_to = PRODUCTS[name]
             elif field.non_negative and name not in ("DENS", "RHOT"):
                 stored.never_below = 0.0
-
-
-def _write(path: Path, text: str, mode: int = 0) -> None:
-    with replacing(path) as draft:
-        draft.write_text(text, "utf-8", "surrogateescape")
-        draft.chmod(draft.stat().st_mode | mode)

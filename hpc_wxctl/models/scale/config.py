@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from hpc_wxctl.core.errors import InputError
+from hpc_wxctl.inputs.namelist import Group, Namelist
 from hpc_wxctl.inputs.text import is_file
-from hpc_wxctl.models.scale.namelist import Group, Namelist
 
 GRID_INDEX = "PARAM_ATMOS_GRID_CARTESC_INDEX"
 NESTING = "PARAM_COMM_CARTESC_NEST"

@@ -1,4 +1,4 @@
-"""The history that a run writes to record its storm, and the `Evolution` from it."""
+"""The history that a run writes to record its storm, and the samples from it."""
 
 from __future__ import annotations
 
@@ -8,28 +8,27 @@ from pathlib import Path
 import numpy as np
 
 from hpc_wxctl.core.errors import InputError, RunFailed
-from hpc_wxctl.core.evolution import FIELDS, FRAMES, RAIN_SAMPLES, Evolution, in_view
+from hpc_wxctl.core.evolution import FIELDS, FRAMES, RAIN_SAMPLES, in_view
 from hpc_wxctl.core.grid import RAIN, Array
-from hpc_wxctl.core.runs import Result
+from hpc_wxctl.inputs.namelist import Namelist
+from hpc_wxctl.models.program.legs import Leg
+from hpc_wxctl.models.program.outputs import STORM_SAMPLES, Outputs
 from hpc_wxctl.models.scale.config import Counts
-from hpc_wxctl.models.scale.legs import Leg
-from hpc_wxctl.models.scale.namelist import Namelist
-from hpc_wxctl.models.scale.rainfall import Outputs
-from hpc_wxctl.models.scale.restart import Restart
-from hpc_wxctl.models.scale.sampled import SAMPLES, last_records
+from hpc_wxctl.models.scale.rainfall import Recording
+from hpc_wxctl.models.scale.sampled import last_records
 from hpc_wxctl.models.scale.tiles import TileSet, open_tile
 
-_BASENAME, _ROWS = "storm", f"{SAMPLES}storm:"  # no output's name has a colon
+_BASENAME = "storm"
 _ITEMS = {RAIN: "PREC", "condensate": "QHYD", "updraft": "W", "theta": "PT"}
 
 
 class Recorder:
     """Each leg takes its own records, so that a pause at an odd time adds few."""
 
-    def __init__(self, inner: Restart, area: Outputs, steps: int) -> None:
-        self._inner, self._area, self._steps = inner, area, steps
+    def __init__(self, area: Outputs, steps: int) -> None:
+        self._area, self._steps = area, steps
 
-    def requested_in(self, namelist: Namelist, leg: Leg, prefix: str) -> Namelist:
+    def requested_in(self, namelist: Namelist, leg: Leg[Recording], prefix: str) -> Namelist:
         for name, interval in self._intervals(leg):
             namelist = namelist.adding(
                 "HISTORY_ITEM",
@@ -42,7 +41,7 @@ class Recorder:
             )
         return namelist
 
-    def read(self, leg: Leg, folder: Path, tiling: Counts) -> dict[str, Array]:
+    def read(self, leg: Leg[Recording], folder: Path, tiling: Counts) -> dict[str, Array]:
         """The diagnostics of a finished leg. Rain is that since the record before."""
         history, found = TileSet(folder / _BASENAME, tiling), {}
         for name, interval in self._intervals(leg):
@@ -55,22 +54,10 @@ class Recorder:
             except InputError as error:
                 raise RunFailed(f"SCALE-RM left no usable {_ITEMS[name]}: {error}") from None
             times = leg.start + seconds * np.arange(1, count + 1)
-            found[_ROWS + name] = np.c_[times, np.reshape(rows, (count, -1))]
+            found[STORM_SAMPLES + name] = np.c_[times, np.reshape(rows, (count, -1))]
         return found
 
-    def finished(self, result: Result) -> Result:
-        """From a whole run's diagnostics. Of many short legs' frames, only a few are kept."""
-        rain, *fields = (result.diagnostics[_ROWS + name] for name in (RAIN, *FIELDS))
-        rain, times, (z, y, x) = np.pad(rain, [(1, 0), (0, 0)]), fields[0][:, 0], self._inner.axes
-        wanted = np.linspace(0, times[-1], FRAMES + 1)[1:]
-        kept = np.unique(np.abs(times[:, None] - wanted).argmin(axis=0))
-        shape = len(kept), -1, len(y), len(x)
-        cloud, updraft, theta = (each[kept, 1:].reshape(shape) for each in fields)
-        fallen, (lon, lat) = rain[:, 1:].cumsum(axis=0), self._inner.degrees()
-        storm = Evolution(rain[:, 0], fallen, times[kept], cloud, updraft, theta, z, y, x, lon, lat)
-        return storm.as_result()
-
-    def _intervals(self, leg: Leg) -> list[tuple[str, int]]:
+    def _intervals(self, leg: Leg[Recording]) -> list[tuple[str, int]]:
         """The steps between the records of each item. Those of the rain must fill the leg."""
         if not leg.records_storm:
             return []

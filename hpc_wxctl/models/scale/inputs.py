@@ -12,9 +12,9 @@ from itertools import count, takewhile
 from pathlib import Path
 
 from hpc_wxctl.core.errors import InputError
+from hpc_wxctl.inputs.namelist import Assignment, Group, Namelist
 from hpc_wxctl.inputs.text import is_file
 from hpc_wxctl.models.scale.config import GRID_INDEX, Counts, RunConfig
-from hpc_wxctl.models.scale.namelist import Assignment, Group, Namelist
 from hpc_wxctl.models.scale.restart import restart_tiles
 from hpc_wxctl.models.scale.tiles import TileSet, retile
 

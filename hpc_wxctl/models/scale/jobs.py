@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import re
 import shutil
 from collections.abc import Iterator, Sequence
@@ -12,39 +11,27 @@ from tempfile import TemporaryDirectory
 
 from hpc_wxctl.core.errors import InputError, RunFailed
 from hpc_wxctl.core.grid import Array
-from hpc_wxctl.core.limits import MIB
 from hpc_wxctl.core.runs import Result
+from hpc_wxctl.inputs.namelist import Namelist
+from hpc_wxctl.models.program.launch import CRASH, LOG_NAME, VARIABLES, one_line, tail
+from hpc_wxctl.models.program.legs import Leg
+from hpc_wxctl.models.program.outputs import Outputs
+from hpc_wxctl.models.program.stored import StoredStates
 from hpc_wxctl.models.protocol import Host
 from hpc_wxctl.models.scale.config import Counts
 from hpc_wxctl.models.scale.evolution import Recorder
-from hpc_wxctl.models.scale.legs import Leg, restart_name
-from hpc_wxctl.models.scale.namelist import Namelist
 from hpc_wxctl.models.scale.nest import CONFIG_NAME, Nest, prefixes
-from hpc_wxctl.models.scale.rainfall import BASENAME, Outputs
+from hpc_wxctl.models.scale.pauses import restart_name, stated_in
+from hpc_wxctl.models.scale.rainfall import BASENAME, Recording
 from hpc_wxctl.models.scale.restart import Restart, add_to_tile, changed
 from hpc_wxctl.models.scale.sampled import Sampler
-from hpc_wxctl.models.scale.stored import StoredStates, joined_results
 from hpc_wxctl.models.scale.tiles import TileSet
 
-LOG_NAME = "output.log"
 _RESUMED, _PAUSED = "resumed", "paused"  # the folders of the states that a leg reads and writes
 
-# SCALE-RM frees and allocates its work arrays at every step. Left to itself, glibc hands them
-# back to the kernel each time, and a third of the run goes on page faults.
-_ALLOCATOR = {
-    "MALLOC_TRIM_THRESHOLD_": str(2**30),
-    "MALLOC_MMAP_THRESHOLD_": str(2**30),
-    "MALLOC_TOP_PAD_": str(2**26),  # a heap that grows in large steps can lie on huge pages
-    "GLIBC_TUNABLES": "glibc.malloc.hugetlb=1",
-}
-# An abort would otherwise lose the ERROR line, still in its buffer.
-_UNBUFFERED = {"GFORTRAN_UNBUFFERED_PRECONNECTED": "y"}
-
-_LOG_LIMIT = 1 * MIB
 # The routine's name comes first, and the cause on the lines below, which ranks may interleave.
 _ERROR = re.compile(r"\bERROR +(\[\w+\])(?=(.*(?:\n(?:on rank|ERROR| +[^+\s]).*){0,6}))")
 _RANK_LABELS = re.compile(r"ERROR +\[\w+\]|universal=.*|on rank \d+:")
-_CRASH = re.compile(r"^.*(\berror\b|received signal|not found|no such file|cannot).*", re.M | re.I)
 
 
 class Jobs:
@@ -69,26 +56,9 @@ class Jobs:
         self._owner = owner  # marks what is this case's in scratch
 
     def run(self, runs: Sequence[list[Leg]], host: Host) -> list[Result]:
-        """Each run goes on from its latest stored state, and runs share the legs that are equal."""
-        states = StoredStates(host.scratch.absolute() / "states", self._owner)
-        left = dict(enumerate(map(states.remaining, runs)))
-        results, storms = dict[int, Result](), [legs[0].records_storm for legs in runs]
-        while left:
-            now = min(legs[0].start for legs in left.values())
-            due = {n: legs.pop(0) for n, legs in left.items() if legs[0].start == now}
-            distinct = list({leg.key: leg for leg in due.values()}.values())
-            try:
-                ended = self._job(distinct, states, host)
-            except RunFailed as failure:
-                if failure.member is not None:
-                    culprit = distinct[failure.member].key
-                    failure.member = next(n for n, leg in due.items() if leg.key == culprit)
-                raise
-            results |= {n: ended[leg.key] for n, leg in due.items()}
-            left = {n: legs for n, legs in left.items() if legs}
-            states.trim([legs[0] for legs in left.values()], pauses=max(map(len, runs)) - 1)
-        readers = [self._recorder if storm else self._sampler for storm in storms]
-        return [reader.finished(results[n]) for n, reader in enumerate(readers)]
+        """Their results, with the samples still among the diagnostics."""
+        states = StoredStates(host.scratch, self._owner)
+        return states.run(runs, lambda legs: self._job(legs, states, host))
 
     def _job(self, legs: Sequence[Leg], states: StoredStates, host: Host) -> dict[str, Result]:
         """By each leg's key, the result of its run up to its end."""
@@ -103,7 +73,7 @@ class Jobs:
             command = [str(self._executable), CONFIG_NAME]
             missing = [name for domain in self._nest.domains for name in domain.missing]
             try:
-                host.launch(command, folder, folder / LOG_NAME, _ALLOCATOR | _UNBUFFERED, len(legs))
+                host.launch(command, folder, folder / LOG_NAME, VARIABLES, len(legs))
             except RunFailed as ending:
                 raise _explained(f"SCALE-RM {ending}", folder, missing) from None
             try:
@@ -136,17 +106,17 @@ class Jobs:
             yield folder
         unchanged.touch()
 
-    def _namelists(self, leg: Leg, member: int, prefix: str) -> list[Namelist]:
+    def _namelists(self, leg: Leg[Recording], member: int, prefix: str) -> list[Namelist]:
         """One for each of a run's domains."""
         names, folders = self._nest.controlled.initial_names(member), (_RESUMED, _PAUSED)
         *outer, inner = (
-            leg.stated_in(tuned.renaming(names), domain, *(prefix + name for name in folders))
+            stated_in(tuned.renaming(names), leg, domain, *(prefix + name for name in folders))
             for domain, tuned in zip(self._nest.domains, self._tuned, strict=True)
         )
         inner = self._recorder.requested_in(leg.recording.requested_in(inner, prefix), leg, prefix)
         return [*outer, self._sampler.requested_in(inner, leg, prefix)]
 
-    def _set_up(self, leg: Leg, folder: Path, states: StoredStates) -> dict[str, Array]:
+    def _set_up(self, leg: Leg[Recording], folder: Path, states: StoredStates) -> dict[str, Array]:
         """Give a later leg its changed state, and any leg's change its account."""
         if leg.pauses:
             (folder / _PAUSED).mkdir()
@@ -163,36 +133,31 @@ class Jobs:
         return account
 
     def _collect(
-        self, leg: Leg, folder: Path, account: dict[str, Array], states: StoredStates
+        self, leg: Leg[Recording], folder: Path, account: dict[str, Array], states: StoredStates
     ) -> Result:
         history = TileSet(folder / BASENAME, self._tilings[-1])
         rain = self._outputs.result(*leg.recording.accumulated(history))
         samples = self._sampler.read(leg, folder, self._tilings[-1])
         samples |= self._recorder.read(leg, folder, self._tilings[-1])
         result = Result(rain.outputs, {**rain.diagnostics, **account, **samples})
-        if leg.before:
-            result = joined_results(states.result(leg.before), result)
         if leg.pauses:
             for domain, tiling in zip(self._nest.domains, self._tilings, strict=True):
                 try:
                     TileSet(folder / restart_name(domain, _PAUSED), tiling).read("x")
                 except InputError as error:
                     raise RunFailed(f"SCALE-RM left no state at its pause: {error}") from None
-            states.keep(leg, folder / _PAUSED, result)
-        return result
+        return states.ended(leg, result, folder / _PAUSED)
 
 
 def _explained(
     symptom: str, folder: Path, missing: Sequence[str], member: int | None = None
 ) -> RunFailed:
     """The failure, in SCALE-RM's own words if it gave any. `missing` names absent input files."""
-    with (folder / LOG_NAME).open("rb") as file:
-        file.seek(max(0, file.seek(0, os.SEEK_END) - _LOG_LIMIT))
-        log = file.read().decode(errors="replace")
+    log = tail(folder / LOG_NAME)
     if error := next(_errors(log), None):
         cause, member = f"SCALE-RM: {error[0]}", error[1]
-    elif hint := _CRASH.search(log):
-        cause = f"{symptom}: {_one_line(hint[0])}"
+    elif hint := CRASH.search(log):
+        cause = f"{symptom}: {one_line(hint[0])}"
     else:
         cause = symptom
     if missing:
@@ -208,8 +173,4 @@ def _errors(log: str) -> Iterator[tuple[str, int | None]]:
         if not (said and "soft limit" in said[0]):
             member = re.match(r".*?jobID=(\d+)", below)
             words = ["ERROR", routine, *list(dict.fromkeys(said))[:3]]
-            yield _one_line(" ".join(words)), int(member[1]) if member else None
-
-
-def _one_line(text: str) -> str:
-    return " ".join(text.split())[:400]
+            yield one_line(" ".join(words)), int(member[1]) if member else None

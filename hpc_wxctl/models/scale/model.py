@@ -5,37 +5,39 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Iterator, Sequence
-from functools import cache, cached_property
+from functools import cached_property
 from pathlib import Path
-from uuid import UUID, uuid4, uuid5
 
 import numpy as np
 
 from hpc_wxctl.case.scale import ScaleSettings
-from hpc_wxctl.core.atomic import cannot_write
 from hpc_wxctl.core.errors import InputError, RunFailed
 from hpc_wxctl.core.grid import Field, Surface
-from hpc_wxctl.core.runs import Result, Run
-from hpc_wxctl.inputs.text import file_digest, reading
+from hpc_wxctl.core.runs import STORM, Result, Run
+from hpc_wxctl.inputs.text import reading
+from hpc_wxctl.models.program.legs import Leg, legs_of
+from hpc_wxctl.models.program.model import ProgramModel
+from hpc_wxctl.models.program.outputs import Outputs, as_storm, with_named
 from hpc_wxctl.models.protocol import Host
 from hpc_wxctl.models.scale.by_hand import write_legs, write_state
 from hpc_wxctl.models.scale.evolution import Recorder
 from hpc_wxctl.models.scale.jobs import Jobs
-from hpc_wxctl.models.scale.legs import Leg, check_pause, legs_of
 from hpc_wxctl.models.scale.nest import Nest
-from hpc_wxctl.models.scale.rainfall import Outputs, Sampling
+from hpc_wxctl.models.scale.pauses import check_restart
+from hpc_wxctl.models.scale.rainfall import Recording, Sampling
 from hpc_wxctl.models.scale.restart import Restart
 from hpc_wxctl.models.scale.sampled import Sampler
 from hpc_wxctl.parallel.launch import require_program
 
 
-class ScaleModel:
+class ScaleModel(ProgramModel):
     """Accumulated precipitation as a function of the restart files."""
 
-    has_adjoint, gradient_batch = False, 1
-    members: tuple[str, ...] = ()  # the case file names them
+    name = "SCALE-RM"
+    settings: ScaleSettings
 
     def __init__(self, settings: ScaleSettings, member_of: ScaleModel | None = None) -> None:
+        super().__init__(settings.config, member_of)
         self.settings, self.batch = settings, settings.bulk
         require_program(str(settings.executable), "the SCALE-RM executable")
         home = member_of.nest.controlled.config.folder if member_of else None
@@ -50,9 +52,7 @@ class ScaleModel:
         self.outputs = Outputs(y, x, lon, lat, settings.area, settings.coarsen)
         period, step = self.sampling.period, inner.config.step
         self.named = tuple(each.on(period, step) for each in settings.outputs)
-        sampler = Sampler(self.named, inner, self.outputs)
-        # A member that is opened again finds what it left in scratch.
-        self._id: UUID = uuid5(member_of._id, ascii(settings.config)) if member_of else uuid4()
+        self._inner, sampler = inner, Sampler(self.named, inner, self.outputs)
         self._jobs = Jobs(
             self._id.hex,
             settings.executable,
@@ -61,15 +61,9 @@ class ScaleModel:
             self.restart,
             self.outputs,
             sampler,
-            Recorder(inner, self.outputs, self.sampling.end),
+            Recorder(self.outputs, self.sampling.end),
         )
-        self._latest: dict[str, ScaleModel] = {}  # one member at most, since each holds its state
-        self._digest = cache(file_digest)
         self.check(Run())
-
-    def __reduce__(self) -> tuple[type[ScaleModel], tuple[ScaleSettings]]:
-        """Another rank opens it afresh, so that no state is sent."""
-        return type(self), (self.settings,)
 
     @cached_property
     def _version(self) -> str:
@@ -104,20 +98,10 @@ class ScaleModel:
                 f"only {', '.join(self.variables)}"
             )
 
-    def member(self, name: str) -> ScaleModel:
-        """The same settings with another `run.conf`, whose physics and tiling may differ."""
-        if name not in self._latest:
-            try:
-                member = ScaleModel(self.settings.model_copy(update={"config": Path(name)}), self)
-            except InputError as error:
-                raise InputError(f"member {name}: {error}") from None
-            if fault := next(self._faults_of(member), None):
-                raise InputError(f"member {name} {fault}")
-            self._latest = {name: member}
-        return self._latest[name]
+    def _open_member(self, path: Path) -> ScaleModel:
+        return ScaleModel(self.settings.model_copy(update={"config": path}), self)
 
     def _faults_of(self, member: ScaleModel) -> Iterator[str]:
-        """Why it is no member of this case, as the rest of a sentence."""
         case, theirs = self.settings.config, member._frame()
         for (what, own), other in zip(self._frame().items(), theirs.values(), strict=True):
             if own != other:
@@ -199,38 +183,35 @@ class ScaleModel:
         for time, increment in run.increments.items():
             if time:
                 sampling = self.sampling.until(run.until)
-                check_pause(time, sampling, self.nest.domains, self._likely_version)
+                check_restart(time, sampling, self.nest.domains, self._likely_version)
             for name in increment.patches:
                 self._require(name)
 
-    def _legs(self, run: Run) -> list[Leg]:
+    def _legs(self, run: Run) -> list[Leg[Recording]]:
         self.check(run)
-        return legs_of(run, self.sampling.until(run.until))
+        sampling = self.sampling.until(run.until)
+        return legs_of(run, sampling, sampling.between)
 
-    def run(self, runs: Sequence[Run], host: Host) -> list[Result]:
+    def _results(self, batch: Sequence[Run], host: Host) -> list[Result]:
         """The runs of a batch are the members of bulk jobs."""
-        results: list[Result] = []
         try:
-            for first in range(0, len(runs), self.batch):
-                batch = runs[first : first + self.batch]
-                results += self._jobs.run(list(map(self._legs, batch)), host)
+            results = self._jobs.run(list(map(self._legs, batch)), host)
         except RunFailed as failure:
-            failure.member = None if failure.member is None else len(results) + failure.member
             if "HISTORY_ITEM did not find" in str(failure):
                 fields = " or ".join(each.variable for each in self.named if not each.is_rain)
                 failure.args = (f"SCALE-RM has no history item {fields} in this case",)
             raise
-        except (OSError, RuntimeError) as error:  # netCDF reports a full disk as RuntimeError
-            raise RunFailed(f"cannot run SCALE-RM in {host.scratch}: {error}") from None
-        return results
+        return [
+            as_storm(result, self._inner.axes, self._inner.degrees())
+            if run.model == STORM
+            else with_named(result, self.named)
+            for run, result in zip(batch, results, strict=True)
+        ]
 
-    def write_restart(self, run: Run, folder: Path) -> None:
+    def _write_by_hand(self, run: Run, folder: Path) -> None:
         legs, executable = self._legs(run), self.settings.executable
-        try:
-            write_state(legs, self.nest, self.restart, folder)
-            write_legs(legs, self.nest, self.tilings, self.restart, executable, folder)
-        except (OSError, RuntimeError) as error:  # how netCDF reports a full disk
-            raise cannot_write(folder, error) from None
+        write_state(legs, self.nest, self.restart, folder)
+        write_legs(legs, self.nest, self.tilings, self.restart, executable, folder)
 
 
 def _version_in(text: bytes) -> str:

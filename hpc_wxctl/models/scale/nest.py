@@ -13,10 +13,10 @@ from pathlib import Path
 
 from hpc_wxctl.core import limits
 from hpc_wxctl.core.errors import InputError
+from hpc_wxctl.inputs.namelist import Namelist
 from hpc_wxctl.inputs.text import is_file
 from hpc_wxctl.models.scale.config import NESTING, Counts, RunConfig, spellings
 from hpc_wxctl.models.scale.inputs import Inputs
-from hpc_wxctl.models.scale.namelist import Namelist
 
 CONFIG_NAME = "run.conf"
 _LAUNCHER = "PARAM_LAUNCHER"

@@ -1,68 +1,52 @@
-"""The history that a run writes, the rainfall accumulated from it, and the outputs of that."""
+"""The history that a run writes, and the rainfall accumulated from it."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import astuple, dataclass, replace
 
 import numpy as np
 
-from hpc_wxctl.case.region import Area
 from hpc_wxctl.core.errors import InputError, RunFailed
-from hpc_wxctl.core.grid import Array, Surface
-from hpc_wxctl.core.runs import EARLIER, FALLEN, LATE, OUTSIDE, Result
+from hpc_wxctl.core.grid import Array
+from hpc_wxctl.core.runs import EARLIER, FALLEN, LATE
+from hpc_wxctl.inputs.namelist import Group, Namelist
+from hpc_wxctl.models.program.legs import Stretch, Window, on_step, window_of
 from hpc_wxctl.models.scale.config import RunConfig, seconds
-from hpc_wxctl.models.scale.namelist import Group, Namelist
 from hpc_wxctl.models.scale.tiles import TileSet
 
 BASENAME = "history"
 _FLUX = "PREC"  # kg m⁻² s⁻¹, which is mm/s
 _FALLEN = "PREC_FALLEN"  # its means, beside snapshots
 _EARLY = "PREC_EARLY"  # its mean from time 0 until the last tenth of the period
+_SNAPSHOTS = f"the history's snapshots of {_FLUX}"
 
 
 @dataclass(frozen=True)
-class Sampling:
+class Sampling(Window):
     """When precipitation is recorded. Times are counted in the model's steps."""
 
-    step: float  # s
-    start: int
-    end: int
     interval: int
     mean: bool  # over each interval, and not at its end
 
     @classmethod
     def of(cls, config: RunConfig, window: tuple[float, float] | None, exact: bool) -> Sampling:
         """Time means over the whole period if `exact`, or else what the user's history records."""
-        steps = int(config.duration / config.step + 1e-6)
-        interval, mean = _users_sampling(config, steps)
+        interval, mean = _users_sampling(config, int(config.duration / config.step + 1e-6))
         if exact and not mean:
             interval, mean = 0, True  # the longest that the period allows
-        if window is None:
-            start, end = 0, steps if exact else steps - steps % interval
-        else:
-            grain = 1 if mean else interval
-            start, end = (on_record(time, grain, config.step, "window") for time in window)
-            if not 0 <= start < end <= steps:
-                raise InputError(
-                    f"window = [{window[0]:g}, {window[1]:g}] is not a stretch of the "
-                    f"{config.duration:g} s that {config.path} runs"
-                )
-        return cls(config.step, start, end, math.gcd(interval, start, end), mean)
+        for time in window if window and not mean else ():
+            on_step(time, interval * config.step, "window", _SNAPSHOTS)
+        step, start, end = astuple(window_of(window, config.step, config.duration, config.path))
+        if not (window or exact):
+            end -= end % interval
+        return cls(step, start, end, math.gcd(interval, start, end), mean)
 
     def until(self, time: float | None) -> Sampling:
-        """The same, from the same start to another end."""
-        if time is None:
-            return self
-        end = on_record(time, 1 if self.mean else self.interval, self.step, "the run's end")
-        if end <= self.start:
-            raise InputError(f"a run cannot end at {time:g} s, before its rainfall starts to count")
+        if time is not None and not self.mean:
+            on_step(time, self.interval * self.step, "the run's end", _SNAPSHOTS)
+        end = super().until(time).end
         return replace(self, end=end, interval=math.gcd(self.interval, end))
-
-    @property
-    def period(self) -> tuple[float, float]:
-        return self.start * self.step, self.end * self.step
 
     def __str__(self) -> str:
         """Fingerprints hold these words."""
@@ -71,24 +55,17 @@ class Sampling:
         return f"{start:.10g} to {end:.10g} s, from {kind} {interval:.10g} s"
 
     def between(self, first: int, last: int) -> Recording:
-        """What a leg of the run records."""
-        early = self.end - max(1, round((self.end - self.start) / 10))
-        end = last - first
-        start, early = (min(max(step - first, 0), end) for step in (self.start, early))
-        interval = math.gcd(start, end) if self.mean else self.interval
-        return Recording(self.step, start, end, interval, self.mean, early)
+        leg = super().between(first, last)
+        interval = math.gcd(leg.start, leg.end) if self.mean else self.interval
+        return Recording(leg.step, leg.start, leg.end, leg.early, interval, self.mean)
 
 
 @dataclass(frozen=True)
-class Recording:
-    """The same for one start of SCALE-RM, from which its times count. Legs' totals add up."""
+class Recording(Stretch):
+    """The same for one start of SCALE-RM."""
 
-    step: float
-    start: int
-    end: int
     interval: int
     mean: bool
-    early: int  # when the last tenth of the run's period begins
 
     @property
     def _extras(self) -> dict[str, int]:
@@ -212,52 +189,3 @@ def _users_sampling(config: RunConfig, steps: int) -> tuple[int, bool]:
             if 0 < interval <= steps and statistic in ("none", "mean"):
                 return interval, statistic == "mean" or item.get("TAVERAGE", False)
     return steps, True
-
-
-def on_record(time: float, grain: int, step: float, what: str) -> int:
-    """The step at which a time falls, which must be a multiple of `grain`."""
-    spacing = grain * step
-    if not math.isclose(time, round(time / spacing) * spacing):
-        between = "the model's steps" if grain == 1 else f"the history's snapshots of {_FLUX}"
-        raise InputError(
-            f"{what}: {time:g} s is not a multiple of the {spacing:g} s between {between}"
-        )
-    return round(time / spacing) * grain
-
-
-class Outputs:
-    """An area of the surface, averaged over blocks that start at its low corner."""
-
-    def __init__(
-        self, y: Array, x: Array, lon: Array | None, lat: Array | None, area: Area, coarsen: int
-    ) -> None:
-        rows, columns = area.around(Surface(y, x, lon=lon, lat=lat), "the model's area")
-        self._inside, self._outside = np.ix_(rows, columns), ~np.outer(rows, columns)
-        self._width = coarsen
-        # Beyond the area the same blocks go on. A partial one counts as filled up with dry cells.
-        j, i = ((np.arange(len(kept)) - kept.argmax()) // coarsen for kept in (rows, columns))
-        numbers = np.add.outer(j * len(i), i)[self._outside]
-        self._block = np.unique(numbers, return_inverse=True)[1]
-        self._block_size = min(coarsen, rows.sum()) * min(coarsen, columns.sum())
-        self.y, self.x = self._averaged(y[rows]), self._averaged(x[columns])
-        if lon is not None:  # so that a block across the date line is not put half a world away
-            lon = np.unwrap(np.unwrap(lon, period=360, axis=0), period=360)
-        self.lon, self.lat = (None if each is None else self.blocks(each) for each in (lon, lat))
-
-    def blocks(self, values: Array, extreme: Any = None) -> Array:
-        """The (y, x) means, or extremes, of values that cover the whole domain."""
-        return self._averaged(self._averaged(values[self._inside].T, extreme).T, extreme)
-
-    def result(self, rain: Array, diagnostics: dict[str, Array]) -> Result:
-        outputs = self.blocks(rain).ravel()
-        diagnostics = {name: self.blocks(values).ravel() for name, values in diagnostics.items()}
-        if self._outside.any():
-            diagnostics[OUTSIDE] = np.bincount(self._block, rain[self._outside]) / self._block_size
-        return Result(outputs, diagnostics)
-
-    def _averaged(self, values: Array, extreme: Any = None) -> Array:
-        """Means over blocks along the first axis. The last may be narrower."""
-        starts = np.arange(0, len(values), self._width)
-        if extreme:
-            return extreme.reduceat(values, starts)
-        return (np.add.reduceat(values, starts).T / np.diff(starts, append=len(values))).T

@@ -139,6 +139,11 @@ class Restart:
         return self._fixed("z", "y", "x")
 
     @property
+    def ground(self) -> Array:
+        """Its height, as (y, x)."""
+        return self._fixed("topo")[0] if self._has_ground else np.zeros(self.config.cells)
+
+    @property
     def thickness(self) -> float:
         """In metres, if the domain is a slice."""
         for axis, cells in zip("yx", self.config.cells, strict=True):
@@ -203,7 +208,7 @@ class Restart:
 
     def _height(self, z: Array, axes: tuple[str, ...]) -> Array | None:
         """Over terrain, levels are squeezed evenly between the ground and the flat top."""
-        if not self._has_ground or not (ground := self._fixed("topo")[0]).any():
+        if not (ground := self.ground).any():
             return None
         for number, axis in enumerate("yx"):
             if f"{axis}h" in axes:

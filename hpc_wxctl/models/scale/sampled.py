@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
@@ -12,16 +10,15 @@ import numpy as np
 
 from hpc_wxctl.core.errors import InputError, RunFailed
 from hpc_wxctl.core.grid import RAIN, Array
-from hpc_wxctl.core.outputs import EXTREMES, Output, Sample, with_outputs
-from hpc_wxctl.core.runs import Result
+from hpc_wxctl.core.outputs import Output
+from hpc_wxctl.inputs.namelist import Namelist
+from hpc_wxctl.models.program.legs import Leg
+from hpc_wxctl.models.program.outputs import SAMPLES, Outputs, interval_of, steps_of
 from hpc_wxctl.models.scale.config import Counts
-from hpc_wxctl.models.scale.legs import Leg
-from hpc_wxctl.models.scale.namelist import Namelist
-from hpc_wxctl.models.scale.rainfall import Outputs, on_record
+from hpc_wxctl.models.scale.rainfall import Recording
 from hpc_wxctl.models.scale.restart import Restart
 from hpc_wxctl.models.scale.tiles import TileSet, open_tile
 
-SAMPLES = "samples of "  # and a name: a diagnostic with a row for each time, which stands first
 _ITEMS = {RAIN: ("PREC",), "WIND": ("U", "V"), "THETA": ("PT",)}  # where SCALE-RM's names differ
 _READ_VALUES = 2**22  # at once
 
@@ -33,11 +30,11 @@ class Sampler:
         self._named, self._inner, self._area, self._step = named, inner, area, inner.config.step
         self._levels = cache(self._find_levels)
         for output in named:
-            self._steps(output)
+            steps_of(output, self._step)
             if output.height:
                 self._levels(output)
 
-    def requested_in(self, namelist: Namelist, leg: Leg, prefix: str) -> Namelist:
+    def requested_in(self, namelist: Namelist, leg: Leg[Recording], prefix: str) -> Namelist:
         for number, output, interval in self._due(leg):
             for item in _items(output):
                 namelist = namelist.adding(
@@ -50,7 +47,7 @@ class Sampler:
                 )
         return namelist
 
-    def read(self, leg: Leg, folder: Path, tiling: Counts) -> dict[str, Array]:
+    def read(self, leg: Leg[Recording], folder: Path, tiling: Counts) -> dict[str, Array]:
         """The diagnostics of a finished leg. Rain is that since the sample before."""
         found = {}
         for number, output, interval in self._due(leg):
@@ -65,25 +62,9 @@ class Sampler:
             found[SAMPLES + output.name] = np.c_[times, maps * (seconds if output.is_rain else 1)]
         return found
 
-    def finished(self, result: Result) -> Result:
-        """A whole run's result, with its samples turned into the outputs."""
-        diagnostics, samples = dict(result.diagnostics), list[Sample]()
-        for output in self._named:
-            times, maps = np.hsplit(diagnostics.pop(SAMPLES + output.name), [1])
-            maps = maps.cumsum(axis=0) if output.is_rain else maps
-            samples += (Sample(output.name, *each) for each in zip(times[:, 0], maps, strict=True))
-        return with_outputs(replace(result, diagnostics=diagnostics), self._named, samples)
-
-    def _steps(self, output: Output) -> list[int]:
-        return [on_record(time, 1, self._step, f"output {output.name!r}") for time in output.times]
-
-    def _due(self, leg: Leg) -> Iterator[tuple[int, Output, int]]:
+    def _due(self, leg: Leg[Recording]) -> Iterator[tuple[int, Output, int]]:
         """Each output with its number, and the steps between its records in this leg."""
-        first, length = round(leg.start / self._step), leg.recording.end
-        for number, output in enumerate(self._named, 1):
-            steps = self._steps(output.until((first + length) * self._step))
-            within = (step - first for step in steps if first < step < first + length)
-            yield number, output, math.gcd(length, *within)
+        return ((n, each, interval_of(each, leg)) for n, each in enumerate(self._named, 1))
 
     def _maps(self, output: Output, number: int, history: TileSet, count: int) -> Iterator[Array]:
         """Its last so many records as (record, cell), a few at a time."""
@@ -101,8 +82,7 @@ class Sampler:
             values = np.hypot(*parts) if len(parts) > 1 else parts[0]
             if "z" in axes:
                 values = output.over_heights(values, self._levels(output))
-            extreme = None if output.is_rain else EXTREMES.get(output.take)
-            yield np.array([self._area.blocks(each, extreme).ravel() for each in values])
+            yield np.array([self._area.sample(output, each) for each in values])
 
     def _find_levels(self, output: Output) -> Array:
         air = self._inner.field("DENS")

@@ -5,7 +5,7 @@ from netCDF4 import Dataset
 
 from hpc_wxctl.case.builtin import Buffer, BuiltinSettings
 from hpc_wxctl.case.scale import ScaleSettings
-from hpc_wxctl.models.builtin import guide_for, unmirrored
+from hpc_wxctl.models.builtin import guide_for, mirrored
 
 KESSLER = 'ATMOS_PHY_MP_TYPE = "KESSLER"'
 GRID = "&PARAM_ATMOS_GRID_CARTESC DX = 1000., DY = 1000., BUFFER_DX = 1500., BUFFER_NY = 3 /"
@@ -46,7 +46,7 @@ def test_a_plain_namelist_gives_scale_rms_defaults(case):
     guide = guide_for(plain)
     assert has(guide, advection="centred4", limiter=True, numerical_diffusion=1e-4 / 10, sponge=0)
     assert has(guide, microphysics="kessler", ice=None, turbulence=None, buffer=None, phase_lag=10)
-    assert unmirrored(plain) == []
+    assert mirrored(plain).lacks == []
 
 
 @pytest.mark.parametrize(
@@ -61,7 +61,7 @@ def test_a_plain_namelist_gives_scale_rms_defaults(case):
 def test_the_nearest_advection_is_taken(case, flux, advection, note):
     model = case(dynamics(FVM_FLUX_TYPE=flux))
     assert guide_for(model).advection == advection
-    assert unmirrored(model) == ([note] if note else [])
+    assert mirrored(model).lacks == ([note] if note else [])
 
 
 def test_diffusion_the_sponge_and_the_advection_of_water_are_read(case):
@@ -70,7 +70,7 @@ def test_diffusion_the_sponge_and_the_advection_of_water_are_read(case):
     steps = "TIME_DT_ATMOS_DYN = 2.D0, TIME_DT_ATMOS_PHY_MP = 30.D0, TIME_DT ="
     model.config.write_text(text.replace("TIME_DT =", steps))
     assert has(guide_for(model), numerical_diffusion=0.005, sponge=0.2, limiter=False, phase_lag=30)
-    assert unmirrored(model) == ["UD1 advection of water, taken as that of the air"]
+    assert mirrored(model).lacks == ["UD1 advection of water, taken as that of the air"]
 
 
 def test_tomitas_scheme_and_smagorinskys_bring_their_constants(case):
@@ -81,7 +81,7 @@ def test_tomitas_scheme_and_smagorinskys_bring_their_constants(case):
     )
     assert has(guide_for(model), ice=True, autoconversion="berry", droplets=300)
     assert has(guide_for(model), turbulence="smagorinsky", smagorinsky_constant=0.2)
-    assert "the microphysics' own DENS_G" in unmirrored(model)
+    assert "the microphysics' own DENS_G" in mirrored(model).lacks
 
 
 def test_what_a_real_atmosphere_has_besides_is_named(case):
@@ -93,7 +93,7 @@ def test_what_a_real_atmosphere_has_besides_is_named(case):
     )
     assert has(guide_for(model), turbulence="horizontal", ice=True)
     assert guide_for(model).buffer.variables == ("U", "V", "THETA", "QV")
-    assert unmirrored(model) == [
+    assert mirrored(model).lacks == [
         "SN14 microphysics, taken as single-moment with ice",
         "radiation",
         "the boundary-layer scheme",
@@ -119,5 +119,7 @@ def test_dry_halos_blow_in_unless_the_sides_are_driven(case, kind, halo, dry):
 
 def test_a_built_in_case_lacks_only_the_cells_beyond_the_guides():
     small, large = (BuiltinSettings(kind="builtin", nx=n, ny=n) for n in (8, 64))
-    assert unmirrored(small) == []
-    assert unmirrored(large) == ["the full resolution, since the guide has at most 200,000 cells"]
+    assert mirrored(small).lacks == []
+    assert mirrored(large).lacks == [
+        "the full resolution, since the guide has at most 200,000 cells"
+    ]

@@ -10,8 +10,8 @@ from running import outputs_of, results_of
 from hpc_wxctl.core.errors import InputError, RunFailed
 from hpc_wxctl.core.grid import NOMINAL, Increment
 from hpc_wxctl.core.runs import Run
+from hpc_wxctl.inputs.namelist import Namelist
 from hpc_wxctl.models.scale.config import Counts
-from hpc_wxctl.models.scale.namelist import Namelist
 from hpc_wxctl.models.scale.tiles import TileSet
 
 

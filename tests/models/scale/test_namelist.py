@@ -2,8 +2,8 @@ import f90nml
 import pytest
 
 from hpc_wxctl.core.errors import InputError
+from hpc_wxctl.inputs.namelist import Namelist
 from hpc_wxctl.models.scale.config import RunConfig
-from hpc_wxctl.models.scale.namelist import Namelist
 from hpc_wxctl.models.scale.nest import read_domains
 
 CONF = """\

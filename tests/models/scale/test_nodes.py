@@ -106,4 +106,4 @@ def test_check_refuses_a_small_job_and_spans_a_larger_one_from_its_shell(cluster
     assert "model.ranks is 4, but this job has cores for 2, on 1 node" in printed
     assert "status 2" in printed
     assert "case.toml is valid" in printed
-    assert (tmp_path / "ledger").read_text() == "node1 node1 node2 node2\n"
+    assert set((tmp_path / "ledger").read_text().splitlines()) == {"node1 node1 node2 node2"}

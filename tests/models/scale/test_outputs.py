@@ -15,8 +15,8 @@ from hpc_wxctl.core.errors import InputError, RunFailed
 from hpc_wxctl.core.grid import NOMINAL
 from hpc_wxctl.core.outputs import laid_out
 from hpc_wxctl.core.runs import Run
+from hpc_wxctl.inputs.namelist import Namelist
 from hpc_wxctl.models.scale import ScaleModel
-from hpc_wxctl.models.scale.namelist import Namelist
 from hpc_wxctl.parallel.launch import outside_job
 
 OUTPUTS = {

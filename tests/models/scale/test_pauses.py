@@ -10,7 +10,7 @@ from hpc_wxctl.core import amounts
 from hpc_wxctl.core.errors import InputError, RunFailed
 from hpc_wxctl.core.grid import NOMINAL, Increment
 from hpc_wxctl.core.runs import FALLEN, LATE, OUTSIDE, Run
-from hpc_wxctl.models.scale import stored
+from hpc_wxctl.models.program import stored
 from hpc_wxctl.models.scale.tiles import TileSet
 
 SHAPE = 3, 8, 6

@@ -19,7 +19,7 @@ from hpc_wxctl.core import limits
 from hpc_wxctl.core.errors import InputError
 from hpc_wxctl.inputs.text import read_text
 
-Value = bool | int | float | str | tuple[int, ...]
+Value = bool | int | float | str | tuple[int | str, ...]
 T = TypeVar("T", bool, int, float, str)
 
 _OUTSIDE = re.compile(r"![^\n]*|(?P<note>#[^\n!]*)|(?:^|(?<=[\s/]))[&$](?P<name>[a-z]\w*)", re.I)

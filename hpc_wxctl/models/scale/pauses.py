@@ -1,24 +1,20 @@
-"""A run that pauses is a chain of legs, each started from the restart files of the one before."""
+"""How SCALE-RM is told to pause and to go on, and the times at which it cannot."""
 
 from __future__ import annotations
 
-import hashlib
 import math
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from fractions import Fraction
-from itertools import pairwise
 from typing import Any
 
 from netCDF4 import num2date
 
 from hpc_wxctl.core.errors import InputError
-from hpc_wxctl.core.grid import NOMINAL, Increment
-from hpc_wxctl.core.runs import STORM, Run
+from hpc_wxctl.inputs.namelist import Namelist
+from hpc_wxctl.models.program.legs import Leg, check_pause
 from hpc_wxctl.models.scale.config import NESTING
 from hpc_wxctl.models.scale.inputs import Inputs
-from hpc_wxctl.models.scale.namelist import Namelist
 from hpc_wxctl.models.scale.rainfall import Recording, Sampling
 
 _BOUNDARY = "PARAM_ATMOS_BOUNDARY"
@@ -28,42 +24,14 @@ _CALENDARS = {"CALENDAR_360DAYS": "360_day", "CALENDAR_365DAYS": "noleap"}
 _OWN_CALENDAR = ("CALENDAR_USER_DEFINED", "CALENDAR_HOUR", "CALENDAR_MIN", "CALENDAR_SEC")
 
 
-@dataclass(frozen=True, eq=False)
-class Leg:
-    """One start of SCALE-RM: a change, and the run from there to the next or to the end."""
-
-    before: Leg | None
-    start: float  # s
-    change: Increment
-    recording: Recording
-    pauses: bool  # another follows
-    key: str  # a digest of all that leads to its end
-    records_storm: bool
-
-    @property
-    def changed(self) -> bool:
-        """Whether anything has been changed up to here."""
-        return bool(self.change.patches or (self.before and self.before.changed))
-
-    def stated_in(self, namelist: Namelist, domain: Inputs, source: str, target: str) -> Namelist:
-        """A domain's namelist for this leg, with the folders of the states before and after it."""
-        namelist = self.recording.ending(namelist)
-        if self.before:
-            namelist = _resuming(namelist, domain, self.start, source)
-        return _pausing(namelist, domain, target) if self.pauses else namelist
-
-
-def legs_of(run: Run, sampling: Sampling) -> list[Leg]:
-    changes = sorted(({0.0: NOMINAL} | dict(run.increments)).items())
-    steps = [*(round(time / sampling.step) for time, _ in changes), sampling.end]
-    legs, storm = list[Leg](), run.model == STORM
-    for (time, change), (first, last) in zip(changes, pairwise(steps), strict=True):
-        before, pauses = legs[-1] if legs else None, last < sampling.end
-        recording = sampling.between(first, last)
-        identity = repr((before and before.key, change.key, recording, pauses, storm))
-        key = hashlib.sha256(identity.encode()).hexdigest()[:32]
-        legs.append(Leg(before, time, change, recording, pauses, key, storm))
-    return legs
+def stated_in(
+    namelist: Namelist, leg: Leg[Recording], domain: Inputs, source: str, target: str
+) -> Namelist:
+    """A domain's namelist for a leg, with the folders of the states before and after it."""
+    namelist = leg.recording.ending(namelist)
+    if leg.before:
+        namelist = _resuming(namelist, domain, leg.start, source)
+    return _pausing(namelist, domain, target) if leg.pauses else namelist
 
 
 def restart_name(domain: Inputs, folder: str) -> str:
@@ -125,11 +93,10 @@ def _date(domain: Inputs, time: float) -> tuple[int, ...]:
     return tuple(dates[0].timetuple()[:6])
 
 
-def check_pause(time: float, sampling: Sampling, domains: Sequence[Inputs], version: str) -> None:
+def check_restart(time: float, sampling: Sampling, domains: Sequence[Inputs], version: str) -> None:
     """Refuse a pause after which that version of SCALE-RM would not go on as it does unbroken."""
     refusal, end = f"a run cannot pause for a change at {time:g} s", sampling.period[1]
-    if not 0 < time < end or math.isclose(time, end):
-        raise InputError(f"{refusal}: it lasts from 0 to {end:g} s")
+    check_pause(time, sampling)
     if cause := next((c for domain in domains for c in _obstacles(domain, time, version)), None):
         raise InputError(f"{refusal}: {cause}")
     rhythms = {

@@ -1,0 +1,1 @@
+"""CM1, run from the user's own `namelist.input`."""

@@ -1,0 +1,1 @@
+"""What all models that are programs share: their folders, legs, outputs and scripts."""

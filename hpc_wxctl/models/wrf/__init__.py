@@ -1,0 +1,1 @@
+"""WRF, run from the user's own `namelist.input` and `wrfinput` files."""

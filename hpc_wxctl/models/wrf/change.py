@@ -1,0 +1,43 @@
+"""Adds changes to an input or restart file of WRF, at constant density. It needs only numpy.
+
+WRF integrates THM, which with `use_theta_m` is θ·(1 + qv·Rv/Rd) − 300 K, and T only shows θ. From
+a restart it reads the pressure, which at constant density goes as the moist θ to the power cp/cv.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+R_DRY, R_VAPOUR, GAMMA, BASE_THETA = 287.0, 461.6, 1.4, 300.0  # WRF's own
+
+
+def live(file: Any, name: str) -> Any:
+    """A restart file has two of each field that is integrated, and the second is the present."""
+    return file[f"{name}_2" if f"{name}_2" in file.variables else name]
+
+
+def moist_factor(vapour: Any) -> Any:
+    return 1 + R_VAPOUR / R_DRY * vapour
+
+
+def add(state: Any, changes: Mapping[str, Any]) -> None:
+    """Each change is (z, y, x), from the ground up to its highest level."""
+    for name, change in changes.items():
+        low = 0, slice(len(change))
+        if name in ("U", "V", "W"):
+            live(state, name)[low] += change
+            continue
+        stored, vapour = live(state, "THM")[low], state["QVAPOR"][low]
+        theta = (BASE_THETA + stored) / (moist_factor(vapour) if state.USE_THETA_M else 1)
+        if name == "THETA":
+            rise = change / theta  # of the moist θ, as a share of it
+            state["T"][low] += change
+        else:
+            added = np.maximum(change, -np.maximum(vapour, 0))
+            state["QVAPOR"][low] = vapour + added
+            rise = R_VAPOUR / R_DRY * added / moist_factor(vapour)
+        if state.USE_THETA_M or name == "THETA":
+            live(state, "THM")[low] = stored + (BASE_THETA + stored) * rise
+        pressure = state["P"][low]
+        state["P"][low] = pressure + (pressure + state["PB"][low]) * ((1 + rise) ** GAMMA - 1)
