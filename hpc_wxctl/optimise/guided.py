@@ -35,6 +35,7 @@ from hpc_wxctl.optimise.rehearsal import rehearse
 from hpc_wxctl.optimise.rows import nearness, sample
 from hpc_wxctl.optimise.search import ROUND, Batch, Proposals, Request, Search
 from hpc_wxctl.optimise.sensitivity import Sensitivity
+from hpc_wxctl.outcome.effects import TRUSTED
 from hpc_wxctl.parallel.ranks import Ranks
 from hpc_wxctl.parallel.spread import Spread
 from hpc_wxctl.problem.question import Question, most_trials
@@ -46,7 +47,6 @@ from hpc_wxctl.store.version import digest
 log = logging.getLogger(__name__)
 
 GUIDE_ROWS = 24  # for each problem; neighbouring outputs have nearly the same row
-TRUSTED = 0.5  # the correlation with the model above which a guide needs no further test
 FAITHFUL = 0.8  # the correlation from which it is left to work out plans on members
 CLOSE = 0.02  # as a miss: the error that a guide may make, if the problem has no tolerance
 # Below `TRUSTED`, the first 1, 2 or 3 directions must do this many times as much as when displaced.

@@ -47,6 +47,7 @@ GOAL_PARTS = (PERIOD, LONGER, EARLIER, FALLEN)  # those in which a goal's own fi
 NO_RAIN = 1e-12  # of the uncontrolled peak: less is the round-off of a difference
 ABSOLUTE = ("K", "Pa", "hPa")
 OFFSET = 0.25  # the share of a gain whose loss is warned of
+TRUSTED = 0.5  # the correlation with the model above which a guide needs no further test
 RAINING, RAINED_ON = "raining", "rained on"  # the period ends too soon: it may, or it does
 OFFSETS = {
     FALLEN: "Rain was moved between the samples: in the rain that fell, {loss} is lost.",
@@ -145,6 +146,12 @@ def title(outcome: Outcome, part: str, goal: Goal | None = None) -> str:
         LATE: f"{noun} in the last tenth of the period",
         LONGER: f"{sampled} {period((start, until)) if start and until else longer}",
     }[part]
+
+
+def subject(outcome: Outcome) -> str:
+    """The output that every problem's first goal limits, or else the rain."""
+    leads = {answer.output: answer.goals[0] for answer in outcome.answers if answer.goals}
+    return title(outcome, PERIOD, leads.popitem()[1] if len(leads) == 1 else None)
 
 
 def whole(outcome: Outcome) -> str:

@@ -208,7 +208,7 @@ def test_the_files_the_page_and_the_jacobian_hold_the_named_outputs(study):
         np.testing.assert_allclose(file["burst_nominal"][..., 0], windows(np.zeros(24)))
         assert file["burst_start"][:].tolist() == list(range(0, 241, STEP))
     page = write_report(study.out).read_text()
-    assert "wettest 1 min in the first 5 min" in page
+    assert "<h1>Wettest 1 min in the first 5 min:" in page
     assert f"{3 * RATES.max():.2f} m s⁻¹" in page
     assert (study.out / "figures" / "goal-1-output-2.png").exists()
     for source in (study.out, study.out / "jacobian.h5"):

@@ -53,6 +53,16 @@ def page(outcome_of, tmp_path_factory):
     return write_report(folder)
 
 
+@pytest.mark.parametrize(("correlation", "box"), [(0.9, "finding"), (0.3, "note")])
+def test_only_a_poor_guide_is_warned_of(outcome_of, tmp_path, correlation, box):
+    notes = ("The verdict.", "What it leaves out.")
+    outcome = outcome_of(notes=notes, guide_correlation=correlation, guide_seconds=1.0)
+    write_outcome(outcome, tmp_path)
+    page = write_report(tmp_path).read_text("utf-8")
+    assert f'<p class="{box}">The verdict.' in page
+    assert '<p class="note">What it leaves out.' in page
+
+
 def test_the_page_opens_with_the_period_the_rain_before_and_after_and_where_it_rose(page):
     opening = text_of(page).partition("Each problem asks")[0]
     for expected in (
