@@ -70,8 +70,8 @@ def search(search: Search) -> Proposals[Linearisation]:
     begun = history.used_for("guided") or history.used_for("trial", guide="answer")
     if not begun and search.budget.left < len(questions):
         raise search.exhausted()
-    weights = sparse.vstack([_of_interest(search, each.problem) for each in questions])
-    survey = Survey(search, (yield from _guides_rows(guide, weights.tocsr())), weights.tocsr())
+    weights = rows_of_interest(search)
+    survey = Survey(search, (yield from _guides_rows(guide, weights)), weights)
     yield from survey.ask_guide()
 
     doubted = yield from survey.first_trials()
@@ -285,6 +285,11 @@ def _label(question: Question, kind: str) -> dict[str, str]:
 
 def _needs_change(problem: Problem) -> bool:
     return bool(problem.limits or problem.goal.violation(problem.nominal))
+
+
+def rows_of_interest(search: Search) -> sparse.csr_matrix:
+    """The weighted sums of the outputs whose gradients the guide is asked for."""
+    return sparse.vstack([_of_interest(search, each.problem) for each in search.questions], "csr")
 
 
 def _of_interest(search: Search, problem: Problem) -> sparse.csr_matrix:

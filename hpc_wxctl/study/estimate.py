@@ -20,7 +20,7 @@ from hpc_wxctl.controls import Controls
 from hpc_wxctl.core.errors import WxctlError
 from hpc_wxctl.core.outputs import laid_out
 from hpc_wxctl.core.runs import Run
-from hpc_wxctl.core.wording import counted
+from hpc_wxctl.core.wording import counted, number
 from hpc_wxctl.farm.farm import described
 from hpc_wxctl.history.budget import (
     kept_for_storm,
@@ -30,13 +30,13 @@ from hpc_wxctl.history.budget import (
     widest_round,
 )
 from hpc_wxctl.history.index import KEPT_BYTES
-from hpc_wxctl.history.runner import run_apart
+from hpc_wxctl.history.runner import NOMINAL_KEY, runs_apart
 from hpc_wxctl.optimise import rehearsal
 from hpc_wxctl.optimise.adjoint import SLACK
 from hpc_wxctl.optimise.boxes import PARTS
 from hpc_wxctl.optimise.ensemble import BOXES_PER_FIELD
 from hpc_wxctl.optimise.guide import GUIDE, Guide
-from hpc_wxctl.optimise.guided import GUIDE_ROWS
+from hpc_wxctl.optimise.guided import GUIDE_ROWS, rows_of_interest
 from hpc_wxctl.optimise.loop import GUIDE_RUNS
 from hpc_wxctl.optimise.search import ROUND
 from hpc_wxctl.parallel.leader import Leader
@@ -46,9 +46,9 @@ from hpc_wxctl.problem.question import most_trials
 from hpc_wxctl.solve.problem import Problem, excess
 from hpc_wxctl.store.campaign import Folder
 from hpc_wxctl.store.columns import HEADROOM
-from hpc_wxctl.study.campaign import begin, require_runs
-from hpc_wxctl.study.linearise import PLAIN_VALUES, guides_nominal
-from hpc_wxctl.study.opening import Opened, examine, guide_of, open_campaign, variants_of
+from hpc_wxctl.study.campaign import Campaign, begin, require_runs
+from hpc_wxctl.study.linearise import PLAIN_VALUES, guided_loop, guides_nominal
+from hpc_wxctl.study.opening import examine, guide_of, open_campaign, variants_of
 from hpc_wxctl.study.pauses import compare_pauses
 from hpc_wxctl.study.upgrade import upgrade
 from hpc_wxctl.study.wiring import prove_wiring
@@ -75,7 +75,8 @@ class Sizes(NamedTuple):
     outputs: int
     rows: int  # of the goals, for which an adjoint search would want a gradient
     run_seconds: float
-    model_bytes: int = 0
+    model_bytes: int = 0  # of the largest of its processes
+    guide_bytes: int = 0  # likewise, or the model's if that is more
     guide_seconds: tuple[float, float] = (0.0, 0.0)  # of a run and of a gradient
     wiring: str = ""  # what its test found
 
@@ -110,17 +111,23 @@ def _measured(case: Case, out: Path | None, leader: Leader) -> Sizes:
         upgrade(opened)
         if opened.guide:
             guides_nominal(opened)
+        stored = (entry := opened.runner.history.get(NOMINAL_KEY)) and entry.done
         campaign = begin(opened)
         require_runs(campaign, to_plan=True)
         for note in compare_pauses(campaign, may_run=True, counted=False):
             log.warning("%s", note)
-        wiring = prove_wiring(campaign)
-        seconds, guide_seconds = opened.runner.nominal().seconds, _time_guide(opened)
+        wiring, seconds = prove_wiring(campaign), opened.runner.nominal().seconds
+        opened.runner.farm.close()
+        model_bytes, guide_seconds = 0 if stored else _peak_bytes(), _time_guide(campaign)
     rows = sum(_near_rows(each.problem) for each in campaign.questions)
+    parts = opened.case, opened.controls, opened.members, opened.guide, campaign.nominal.size
+    return Sizes(*parts, rows, seconds, model_bytes, _peak_bytes(), guide_seconds, wiring)
+
+
+def _peak_bytes() -> int:
+    """The memory of the largest process that this one has started, and that has ended."""
     peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss
-    peak_bytes = peak if sys.platform == "darwin" else 1024 * peak
-    parts = opened.case, opened.controls, opened.members, opened.guide
-    return Sizes(*parts, campaign.nominal.size, rows, seconds, peak_bytes, guide_seconds, wiring)
+    return peak if sys.platform == "darwin" else 1024 * peak
 
 
 @contextmanager
@@ -141,18 +148,24 @@ def _near_rows(problem: Problem) -> int:
     return int(np.count_nonzero(over > -SLACK * goal.violation(nominal)))
 
 
-def _time_guide(opened: Opened) -> tuple[float, float]:
-    """The seconds of the guide's nominal run, and of one gradient, which is not kept."""
-    if not (guide := opened.guide) or not (runner := opened.guide_runner):
+def _time_guide(campaign: Campaign) -> tuple[float, float]:
+    """The seconds of the guide's nominal run, and of each gradient in the search's first batch.
+
+    Gradients that are found together share their forward runs, but take more memory. They are not
+    kept, since the controls may yet change.
+    """
+    if not (guide := campaign.guide) or not (runner := campaign.guide_runner):
         return 0.0, 0.0
-    nominal = runner.nominal()
-    if not guide.model.has_adjoint:
-        return nominal.seconds, 0.0
-    weights, variables = np.ones(nominal.outputs.size), tuple(opened.controls.fields)
-    run = guide.translation.request(Run(model=GUIDE, weights=weights, variables=variables))
-    if isinstance(result := run_apart(runner.farm, opened.folder, run, "guide's gradient"), str):
+    seconds, variables = runner.nominal().seconds, tuple(campaign.controls.fields)
+    rows = rows_of_interest(guided_loop(campaign).search)[: guide.model.gradient_batch]
+    if not (guide.model.has_adjoint and rows.shape[0]):
+        return seconds, 0.0
+    asked = (Run(model=GUIDE, weights=row, variables=variables) for row in rows.toarray())
+    runs = [*map(guide.translation.request, asked)]
+    result, *_ = runs_apart(runner.farm, campaign.folder, runs, "guide's gradients")
+    if isinstance(result, str):
         raise WxctlError(f"the guide's adjoint failed: {result}")
-    return nominal.seconds, result.seconds
+    return seconds, result.seconds
 
 
 def _runs(sizes: Sizes) -> tuple[int, int, int]:
@@ -262,20 +275,24 @@ def _lines(sizes: Sizes) -> Iterator[tuple[str, str]]:
 
     runs = case.search.max_runs + storms * bool(case.storm) if case.search else sum(_runs(sizes))
     core_seconds, for_guide = case.cores_per_run * sizes.run_seconds, 0.0
-    yield "runs", f"at most {runs:,}, of {core_seconds:.3g} core-seconds each"
+    yield "runs", f"at most {runs:,}, of {number(core_seconds)} core-seconds each"
     if guide := sizes.guide:
         plain, gradients = counts = _guide_runs(sizes)
         cores = case.model_copy(update={"model": guide.settings}).cores_per_run
+        cores = max(cores, case.cores_per_run)  # a rank's other cores wait meanwhile
         for_guide = cores * float(np.dot(counts, sizes.guide_seconds))
         most = f"at most {counted(plain, 'run')} and {counted(gradients, 'gradient')}"
-        time = f"{for_guide:,.3g} core-seconds in all" if for_guide else "not in core-hours"
+        time = f"{number(for_guide)} core-seconds in all" if for_guide else "not in core-hours"
         yield "guide", f"{guide.model.label}: {most}; {time}"
     yield "core-hours", f"{(runs * core_seconds + for_guide) / 3600:,.3g}"
 
     disk, (shared, leader) = _bytes(sizes) if sizes.outputs else (0, Memory(0, 0))
     own = f"{_size(shared + leader)} for the {'search' if case.search else 'solver'}"
     yield "disk", f"{_size(disk)}, besides figures and restart files"
-    yield "memory", f"{_size(sizes.model_bytes)} for each model process; {own}, over all ranks"
+    processes = f"{_size(sizes.model_bytes)} for each model process"
+    if guide and sizes.guide_bytes:
+        processes += f", and up to {_size(sizes.guide_bytes)} for each rank's guide"
+    yield "memory", f"{processes}; {own}, over all ranks"
     width = _side_by_side(sizes)
     paying = width * case.cores_per_run
     yield (

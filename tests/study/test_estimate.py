@@ -3,8 +3,11 @@ from pathlib import Path
 
 import pytest
 
+from hpc_wxctl.models.python import PythonModel
 from hpc_wxctl.parallel.leader import Leader
 from hpc_wxctl.study.estimate import estimate
+
+MODELS = Path(__file__).with_name("wide_model.py")
 
 
 def test_check_counts_the_runs_that_the_campaign_then_makes(linear_case):
@@ -48,7 +51,7 @@ def test_the_log_that_a_failed_check_names_is_there_to_read(linear_case, wxctl, 
 @pytest.mark.parametrize(("max_runs", "ranks"), [(60, 8), (240, 19)])
 def test_check_says_how_many_ranks_a_search_can_keep_busy(study, max_runs, ranks):
     """Its usual round of 8, or as many as leave it more than twelve rounds."""
-    model = f"{Path(__file__).with_name('wide_model.py')}:Wide"
+    model = f"{MODELS}:Wide"
     tables = {
         "controls": [{"variable": "T", "step": 0.05}],
         "search": {"method": "guided", "max_runs": max_runs},
@@ -56,3 +59,26 @@ def test_check_says_how_many_ranks_a_search_can_keep_busy(study, max_runs, ranks
     }
     said = estimate(study.case(model, **tables), None, Leader(), 1.0)
     assert re.search(f"ranks +up to {ranks} pay", said)
+
+
+def test_check_times_as_many_gradients_as_the_guide_finds_together(study, monkeypatch):
+    monkeypatch.setattr(PythonModel, "gradient_batch", 2)
+    tables = {
+        "controls": [{"variable": "T", "step": 0.05}],
+        "search": {"method": "guided", "max_runs": 12},
+        "guide": {"kind": "python", "object": f"{MODELS}:Wide"},
+    }
+    estimate(study.case(f"{MODELS}:Wide", **tables), None, Leader(), None)
+    assert sum(run.weights is not None for run in study.made) == 2
+
+
+def test_check_tells_the_guides_memory_from_the_models(wxctl, tmp_path):
+    (tmp_path / "case.toml").write_text(
+        f'[model]\nkind = "python"\nobject = "{MODELS}:Wide"\n'
+        f'[guide]\nkind = "python"\nobject = "{MODELS}:Hungry"\n'
+        '[[controls]]\nvariable = "T"\nstep = 0.05\n[[problems]]\nname = "p"\ncap = 0.9\n'
+        '[search]\nmethod = "guided"\nmax_runs = 12\n'
+    )
+    said = wxctl("check", tmp_path / "case.toml").stdout
+    model, guide = re.search(r"([\d.]+)MB for each model process, and up to (\d+)MB", said).groups()
+    assert float(model) < 400 < float(guide)

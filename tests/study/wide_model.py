@@ -77,3 +77,10 @@ class OverSea(Wide):
 class BlownUp(Wide):
     def adjoint(self, state, weights):
         return {name: 1e200 * each for name, each in super().adjoint(state, weights).items()}
+
+
+class Hungry(Wide):
+    """Its adjoint needs 400 MB."""
+
+    def adjoint(self, state, weights):
+        return super().adjoint(state, weights * np.ones(50_000_000)[-1])
