@@ -11,13 +11,13 @@ from hpc_wxctl.case.section import Section
 INTRODUCTION = """\
 # Case-file reference
 
-<!-- Made by scripts/case_reference.py; edit the settings in hpc_wxctl/case instead. -->
+<!-- Made by scripts/case_reference.py; edit the settings' descriptions instead. -->
+
+This page lists every key of a case file. The [glossary](glossary.md) explains the terms.
 
 A case file is TOML. Paths are relative to it, and `${NAME}` in a path is that environment
-variable. Keys and choices may be in any letter case, numbers may have `D` exponents, and the file
-may be saved in [any usual encoding](inputs.md#text).
-An unknown key is an error. `[guide]` names the cheap model of a guided search, with the keys of
-any `[model]`.
+variable. Keys and choices may be in any letter case, and an unknown key is an error. `[guide]`
+has the keys of any `[model]`.
 """
 
 
@@ -48,6 +48,18 @@ def _same_keys(one: type[Section], other: type[Section]) -> bool:
     return all(each.pop("kind", None) for each in keys) and keys[0] == keys[1]
 
 
+def _repeated(section: type[Section], shown: dict[type[Section], str]) -> list[str]:
+    """The keys of a kind of model that the first kind's table has already described."""
+    if "kind" not in section.model_fields or not shown:
+        return []
+    first = next(iter(shown)).model_fields
+    return [
+        key
+        for key, about in section.model_fields.items()
+        if key in first and about.description == first[key].description
+    ]
+
+
 def tables(section: type[Section], path: str, shown: dict[type[Section], str]) -> Iterator[str]:
     """A heading and a table for each section within this one, depth first."""
     for name, field in section.model_fields.items():
@@ -69,11 +81,14 @@ def tables(section: type[Section], path: str, shown: dict[type[Section], str]) -
             if wider := [title for each, title in shown.items() if issubclass(each, inner)]:
                 yield f"It has these keys of {wider[0]}: `{'`, `'.join(inner.model_fields)}`.\n"
                 continue
+            if repeated := _repeated(inner, shown):
+                yield f"Keys shared with SCALE-RM: `{'`, `'.join(repeated)}`.\n"
             shown[inner] = title
             yield "| Key | Default | Meaning |\n|---|---|---|"
             own = vars(inner).get("__annotations__", {}) if "kind" in inner.model_fields else {}
             for each, about in sorted(inner.model_fields.items(), key=lambda f: f[0] not in own):
-                yield f"| `{about.alias or each}` | {default(about)} | {about.description} |"
+                if each not in repeated:
+                    yield f"| `{about.alias or each}` | {default(about)} | {about.description} |"
             yield ""
             yield from tables(inner, f"{key}.", shown)
 

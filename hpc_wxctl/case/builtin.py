@@ -18,9 +18,9 @@ class Bubble(Section):
     """A cosine-squared change of potential temperature, at constant pressure."""
 
     theta: float = Field(3.0, ge=-50, le=50, description="The change at the centre, in K.")
-    x: float | None = Field(None, description="Of the centre, in metres; mid-domain if left out.")
-    y: float | None = Field(None, description="Of the centre, in metres; mid-domain if left out.")
-    z: float = Field(500.0, description="Of the centre, in metres.")
+    x: float | None = Field(None, description="The centre, in metres; mid-domain if left out.")
+    y: float | None = Field(None, description="The centre, in metres; mid-domain if left out.")
+    z: float = Field(500.0, description="The centre's height, in metres.")
     radius_x: float = Field(4000.0, gt=0, description="In metres; no effect if `nx` is 1.")
     radius_y: float = Field(4000.0, gt=0, description="In metres; no effect if `ny` is 1.")
     radius_z: float = Field(3000.0, gt=0, description="In metres.")
@@ -61,7 +61,7 @@ class Buffer(Section):
     time: float = Field(gt=0, description="Seconds in which a change decays at the boundary.")
     lid_time: float | None = Field(None, gt=0, description="The same at the lid, if it differs.")
     variables: tuple[Literal["U", "V", "W", "THETA", "QV", "QC", "QR"], ...] = Field(
-        ("U", "V", "W", "THETA", "QV"), description="Those that are nudged."
+        ("U", "V", "W", "THETA", "QV"), description="The variables that are nudged."
     )
 
 
@@ -83,7 +83,8 @@ class BuiltinSettings(Measuring):
     updraft: float | None = Field(
         None,
         gt=0,
-        description="The fastest updraft in m/s that the chosen step is to bear; 42 if left out.",
+        description="The fastest updraft in m/s at which the chosen step is stable; 42 if left "
+        "out.",
     )
     nx: int = Field(1, ge=1, description="Cells along x. With 1, the domain is a y–z slice.")
     ny: int = Field(40, ge=1, description="Cells along y. With 1, the domain is an x–z slice.")
@@ -109,8 +110,8 @@ class BuiltinSettings(Measuring):
     )
     open_sides: bool | None = Field(
         None,
-        description="Hold the air beyond the sides as it began, instead of joining them. With "
-        "`restart`, only the sides that the case has open.",
+        description="Hold the air beyond the sides at its initial state, instead of making them "
+        "periodic. With `restart`, this applies only to that case's open sides.",
     )
     rigid: bool | None = Field(
         None,
@@ -139,7 +140,7 @@ class BuiltinSettings(Measuring):
         0.25, ge=0, le=1, description="The share of the domain's depth in which w is damped."
     )
     advection: Literal["upwind3", "centred4", "upwind5"] | None = Field(
-        None, description='The kind and order of advection; "upwind5" if left out.'
+        None, description='"upwind3", "centred4" or, if left out, "upwind5".'
     )
     limiter: bool | None = Field(
         None, description="Carry water with Koren's limiter, in place of `advection`."
@@ -151,16 +152,18 @@ class BuiltinSettings(Measuring):
         "wind and heat.",
     )
     turbulence: Literal["smagorinsky", "horizontal"] | None = Field(
-        None, description="Smagorinsky's eddy viscosity, in all directions or only horizontally."
+        None,
+        description='"smagorinsky", or "horizontal" for the same eddy viscosity along levels only.',
     )
     smagorinsky_constant: float | None = Field(None, gt=0, description="0.13 if left out.")
     microphysics: Literal["tomita", "kessler"] | None = Field(
         None,
-        description="The laws of rain, and the moist thermodynamics, of that scheme of SCALE-RM's. "
-        'If left out, those of Klemp and Wilhelmson, or "tomita" with `ice`.',
+        description='"tomita" or "kessler" takes the rain and moist thermodynamics of that '
+        'SCALE-RM scheme. If left out, rain follows Klemp and Wilhelmson, or "tomita" with '
+        "`ice`.",
     )
     autoconversion: Literal["kessler", "berry"] | None = Field(
-        None, description='How cloud turns to rain by itself; "kessler" if left out.'
+        None, description='"berry" or, if left out, "kessler".'
     )
     droplets: float | None = Field(
         None, ge=1, le=10_000, description="Per cm³, in Berry's autoconversion; 50 if left out."
@@ -172,7 +175,7 @@ class BuiltinSettings(Measuring):
         description="Seconds by which condensation and freezing lag, with `microphysics` or `ice`.",
     )
     precision: Literal["single", "double"] | None = Field(
-        None, description='Of the arithmetic; "double" if left out. "single" is faster.'
+        None, description='"double" if left out. "single" is faster.'
     )
 
     _source: Measuring | None = PrivateAttr(None)

@@ -75,16 +75,14 @@ class VerifySettings(Section):
     )
     variants: tuple[Any, ...] = Field(
         (),
-        description="Also run the uncontrolled state and each answer under each of these other "
-        "settings, to see [how much of the cut survives](variants.md). Each is another namelist "
-        "of your model, or for any model a table of keys that replace those of `[model]`.",
+        description="[Other settings](variants.md) to check each answer under. Each is a "
+        "namelist, or a table of keys that replace those of `[model]`.",
     )
     storm: bool | None = Field(
         None,
         strict=True,
-        description="Run the uncontrolled state and each answer once more, to show [the storm]"
-        "(report.md#the-storm) in the report. If left out, this is done where `max_runs` has room; "
-        "with `true`, it is done beyond `max_runs`.",
+        description="Whether to make the runs that show [the storm](report.md#the-storm) in the "
+        "report. If left out, they are made if `max_runs` has room.",
     )
 
 

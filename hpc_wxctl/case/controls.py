@@ -46,28 +46,26 @@ class ControlSettings(Section):
     )
     during: tuple[Time, Time] | None = Field(
         None,
-        description="[start, end] in seconds, in place of `times`: one change, made at "
-        "[a steady rate](interventions.md#a-steady-rate). Steps, bounds and norms are of the whole "
-        "amount.",
+        description="[start, end] in seconds, in place of `times`, for one change at [a steady "
+        "rate](interventions.md#a-steady-rate).",
     )
     pulses: int = Field(
         10, ge=1, le=PULSES, description="With `during`, how many equal pulses make up that rate."
     )
     step: float | None = Field(
         None,
-        description="The finite-difference step, in the variable's units: the largest change that "
-        "a column's run makes to a cell. Without it, 0.1 for `RHOT` and `THETA`, 0.2 for a wind "
-        "and 0.001 for `QV`.",
+        description="The [finite-difference step](method.md#choosing-the-step), in the "
+        "variable's units. By default 0.1 for `RHOT` and `THETA`, 0.2 for a wind and 0.001 for "
+        "`QV`.",
     )
     region: Region = Field(
         default_factory=Region.model_construct,
-        description="The cells that may change; in degrees, the largest box of the grid inside. "
-        "Without it, all.",
+        description="The cells that may change; by default all.",
     )
     basis: Literal["cells", "blocks", "bumps", "file"] = Field(
         "cells",
-        description="What one control is: a cell, a block of `size` cells, a smooth bump every "
-        "`size` cells, or a pattern from `file`.",
+        description='One control is one of the "cells", ["blocks" or '
+        '"bumps"](large-domains.md#bases), or a pattern from a "file".',
     )
     size: Size | None = Field(None, description="The size of a block, or the spacing of bumps.")
     file: CasePath | None = Field(
@@ -78,7 +76,7 @@ class ControlSettings(Section):
     lower: float | None = Field(None, le=0, description="The most negative change to any cell.")
     upper: float | None = Field(None, ge=0, description="The most positive change to any cell.")
     sign: Literal["both", "negative", "positive"] = Field(
-        "both", description="`negative` only lowers the variable: it cools, or dries."
+        "both", description='"negative" only lowers the variable, and "positive" only raises it.'
     )
     scale: float = Field(
         1.0,

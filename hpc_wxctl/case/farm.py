@@ -40,8 +40,7 @@ class LaunchSettings(Measuring):
         1,
         ge=1,
         strict=True,
-        description="MPI ranks in each run, whatever the tiling of your files. A run that no node "
-        "can hold spans several. One gives the most runs per core.",
+        description="MPI ranks in [each run](clusters.md#runs-of-several-ranks).",
     )
     launcher: tuple[str, ...] | None = Field(
         None,
@@ -77,8 +76,7 @@ class ProgramSettings(LaunchSettings):
         1,
         ge=1,
         strict=True,
-        description="Start this many runs at once as one bulk job, from a `wxctl` that is itself "
-        "started without a launcher. For machines where a rank may not start MPI.",
+        description="Start this many runs at once, as one [bulk job](clusters.md#bulk-mode).",
     )
 
     @staticmethod
@@ -100,8 +98,8 @@ class FarmSettings(Section):
     )
     skip_failed: bool = Field(
         False,
-        description="Solve without the columns that kept failing, holding their controls at "
-        "zero, instead of stopping with an error and trying them again on the next resume.",
+        description="Leave out the controls whose runs kept failing, instead of stopping with an "
+        "error.",
     )
     scratch: CasePath | None = Field(
         None,

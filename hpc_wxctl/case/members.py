@@ -27,7 +27,7 @@ class MemberSettings(Section):
         "are not held out. 0 checks an ordinary answer.",
     )
     hold_out: int = Field(
-        16, ge=0, le=MEMBERS, description="Members that only the check sees; the last of your own."
+        16, ge=0, le=MEMBERS, description="How many members are kept for the check alone."
     )
     configs: CasePath | None = Field(
         None,
@@ -40,8 +40,8 @@ class MemberSettings(Section):
         description="Draw members, with this standard deviation of each variable about the initial "
         "state. It is `{ THETA = 0.3 }` unless `configs` or a Python model gives the members.",
     )
-    length: Lengths | None = Field(None, description="The smoothness of what is drawn.")
-    seed: int = Field(0, ge=0, description="Another one draws other members.")
+    length: Lengths | None = Field(None, description="The length scales of the drawn noise.")
+    seed: int = Field(0, ge=0, description="The seed of the drawn members.")
 
     @field_validator("spread", mode="before")
     @classmethod

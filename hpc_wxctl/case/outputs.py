@@ -25,9 +25,9 @@ TAKES = {"max": "highest", "min": "lowest", "mean": "mean", "last": "last"}
 
 
 class OutputSettings(Section):
-    """Something else for goals to limit. It has a value at each cell of the surface."""
+    """Another quantity for goals to limit, with a value at each surface cell."""
 
-    name: str = Field(description="By which a problem's `output` refers to it.")
+    name: str = Field(description="The name that a problem's `output` refers to.")
     variable: str = Field(
         description='`"rain"`; `"W"`, `"WIND"` (horizontal speed), `"THETA"`, `"T"` or `"PRES"`; '
         "or [another field](outputs.md#variables) of the model."
@@ -47,16 +47,17 @@ class OutputSettings(Section):
     )
     take: Literal["max", "min", "mean", "last"] = Field(
         "max",
-        description='Of a field over those heights and times: `"max"`, `"min"`, `"mean"`, or '
-        '`"last"` for the mean over the heights at the window\'s end.',
+        description='What is taken of a field over those heights and times: "max", "min" or '
+        '"mean". "last" is the mean over the heights at the window\'s end.',
     )
     every: float | None = Field(
         None,
         gt=0,
-        description="Seconds between samples, and between the places of a sliding window; by "
-        "default each of the model's steps. Answers are then checked ten times as finely.",
+        description="Seconds between [samples](outputs.md#sampling); by default one model step.",
     )
-    units: str | None = Field(None, description="For the report, where they are not known.")
+    units: str | None = Field(
+        None, description="The units to show in the report, if the model gives none."
+    )
 
     def on(self, period: tuple[float, float] | None, step: float | None, units: str = "") -> Output:
         """For a model with this period of rain and this step, as far as it has them."""

@@ -63,25 +63,34 @@ class Constraint(Section):
 
     output: str = Field(RAIN, description="The rain, or the name of one of the `[[outputs]]`.")
     reference: Reference | None = Field(
-        None, description="Outputs to match: a fraction of the nominal ones, or a file or array."
+        None,
+        description="Outputs to match: a fraction of the uncontrolled ones, or a file or array.",
     )
     reference_variable: str | None = Field(None, description="Its netCDF variable or CSV column.")
     band: float | None = _amount("How far an output may lie from the reference, in mm.", ge=0)
-    cap: float | None = _amount("No output above this fraction of the nominal peak.", ge=0)
+    cap: float | None = _amount("No output above this fraction of the uncontrolled peak.", ge=0)
     cap_mm: float | None = _amount("No output above this.")
-    floor: float | None = _amount("No output below this fraction of its own nominal value.", ge=0)
-    floor_mm: float | None = _amount("No output below this.")
-    wetter_mm: float | None = _amount("No output more than this above its nominal value.")
-    total_cap: float | None = _amount("The total at most this fraction of the nominal one.", ge=0)
-    total_floor: float | None = _amount("The total at least this fraction of it.", ge=0)
-    mean_cap_mm: float | None = _amount("The mean of the outputs at most this.")
-    mean_floor_mm: float | None = _amount("The mean of the outputs at least this.")
-    at_most: float | None = _amount("No output above this, in its own units.")
-    at_least: float | None = _amount("No output below this, likewise.")
-    region: Footprint | None = Field(
-        None, description="Only these outputs, also for peak and total."
+    floor: float | None = _amount(
+        "No output below this fraction of its own uncontrolled value.", ge=0
     )
-    mask: Values | None = Field(None, description="Likewise: a file or array, non-zero at them.")
+    floor_mm: float | None = _amount("No output below this.")
+    wetter_mm: float | None = _amount("No output more than this above its uncontrolled value.")
+    total_cap: float | None = _amount(
+        "The total is at most this fraction of the uncontrolled total.", ge=0
+    )
+    total_floor: float | None = _amount(
+        "The total is at least this fraction of the uncontrolled total.", ge=0
+    )
+    mean_cap_mm: float | None = _amount("The mean of the outputs is at most this.")
+    mean_floor_mm: float | None = _amount("The mean of the outputs is at least this.")
+    at_most: float | None = _amount("No output above this, in its own units.")
+    at_least: float | None = _amount("No output below this, in its own units.")
+    region: Footprint | None = Field(
+        None, description="Where the goals apply. The peak and the total are those of this region."
+    )
+    mask: Values | None = Field(
+        None, description="A file or array that is non-zero where the goals apply."
+    )
     mask_variable: str | None = Field(None, description="Its netCDF variable or CSV column.")
 
     @property
@@ -126,7 +135,7 @@ def _in_words(key: str, value: object) -> str:
 
 
 class ProblemSettings(Constraint):
-    """One convex problem."""
+    """A set of goals, and the norm to make least."""
 
     name: str = Field(description="Names the answer, and its folder.")
     constraints: tuple[Constraint, ...] = Field(
@@ -138,8 +147,8 @@ class ProblemSettings(Constraint):
     )
     weights: Literal["volume", "mass", "energy"] | None = Field(
         None,
-        description="Weigh each cell in the norm by its volume or its mass of air. With `energy`, "
-        "the square of the ℓ2 norm is the perturbation energy in J, whatever the variables.",
+        description='Weigh each cell in the norm by its "volume", "mass" or '
+        '["energy"](interventions.md#effort).',
     )
     sites: int | None = _amount(
         "At most this many cells or blocks change, the same ones at every time; in ℓ1 or ℓ2.", ge=1
@@ -147,19 +156,20 @@ class ProblemSettings(Constraint):
     times: Times | None = Field(None, description="Change only at these of the controls' times.")
     across: Literal["all", "mean"] | float = Field(
         "all",
-        description='With `[members]`, the goal holds for `"all"` of them, for their `"mean"`, or '
-        "for a share such as 0.9: then the worst tenth meet it on average.",
+        description='Which [members](members.md#planning) must meet the goal: "all", their '
+        '"mean", or a share such as 0.9.',
     )
     margin: float | None = _amount(
-        "With `[members]`, aim this far inside the goal, as a share of the uncontrolled violation. "
-        "If left out, refinement chooses it from the members that are planned with.",
+        "With `[members]`, aim this far past the goal, as a share of the "
+        "uncontrolled violation. If left out, it is [chosen for "
+        "you](method.md#planning-on-members).",
         ge=0,
     )
     budget: float | None = _amount("Come as near the goal as a norm of this size allows.", ge=0)
     tolerance: float | None = _amount("Refine until the verified miss is this small.", ge=0)
     max_trials: int | None = _amount(
-        "The most runs that verifying and refining this answer may take; 250 if left out. With "
-        "members to plan with, it counts changes, each of which is run on some or all of them.",
+        "The most trials that refinement may make; 250 if left out. With members, "
+        "one trial may take several runs.",
         ge=1,
     )
     A: Values | None = Field(None, description="A·ΔX ≤ b: a file or array, (rows, controls).")

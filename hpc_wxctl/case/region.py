@@ -129,8 +129,8 @@ class Footprint(Area):
 
     polygon: Annotated[CasePath, WrapValidator(_vertices_or_path)] | None = Field(
         None,
-        description="A GeoJSON file, or vertices as [[x, y], ...], in metres or degrees. Totals "
-        "and means weigh each cell by its area inside [the polygon](inputs.md#polygons).",
+        description="[A polygon](inputs.md#polygons), as a GeoJSON file or as vertices [[x, y], "
+        "...].",
     )
 
     @property

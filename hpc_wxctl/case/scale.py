@@ -20,10 +20,7 @@ class ScaleSettings(ProgramSettings):
     executable: Annotated[Path, BeforeValidator(locate_program)] = Field(
         description='The `scale-rm` program: a path, "${VARIABLE}" or a name on PATH.'
     )
-    config: CasePath = Field(
-        description="Your `run.conf`, unchanged, or the launcher file of nested domains. Paths in "
-        "it lead from its own folder, or from one above as an ensemble member's do."
-    )
+    config: CasePath = Field(description="Your `run.conf`, or the launcher file of nested domains.")
     output_domain: int | None = Field(
         None,
         ge=1,

@@ -15,15 +15,13 @@ class SearchSettings(Section):
 
     max_runs: int = Field(
         ge=4,
-        description="Every model run that the case may spend, the nominal run and verification "
-        "included; at least 4. Only `storm = true` under `[verify]` goes beyond it.",
+        description="The most model runs that the case may spend, including verification; at "
+        "least 4. `wxctl check`, `wxctl probe` and `storm = true` may go beyond it.",
     )
     method: Literal["boxes", "ensemble", "adjoint", "guided"] = Field(
         "boxes",
-        description="`guided` starts from a cheap model's Jacobian, and mends where it is wrong. "
-        "`adjoint` takes rows from the model's own adjoint, each of which counts as a run. "
-        "`boxes` measures coarse boxes and splits those that matter to the goals. "
-        "`ensemble` estimates the sensitivity from smooth random increments, whatever the goals.",
+        description='"guided", "adjoint", "boxes" or "ensemble". See [how to '
+        "choose](large-domains.md).",
     )
 
     @property
