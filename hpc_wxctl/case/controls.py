@@ -64,8 +64,8 @@ class ControlSettings(Section):
     )
     basis: Literal["cells", "blocks", "bumps", "file"] = Field(
         "cells",
-        description='One control is one of the "cells", ["blocks" or '
-        '"bumps"](large-domains.md#bases), or a pattern from a "file".',
+        description='Whether the controls are single "cells", '
+        '["blocks" or "bumps"](large-domains.md#bases), or patterns from a "file".',
     )
     size: Size | None = Field(None, description="The size of a block, or the spacing of bumps.")
     file: CasePath | None = Field(
