@@ -6,6 +6,10 @@ Run it on the login host of a cluster that you may break, where `kill-node NAME`
 `start-node NAME` do as they say. A script around SCALE-RM keeps a ledger of every process. This
 exits 1 if runs share a node, a finished run is lost, a job hangs, or a column differs from that of
 one rank.
+
+From a kill until the job has ended, that script holds new runs back, so that no job ends by running
+out of work. Slurm takes about 30 s to notice a dead node with `SlurmdTimeout=20`; its default is
+300. The manual's case is ten minutes of a warm bubble on 12 × 16 × 30 cells.
 """
 
 import argparse

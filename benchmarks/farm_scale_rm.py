@@ -2,7 +2,9 @@
 
     python benchmarks/farm_scale_rm.py path/to/scale-rm path/to/run.conf [--rounds 3]
 
-The `run.conf` must have two tiles, with its inputs beside it. The three ways take turns.
+The `run.conf` must have two tiles, with its inputs beside it. Three ways take turns: wxctl on
+two ranks, timed without its start-up and nominal run; two shell loops with wxctl's namelist and
+environment, which change no input and read no output; and one loop of the `run.conf` as it stands.
 """
 
 import argparse

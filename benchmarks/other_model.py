@@ -2,6 +2,11 @@
 
 The case file differs from that of the finished campaign only in its model. Every cut is measured
 against that model's own uncontrolled run, on the unperturbed state and on any held-out members.
+The manual's two single cells are, for a copy of the paper's case with UD3 advection:
+
+    RUN_CONF=ud3/run.conf python benchmarks/other_model.py cap-0.9-l2 \\
+        configs/search/cap-0.9-l2.toml ud3-runs \\
+        --cell THETA 990 10750 250 0.95 --cell RHOT 1140 10750 250 1.11
 """
 
 import argparse

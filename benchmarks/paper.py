@@ -2,8 +2,8 @@
 
     SCALE_RM=... RUN_CONF=... python benchmarks/paper.py --out DIR [--jacobian FILE] [--ranks 2]
 
-FILE holds the RHOT columns of the lowest 40 levels, which otherwise take 1,600 runs. An interrupted
-run resumes.
+FILE holds the RHOT columns of the lowest 40 levels, which otherwise take 1,600 runs. The rest
+takes 72. An interrupted run resumes.
 """
 
 import argparse

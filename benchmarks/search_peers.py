@@ -3,6 +3,7 @@
 The peers are told where the bubble is. Each looks for the shape of a fixed size that cuts the peak
 most, and its last runs scale that shape to the cap. Everything is kept in the given folder, so the
 script resumes, and a run that two campaigns have in common is made once but counted in both.
+Bayesian optimisation moves and stretches one spot or dipole; CMA-ES sets the heights of 16 bumps.
 With --sites, Bayesian optimisation instead places three sites that change THETA at three times.
 Needs scikit-optimize and cma.
 """

@@ -3,6 +3,11 @@
 `long` is 100 × 10⁵ and 100 × 10⁶ (0.9 GB of scratch), `wide` is 10⁴ × 10⁵ (8 GB), `members`
 is 50 × 100 × 10⁵ (4 GB), `rough` is PETSc on 15,000 × 40,000 (4.8 GB), `methods` is PETSc against
 the direct method, and `general` is the problems with no method of their own.
+
+A pass is one product of the whole matrix with a vector, and a share is the part that one rank
+holds. In `rough`, the outputs are a 120 × 125 surface on which a control's effect is smooth over
+only a cell or two. In `members`, the storms are displaced by up to five outputs. In `general`,
+bounds that bind are 1.5 times the least ℓ∞ norm, and impossible ones half of it.
 """
 
 import argparse

@@ -1,4 +1,8 @@
-"""At most N sites on a Jacobian file, in CPU time, against HiGHS's mixed-integer solver in ℓ1."""
+"""At most N sites on a Jacobian file, in CPU time, against HiGHS's mixed-integer solver in ℓ1.
+
+The manual's file holds RHOT in 1,600 cells of the paper's case. Where there are 400 sites, four
+cells count as one, as a site's four times would.
+"""
 
 import argparse
 import time
