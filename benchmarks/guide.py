@@ -1,12 +1,12 @@
-"""How well the default guide's adjoint predicts SCALE-RM's response to a change.
+"""How well the default guide's adjoint predicts a model's response to a change.
 
-    python benchmarks/guide.py SCALE_RM RUN_CONF [--variable RHOT] [--window 0 3000] [--below 2000]
+    python benchmarks/guide.py EXECUTABLE NAMELIST [--kind cm1] [--variable RHOT] [--window 0 3000]
                                [--sizes 0.1 0.25] [--guide '{"ice": false}'] [--cache FOLDER]
-                               [--speed]
+                               [--below 2000] [--speed]
 
-Outputs are weighted by SCALE-RM's uncontrolled rain, on the cells that have a tenth of its peak.
+Outputs are weighted by the model's uncontrolled rain, on the cells that have a tenth of its peak.
 The directions are the leading right singular vectors of the guide's weighted Jacobian. Each is run
-at each ℓ2 size, on SCALE-RM and on the guide itself, and set against the Jacobian's forecast.
+at each ℓ2 size, on the model and on the guide itself, and set against the Jacobian's forecast.
 With --speed, it times both models and the guide's gradients instead, in CPU seconds on one core.
 """
 
@@ -23,14 +23,13 @@ import numpy as np
 from cloud_speed import race
 from measuring import row, table
 
-from hpc_wxctl.case.builtin import BuiltinSettings
-from hpc_wxctl.case.scale import ScaleSettings
+from hpc_wxctl.case.case import KINDS
 from hpc_wxctl.core.grid import Array, Increment
 from hpc_wxctl.core.runs import Run
 from hpc_wxctl.farm.launcher import Launcher
+from hpc_wxctl.models import open_model
 from hpc_wxctl.models.builtin import BuiltinModel, guide_for, mirrored
 from hpc_wxctl.models.protocol import Host, Model
-from hpc_wxctl.models.scale import ScaleModel
 
 DIRECTIONS = 8
 BATCH = 9  # of gradients about one run
@@ -73,7 +72,7 @@ def speeds(real: Model, guide: Model, host: Host, variable: str) -> None:
     weights = np.ones((BATCH, guide.run([Run()], host)[0].outputs.size))
     seconds = race(
         {
-            "SCALE-RM": partial(real.run, [Run()], host),
+            "The model": partial(real.run, [Run()], host),
             "The guide": partial(guide.run, [Run()], host),
             "With its gradient": partial(jacobian, guide, host, weights[:1], variable),
             "batch": partial(jacobian, guide, host, weights, variable),
@@ -87,15 +86,14 @@ def speeds(real: Model, guide: Model, host: Host, variable: str) -> None:
 
 
 def compare(options: argparse.Namespace, scratch: Path) -> None:
-    settings = ScaleSettings(
-        executable=options.executable, config=options.run_conf, window=options.window
-    )
-    guide = BuiltinModel(BuiltinSettings(**guide_for(settings).model_dump() | options.guide))
+    keys = {key: getattr(options, key) for key in ("kind", "executable", "config", "window")}
+    settings = KINDS[options.kind](**keys)
+    guide = BuiltinModel(guide_for(settings).model_copy(update=options.guide))
     host, variable = Launcher(settings, scratch), options.variable
     if options.speed:
-        speeds(ScaleModel(settings), guide, host, variable)
+        speeds(open_model(settings), guide, host, variable)
         return
-    real = partial(rainfall, ScaleModel(settings), host, options.cache or scratch)
+    real = partial(rainfall, open_model(settings), host, options.cache or scratch)
 
     def own(run: Run) -> Array:
         return guide.run([run], host)[0].outputs
@@ -104,7 +102,7 @@ def compare(options: argparse.Namespace, scratch: Path) -> None:
     if guessed.shape != nominal.shape:
         raise SystemExit("the guide has other cells than this case, so they cannot be compared")
     print("Not mirrored:", "; ".join(mirrored(settings).lacks) or "nothing")
-    print(f"Peaks: SCALE-RM {nominal.max():.2f} mm, guide {guessed.max():.2f} mm")
+    print(f"Peaks: model {nominal.max():.2f} mm, guide {guessed.max():.2f} mm")
     print(f"Correlation of the two rain fields: {agreement(nominal, guessed)[0]:.3f}")
 
     wet = np.flatnonzero(nominal > WET * nominal.max())
@@ -118,7 +116,7 @@ def compare(options: argparse.Namespace, scratch: Path) -> None:
     for size in options.sizes:
         found = {
             name: responses(rain, variable, size * directions) @ weights.T
-            for name, rain in {"SCALE-RM": real, "the guide's runs": own}.items()
+            for name, rain in {"the model": real, "the guide's runs": own}.items()
         }
         found["the Jacobian"] = size * slopes
         for measured, forecast in combinations(found, 2):
@@ -128,14 +126,15 @@ def compare(options: argparse.Namespace, scratch: Path) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    for argument in ("executable", "run_conf"):
+    for argument in ("executable", "config"):
         parser.add_argument(argument, type=Path)
+    parser.add_argument("--kind", default="scale-rm", choices=("scale-rm", "cm1", "wrf"))
     parser.add_argument("--variable", default="RHOT")
     parser.add_argument("--window", type=float, nargs=2, help="start and end, in seconds")
     parser.add_argument("--below", type=float, default=np.inf, help="the highest change, in metres")
     parser.add_argument("--sizes", type=float, nargs="+", default=[0.1, 0.25])
     parser.add_argument("--guide", type=json.loads, default={}, help="keys to alter, as JSON")
-    parser.add_argument("--cache", type=Path, help="a folder that keeps SCALE-RM's rainfall")
+    parser.add_argument("--cache", type=Path, help="a folder that keeps the model's rainfall")
     parser.add_argument("--speed", action="store_true")
     with tempfile.TemporaryDirectory() as folder:
         compare(parser.parse_args(), Path(folder))

@@ -9,6 +9,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import pairwise
 from pathlib import Path
 from typing import Any, TypeVar
@@ -43,7 +44,7 @@ class Assignment:
     literal: str
     where: str = ""  # the file and line, for messages
 
-    @property
+    @cached_property
     def key(self) -> str:
         return self.target.partition("(")[0].upper()
 
@@ -51,7 +52,7 @@ class Assignment:
     def is_text(self) -> bool:
         return self.literal.startswith(("'", '"'))
 
-    @property
+    @cached_property
     def values(self) -> list[Any]:
         try:
             if re.search(r"\d{5}\*", self.literal):

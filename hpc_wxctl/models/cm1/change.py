@@ -3,7 +3,7 @@
 CM1 reads its density and does not compute it, so that must follow the gas law here.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -18,19 +18,19 @@ def theta_of(pressure: Any, density: Any, vapour: Any) -> Any:
     return temperature * (REFERENCE_PRESSURE / pressure) ** (R_DRY / CP_DRY)
 
 
-def add(state: Any, changes: Mapping[str, Any]) -> None:
-    """Each change is (z, y, x), from the ground up to its highest level."""
+def changed(state: Any, changes: Mapping[str, Any]) -> Iterator[tuple[Any, Any]]:
+    """Variables and their new values. Like each change, those are (z, y, x) from the ground up."""
     for name, change in changes.items():
         low = 0, slice(len(change))
         if name in WINDS:
-            state[WINDS[name]][low] += change
+            yield state[WINDS[name]], state[WINDS[name]][low] + change
             continue
         density, vapour = state["rho"][low], state["qv"][low]
         if name == "THETA":
-            state["tha"][low] += change
+            yield state["tha"], state["tha"][low] + change
             swelling = change / theta_of(state["prs"][low], density, vapour)
         else:
             added = np.maximum(change, -np.maximum(vapour, 0))
-            state["qv"][low] = vapour + added
+            yield state["qv"], vapour + added
             swelling = R_VAPOUR * added / (R_DRY + R_VAPOUR * vapour)
-        state["rho"][low] = density / (1 + swelling)
+        yield state["rho"], density / (1 + swelling)

@@ -48,12 +48,8 @@ _NEEDED = (
 
 
 class Cm1Model(NamelistModel):
-    program = Program(
-        "CM1",
-        "Program terminated normally",
-        [r"Courant number has exceeded.*", r"(^.*\S.*\n\s*){1,3}(?=.*stopping model)"],
-    )
-    add = staticmethod(change.add)
+    program = Program("CM1", "Program terminated normally", [r"Courant number has exceeded.*"])
+    changed = staticmethod(change.changed)
     schemes = schemes
     history_files, start_records = "cm1out_[0-9]*.nc", 0
     input_patterns = (
@@ -132,7 +128,7 @@ class Cm1Model(NamelistModel):
         )
         return {NAMELIST: str(namelist)}
 
-    def _state_names(self, leg: Leg) -> list[str]:
+    def _state_names(self, paused: bool) -> list[str]:
         return [_STATE]
 
     def _paused_patterns(self) -> list[str]:
@@ -178,6 +174,6 @@ def _initial_folder(
         [str(executable)], folder, folder / LOG_NAME, VARIABLES
     )  # its status is 4 if all is well
     if not (folder / _STATE).exists():
-        symptom = "wrote no initial state, for which it must be built with netCDF"
+        symptom = "wrote no initial state as netCDF"
         raise InputError(str(Cm1Model.program.failure(symptom, folder, last_words=True)))
     return kept

@@ -64,6 +64,7 @@ class CommandModel(ProgramModel):
             raise InputError(f"{self._state} holds no field to control")
         self.variables = tuple(grids)
         self._placed = cache(lambda name: read_placed(self._state, name))
+        self._fields = cache(self._field)
         counts = Counter(grids.values())
         usual = max(grids, key=lambda name: (len(grids[name]), counts[grids[name]]))
         self._grid = grid = self._placed(settings.rain if settings.rain in grids else usual)
@@ -73,6 +74,9 @@ class CommandModel(ProgramModel):
         self._copies: dict[Path, PrivateCopy] = {}
 
     def field(self, name: str) -> Field:
+        return self._fields(name)
+
+    def _field(self, name: str) -> Field:
         """In the file's own precision. A name that has standard units is converted to them."""
         if name not in self.variables:
             raise InputError(f"{self._state} has no {name!r}, only {', '.join(self.variables)}")

@@ -2,21 +2,18 @@
 
 from __future__ import annotations
 
-import inspect
 import shlex
 import shutil
 from abc import abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple
 
 import numpy as np
-from netCDF4 import Dataset
 
-from hpc_wxctl.core.atomic import replacing
 from hpc_wxctl.core.drift import Drift
 from hpc_wxctl.core.errors import InputError
 from hpc_wxctl.core.grid import RAIN, Array, Field, Surface
@@ -32,24 +29,13 @@ from hpc_wxctl.models.program.legs import Leg, check_pause, legs_of, on_step, wi
 from hpc_wxctl.models.program.model import ProgramModel
 from hpc_wxctl.models.program.outputs import Outputs, as_storm, with_named
 from hpc_wxctl.models.program.settings import NamelistSettings
+from hpc_wxctl.models.program.state import Changed, WorkingState, add, write_for_later
 from hpc_wxctl.models.program.stored import StoredStates
 from hpc_wxctl.models.protocol import Host
 from hpc_wxctl.parallel.launch import require_program
 
 NAMELIST = "namelist.input"
 SAME_LEVELS = 0.05  # levels of pressure lie at other heights in each member
-_AS_SCRIPT = """
-
-if __name__ == "__main__":  # python add_change.py change.nc STATE
-    import sys
-
-    from netCDF4 import Dataset
-
-    with Dataset(sys.argv[1]) as given, Dataset(sys.argv[2], "r+") as file:
-        given.set_auto_mask(False)
-        file.set_auto_mask(False)
-        add(file, {name: each[:] for name, each in given.variables.items()})
-"""
 
 
 class Start(NamedTuple):
@@ -68,7 +54,7 @@ class NamelistModel(ProgramModel):
 
     settings: NamelistSettings
     program: Program
-    add: Callable[[Any, Mapping[str, Array]], None]  # to a state; its module must stand alone
+    changed: Changed
     input_patterns: Sequence[str]  # of the files beside the namelist that it may read
     history_files: str  # a pattern, whose matches are in order of time once sorted
     start_records: int  # in each of them, of the time at which the leg starts
@@ -118,8 +104,8 @@ class NamelistModel(ProgramModel):
         """
 
     @abstractmethod
-    def _state_names(self, leg: Leg) -> list[str]:
-        """Under which the leg reads the files of its state."""
+    def _state_names(self, paused: bool) -> list[str]:
+        """Under which a leg reads the files of its state: the initial one, or a `paused` one."""
 
     @abstractmethod
     def _paused_patterns(self) -> list[str]:
@@ -218,22 +204,36 @@ class NamelistModel(ProgramModel):
         return [as_storm(result, axes, (ground.lon, ground.lat))]
 
     def _job(self, legs: list[Leg], states: StoredStates, host: Host) -> dict[str, Result]:
-        [leg], state = legs, self.start.state
+        [leg], scratch = legs, host.scratch.absolute()
         if leg.before:
-            state = [states.folder(leg.before) / name for name in self._state_names(leg)]
-        met = self._atmosphere(state[-1]) if leg.before else self.atmosphere
-        account = met.air.account(leg.start, leg.change)
-        with TemporaryDirectory(prefix="run-", dir=host.scratch.absolute()) as name:
-            folder = Path(name)
-            self._set_up(leg, folder, ours=True)
-            self._put_state(leg, state, folder)
+            state = [states.folder(leg.before) / name for name in self._state_names(True)]
+            met, rain = self._atmosphere(state[-1]), self._rain_in(state[-1])
+        else:
+            state, met, rain = [*self.start.state], self.atmosphere, self._initial_rain
+        account, changes = met.air.account(leg.start, leg.change), met.for_file(leg.change)
+        with TemporaryDirectory(prefix="run-", dir=scratch) as name:
+            self._set_up(leg, folder := Path(name), ours=True)
+            if changes and leg.before:
+                state[-1] = shutil.copyfile(state[-1], folder / "changed.nc")
+                add(state[-1], self.changed, changes)
+            elif changes:
+                working = WorkingState.in_scratch(scratch)
+                state[-1] = working.holding(self._id.hex, state[-1], self.changed, changes)
+            for own, path in zip(self._state_names(bool(leg.before)), state, strict=True):
+                (folder / own).symlink_to(path)
             with self.program.run([str(self.settings.executable)], folder, host):
-                with self._opened(state[-1]) as file:
-                    before = self._record(file, 0)(RAIN)
-                own = self._history.result(leg, before, self._records(folder))
+                result = self._history.result(leg, rain, self._records(folder))
                 paused = self._gathered(leg, folder)
-            own = Result(own.outputs, {**own.diagnostics, **account})
-            return {leg.key: states.ended(leg, own, paused)}
+            result = Result(result.outputs, {**result.diagnostics, **account})
+            return {leg.key: states.ended(leg, result, paused)}
+
+    @cached_property
+    def _initial_rain(self) -> Array:
+        return self._rain_in(self.start.state[-1])
+
+    def _rain_in(self, state: Path) -> Array:
+        with self._opened(state) as file:
+            return self._record(file, 0)(RAIN)
 
     def _set_up(self, leg: Leg, folder: Path, ours: bool) -> None:
         """All but the state. Inputs are links, since the model only reads them."""
@@ -241,21 +241,8 @@ class NamelistModel(ProgramModel):
         texts = self._files(leg, interval, self._history.variables(leg), ours)
         for name, text in texts.items():
             (folder / name).write_text(text, "utf-8")
-        for name in self.inputs.keys() - {*texts, *self._state_names(leg)}:
+        for name in self.inputs.keys() - {*texts, *self._state_names(bool(leg.before))}:
             (folder / name).symlink_to(self.inputs[name])
-
-    def _put_state(self, leg: Leg, state: Sequence[Path], folder: Path, copy: bool = False) -> None:
-        """The leg's state with its change. A file with none is a link, unless told to `copy`."""
-        paths = [folder / name for name in self._state_names(leg)]
-        for source, path in zip(state, paths, strict=True):
-            if copy or (path is paths[-1] and leg.change.patches):
-                shutil.copyfile(source, path)
-            else:
-                path.symlink_to(source)
-        if leg.change.patches:
-            with Dataset(paths[-1], "r+") as file:
-                file.set_auto_mask(False)
-                self.add(file, self.atmosphere.for_file(leg.change))
 
     def _records(self, folder: Path) -> Iterator[Record]:
         for path in sorted(folder.glob(self.history_files)):
@@ -281,7 +268,7 @@ class NamelistModel(ProgramModel):
     def _gathered(self, leg: Leg, folder: Path) -> Path:
         """A folder with the state that the leg wrote, under the names that the next one reads."""
         (paused := folder / "paused").mkdir()
-        names = self._state_names(leg)
+        names = self._state_names(True)
         for pattern, name in zip(self._paused_patterns() * leg.pauses, names, strict=False):
             if not (found := list(folder.glob(pattern))):
                 raise InputError("left no state at its pause")
@@ -297,7 +284,9 @@ class NamelistModel(ProgramModel):
             if leg.before:
                 commands += self._resuming(leg, leg.before, here)
             else:
-                self._put_state(leg, self.start.state, here, copy=True)
+                for source, name in zip(self.start.state, self._state_names(False), strict=True):
+                    state = shutil.copyfile(source, here / name)
+                add(state, self.changed, self.atmosphere.for_file(leg.change))
             commands.append(f"(cd {here.name} && launch)")
         ranks, executable = self.settings.ranks, self.settings.executable
         launch = f'{by_hand.launcher(ranks) * (ranks > 1)}"$model"'
@@ -305,17 +294,10 @@ class NamelistModel(ProgramModel):
 
     def _resuming(self, leg: Leg, before: Leg, here: Path) -> Iterator[str]:
         """The commands that give a later leg its state. The change is written for them."""
-        paths = [shlex.quote(f"{here.name}/{name}") for name in self._state_names(leg)]
+        paths = [shlex.quote(f"{here.name}/{name}") for name in self._state_names(True)]
         for pattern, path in zip(self._paused_patterns(), paths, strict=True):
             yield f"mv {by_hand.place(before)}/{pattern} {path}"
-        with replacing(here / by_hand.CHANGE) as draft, Dataset(draft, "w") as file:
-            for name, change in self.atmosphere.for_file(leg.change).items():
-                axes = [f"{axis}_{name}" for axis in "zyx"]
-                for axis, length in zip(axes, change.shape, strict=True):
-                    file.createDimension(axis, length)
-                file.createVariable(name, "f8", axes, zlib=True)[:] = change
-        source = Path(inspect.getfile(self.add)).read_text("utf-8")
-        by_hand.write(here.parent / by_hand.ADDER, source + _AS_SCRIPT)
+        write_for_later(here, self.changed, self.atmosphere.for_file(leg.change))
         yield f'"$python" {by_hand.ADDER} {here.name}/{by_hand.CHANGE} {paths[-1]}'
 
 

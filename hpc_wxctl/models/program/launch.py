@@ -23,7 +23,9 @@ VARIABLES = {
     "GFORTRAN_UNBUFFERED_PRECONNECTED": "y",  # an abort would lose the last lines otherwise
 }
 CRASH = re.compile(r"^.*(\berror\b|received signal|not found|no such file|cannot).*", re.M | re.I)
-_LOG_LIMIT = 1 * MIB
+_LOG_LIMIT, _NEAR_THE_END = 1 * MIB, 40  # bytes, and lines
+# Open MPI's boxes, and gfortran's parting note.
+_NOT_ITS_OWN = re.compile(r"^-{74}\n(?s:.*?)^-{74}$|^Note: The following floating.*", re.M)
 
 
 def tail(path: Path) -> str:
@@ -49,7 +51,7 @@ class Program:
     ) -> None:
         """`complaints` match its own messages, the most telling first, and `logs` its own logs."""
         self.name, self._success, self._logs = name, success, logs
-        self._complaints = [*(re.compile(each, re.M | re.I) for each in complaints), CRASH]
+        self._complaints = [re.compile(each) for each in complaints]
 
     @contextmanager
     def run(self, command: Sequence[str], folder: Path, host: Host) -> Iterator[None]:
@@ -66,10 +68,12 @@ class Program:
             raise self.failure(str(symptom), folder, last_words=False) from None
 
     def failure(self, symptom: str, folder: Path, last_words: bool) -> RunFailed:
-        """With what it complained of. Failing that, its last line may tell why it stopped."""
+        """With what it complained of. Failing that, its last lines may tell why it stopped."""
         log = self._printed(folder)
-        found = (each[0] for pattern in self._complaints if (each := pattern.search(log)))
-        said = next(found, log.strip().rpartition("\n")[2] if last_words else "")
+        lines = [line for line in _NOT_ITS_OWN.sub("", log).splitlines() if line.strip()]
+        found = [each.search(log) for each in self._complaints]
+        found.append(CRASH.search("\n".join(lines[-_NEAR_THE_END:])))
+        said = next((each[0] for each in found if each), " ".join(lines[-3:]) * last_words)
         return RunFailed(f"{self.name} {symptom}{said and '. It said: '}{one_line(said)}", log)
 
     def _printed(self, folder: Path) -> str:

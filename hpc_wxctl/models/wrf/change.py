@@ -4,7 +4,7 @@ WRF integrates THM, which with `use_theta_m` is θ·(1 + qv·Rv/Rd) − 300 K, a
 a restart it reads the pressure, which at constant density goes as the moist θ to the power cp/cv.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -21,23 +21,23 @@ def moist_factor(vapour: Any) -> Any:
     return 1 + R_VAPOUR / R_DRY * vapour
 
 
-def add(state: Any, changes: Mapping[str, Any]) -> None:
-    """Each change is (z, y, x), from the ground up to its highest level."""
+def changed(state: Any, changes: Mapping[str, Any]) -> Iterator[tuple[Any, Any]]:
+    """Variables and their new values. Like each change, those are (z, y, x) from the ground up."""
     for name, change in changes.items():
         low = 0, slice(len(change))
         if name in ("U", "V", "W"):
-            live(state, name)[low] += change
+            yield live(state, name), live(state, name)[low] + change
             continue
         stored, vapour = live(state, "THM")[low], state["QVAPOR"][low]
         theta = (BASE_THETA + stored) / (moist_factor(vapour) if state.USE_THETA_M else 1)
         if name == "THETA":
             rise = change / theta  # of the moist θ, as a share of it
-            state["T"][low] += change
+            yield state["T"], state["T"][low] + change
         else:
             added = np.maximum(change, -np.maximum(vapour, 0))
-            state["QVAPOR"][low] = vapour + added
+            yield state["QVAPOR"], vapour + added
             rise = R_VAPOUR / R_DRY * added / moist_factor(vapour)
         if state.USE_THETA_M or name == "THETA":
-            live(state, "THM")[low] = stored + (BASE_THETA + stored) * rise
+            yield live(state, "THM"), stored + (BASE_THETA + stored) * rise
         pressure = state["P"][low]
-        state["P"][low] = pressure + (pressure + state["PB"][low]) * ((1 + rise) ** GAMMA - 1)
+        yield state["P"], pressure + (pressure + state["PB"][low]) * ((1 + rise) ** GAMMA - 1)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Iterator
 from datetime import datetime, timedelta
@@ -42,7 +43,7 @@ _PARTS = {
     **{"QV": ("QVAPOR",), "QC": ("QCLOUD",), "QR": ("QRAIN",), "QI": ("QICE",)},
     **{"QS": ("QSNOW",), "QG": ("QGRAUP",)},
 }
-_REPLACED = re.compile(r"^(RESTART_INTERVAL|NPROC_[XY]$|AUXHIST19_)")
+_REPLACED = re.compile(r"^(RESTART_INTERVAL|AUXHIST19_)")
 _HISTORY_TIMES = re.compile(r"^HISTORY_(INTERVAL|BEGIN|END)")
 
 
@@ -53,7 +54,7 @@ class WrfModel(NamelistModel):
         [r"--- ERROR.*", r"FATAL CALLED FROM.*\n.*", r"\d+ +points exceeded.*cfl.*"],
         logs="rsl.error.*",
     )
-    add = staticmethod(change.add)
+    changed = staticmethod(change.changed)
     schemes = schemes
     start_records = 1
     input_patterns = (
@@ -191,9 +192,12 @@ class WrfModel(NamelistModel):
             return (value,) * self.domains
 
         namelist = self.namelist.without_keys(_REPLACED)
+        tiles = (self.value("DOMAINS", f"NPROC_{axis}", -1) for axis in "XY")
+        if math.prod(tiles) != self.settings.ranks:  # then WRF chooses
+            namelist = namelist.setting("DOMAINS", NPROC_X=None, NPROC_Y=None)
         if ours:
             namelist = namelist.without_keys(_HISTORY_TIMES).setting(
-                _TIME, HISTORY_INTERVAL=each(0)
+                _TIME, HISTORY_INTERVAL=each(0), USE_NETCDF_CLASSIC=True
             )
         resumes = bool(leg.before) or self.value(_TIME, "RESTART", False)
         namelist = self._timed(namelist, leg).setting(
@@ -228,8 +232,8 @@ class WrfModel(NamelistModel):
                 keys[f"{which}_{part}"] = (number,) * self.domains
         return namelist.setting(_TIME, **keys)
 
-    def _state_names(self, leg: Leg) -> list[str]:
-        if leg.before or self.value(_TIME, "RESTART", False):
+    def _state_names(self, paused: bool) -> list[str]:
+        if paused or self.value(_TIME, "RESTART", False):
             return [f"resumed_d{n + 1:02d}" for n in range(self.domains)]
         return [path.name for path in self.start.state]
 
