@@ -65,12 +65,13 @@ def _changes(campaign: Campaign) -> Array:
 
 
 def _stepped(group: Group) -> Run:
-    """Every control takes its step, with a random sign so that no symmetry hides the effect."""
-    signs = np.random.default_rng(0).choice([-1.0, 1.0], len(group))
+    """Every control takes a random part of its step, so that no symmetry hides the effect."""
+    shares = np.random.default_rng(0).uniform(-0.5, 0.5, len(group))
+    shares += np.copysign(0.5, shares)
     change = np.zeros(group.grid)
     for sign in (1, -1):  # the other way, wherever a bound is in the way
         own = change[group.window]
-        own += (own == 0) * group.change(sign * signs * group.step / group.peaks)
+        own += (own == 0) * group.change(sign * shares * group.step / group.peaks)
     return Run({group.when: Increment.of({group.variable: change})})
 
 

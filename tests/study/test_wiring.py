@@ -7,7 +7,7 @@ import numpy as np
 
 class Model:
     def initial_state(self):
-        return {{"RHOT": np.full((1, 4, 1), {level}, np.float32)}}
+        return {{"RHOT": np.full((1, 4, 1), {level})}}
 
     def run(self, state):
         used = state["RHOT"][0, :2, 0].astype(float)
@@ -33,7 +33,7 @@ def test_a_sound_model_passes_though_a_uniform_change_would_cancel(check):
 
 
 def test_noise_and_rounding_are_warned_of(check):
-    said = check(level=2.0**19, noise=1e-3).stderr
+    said = check(level=2.0**48, noise=1e-3).stderr
     assert "the same run gave outputs that differ" in said
     assert "rounds a step of RHOT by up to 31%" in said  # half of 2⁻⁴, over 0.1
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -120,10 +121,14 @@ class Atmosphere:
         return self._dry_mass * (1 + water)
 
     def _field(self, name: str) -> Field:
+        """A control is in single precision, as the files are, so that steps allow for rounding."""
         (z, y, x), ground = self.axes, self.ground
+        values: Any = (
+            self._mass / self._volume if name == "DENS" else self.values(name).astype("f4")
+        )
         return Field(
             name,
-            self._mass / self._volume if name == "DENS" else self.values(name),
+            values,
             self.levels[1:] if name == "W" else z,
             ground.y_faces[1:] if name == "V" and len(y) > 1 else y,
             ground.x_faces[1:] if name == "U" and len(x) > 1 else x,
