@@ -37,6 +37,7 @@ def schemes(model: NamelistModel) -> tuple[dict[str, Any], list[str]]:
         )
     if options.get("BBC", 1) != 1:
         lacks.append("friction at the ground")
-    if options.get("ADVWENOS", 0) or options.get("ADVWENOV", 0):
-        lacks.append("the weights of WENO advection")
+    if options.get("ADVWENOS", 0):
+        keys["limiter"] = True
+        lacks.append("WENO advection, taken as Koren's limiter for water")
     return keys, lacks

@@ -31,6 +31,9 @@ def schemes(model: WrfModel) -> tuple[dict[str, Any], list[str]]:
     keys: dict[str, Any] = {"sponge": damped if value("DYNAMICS", "DAMP_OPT", 3) else 0}
     keys |= advection(value("DYNAMICS", "H_SCA_ADV_ORDER", 5), lacks)
     keys |= microphysics(value("PHYSICS", "MP_PHYSICS", -1) == 1, lacks)
+    if value("DYNAMICS", "MOIST_ADV_OPT", 1) > 1:
+        keys["limiter"] = True
+        lacks.append("monotonic or WENO advection of water, taken as Koren's limiter")
     mixing = value("DYNAMICS", "KM_OPT", -1) if value("DYNAMICS", "DIFF_OPT", -1) else 0
     if mixing == 1:
         keys["diffusivity"] = value("DYNAMICS", "KHDIF", 0.0)
