@@ -41,6 +41,23 @@ class InKnots(Gusty):
         return outputs | {"wind": 1000 * outputs["wind"] + 5e4}
 
 
+class Jumpy(Gusty):
+    """Its wind responds ten times as much."""
+
+    def run(self, state):
+        return super().run(state) | {"wind": super().run({"THETA": 10 * state["THETA"]})["wind"]}
+
+    def adjoint(self, state, weights):
+        return super().adjoint(state, weights | {"wind": 10 * weights["wind"]})
+
+
+class Sluggish(Gusty):
+    """It ignores a change as small as a step, and makes four fifths of a larger one."""
+
+    def run(self, state):
+        return super().run({"THETA": 0.8 * state["THETA"] * (np.linalg.norm(state["THETA"]) > 0.1)})
+
+
 class Rescaled(Gusty):
     """Its outputs are as unlike in size as cloud water and pressure. Powers of 2 round alike."""
 

@@ -219,14 +219,25 @@ class Survey:
         return problem.relative(np.abs(errors * nearness(problem, problem.nominal)).max(initial=0))
 
     def _estimate(self, believed: bool) -> Sensitivity:
-        """The guide's part has the factor that best fits the runs, unless it is simply believed."""
-        foreseen, found = self._compared([*self._trials, *self._directions])
-        fitted = not believed and foreseen.any()
-        mean = self._mean * (np.sum(foreseen * found) / np.sum(foreseen**2) if fitted else 1.0)
+        """The guide's part is scaled to fit the runs, unless it is simply believed."""
+        mean = self._mean * (1.0 if believed else self._factors())
         left = [each.response - each.overlaps @ mean for each in self._directions]
         vectors, mean = self._prior.own_and_regression(), mean[self._prior.sizes > 0]
         vectors.scale(self._units)
         return replace(Sensitivity.factored(vectors, np.vstack([mean, *left])), estimated=True)
+
+    def _factors(self) -> Array:
+        """On the guide's forecast of each output: the one that best fits all of that name.
+
+        A guide may be right about a catchment's rain, and far too sensitive in its peaks of wind.
+        """
+        foreseen, found = self._compared([*self._trials, *self._directions])
+        factors = np.ones(len(self._search.nominal))
+        for outputs in self._search.surface.split(np.arange(len(factors))).values():
+            rows = self._weights[:, outputs].getnnz(axis=1) > 0
+            if len(found) and (own := foreseen[:, rows]).any():
+                factors[outputs] = np.sum(own * found[:, rows]) / np.sum(own**2)
+        return factors
 
     def _compared(self, runs: Sequence[Observation]) -> tuple[Array, Array]:
         """What the guide foresaw of the weighted outputs, and what was found."""

@@ -87,7 +87,10 @@ class Loop:
             best = stored_best(question, search.history, self.records)
             if best and best.stands(question, linearisation, search.budget.limit):
                 continue
-            if linear.solution.status == "optimal" or _may_be_possible(question, linearisation):
+            # A rough estimate may find impossible what a guide's answer has nearly done.
+            guided = search.history.used_for("trial", problem=question.key, guide="answer")
+            possible = linear.solution.status == "optimal" or (guided and not question.members)
+            if possible or _may_be_possible(question, linearisation):
                 self._resume(search, ("adjoint", "trial", "planning"), problem=question.key)
                 refinement = Refinement(search, question, linearisation, linear)
                 keep = partial(_store, question, self.records)

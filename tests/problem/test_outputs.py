@@ -73,6 +73,22 @@ def test_every_search_meets_them_all(study, cp, method):
     assert study.answer.norm == pytest.approx(least(cp, "l2", gusty_limits), rel=0.02)
 
 
+def test_a_guide_that_overdoes_one_output_is_still_believed_for_the_others(study, cp):
+    tables = {"search": {"method": "guided", "max_runs": 8}, "outputs": NAMED}
+    tables["guide"] = {"kind": "python", "object": "gusty:Jumpy"}
+    study.run("gusty:Gusty", {"constraints": LIMITS, "tolerance": 1e-3}, **tables)
+    again = open_jacobian(study.out).solve(cap=0.9, constraints=LIMITS)
+    assert again.norm == pytest.approx(least(cp, "l2", gusty_limits), rel=1e-3)
+
+
+def test_a_guides_answer_is_refined_though_small_steps_say_that_nothing_helps(study):
+    tables = {"search": {"method": "guided", "max_runs": 20}}
+    tables["guide"] = {"kind": "python", "object": "gusty:Gusty"}
+    controls = [{"variable": "THETA", "step": 0.05, "lower": -0.2, "upper": 0.2}]
+    study.run("gusty:Sluggish", {"tolerance": 0.02}, controls=controls, **tables)
+    assert study.answer.verified_miss <= 0.02
+
+
 def test_the_summary_gives_each_goal_in_its_own_units(study):
     study.run("gusty:Gusty", {"constraints": LIMITS}, outputs=NAMED)
     keys = "output", "quantity", "units", "uncontrolled", "controlled"
