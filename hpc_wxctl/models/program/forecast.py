@@ -213,12 +213,12 @@ class NamelistModel(ProgramModel):
         account, changes = met.air.account(leg.start, leg.change), met.for_file(leg.change)
         with TemporaryDirectory(prefix="run-", dir=scratch) as name:
             self._set_up(leg, folder := Path(name), ours=True)
-            if changes and leg.before:
-                state[-1] = shutil.copyfile(state[-1], folder / "changed.nc")
-                add(state[-1], self.changed, changes)
-            elif changes:
+            if not leg.before:
                 working = WorkingState.in_scratch(scratch)
                 state[-1] = working.holding(self._id.hex, state[-1], self.changed, changes)
+            elif changes:
+                state[-1] = shutil.copyfile(state[-1], folder / "changed.nc")
+                add(state[-1], self.changed, changes)
             for own, path in zip(self._state_names(bool(leg.before)), state, strict=True):
                 (folder / own).symlink_to(path)
             with self.program.run([str(self.settings.executable)], folder, host):

@@ -66,10 +66,10 @@ class WrfModel(NamelistModel):
     advection_key = "h_sca_adv_order = 3"
 
     def value(self, group: str, key: str, default: T, domain: int | None = None) -> T:
-        """The controlled domain's, or that of the last domain that has one, or another's."""
+        """A domain's own. By default the last that is given, up to the controlled domain's."""
         own = self.namelist[group]
         given = len(found.values) if (found := own.find(key)) else 1
-        return own.array(key, [default] * _MOST_DOMAINS)[min(domain or self.domains, given) - 1]
+        return own.array(key, [default] * _MOST_DOMAINS)[(domain or min(self.domains, given)) - 1]
 
     @property
     def domains(self) -> int:
@@ -92,8 +92,8 @@ class WrfModel(NamelistModel):
             yield "input files that are not netCDF (io_form_input), which are not supported"
         if any(self._date("START", n + 1) != self._date("START", 1) for n in range(self.domains)):
             yield "a nest that starts after its parent, which is not supported"
-        from_file = value(_TIME, "INPUT_FROM_FILE", False) or value(_TIME, "RESTART", False)
-        if self.domains > 1 and not from_file:
+        from_file = value(_TIME, "INPUT_FROM_FILE", False, self.domains)
+        if self.domains > 1 and not (from_file or value(_TIME, "RESTART", False)):
             yield "a nest without input_from_file, whose initial state cannot be changed"
 
     def _date(self, which: str, domain: int) -> datetime:
