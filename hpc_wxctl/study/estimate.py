@@ -116,7 +116,8 @@ def _measured(case: Case, out: Path | None, leader: Leader) -> Sizes:
         require_runs(campaign, to_plan=True)
         for note in compare_pauses(campaign, may_run=True, counted=False):
             log.warning("%s", note)
-        wiring, seconds = prove_wiring(campaign), opened.runner.nominal().seconds
+        wiring = "" if case.jacobian else prove_wiring(campaign)
+        seconds = opened.runner.nominal().seconds
         opened.runner.farm.close()
         model_bytes, guide_seconds = 0 if stored else _peak_bytes(), _time_guide(campaign)
     rows = sum(_near_rows(each.problem) for each in campaign.questions)

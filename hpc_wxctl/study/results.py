@@ -36,6 +36,11 @@ from hpc_wxctl.study.storm import evolution
 
 log = logging.getLogger(__name__)
 
+IDLE = (
+    "No change of {} altered the rain at all. The model may not read that variable from its state, "
+    "which `wxctl check` tests."
+)
+
 
 def gather(
     campaign: Campaign, linearisation: Linearisation, linear: Sequence[LinearAnswer]
@@ -171,6 +176,12 @@ def _outcome(
         matrix = matrix.rows(sparse.eye(surface.size, surface.length))
     column_norms, named = matrix.column_norms().whole(), surface.split(campaign.nominal)
     column_norms[list(linearisation.matrix.without)] = np.nan
+    sensitivity = controls.sensitivity_map(column_norms)
+    idle = [
+        IDLE.format(name)
+        for name, each in sensitivity.items()
+        if (each == 0).any() and not (each > 0).any()
+    ]
     made = [*campaign.budget.counted.values(), *uncontrolled_runs(campaign.assessment)]
     seconds = sum(entry.seconds for entry in made)
     columns = 0 if case.search or case.jacobian else controls.runs
@@ -181,7 +192,7 @@ def _outcome(
         surface=surface,
         nominal=named.pop(RAIN),
         named=named,
-        sensitivity=controls.sensitivity_map(column_norms),
+        sensitivity=sensitivity,
         answers=answers,
         runs=len(made) + columns + unbroken_runs(campaign),
         guide_runs=sum(each.has_ended for each in guide.history.values()) if guide else 0,
@@ -198,7 +209,7 @@ def _outcome(
         evolution=evolution(campaign, Run()),
         storm_runs=sum(use.purpose == STORM for entry in made for use in entry.uses[:1]),
         probes=_probes(campaign),
-        notes=linearisation.notes + (campaign.guide.notes if campaign.guide else ()),
+        notes=(*linearisation.notes, *(campaign.guide.notes if campaign.guide else ()), *idle),
         times=controls.named_times,
         periods=controls.periods,
         blocks=block_grids(campaign.controls),

@@ -12,10 +12,11 @@ MODELS = Path(__file__).with_name("wide_model.py")
 
 def test_check_counts_the_runs_that_the_campaign_then_makes(linear_case):
     said = linear_case.run("check").stdout
-    assert linear_case.runs == ["nominal"]
+    assert linear_case.runs == ["nominal", *(wiring := ["nominal", "answer"])]
+    linear_case.run("check")
     linear_case.run()
-    assert f"at most {len(linear_case.runs)}," in said
-    assert linear_case.runs.count("nominal") == 1
+    assert f"at most {len(linear_case.runs) - len(wiring)}," in said
+    assert linear_case.runs.count("nominal") == 2
 
 
 def test_check_with_a_run_time_prices_the_case_without_a_run(linear_case):

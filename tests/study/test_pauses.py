@@ -84,7 +84,7 @@ def test_check_compares_what_max_runs_left_no_run_for(study, loses):
     assert "has not been tested" in notes(study)
     estimate(study.case(**case), study.out, Leader(), None)
     study.run(**case)
-    assert len(study.made) == 9
+    assert len(study.made) == 9 + 3  # the last test the wiring
     assert "4 mm with pauses" in notes(study)
 
 

@@ -176,6 +176,12 @@ def test_check_names_a_variable_that_the_program_ignores(case, wxctl):
     assert "a step of idle in every cell of its region left the outputs exactly" in ended.stderr
 
 
+def test_so_does_a_campaign_that_was_not_checked(case, wxctl, tmp_path):
+    path = case(variable="idle", more='[search]\nmethod = "boxes"\nmax_runs = 5')
+    ended = wxctl("run", path, "--out", tmp_path / "out", status=3)
+    assert "No change of idle altered the rain at all" in ended.stderr
+
+
 def test_a_campaign_inside_the_folder_finds_the_least_norm_and_resumes(case, wxctl):
     """Each column's rain is linear in its own."""
     region = "step = 0.5\nregion = { y = [2500, 3500], x = [3000, 9000] }"
