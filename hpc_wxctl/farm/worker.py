@@ -24,7 +24,7 @@ from hpc_wxctl.parallel.ranks import Ranks
 ADJOINT_COST = 6  # in forward runs
 NAP_SECONDS = 0.0005  # while a message is on its way
 TURN_SECONDS = 1.3e-4  # of CPU, which each look for reports takes from rank 0's own run
-SHORTEST_NAP_SECONDS, LONGEST_NAP_SECONDS = 0.001, 0.05
+SHORTEST_NAP_SECONDS, LONGEST_NAP_SECONDS = 0.001, 0.25
 REPORTS_PER_TURN = 200  # then rank 0 looks at its own run again
 
 _processes: dict[str, ModelProcess] = {}  # this rank's, by the name of their farm
@@ -162,7 +162,7 @@ class Worker:
         return message[1] if message else None
 
     def _nap(self) -> float:
-        return 0.1  # only an order to leave can arrive during a run
+        return LONGEST_NAP_SECONDS  # only an order to leave can arrive during a run
 
 
 class ManagingWorker(Worker):
