@@ -12,6 +12,7 @@ import os
 import shutil
 import subprocess
 import tempfile
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -25,26 +26,28 @@ from hpc_wxctl.inputs.namelist import Namelist
 HISTORY = """
 &PARAM_FILE_HISTORY FILE_HISTORY_DEFAULT_BASENAME='all', FILE_HISTORY_DEFAULT_TINTERVAL={step} /
 &HISTORY_ITEM name='PREC', TAVERAGE=.true. /
-&HISTORY_ITEM name='U' /
-&HISTORY_ITEM name='V' /
-&HISTORY_ITEM name='W' /
 """
 
 
-def history(config: Path, restart: Path, until: float | None) -> dict[str, np.ndarray]:
-    """Of a case whose tiles lie along y, and whose times are in seconds."""
+def history(
+    config: Path, restart: Path, until: float | None, fields: Sequence[str] = "UVW"
+) -> dict[str, np.ndarray]:
+    """Of a case whose tiles lie in one row or column, and whose times are in seconds."""
     namelist = Namelist.read(config).without("HISTORY_ITEM", "PARAM_FILE_HISTORY")
     namelist = namelist.setting("PARAM_TIME", TIME_DURATION=until) if until else namelist
     with tempfile.TemporaryDirectory() as folder:
-        tiles = [shutil.copy(tile, folder) for tile in restart.glob("*.pe*.nc")]
+        name = namelist["PARAM_RESTART"].get("RESTART_IN_BASENAME", "")
+        tiles = [shutil.copy(tile, folder) for tile in restart.glob(f"{name}.pe*.nc")]
         step = namelist["PARAM_TIME"].get("TIME_DT", 0.0)
-        Path(folder, "run.conf").write_text(f"{namelist}{HISTORY.format(step=step)}")
+        items = "".join(f"&HISTORY_ITEM name='{field}' /\n" for field in fields)
+        Path(folder, "run.conf").write_text(f"{namelist}{HISTORY.format(step=step)}{items}")
         command = ["mpiexec", "-n", str(len(tiles)), os.environ["SCALE_RM"], "run.conf"]
         subprocess.run(command, cwd=folder, check=True, capture_output=True)
         files = [Dataset(path) for path in sorted(Path(folder).glob("all.pe*.nc"))]
-        found = {name: np.concatenate([f[name][:] for f in files], -2) for name in ("PREC", *"UVW")}
-        y = np.concatenate([file["y"][:] for file in files])
-        return found | {"y": y, "x": files[0]["x"][:], "step": step}
+        axis = -1 if namelist["PARAM_PRC_CARTESC"].get("PRC_NUM_X", 1) > 1 else -2
+        found = {n: np.concatenate([f[n][:] for f in files], axis) for n in ("PREC", *fields)}
+        found |= {n: np.unique(np.concatenate([f[n][:] for f in files])) for n in "yx"}
+        return found | {"step": step}
 
 
 def shares(vertices: list[list[float]], y: np.ndarray, x: np.ndarray) -> np.ndarray:
