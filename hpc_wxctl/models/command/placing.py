@@ -71,7 +71,13 @@ def read_placed(path: Path, name: str) -> Placed:
     if not hasattr(given, "dims"):  # it has no dimension at all
         zero = {axis: np.zeros(1) for axis in "zyx"}
         return Placed(np.reshape(given, (1,) * 4), "", Layout((), ""), zero, "", None, None)
-    field = on_axes(given, label, np.nan)
+    times = {dim for dim in given.dims if _axis(given[dim]) == "t"}
+    tracks = [
+        key
+        for key, each in given.coords.items()
+        if key not in times and each.dims and times >= {*each.dims}
+    ]
+    field = on_axes(given.drop_vars(tracks), label, np.nan)  # such as a storm's x and y in time
     if field.shape != given.shape:
         raise InputError(f"{label} is a list of points, and not a grid")
     axes = _axes(field, label)

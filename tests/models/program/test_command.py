@@ -35,6 +35,9 @@ with Dataset("start.nc") as start, Dataset(result, "w") as end:
         end.createVariable(name, "f8", (axis,))[:] = 1000 * start[name][:]
         end[name].units = "m"
     end.createVariable("precip", "f8", ("time", "col", "row")).units = os.environ.get("UNITS", "cm")
+    for name in ("xcenter", "ycenter"):  # which are no coordinates of the rain
+        end.createVariable(name, "f8", ("time",)).units = "m"
+        end[name][:] = [0, 100]
     end["precip"][:] = [0 * rain.T, rain.T * (np.nan if fault == "nan" else 1)]
     end.createVariable("W", "f8", ("time", "col", "row")).units = "cm/s"
     end["W"][:] = [500 + rain.T, rain.T]
