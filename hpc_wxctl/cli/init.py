@@ -37,4 +37,4 @@ def execute(args: argparse.Namespace) -> None:
     name, *variants = (shlex.quote(str(path)) for path in written)
     for variant in variants:
         print(f"Wrote {variant}, with another advection scheme, for [verify] variants.")
-    print(f"Wrote {name}. Read it through, then: wxctl check {name}")
+    print(f"Wrote {name}. Read it through, then: wxctl check {name} --out results")

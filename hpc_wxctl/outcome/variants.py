@@ -66,6 +66,8 @@ class Survival:
     @property
     def warning(self) -> str:
         """Empty if enough of the cut survives, or if there was none."""
+        if self.in_variant == self.in_case and not self.finer:
+            return f"With {self.name}, the model gave exactly the same result, so it tests nothing."
         if self.survives < LITTLE:
             return f"The answer depends on the model's settings: with {self.name}, {self.verdict}."
         unknown = self.failed or (math.isnan(self.survives) and self._gain(self.in_case) > 0)

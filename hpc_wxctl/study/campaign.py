@@ -33,6 +33,10 @@ from hpc_wxctl.study.opening import Opened, posed
 log = logging.getLogger(__name__)
 
 MET = "%s: the uncontrolled run meets %s already (a fraction of 90%% is written 0.9)"
+AT_EDGE = (
+    "the uncontrolled rain peaks at the edge of the map. Rain beyond it does not count, so a "
+    "change may meet the goal by moving the rain there; take a wider domain or area if you can"
+)
 MET_UNPERTURBED = "%s: the unperturbed state meets %s already; the plan is for members that don't"
 
 
@@ -63,6 +67,8 @@ def begin(opened: Opened) -> Campaign:
         require_room(case, len(members.planned), len(members.held_out))
     result = opened.runner.nominal()
     nominal, surface = result.outputs, _surface(opened.model, result)
+    if _peaks_at_an_edge(surface, nominal):
+        log.warning(AT_EDGE)
     questions: list[Question] = []
     limit = search_limit(case, len(members.held_out))
     budget = Budget(history, limit, partial(_serves, opened, questions))
@@ -83,6 +89,15 @@ def begin(opened: Opened) -> Campaign:
             log.warning(MET_UNPERTURBED if planned else MET, settings.name, settings.goal)
     opened.identities.save()
     return campaign
+
+
+def _peaks_at_an_edge(surface: Surface, outputs: Array) -> bool:
+    """Whether a weather model's heaviest rain is in a map's first or last row or column."""
+    place = np.unravel_index(outputs[: surface.size].argmax(), surface.shape)
+    return bool(surface.period and outputs[: surface.size].any()) and any(
+        cells > 2 and axis not in surface.periodic and at in (0, cells - 1)
+        for axis, at, cells in zip("yx", place, surface.shape, strict=True)
+    )
 
 
 def _surface(model: Model, nominal: Result) -> Surface:

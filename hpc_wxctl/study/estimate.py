@@ -298,7 +298,7 @@ def _lines(sizes: Sizes) -> Iterator[tuple[str, str]]:
     paying = width * case.cores_per_run
     yield (
         "ranks",
-        f"up to {paying:,} pay, for {counted(width, 'run')} at a time; more share only the algebra",
+        f"up to {paying:,} are useful, for {counted(width, 'run')} at a time",
     )
     for ranks in sorted({1, 4, min(paying, MANY_RANKS)}) if sizes.outputs else ():
         each, more = PYTHON_BYTES + shared / ranks, leader + FIGURE_BYTES

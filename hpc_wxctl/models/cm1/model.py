@@ -56,7 +56,7 @@ class Cm1Model(NamelistModel):
         *("input_*", "perts.dat", "lsnudge_*.dat", "*.TBL", "RRTMG_*", "p3_lookup*", "ishmael-*"),
         *("qr_acr_q*.dat", "freezeH2O.dat", "CCN_ACTIVATE.BIN"),
     )
-    advection_key = "hadvordrs = 3"
+    advection_key = "hadvordrs = 3, advwenos = 0"
 
     def _unsupported(self) -> Iterator[str]:
         for group, key, allowed, feature in _NEEDED:

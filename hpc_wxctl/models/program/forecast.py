@@ -58,7 +58,7 @@ class NamelistModel(ProgramModel):
     input_patterns: Sequence[str]  # of the files beside the namelist that it may read
     history_files: str  # a pattern, whose matches are in order of time once sorted
     start_records: int  # in each of them, of the time at which the leg starts
-    advection_key: str  # a line of the namelist that gives another advection scheme
+    advection_key: str  # keys of the namelist that give another advection scheme
     has_storm, variables = True, CONTROLS
 
     def __init__(self, settings: NamelistSettings, member_of: NamelistModel | None = None) -> None:

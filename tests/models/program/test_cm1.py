@@ -152,3 +152,12 @@ def test_init_knows_the_namelist_and_finds_the_program_beside_it(cm1, tmp_path, 
     assert main(["init", str(settings.config), "--out", str(tmp_path / "case.toml")]) == 0
     written = load_case(tmp_path / "case.toml").model
     assert (written.kind, written.executable) == ("cm1", settings.executable)
+
+
+def test_rain_that_peaks_at_an_open_edge_is_warned_of(cm1, tmp_path, wxctl):
+    config = cm1(imove=1, more="wbc = 2").settings.config
+    (case := config.with_name("case.toml")).write_text(
+        '[model]\nkind = "cm1"\nexecutable = "cm1.exe"\nconfig = "namelist.input"\n'
+        '[[controls]]\nvariable = "THETA"\n'
+    )
+    assert "peaks at the edge of the map" in wxctl("check", case).stderr
