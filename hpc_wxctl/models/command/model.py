@@ -159,7 +159,8 @@ class CommandModel(ProgramModel):
                 amounts = change.added_to(name, np.zeros(field.values.shape))
                 amounts = np.maximum(amounts, -field.values) if field.non_negative else amounts
                 amounts[np.isnan(field.values)] = 0
-                file[name][layout.latest] += layout.stored(amounts[None] / self._units(name)[1])
+                amounts = layout.stored(amounts[None] / self._units(name)[1])
+                file[name][layout.latest(file[name].shape)] += amounts
 
     def _read(self, path: Path) -> Result:
         try:

@@ -40,10 +40,10 @@ class Layout:
         values = np.moveaxis(np.flip(placed, self._flips), present, range(len(present)))
         return values.reshape([placed.shape[AXES.index(axis)] if axis else 1 for axis in self.axes])
 
-    @property
-    def latest(self) -> tuple[slice, ...]:
-        """The index of the last record."""
-        return tuple(slice(-1, None) if axis == "t" else slice(None) for axis in self.axes)
+    def latest(self, shape: tuple[int, ...]) -> tuple[slice, ...]:
+        """The index of the last record. netCDF4 writes nothing to `-1:` of an unlimited axis."""
+        pairs = zip(self.axes, shape, strict=True)
+        return tuple(slice(length - 1 if axis == "t" else 0, length) for axis, length in pairs)
 
     @property
     def _flips(self) -> tuple[int, ...]:

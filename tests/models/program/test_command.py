@@ -111,6 +111,19 @@ def test_variables_are_placed_by_their_coordinates_in_any_order(case, tmp_path, 
     np.testing.assert_allclose(result.outputs, (RAIN + 10 * 1.5 * change[1]).ravel())
 
 
+@pytest.mark.parametrize("records", [1, 3])
+def test_the_last_record_of_the_state_is_the_one_that_changes(case, tmp_path, records):
+    path = case()
+    with Dataset(case.folder / "start.nc", "r+") as file:
+        file.createDimension("time", None)
+        file.createVariable("later", "f4", ("time", "row", "col"))[:] = np.ones((records, 3, 4))
+    change = Increment.of({"later": WARMTH[:1]})
+    model_of(path).write_restart(Run.of(change), tmp_path / "hand")
+    with Dataset(tmp_path / "hand/run/start.nc") as file:
+        np.testing.assert_array_equal(file["later"][-1], 1 + WARMTH[0])
+        np.testing.assert_array_equal(file["later"][:-1], 1)
+
+
 def test_words_stay_text_and_the_users_folder_stays_as_it_was(case, tmp_path):
     model = model_of(case())
     before = {path: path.read_bytes() for path in case.folder.iterdir()}
