@@ -174,8 +174,9 @@ class Evidence:
         members = counted(len(self.names), f"{self.kind} member")
         left_out, (verb, size) = len(self.failed), self._moved(self.cut)
         over = f", leaving out {left_out} that failed," if left_out else ""
+        mean = "mean" if self.quantity == "mean" else f"mean {self.quantity}"
         said = [
-            f"The goal was met on {self.met.sum()} of {members}. Their mean {self.quantity}{over} "
+            f"The goal was met on {self.met.sum()} of {members}. Their {mean}{over} "
             f"was {verb} by {size}."
         ]
         if self.across != "all" and not math.isnan(self.miss):

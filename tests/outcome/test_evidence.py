@@ -1,4 +1,5 @@
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -37,6 +38,11 @@ def test_the_ends_of_the_interval_are_the_ratios_that_a_t_test_just_rejects():
     gains = 0.1 * sizes + random.normal(0, 0.2, 8)
     for end in Estimate.of_ratio(gains, sizes)[1:]:
         assert stats.ttest_1samp(gains - end * sizes, 0).pvalue == pytest.approx(0.05)
+
+
+def test_the_mean_of_the_members_means_is_named_once():
+    evidence = replace(peaks([10] * 3, [9] * 3, [10] * 3), quantity="mean")
+    assert "Their mean was cut by 10.0%" in evidence.findings[0]
 
 
 def test_the_first_lines_answer_both_questions():
