@@ -247,10 +247,10 @@ def _bytes(sizes: Sizes) -> tuple[float, Memory]:
     # Each direction is kept as a run's change or gradient, and once more in jacobian.h5.
     # An adjoint search that refines takes half of its gradients later, and keeps those only once.
     later = case.search.method == "adjoint" and trials > len(case.problems) and not members.planned
-    # Each of a guide's rows is kept as a gradient, a run's change, and a direction.
+    # Each of a guide's rows is kept as a gradient, a run's change, a direction and a response.
     rows = min(gradients, GUIDE_ROWS * len(case.problems))
     directions = (rows + measuring) * len(controls) / (1 + later)
-    disk += (gradients + rows + measuring + changes) * vector + responses
+    disk += (gradients + rows + measuring + changes) * vector + responses + rows * outputs
     disk += directions * (PLAIN_BYTES if directions <= PLAIN_VALUES else 8)
     leader += directions * PLAIN_BYTES * (directions <= PLAIN_VALUES)
     shared = (2 * rows + measuring + changes + WORK_VECTORS) * vector
