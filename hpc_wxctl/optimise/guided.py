@@ -232,11 +232,12 @@ class Survey:
         A guide may be right about a catchment's rain, and far too sensitive in its peaks of wind.
         """
         foreseen, found = self._compared([*self._trials, *self._directions])
-        factors = np.ones(len(self._search.nominal))
-        for outputs in self._search.surface.split(np.arange(len(factors))).values():
-            rows = self._weights[:, outputs].getnnz(axis=1) > 0
+        factors, first = np.ones(len(self._search.nominal)), 0
+        for part in self._search.surface.split(factors).values():
+            rows = self._weights[:, first : first + len(part)].getnnz(axis=1) > 0
             if len(found) and (own := foreseen[:, rows]).any():
-                factors[outputs] = np.sum(own * found[:, rows]) / np.sum(own**2)
+                part[:] = np.sum(own * found[:, rows]) / np.sum(own**2)
+            first += len(part)
         return factors
 
     def _compared(self, runs: Sequence[Observation]) -> tuple[Array, Array]:
