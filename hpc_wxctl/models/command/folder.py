@@ -6,7 +6,6 @@ import os
 import re
 import shutil
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
 from pathlib import Path
 
 from hpc_wxctl.core.errors import InputError
@@ -58,8 +57,7 @@ class PrivateCopy:
         self._sources, self.folder = sources, folder
         self._stamps: dict[Path, tuple[int, int]] = {}
 
-    @contextmanager
-    def fresh(self) -> Iterator[Path]:
+    def fresh(self) -> Path:
         self.folder.mkdir(exist_ok=True)
         kept = set()
         for root, folders, files in os.walk(self.folder):
@@ -76,10 +74,14 @@ class PrivateCopy:
                     path.unlink()
         missing = {name: source for name, source in self._sources.items() if name not in kept}
         copy(missing, self.folder)
-        for name in missing:  # dated long ago, so that any write shows, however coarse the clock
-            os.utime(self.folder / name, ns=(0, self._sources[name].stat().st_mtime_ns - 10**10))
-            self._stamps[name] = _stamp(self.folder / name)
-        yield self.folder
+        for name in missing:
+            self.accept(name)
+        return self.folder
+
+    def accept(self, name: Path) -> None:
+        """Keep a file as it now is. It is dated earlier, so that any write to it will show."""
+        os.utime(self.folder / name, ns=(0, self._sources[name].stat().st_mtime_ns - 10**10))
+        self._stamps[name] = _stamp(self.folder / name)
 
 
 def _stamp(path: Path) -> tuple[int, int]:

@@ -51,8 +51,8 @@ class CommandModel(ProgramModel):
         super().__init__(self._state, member_of)
         self._sources = {path.relative_to(folder): path for path in files_in(folder)}
         self._stale = self._sources.pop(settings.result, None)
-        for name in (settings.state, Path(LOG_NAME)):  # which each run has anew
-            self._sources.pop(name, None)
+        self._sources.pop(Path(LOG_NAME), None)
+        self._sources[settings.state] = self._state
         self._executable, self._command = _located(settings.command, folder)
         self.name = self.label = self._executable.name
         self._program = Program(self.name, settings.success)
@@ -72,6 +72,7 @@ class CommandModel(ProgramModel):
         self.outputs = Outputs(y, x, grid.lon, grid.lat, settings.area, settings.coarsen)
         self.named = tuple(each.on(None, None) for each in settings.outputs)
         self._copies: dict[Path, PrivateCopy] = {}
+        self._pristine: dict[str, Array] = {}  # the last record of each variable ever changed
 
     def field(self, name: str) -> Field:
         return self._fields(name)
@@ -111,7 +112,7 @@ class CommandModel(ProgramModel):
 
     def fingerprint(self) -> dict[str, str]:
         settings = self.settings
-        files = {**self._sources, settings.state: self._state, Path("program"): self._executable}
+        files = {**self._sources, Path("program"): self._executable}
         return {
             **{str(name): self._digest(path) for name, path in files.items() if is_file(path)},
             "arguments": shlex.join(self._command[1:]),
@@ -135,32 +136,31 @@ class CommandModel(ProgramModel):
         if scratch not in self._copies:
             shutil.rmtree(place := scratch / f"copy-{self._id.hex}", ignore_errors=True)
             self._copies[scratch] = PrivateCopy(self._sources, place)
-        with self._copies[scratch].fresh() as folder:
-            self._put_state(run.initial, folder)
-            result = folder / self.settings.result
-            if result.exists():  # it is the state too
-                os.utime(result, ns=(0, 0))
-            with self._program.run(self._command, folder, host):
-                if not (result.exists() and result.stat().st_mtime_ns):
-                    stale = (
-                        self._stale and f"; {self._stale} is from an earlier run, and is not used"
-                    )
-                    raise InputError(f"wrote no {self.settings.result}{stale or ''}")
-                return [self._read(result)]
+        private, settings = self._copies[scratch], self.settings
+        self._change(run.initial, (folder := private.fresh()) / settings.state)
+        private.accept(settings.state)
+        if (result := folder / settings.result).exists():  # it is the state too
+            os.utime(result, ns=(0, 0))
+        with self._program.run(self._command, folder, host):
+            if not (result.exists() and result.stat().st_mtime_ns):
+                stale = self._stale and f"; {self._stale} is from an earlier run, and is not used"
+                raise InputError(f"wrote no {settings.result}{stale or ''}")
+            return [self._read(result)]
 
-    def _put_state(self, change: Increment, folder: Path) -> None:
-        copy({self.settings.state: self._state}, folder)
-        if not change.patches:
-            return
-        with Dataset(folder / self.settings.state, "r+") as file:
+    def _change(self, change: Increment, state: Path) -> None:
+        """Give a copy of the state this change, in place of any earlier one."""
+        with Dataset(state, "r+") as file:
             file.set_auto_mask(False)
-            for name in change.patches:
+            for name in self._pristine.keys() | change.patches.keys():
                 field, layout = self.field(name), self._placed(name).layout
+                latest = layout.latest(file[name].shape)
+                if name not in self._pristine:
+                    self._pristine[name] = file[name][latest]
                 amounts = change.added_to(name, np.zeros(field.values.shape))
                 amounts = np.maximum(amounts, -field.values) if field.non_negative else amounts
                 amounts[np.isnan(field.values)] = 0
                 amounts = layout.stored(amounts[None] / self._units(name)[1])
-                file[name][layout.latest(file[name].shape)] += amounts
+                file[name][latest] = self._pristine[name] + amounts
 
     def _read(self, path: Path) -> Result:
         try:
@@ -206,10 +206,9 @@ class CommandModel(ProgramModel):
 
     def _write_by_hand(self, run: Run, folder: Path) -> None:
         self.check(run)
-        shutil.rmtree(here := folder / "run", ignore_errors=True)
-        here.mkdir(parents=True)
+        (here := folder / "run").mkdir(parents=True, exist_ok=True)
         copy(self._sources, here)
-        self._put_state(run.initial, here)
+        self._change(run.initial, here / self.settings.state)
         launch = by_hand.launcher(self.settings.ranks) * (self.settings.ranks > 1)
         by_hand.write_script(folder, ["cd run", launch + shlex.join(self._command)])
 

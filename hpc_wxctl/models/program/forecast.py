@@ -241,8 +241,9 @@ class NamelistModel(ProgramModel):
         texts = self._files(leg, interval, self._history.variables(leg), ours)
         for name, text in texts.items():
             (folder / name).write_text(text, "utf-8")
-        for name in self.inputs.keys() - {*texts, *self._state_names(bool(leg.before))}:
-            (folder / name).symlink_to(self.inputs[name])
+        for name, path in self.inputs.items():
+            if name not in texts and path not in self.start.state:
+                (folder / name).symlink_to(path)
 
     def _records(self, folder: Path) -> Iterator[Record]:
         for path in sorted(folder.glob(self.history_files)):
@@ -277,9 +278,11 @@ class NamelistModel(ProgramModel):
 
     def _write_by_hand(self, run: Run, folder: Path) -> None:
         legs, commands = self._legs(run), list[str]()
-        by_hand.remove_other_legs(folder, [])
+        by_hand.remove_other_legs(folder, legs)
         for leg in legs:
-            (here := folder / by_hand.place(leg)).mkdir(parents=True)
+            (here := folder / by_hand.place(leg)).mkdir(parents=True, exist_ok=True)
+            for link in filter(Path.is_symlink, list(here.iterdir())):
+                link.unlink()
             self._set_up(leg, here, ours=False)
             if leg.before:
                 commands += self._resuming(leg, leg.before, here)

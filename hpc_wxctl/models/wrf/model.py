@@ -81,6 +81,8 @@ class WrfModel(NamelistModel):
 
     def _unsupported(self) -> Iterator[str]:
         value, domains = self.value, self.namelist["DOMAINS"]
+        if not 1 <= self.domains <= _MOST_DOMAINS:
+            yield f"max_dom = {self.domains}, which is no number of domains"
         follows = domains.find("VORTEX_INTERVAL") or domains.find("CORRAL_DIST")
         if self.domains > 1 and (follows or value("DOMAINS", "NUM_MOVES", 0)):
             yield "a moving nest, which is not supported"

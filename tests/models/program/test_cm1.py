@@ -88,6 +88,7 @@ def test_a_later_change_acts_from_its_time_and_by_hand_too(cm1, tmp_path):
     model.write_restart(run, folder := tmp_path / 'by "hand" $0')
     for _ in range(2):
         subprocess.run(["sh", folder / "run.sh"], check=True)
+    model.write_restart(run, folder)  # as a resumed campaign does, which must keep that history
     with Dataset(max(folder.glob("from-150s/cm1out_*"))) as last:
         np.testing.assert_allclose(10 * last["rain2"][0, 0], expected, rtol=1e-5)
 

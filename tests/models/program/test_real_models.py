@@ -68,9 +68,11 @@ class Example:
 
 class Cm1(Example):
     kind, source = "cm1", "run/config_files/supercell"
+    moves = 1, 2  # cells along y and x, between two records
     keys: ClassVar = {
         **{"nx": 18, "ny": 16, "nz": 20, "dx": 1500.0, "dy": 1500.0, "dz": 750.0, "dtl": 15.0},
         **{"timax": 2400.0, "tapfrq": 600.0, "ptype": 1, "zd": 12000.0, "output_format": 2},
+        **{"umove": 5.0, "vmove": 2.5},
     }
     unstable: ClassVar = {"dtl": 240.0}
 
@@ -86,6 +88,7 @@ class Cm1(Example):
 
 class Wrf(Example):
     kind, source = "wrf", "test/em_quarter_ss"
+    moves = 0, 0
     keys: ClassVar = {
         **{"e_we": 13, "e_sn": 21, "e_vert": 17, "dx": 2500, "dy": 2500, "time_step": 20},
         **{"run_minutes": 40, "history_interval": 10},
@@ -193,7 +196,10 @@ def test_a_window_and_the_rain_before_it_make_up_the_whole(example, tmp_path):
     rain = example.history(example.hand, "rain")
     whole = result.outputs + result.diagnostics[EARLIER]
     np.testing.assert_allclose(whole, rain[-1].ravel(), atol=1e-5)
-    assert result.diagnostics[EARLIER].sum() == pytest.approx(rain[-2].sum(), rel=0.02)
+    north, east = example.moves
+    before = np.pad(rain[-2], [(0, north), (0, east)])[north:, east:]
+    assert before.max() > 0.1
+    np.testing.assert_allclose(result.diagnostics[EARLIER], before.ravel(), atol=1e-5)
 
 
 def test_two_ranks_give_the_same_rain(example, tmp_path):
@@ -257,6 +263,25 @@ def test_wrf_controls_and_pauses_a_nest_from_the_users_restart_files(tmp_path):
     expected = np.diff(example.history(hand, "rain", domain=2), axis=0)[-1].ravel()
     assert expected.max() > 0.1
     np.testing.assert_allclose(result.outputs, expected, atol=1e-3 * expected.max())
+
+
+def test_cm1_goes_on_from_the_users_restart_file_over_terrain(tmp_path):
+    keys = {"terrain_flag": ".true.", "itern": 1, "imove": 0, "iwnd": 0, "restart_format": 2}
+    keys |= {"rstfrq": 1200.0, "restart_file_zs": ".true."}
+    example = Cm1(executable_of("CM1"), tmp_path, **keys)
+    hand = example.by_hand()
+    shutil.copy(hand / "cm1rst_000001.nc", example.folder)
+    example.write(**keys, irst=1, rstnum=1)
+    [result] = results_of(model := example.model(), [Run({300.0: NOMINAL})], tmp_path)
+    with Dataset(hand / "cm1out.nc") as file:
+        expected, height = (
+            10 * (file["rain"][-1] - file["rain"][2]),
+            file["zhval"][0] - file["zs"][0],
+        )
+    assert expected.max() > 0.1
+    np.testing.assert_allclose(result.outputs, expected.ravel(), atol=1e-4)
+    np.testing.assert_allclose(model.field("THETA").height, height, atol=0.01)
+    assert results_of(BuiltinModel(guide_for(model.settings)), [Run()], tmp_path)[0].outputs.any()
 
 
 def test_cm1_refuses_a_namelist_in_its_own_words(tmp_path):
