@@ -59,7 +59,7 @@ def test_check_says_how_many_ranks_a_search_can_keep_busy(study, max_runs, ranks
         "guide": {"kind": "python", "object": model},
     }
     said = estimate(study.case(model, **tables), None, Leader(), 1.0)
-    assert re.search(f"ranks +up to {ranks} pay", said)
+    assert re.search(f"ranks +up to {ranks} are useful", said)
 
 
 def test_check_times_as_many_gradients_as_the_guide_finds_together(study, monkeypatch):
