@@ -82,7 +82,7 @@ class ProgramSettings(LaunchSettings):
     @staticmethod
     def of(model: Section) -> "ProgramSettings":
         """The model's own keys, and the defaults of those that it lacks."""
-        own = {key: value for key, value in model if key in ProgramSettings.model_fields}
+        own = {k: getattr(model, k) for k in ProgramSettings.model_fields if hasattr(model, k)}
         return ProgramSettings.model_construct(**own)
 
 
