@@ -70,6 +70,9 @@ class Survival:
             return f"With {self.name}, the model gave exactly the same result, so it tests nothing."
         if self.survives < LITTLE:
             return f"The answer depends on the model's settings: with {self.name}, {self.verdict}."
+        if self.survives >= LITTLE and self.miss > LITTLE:
+            missed = f"the problem as a whole is missed by {self.miss:.2f}"
+            return f"With {self.name}, {self.verdict}, but {missed}."
         unknown = self.failed or (math.isnan(self.survives) and self._gain(self.in_case) > 0)
         return f"With {self.name}, {self.verdict}." if unknown else ""
 

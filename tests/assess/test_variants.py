@@ -134,6 +134,15 @@ def test_the_share_follows_the_goals_direction(rising, in_case, in_variant, verd
 
 
 @pytest.mark.parallel
+@pytest.mark.parametrize(
+    ("in_variant", "miss", "words"),
+    [((10.0, 9.0), 0.0, "exactly the same result"), ((20.0, 18.0), 0.95, "missed by 0.95")],
+)
+def test_a_cut_that_survives_may_still_be_warned_of(in_variant, miss, words):
+    survival = Survival("b", "peak", "", False, (10.0, 9.0), in_variant, miss, np.zeros((2, 1)))
+    assert words in survival.warning
+
+
 def test_the_built_in_model_takes_a_table_of_keys(wxctl, tmp_path):
     grid = {"ny": 20, "dy": 1000, "nz": 32, "top": 16000, "duration": 2400}
     (tmp_path / "case.toml").write_text(
