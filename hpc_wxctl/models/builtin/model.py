@@ -21,6 +21,7 @@ from hpc_wxctl.core.grid import NOMINAL, Array, Field, Increment, Surface
 from hpc_wxctl.core.outputs import Output, with_outputs
 from hpc_wxctl.core.runs import EARLIER, LATE, OUTSIDE, STORM, Result, Run
 from hpc_wxctl.inputs.text import file_digest
+from hpc_wxctl.models import open_model
 from hpc_wxctl.models.builtin.air import MOMENTUM_AXES, UNITS, DryForm, State
 from hpc_wxctl.models.builtin.changes import FirstChange, LaterChange, air_on
 from hpc_wxctl.models.builtin.domain import Domain, covering, fitted
@@ -56,7 +57,7 @@ class BuiltinModel:
         self._inputs = [settings.sounding] if settings.sounding else []
         self._lon: Array | None = None
         self._lat: Array | None = None
-        self._borrowed, velocity = dict[str, str](), (0.0, 0.0)
+        velocity = (0.0, 0.0)
         if settings.source:
             case, read, velocity = self._from_model(settings.source)
             duration = HOUR
@@ -123,7 +124,7 @@ class BuiltinModel:
         from hpc_wxctl.models.program.mirror import mesh_of, opened, state_of  # likewise
 
         model = opened(source)
-        mesh, self._borrowed = mesh_of(model.atmosphere), model.fingerprint()
+        mesh = mesh_of(model.atmosphere)
         return mesh, state_of(model.atmosphere, mesh).__getitem__, model.start.velocity
 
     def field(self, name: str) -> Field:
@@ -157,11 +158,12 @@ class BuiltinModel:
         keys["faces"] = (
             keys["faces"] and hashlib.sha256(np.array(keys["faces"]).tobytes()).hexdigest()
         )
+        borrowed = open_model(source).fingerprint() if (source := self.settings.source) else {}
         return {
             "built-in model version": str(EQUATIONS),
             **{key: str(value) for key, value in keys.items() if value is not None},
             **{path.name: file_digest(path) for path in self._inputs},
-            **{f"the model's {name}": value for name, value in self._borrowed.items()},
+            **{f"the model's {name}": value for name, value in borrowed.items()},
             **self.settings.output_keys(),
         }
 

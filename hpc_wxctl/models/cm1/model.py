@@ -14,7 +14,6 @@ import numpy as np
 from hpc_wxctl.core.errors import InputError
 from hpc_wxctl.core.grid import RAIN, Array
 from hpc_wxctl.inputs.namelist import Namelist
-from hpc_wxctl.inputs.text import is_file
 from hpc_wxctl.models.cm1 import change
 from hpc_wxctl.models.cm1.schemes import schemes
 from hpc_wxctl.models.program.atmosphere import ALTITUDE, CLOUD, DRY_DENSITY, PRECIPITATION, Ground
@@ -36,14 +35,14 @@ _SWITCHES = {  # the output_ keys that write each
 }
 _FIELD_SWITCH = re.compile(r"^OUTPUT_(?!FORMAT|FILETYPE)")
 _ITS_OWN_CHOICE = re.compile("^NODE[XY]$")  # of a tiling, which CM1 21 makes by itself
-# A key with its group and the values that can be run, and what to say of any other.
+# A key of &param2 with the values that can be run, and what to say of any other.
 _NEEDED = (
-    ("PARAM2", "ADAPT_DT", {0}, "an adaptive time step, which differs from run to run"),
-    ("PARAM2", "AXISYMM", {0}, "an axisymmetric domain"),
-    ("PARAM2", "ICONLY", {0}, "no integration"),
-    ("PARAM2", "IMOIST", {1}, "no moisture, and so no rain"),
-    ("PARAM2", "CUPARAM", {0}, "a cumulus scheme, whose rain CM1 keeps apart"),
-    ("PARAM2", "PSOLVER", {1, 2, 3, 7}, "equations in which the density does not follow the heat"),
+    ("ADAPT_DT", {0}, "an adaptive time step, which differs from run to run"),
+    ("AXISYMM", {0}, "an axisymmetric domain"),
+    ("ICONLY", {0}, "no integration"),
+    ("IMOIST", {1}, "no moisture, and so no rain"),
+    ("CUPARAM", {0}, "a cumulus scheme, whose rain CM1 keeps apart"),
+    ("PSOLVER", {1, 2, 3, 7}, "equations in which the density does not follow the heat"),
 )
 
 
@@ -59,8 +58,8 @@ class Cm1Model(NamelistModel):
     advection_key = "hadvordrs = 3, advwenos = 0"
 
     def _unsupported(self) -> Iterator[str]:
-        for group, key, allowed, feature in _NEEDED:
-            if (value := self.namelist[group].get(key, min(allowed))) not in allowed:
+        for key, allowed, feature in _NEEDED:
+            if (value := self.namelist["PARAM2"].get(key, min(allowed))) not in allowed:
                 yield f"{feature} ({key.lower()} = {value}), which is not supported"
         if self.namelist["PARAM2"].get("PTYPE", 1) == 0:
             yield "no microphysics (ptype = 0), and so no rain to control"
@@ -71,9 +70,8 @@ class Cm1Model(NamelistModel):
         times, options = self.namelist["PARAM1"], self.namelist["PARAM2"]
         if options.get("IRST", 0):
             name = f"cm1rst_{options.get('RSTNUM', 0):06d}.nc"
-            if is_file(path := self.settings.config.with_name(name).absolute()):
-                self.inputs[name] = path
-            state = self._input(name, "write it with restart_format = 2 and restart_filetype = 2")
+            remedy = "write it with restart_format = 2 and restart_filetype = 2"
+            state = self._state_file(name, remedy)
         else:
             inputs = tuple((name, path, self._digest(path)) for name, path in self.inputs.items())
             first = _restarting(self.namelist, 0.0).setting("PARAM2", IRST=0)
@@ -170,9 +168,8 @@ def _initial_folder(
     (folder / NAMELIST).write_text(namelist, "utf-8")
     for name, path, _ in inputs:
         (folder / name).symlink_to(path)
-    run_alone(
-        [str(executable)], folder, folder / LOG_NAME, VARIABLES
-    )  # its status is 4 if all is well
+    # Its exit status is 4 if all is well.
+    run_alone([str(executable)], folder, folder / LOG_NAME, VARIABLES)
     if not (folder / _STATE).exists():
         symptom = "wrote no initial state as netCDF"
         raise InputError(str(Cm1Model.program.failure(symptom, folder, last_words=True)))

@@ -12,7 +12,7 @@ import numpy as np
 from hpc_wxctl.core.errors import InputError
 from hpc_wxctl.core.grid import Array, Field, Increment
 from hpc_wxctl.core.outputs import UNITS
-from hpc_wxctl.models.physical import Air
+from hpc_wxctl.models.physical import CP_DRY, R_DRY, REFERENCE_PRESSURE, Air
 
 CONTROLS = ("THETA", "U", "V", "W", "QV")
 WIND_AXES = {"W": 0, "V": 1, "U": 2}
@@ -50,6 +50,15 @@ def middles(faces: Array, axis: int = 0) -> Array:
     return np.moveaxis((along[:-1] + along[1:]) / 2, 0, axis)
 
 
+def at_centres(name: str, values: Array) -> Array:
+    """A variable as a file has it, moved off its faces if it is a wind."""
+    return middles(values, WIND_AXES[name]) if name in WIND_AXES else values
+
+
+def temperature(theta: Array, pressure: Array) -> Array:
+    return theta * (pressure / REFERENCE_PRESSURE) ** (R_DRY / CP_DRY)
+
+
 class Atmosphere:
     """Each cell has the wind on its east, north and top face."""
 
@@ -67,8 +76,7 @@ class Atmosphere:
         return np.ascontiguousarray(self.ground.cut(values), np.float64)
 
     def centred(self, name: str) -> Field:
-        values = self._read(name)
-        values = middles(values, WIND_AXES[name]) if name in WIND_AXES else values
+        values = at_centres(name, self._read(name))
         return Field(name, self.ground.cut(values).astype(float), *self.axes, UNITS[name])
 
     @cached_property

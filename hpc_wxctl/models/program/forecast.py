@@ -22,7 +22,7 @@ from hpc_wxctl.inputs.namelist import Namelist
 from hpc_wxctl.inputs.netcdf import opened
 from hpc_wxctl.inputs.text import is_file
 from hpc_wxctl.models.program import by_hand
-from hpc_wxctl.models.program.atmosphere import CONTROLS, WIND_AXES, Atmosphere, Ground, middles
+from hpc_wxctl.models.program.atmosphere import CONTROLS, WIND_AXES, Atmosphere, Ground, at_centres
 from hpc_wxctl.models.program.history import History, Record
 from hpc_wxctl.models.program.launch import Program
 from hpc_wxctl.models.program.legs import Leg, check_pause, legs_of, on_step, window_of
@@ -165,9 +165,12 @@ class NamelistModel(ProgramModel):
                 raise InputError(f"extra_inputs: {path} does not exist")
         return dict(sorted({path.name: path.absolute() for path in paths}.items()))
 
-    def _input(self, name: str, remedy: str) -> Path:
+    def _state_file(self, name: str, remedy: str) -> Path:
+        """One of the user's, which is entered among the inputs."""
+        config = self.settings.config
+        if is_file(path := config.with_name(name).absolute()):
+            self.inputs.setdefault(name, path)
         if name not in self.inputs:
-            config = self.settings.config
             raise InputError(f"{config} starts from {name}, which is not beside it; {remedy}")
         return self.inputs[name]
 
@@ -259,7 +262,7 @@ class NamelistModel(ProgramModel):
                 values = rain if name == RAIN else self._read(file, record, name).astype(float)
             except IndexError:
                 raise InputError(f"wrote no {name} in this case") from None
-            values = middles(values, WIND_AXES[name]) if name in WIND_AXES else values
+            values = at_centres(name, values)
             if values.shape not in (rain.shape, (levels, *rain.shape)):
                 raise InputError(f"has {name} elsewhere than at the centres of the cells")
             return self.start.ground.cut(values)

@@ -14,8 +14,7 @@ from hpc_wxctl.core.evolution import FIELDS, FRAMES, in_view
 from hpc_wxctl.core.grid import RAIN, Array
 from hpc_wxctl.core.outputs import Output
 from hpc_wxctl.core.runs import EARLIER, LATE, Result
-from hpc_wxctl.models.physical import CP_DRY, R_DRY, REFERENCE_PRESSURE
-from hpc_wxctl.models.program.atmosphere import CLOUD, PRECIPITATION
+from hpc_wxctl.models.program.atmosphere import CLOUD, PRECIPITATION, temperature
 from hpc_wxctl.models.program.legs import Leg, Window
 from hpc_wxctl.models.program.outputs import SAMPLES, STORM_SAMPLES, Outputs, interval_of, steps_of
 
@@ -102,7 +101,7 @@ class History:
         if name == "WIND":
             values = np.hypot(*parts)
         elif name == "T":
-            values = parts[0] * (parts[1] / REFERENCE_PRESSURE) ** (R_DRY / CP_DRY)
+            values = temperature(*parts)
         else:
             values = np.sum(parts, axis=0)
         return self._drift.on_ground(values, time)

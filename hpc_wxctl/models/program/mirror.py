@@ -14,8 +14,14 @@ from hpc_wxctl.models import open_model
 from hpc_wxctl.models.builtin.air import MOMENTUM_AXES, State
 from hpc_wxctl.models.builtin.mesh import Mesh, on_faces
 from hpc_wxctl.models.builtin.mirror import Mirror, guide_with, other_grid
-from hpc_wxctl.models.physical import CP_DRY, PHYSICAL, R_DRY, REFERENCE_PRESSURE, Mixture
-from hpc_wxctl.models.program.atmosphere import CLOUD, PRECIPITATION, Atmosphere, middles
+from hpc_wxctl.models.physical import PHYSICAL, Mixture
+from hpc_wxctl.models.program.atmosphere import (
+    CLOUD,
+    PRECIPITATION,
+    Atmosphere,
+    middles,
+    temperature,
+)
 from hpc_wxctl.models.program.forecast import NamelistModel
 
 Key = TypeVar("Key")
@@ -66,11 +72,11 @@ def state_of(air: Atmosphere, mesh: Mesh) -> State:
     """With the same pressure, temperature, water and wind, on the mesh's own levels."""
     centres = _regridder(middles(air.altitude), mesh.heights)
     pressure = np.exp(centres(np.log(air.values("PRES"))))
-    temperature = centres(air.values("THETA")) * (pressure / REFERENCE_PRESSURE) ** (R_DRY / CP_DRY)
+    theta = centres(air.values("THETA"))
     ratios = [np.maximum(centres(air.values(name)), 0) for name in ("QV", CLOUD, PRECIPITATION)]
     vapour, cloud, rain = ratios / (1 + np.sum(ratios, axis=0))
     mixture = Mixture.of(vapour, cloud + rain)
-    density = pressure / (mixture.gas_constant * temperature)
+    density = pressure / (mixture.gas_constant * temperature(theta, pressure))
     state = {"DENS": density, "RHOT": mixture.rhot(pressure), "QV": vapour, "QC": cloud, "QR": rain}
     for name, axis in MOMENTUM_AXES.items():
         state[name] = centres(air.values(PHYSICAL[name])) * on_faces(density, axis)

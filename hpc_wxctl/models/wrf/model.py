@@ -14,7 +14,6 @@ import numpy as np
 from hpc_wxctl.core.errors import InputError
 from hpc_wxctl.core.grid import RAIN, Array
 from hpc_wxctl.inputs.namelist import Namelist
-from hpc_wxctl.inputs.text import is_file
 from hpc_wxctl.models.program.atmosphere import ALTITUDE, CLOUD, DRY_DENSITY, PRECIPITATION, Ground
 from hpc_wxctl.models.program.forecast import NAMELIST, NamelistModel, Start
 from hpc_wxctl.models.program.history import HEALTH
@@ -117,14 +116,12 @@ class WrfModel(NamelistModel):
                 ":", "_" if value(_TIME, "NOCOLONS", False) else ":"
             )
             names = [f"wrfrst_d{n + 1:02d}_{date}" for n in range(self.domains)]
-            paths = (self.settings.config.with_name(name).absolute() for name in names)
-            self.inputs |= {path.name: path for path in paths if is_file(path)}
         else:  # a nest may also take its state from its parent
             read = (
                 n + 1 for n in range(self.domains) if value(_TIME, "INPUT_FROM_FILE", False, n + 1)
             )
             names = [f"wrfinput_d{n:02d}" for n in sorted({1, *read})]
-        state = [self._input(name, "run ideal.exe or real.exe first") for name in names]
+        state = [self._state_file(name, "run ideal.exe or real.exe first") for name in names]
         with self._opened(state[-1]) as file:
             version = re.search(r"V(\d+(\.\d+)+)", file.TITLE)
             if not {"THM", "THM_2"} & file.variables.keys():
